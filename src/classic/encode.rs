@@ -1,0 +1,176 @@
+//! Frames coded segments as a chunk.
+//!
+//! Threads code batches into scratch memory that stays in cache, then take turns to claim their
+//! place in the output. A segment longer than a batch is coded in parts, joined bit by bit.
+
+use std::ops::Range;
+
+use super::{MAX_SAMPLES, Options};
+use crate::engine::Engine;
+use crate::error::{Error, Result, zeroed};
+use crate::output::Output;
+use crate::pool::{self, Turn};
+use crate::rice::{ESCAPE_BITS, Word, Writer};
+
+const BATCH_SAMPLES: usize = 1 << 16;
+
+/// The most bytes that `samples` samples can encode to. It fails past [`MAX_SAMPLES`].
+pub fn encoded_bound(samples: usize, options: &Options) -> Result<usize> {
+    if samples > MAX_SAMPLES {
+        return Err(Error::input(format!(
+            "a chunk of {samples} 16-bit samples is too large: the limit is {MAX_SAMPLES}"
+        )));
+    }
+    let bytes = 4 + segments_bound(samples, options.segment_samples(samples, samples));
+    usize::try_from(bytes).map_err(|_| Error::memory(usize::MAX))
+}
+
+fn segments_bound(samples: usize, length: usize) -> u64 {
+    let code_words = (samples as u64 * u64::from(ESCAPE_BITS)) / 32;
+    4 * (code_words + 2 * samples.div_ceil(length) as u64)
+}
+
+/// Encodes `samples` as one chunk.
+pub fn encode(samples: &[i16], options: &Options) -> Result<Vec<u8>> {
+    let mut chunk = zeroed(encoded_bound(samples.len(), options)?)?;
+    let written = encode_into(samples, options, &mut chunk, Engine::default())?;
+    chunk.truncate(written);
+    chunk.shrink_to_fit();
+    Ok(chunk)
+}
+
+/// Encodes `samples` into `chunk` and returns the bytes written.
+///
+/// A buffer of [`encoded_bound`] bytes always suffices; a smaller one does if the result fits.
+pub fn encode_into(
+    samples: &[i16],
+    options: &Options,
+    chunk: &mut [u8],
+    engine: Engine,
+) -> Result<usize> {
+    let total = samples.len();
+    encoded_bound(total, options)?;
+    if let Some(index) = options.prefilter().first_loss(samples) {
+        return Err(Error::input(format!(
+            "sample {index} is {}, and times the first tap {} it does not fit 16 bits, so it \
+             would not read back: use a first tap of 1 or -1",
+            samples[index],
+            options.taps()[0]
+        )));
+    }
+    let mut output = Output::new(chunk);
+    output.put(&(total as u32).to_le_bytes())?;
+
+    let length = options.segment_samples(total, total);
+    let threads = engine.threads_for(size_of_val(samples));
+    let coder = Coder { options, engine };
+    if length.min(total) <= BATCH_SAMPLES {
+        let batches = samples.chunks(length * (BATCH_SAMPLES / length).max(1));
+        let work = |batch, turn: Turn<'_, _>| coder.whole_segments(batch, length, turn);
+        Ok(pool::for_each_in_turn(threads, batches, output, work)?.written())
+    } else {
+        let parts = samples.chunks(length).flat_map(|segment| {
+            let starts = (0..segment.len()).step_by(BATCH_SAMPLES);
+            starts.map(move |start| (segment, start..segment.len().min(start + BATCH_SAMPLES)))
+        });
+        let joiner = Joiner { output, count_slot: &mut [], bits: 0, carry: 0 };
+        let work = |(segment, part), turn: Turn<'_, _>| coder.part(segment, part, turn);
+        let joiner = pool::for_each_in_turn(threads, parts, joiner, work)?;
+        Ok(joiner.output.written())
+    }
+}
+
+struct Coder<'a> {
+    options: &'a Options,
+    engine: Engine,
+}
+
+impl Coder<'_> {
+    /// Codes `segment[part]` at the start of `out` and returns its length in bits.
+    fn code(&self, segment: &[i16], part: Range<usize>, out: &mut [u8]) -> usize {
+        let (kernel, options) = (self.engine.kernel(), self.options);
+        kernel.encode_segment(segment, part, options.prefilter(), options.k, out)
+    }
+
+    fn whole_segments(&self, batch: &[i16], length: usize, turn: Turn<'_, Output>) -> Result<()> {
+        pool::with_scratch(scratch_bytes(batch.len(), length), |scratch| {
+            let mut used = 0;
+            for segment in batch.chunks(length) {
+                let (count, codes) = scratch[used..].split_at_mut(4);
+                let words = self.code(segment, 0..segment.len(), codes).div_ceil(32);
+                count.copy_from_slice(&(words as u32).to_le_bytes());
+                used += 4 + 4 * words;
+            }
+            let place = turn.take(|output| output.claim(used))?;
+            place.copy_from_slice(&scratch[..used]);
+            Ok(())
+        })
+    }
+
+    fn part(&self, segment: &[i16], part: Range<usize>, turn: Turn<'_, Joiner>) -> Result<()> {
+        let (first, last) = (part.start == 0, part.end == segment.len());
+        pool::with_scratch(scratch_bytes(part.len(), part.len()), |scratch| {
+            // A zero word on each side lets every output word be cut from two neighbours.
+            let bits = self.code(segment, part, &mut scratch[4..]);
+            let padded = &mut scratch.as_chunks_mut().0[..bits.div_ceil(32) + 2];
+            padded[0] = [0; 4];
+            padded[padded.len() - 1] = [0; 4];
+
+            let (place, shift, carry) =
+                turn.take(|joiner| joiner.add(padded, bits, first, last))?;
+            for ((word, before), after) in place.iter_mut().zip(&*padded).zip(&padded[1..]) {
+                *word = straddle(*before, *after, shift).to_le_bytes();
+            }
+            if let Some(word) = place.first_mut() {
+                *word = (u32::from_le_bytes(*word) | carry).to_le_bytes();
+            }
+            Ok(())
+        })
+    }
+}
+
+fn scratch_bytes(samples: usize, length: usize) -> usize {
+    segments_bound(samples, length) as usize + Writer::SLACK
+}
+
+/// The last `shift` bits of `before`, then the start of `after`.
+fn straddle(before: Word, after: Word, shift: u32) -> u32 {
+    ((u32::from_le_bytes(before) << 1) << (31 - shift)) | (u32::from_le_bytes(after) >> shift)
+}
+
+/// The state of a segment that is arriving in parts.
+struct Joiner<'a> {
+    output: Output<'a>,
+    count_slot: &'a mut [u8],
+    bits: u64,
+    /// The bits that have not yet filled a word.
+    carry: u32,
+}
+
+impl<'a> Joiner<'a> {
+    /// Returns the words that a part completes, the bit at which it starts, and the bits before.
+    fn add(
+        &mut self,
+        padded: &[Word],
+        bits: usize,
+        first: bool,
+        last: bool,
+    ) -> Result<(&'a mut [Word], u32, u32)> {
+        if first {
+            (self.count_slot, self.bits, self.carry) = (self.output.claim(4)?, 0, 0);
+        }
+        let (shift, carry) = ((self.bits % 32) as u32, self.carry);
+        self.bits += bits as u64;
+        let end = shift as usize + bits;
+        let words = if last {
+            let count = self.bits.div_ceil(32) as u32;
+            self.count_slot.copy_from_slice(&count.to_le_bytes());
+            end.div_ceil(32)
+        } else {
+            self.carry = straddle(padded[end / 32], padded[end / 32 + 1], shift);
+            end / 32
+        };
+        let place = self.output.claim(4 * words)?.as_chunks_mut().0;
+        Ok((place, shift, carry))
+    }
+}

@@ -1,0 +1,90 @@
+//! The crate's one error type.
+
+use std::fmt;
+
+/// What went wrong, for programs. The message of an [`Error`] is for people.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The options are not allowed.
+    Options,
+    /// The input cannot be stored with these options, or is past the size limit.
+    Input,
+    /// The chunk is damaged, or was written with other options.
+    Damaged,
+    /// The output buffer is too small.
+    Capacity,
+    /// Memory ran out.
+    Memory,
+    /// HDF5 refused a call, or the library has a fault.
+    Internal,
+}
+
+/// An error whose message starts with `deltarice:` and names the cause.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Error {
+    kind: ErrorKind,
+    cause: String,
+}
+
+/// The result of a fallible operation of this crate.
+pub type Result<T> = std::result::Result<T, Error>;
+
+impl Error {
+    #[cold]
+    pub(crate) fn new(kind: ErrorKind, cause: impl Into<String>) -> Self {
+        let cause = cause.into();
+        Self { kind, cause }
+    }
+
+    pub(crate) fn options(cause: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Options, cause)
+    }
+
+    pub(crate) fn input(cause: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Input, cause)
+    }
+
+    pub(crate) fn damaged(cause: impl fmt::Display) -> Self {
+        Self::new(ErrorKind::Damaged, format!("damaged chunk: {cause}"))
+    }
+
+    pub(crate) fn capacity(bytes: usize) -> Self {
+        let cause = format!("the output buffer of {bytes} bytes is too small");
+        Self::new(ErrorKind::Capacity, cause)
+    }
+
+    pub(crate) fn memory(bytes: usize) -> Self {
+        Self::new(ErrorKind::Memory, format!("cannot allocate {bytes} bytes"))
+    }
+
+    /// The class of this error.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "deltarice: {}", self.cause)
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// Runs `body` and turns a panic into an error, because none may cross into C.
+pub(crate) fn without_panic<T>(body: impl FnOnce() -> Result<T>) -> Result<T> {
+    std::panic::catch_unwind(std::panic::AssertUnwindSafe(body))
+        .unwrap_or_else(|_| Err(Error::new(ErrorKind::Internal, "internal fault (a panic)")))
+}
+
+/// Writes one line to stderr. Unlike `eprintln!`, it survives a closed stream.
+pub(crate) fn warn(message: impl fmt::Display) {
+    use std::io::Write;
+    let _ = std::io::stderr().write_all(format!("{message}\n").as_bytes());
+}
+
+/// A zeroed vector, or an error where `vec!` would abort the process.
+pub(crate) fn zeroed<T: bytemuck::Zeroable>(len: usize) -> Result<Vec<T>> {
+    bytemuck::try_zeroed_vec(len).map_err(|()| Error::memory(len.saturating_mul(size_of::<T>())))
+}

@@ -1,0 +1,196 @@
+//! The copy of HDF5 that called us.
+//!
+//! One process can hold several copies, none with global symbols, so each callback looks up the
+//! one that contains its return address. That happens only when a dataset is created or a chunk
+//! fails, so nothing is cached and nothing goes stale when a copy is unloaded.
+
+use std::ffi::{CStr, CString, c_char, c_int, c_uint, c_void};
+use std::ptr::null_mut;
+use std::sync::{PoisonError, RwLock};
+
+use super::{CLASS, Hid};
+use crate::error::{Error, ErrorKind, Result};
+use crate::filter::ChunkShape;
+
+/// An identifier that HDF5 keeps in a variable, and changes when it is closed and opened again.
+type HidVariable = *const Hid;
+
+macro_rules! host {
+    ($($name:ident: $type:ty,)*) => {
+        /// The parts of one copy of HDF5, 1.10 or later, that the plugin uses.
+        #[derive(Clone, Copy)]
+        #[allow(non_snake_case)]
+        pub(super) struct Host {
+            $($name: $type,)*
+        }
+
+        impl Host {
+            /// # Safety
+            /// `lookup` must give null, or the address of the HDF5 symbol of that name.
+            pub(super) unsafe fn from_symbols(lookup: impl Fn(&CStr) -> *const c_void) -> Option<Self> {
+                let find = |name: &str| {
+                    let address = lookup(&CString::new(name).ok()?);
+                    (!address.is_null()).then_some(address)
+                };
+                let host = Self {
+                    // SAFETY: the type is the symbol's, and the caller vouches for the address.
+                    $($name: unsafe { std::mem::transmute::<*const c_void, $type>(find(stringify!($name))?) },)*
+                };
+                host.has_wide_ids().then_some(host)
+            }
+        }
+    };
+}
+
+host! {
+    H5get_libversion: unsafe extern "C" fn(*mut c_uint, *mut c_uint, *mut c_uint) -> c_int,
+    H5Zregister: unsafe extern "C" fn(*const c_void) -> c_int,
+    H5Pget_chunk: unsafe extern "C" fn(Hid, c_int, *mut u64) -> c_int,
+    H5Pget_filter_by_id2: unsafe extern "C" fn(
+        Hid, c_int, *mut c_uint, *mut usize, *mut c_uint, usize, *mut c_char, *mut c_uint,
+    ) -> c_int,
+    H5Pmodify_filter: unsafe extern "C" fn(Hid, c_int, c_uint, usize, *const c_uint) -> c_int,
+    H5Tget_size: unsafe extern "C" fn(Hid) -> usize,
+    H5Epush2: unsafe extern "C" fn(
+        Hid, *const c_char, *const c_char, c_uint, Hid, Hid, Hid, *const c_char, ...
+    ) -> c_int,
+    H5E_ERR_CLS_g: HidVariable,
+    H5E_PLINE_g: HidVariable,
+    H5E_BADVALUE_g: HidVariable,
+}
+
+// SAFETY: the pointers are to HDF5's own functions and variables, which belong to no thread.
+unsafe impl Send for Host {}
+// SAFETY: as above.
+unsafe impl Sync for Host {}
+
+/// Copies that registered the filter themselves. A static copy can be found in no other way.
+static REGISTERED: RwLock<Vec<Host>> = RwLock::new(Vec::new());
+
+/// The loaded file that holds `address`.
+fn module_of(address: *const c_void) -> Option<libc::Dl_info> {
+    let mut info = std::mem::MaybeUninit::uninit();
+    // SAFETY: `dladdr` takes any address, and fills `info` when it succeeds.
+    unsafe { (libc::dladdr(address, info.as_mut_ptr()) != 0).then(|| info.assume_init()) }
+}
+
+fn checked(function: &str, status: c_int) -> Result<usize> {
+    usize::try_from(status)
+        .map_err(|_| Error::new(ErrorKind::Internal, format!("{function} failed")))
+}
+
+impl Host {
+    /// The copy that holds the code at `caller`, if it can be reached.
+    pub(super) fn containing(caller: *const c_void) -> Option<Self> {
+        let module = module_of(caller)?;
+        let is_caller = |host: &Self| host.module_base() == Some(module.dli_fbase);
+        Self::exported_by(&module).or_else(|| {
+            let registered = REGISTERED.read().unwrap_or_else(PoisonError::into_inner);
+            registered.iter().copied().chain(Self::global()).find(is_caller)
+        })
+    }
+
+    fn exported_by(module: &libc::Dl_info) -> Option<Self> {
+        // SAFETY: `dladdr` gave the name, and `RTLD_NOLOAD` loads nothing new. The library is
+        // calling us, so it outlives the handle.
+        unsafe {
+            let handle = libc::dlopen(module.dli_fname, libc::RTLD_LAZY | libc::RTLD_NOLOAD);
+            if handle.is_null() {
+                return None;
+            }
+            let host = Self::from_symbols(|name| libc::dlsym(handle, name.as_ptr()));
+            libc::dlclose(handle);
+            host.filter(|host| host.module_base() == Some(module.dli_fbase))
+        }
+    }
+
+    /// The copy that ordinary dynamic linking would have given us.
+    pub(super) fn global() -> Option<Self> {
+        // SAFETY: `dlsym` gives null or the symbol of that name.
+        unsafe { Self::from_symbols(|name| libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr())) }
+    }
+
+    fn module_base(&self) -> Option<*mut c_void> {
+        module_of(self.H5Epush2 as *const c_void).map(|module| module.dli_fbase)
+    }
+
+    fn has_wide_ids(&self) -> bool {
+        let [mut major, mut minor, mut release] = [0; 3];
+        // SAFETY: it writes three numbers, in every version.
+        unsafe { (self.H5get_libversion)(&mut major, &mut minor, &mut release) };
+        (major, minor) >= (1, 10)
+    }
+
+    pub(super) fn register(self) -> Result<()> {
+        // SAFETY: `CLASS` is an `H5Z_class2_t` that lives for ever.
+        checked("H5Zregister", unsafe { (self.H5Zregister)((&raw const CLASS).cast()) })?;
+        let mut registered = REGISTERED.write().unwrap_or_else(PoisonError::into_inner);
+        registered.retain(|host| host.module_base() != self.module_base());
+        registered.push(self);
+        Ok(())
+    }
+
+    /// The filter's flags and `cd_values` in a creation list.
+    pub(super) fn options(&self, dcpl: Hid) -> Result<(c_uint, Vec<u32>)> {
+        // HDF5 refuses to return more. Longer lists are past the limit on taps in any case.
+        let mut values = vec![0; 256];
+        let (mut flags, mut count) = (0, values.len());
+        let (id, out) = (CLASS.id, values.as_mut_ptr());
+        // SAFETY: `out` has room for `count` values, and the outputs that are null are optional.
+        let status = unsafe {
+            (self.H5Pget_filter_by_id2)(
+                dcpl,
+                id,
+                &mut flags,
+                &mut count,
+                out,
+                0,
+                null_mut(),
+                null_mut(),
+            )
+        };
+        checked("H5Pget_filter_by_id2", status)?;
+        values.truncate(count);
+        Ok((flags, values))
+    }
+
+    pub(super) fn set_options(&self, dcpl: Hid, flags: c_uint, values: &[u32]) -> Result<()> {
+        // SAFETY: the count is that of `values`.
+        let status = unsafe {
+            (self.H5Pmodify_filter)(dcpl, CLASS.id, flags, values.len(), values.as_ptr())
+        };
+        checked("H5Pmodify_filter", status).map(drop)
+    }
+
+    pub(super) fn chunk_shape(&self, dcpl: Hid, datatype: Hid) -> Result<ChunkShape> {
+        const MAX_RANK: usize = 32;
+        let mut dims = [0; MAX_RANK];
+        // SAFETY: `dims` has room for the rank given, and HDF5 checks identifiers itself.
+        let (rank, element_bytes) = unsafe {
+            let rank = (self.H5Pget_chunk)(dcpl, MAX_RANK as c_int, dims.as_mut_ptr());
+            (checked("H5Pget_chunk", rank)?, (self.H5Tget_size)(datatype))
+        };
+        let dims = dims.map(|dim| usize::try_from(dim).unwrap_or(usize::MAX));
+        Ok(ChunkShape::new(element_bytes, &dims[..rank]))
+    }
+
+    /// Puts `error` on HDF5's stack. It must be the last call to HDF5, since others clear that.
+    pub(super) fn push_error(&self, function: &CStr, error: &Error) {
+        const DEFAULT_STACK: Hid = 0;
+        let text = CString::new(error.to_string()).unwrap_or_default();
+        // SAFETY: the variables are HDF5's, and the text is an argument, never the format.
+        unsafe {
+            (self.H5Epush2)(
+                DEFAULT_STACK,
+                c"deltarice".as_ptr(),
+                function.as_ptr(),
+                0,
+                *self.H5E_ERR_CLS_g,
+                *self.H5E_PLINE_g,
+                *self.H5E_BADVALUE_g,
+                c"%s".as_ptr(),
+                text.as_ptr(),
+            );
+        }
+    }
+}

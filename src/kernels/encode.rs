@@ -1,0 +1,87 @@
+//! Encodes within one segment: a row of neighbouring samples at a time.
+
+use std::ops::Range;
+
+use super::simd::{Simd, prefetch};
+use super::{Job, Kernel};
+use crate::prefilter::Prefilter;
+use crate::rice::{Writer, zigzag};
+
+impl Kernel {
+    /// Codes `segment[part]` at the start of `out`, and returns the number of bits.
+    pub(crate) fn encode_segment(
+        self,
+        segment: &[i16],
+        part: Range<usize>,
+        prefilter: Prefilter<'_>,
+        k: u32,
+        out: &mut [u8],
+    ) -> usize {
+        self.run(EncodeSegment {
+            segment: &segment[..part.end],
+            from: part.start,
+            prefilter,
+            k,
+            out,
+        })
+    }
+}
+
+struct EncodeSegment<'a> {
+    segment: &'a [i16],
+    from: usize,
+    prefilter: Prefilter<'a>,
+    k: u32,
+    out: &'a mut [u8],
+}
+
+impl Job for EncodeSegment<'_> {
+    type Output = usize;
+
+    #[inline(always)]
+    fn run<S: Simd>(self, simd: S) -> usize {
+        // Fixed lengths let the compiler keep the taps in registers.
+        match *self.prefilter.0 {
+            [1, -1] => self.with_taps(simd, &[1, -1]),
+            [a, b, c] => self.with_taps(simd, &[a, b, c]),
+            [a, b, c, d] => self.with_taps(simd, &[a, b, c, d]),
+            _ => {
+                let taps = self.prefilter.0;
+                self.with_taps(simd, taps)
+            }
+        }
+    }
+}
+
+impl EncodeSegment<'_> {
+    #[inline(always)]
+    fn with_taps<S: Simd>(self, simd: S, taps: &[i32]) -> usize {
+        let Self { segment, k, .. } = self;
+        let history = taps.len() - 1;
+        let mut writer = Writer::new(self.out);
+
+        // Rows start once every tap has a sample.
+        let mut index = self.from;
+        while index < history.min(segment.len()) {
+            writer.put_code(zigzag(Prefilter(taps).residual(segment, index)), k);
+            index += 1;
+        }
+        let mut packer = simd.start_packing(writer);
+        while index + S::LANES <= segment.len() {
+            prefetch(segment, index + 2048);
+            let window = &segment[index - history..][..history + S::LANES];
+            let mut residuals = simd.splat(0);
+            for (age, &tap) in taps.iter().enumerate() {
+                let samples = simd.load(&window[history - age..]);
+                residuals = simd.add(residuals, simd.mul(samples, simd.splat(tap as i16)));
+            }
+            simd.pack(&mut packer, simd.zigzag(residuals), k);
+            index += S::LANES;
+        }
+        let mut writer = simd.stop_packing(packer);
+        for index in index..segment.len() {
+            writer.put_code(zigzag(Prefilter(taps).residual(segment, index)), k);
+        }
+        writer.finish()
+    }
+}

@@ -1,0 +1,32 @@
+//! Lossless compression of digitised waveforms: HDF5 filter 32025, Delta-Rice.
+//!
+//! [`classic`] is the format of the original C filter (Mathews et al., JOSS 2024,
+//! doi:10.21105/joss.06598), of which this is an independent implementation. It works on slices
+//! and needs no HDF5. The same crate builds the HDF5 plugin and the C library.
+
+#![deny(unsafe_code)]
+
+#[allow(unsafe_code)]
+mod capi;
+pub mod classic;
+mod engine;
+mod error;
+mod filter;
+#[allow(unsafe_code)]
+mod hdf5;
+#[allow(unsafe_code)]
+mod kernels;
+mod output;
+mod pool;
+mod prefilter;
+mod rice;
+mod split;
+
+pub use engine::Engine;
+pub use error::{Error, ErrorKind, Result};
+#[cfg(feature = "hdf5-sys")]
+pub use hdf5::register_hdf5;
+pub use kernels::Kernel;
+
+/// The number that The HDF Group registered for this filter.
+pub const FILTER_ID: u16 = 32025;

@@ -1,0 +1,155 @@
+//! Every kernel against the plain reference, on valid and damaged chunks.
+
+mod support;
+
+use bytemuck::{cast_slice, cast_slice_mut};
+use deltarice::classic::{self, Options};
+use deltarice::{Engine, ErrorKind, Kernel};
+use fastrand::Rng;
+use support::guarded::Guarded;
+use support::reference::{self, Settings};
+use support::{damage, engines, signal};
+
+fn encode(samples: &[i16], options: &Options, engine: Engine) -> Option<Vec<u8>> {
+    let samples = Guarded::copy_of(cast_slice(samples));
+    let mut chunk = Guarded::zeroed(classic::encoded_bound(samples.len() / 2, options).unwrap());
+    match classic::encode_into(cast_slice(&samples), options, &mut chunk, engine) {
+        Ok(written) => Some(chunk[..written].to_vec()),
+        Err(error) if error.kind() == ErrorKind::Input => None,
+        Err(error) => panic!("{error}"),
+    }
+}
+
+fn decode(chunk: &[u8], options: &Options, engine: Engine) -> Option<Vec<i16>> {
+    let chunk = Guarded::copy_of(chunk);
+    let mut samples = Guarded::zeroed(2 * classic::decoded_len(&chunk, options).ok()?);
+    match classic::decode_into(&chunk, options, cast_slice_mut(&mut samples), engine) {
+        Ok(_) => Some(cast_slice(&samples).to_vec()),
+        Err(error) if error.kind() == ErrorKind::Damaged => None,
+        Err(error) => panic!("{error}"),
+    }
+}
+
+fn random_settings(rng: &mut Rng, length: Option<usize>) -> Settings {
+    let taps = match rng.u8(..10) {
+        ..4 => vec![1, -1],
+        4 => (0..rng.usize(1..5)).map(|_| rng.i32(..) | 1).collect(),
+        5 => vec![[2, -3][rng.usize(..2)], rng.i32(-3..=3)],
+        _ => {
+            let count = [rng.usize(..4), rng.usize(..16)][rng.usize(..2)];
+            let mut taps = vec![[1, -1][rng.usize(..2)]];
+            taps.extend((0..count).map(|_| rng.i32(-2..=2)));
+            taps
+        }
+    };
+    let k = [rng.u32(..16), rng.u32(2..8)][rng.usize(..2)];
+    Settings { k, length, taps }
+}
+
+fn check_decoding(chunk: &[u8], settings: &Settings, threads: usize, case: &str) {
+    let expected = reference::decode(chunk, settings);
+    for engine in engines(threads) {
+        let found = decode(chunk, &settings.options(), engine);
+        assert!(found == expected, "{case}: {settings:?} {engine:?}");
+    }
+}
+
+fn check(seed: u64, total: usize, length: Option<usize>, threads: usize) {
+    let rng = &mut Rng::with_seed(seed);
+    let settings = random_settings(rng, length);
+    let mut samples = signal(rng, total);
+    if settings.taps[0].unsigned_abs() > 1 && rng.bool() {
+        samples.iter_mut().for_each(|sample| *sample /= 4);
+    }
+    let case = format!("seed {seed}, {total} samples");
+    let expected = reference::encode(&samples, &settings);
+    for engine in engines(threads) {
+        let found = encode(&samples, &settings.options(), engine);
+        assert!(found == expected, "{case}: {settings:?} {engine:?}");
+    }
+    let Some(chunk) = expected else { return };
+    assert!(reference::decode(&chunk, &settings) == Some(samples), "{case}");
+    check_decoding(&chunk, &settings, threads, &case);
+    for _ in 0..3 {
+        let mut chunk = chunk.clone();
+        damage(rng, &mut chunk);
+        check_decoding(&chunk, &settings, threads, &case);
+    }
+}
+
+#[test]
+fn the_kernels_under_test_are_those_of_this_cpu() {
+    let names: Vec<_> = Kernel::available().into_iter().map(Kernel::name).collect();
+    let all = ["portable", "avx2", "avx512"];
+    assert_eq!(names, all[..names.len()]);
+    for missing in &all[names.len()..] {
+        // Straight to stderr, which the test harness does not capture.
+        let note = format!("NOT TESTED: this CPU cannot run the {missing} kernel\n");
+        std::io::Write::write_all(&mut std::io::stderr(), note.as_bytes()).unwrap();
+    }
+}
+
+#[test]
+fn every_short_length_and_segment_count() {
+    for length in 1..=140 {
+        for segments in [1, 2, 5, 8, 9, 16, 17, 31, 32, 33, 70] {
+            let seed = (length * 100 + segments) as u64;
+            let short_by = Rng::with_seed(seed).usize(..length) * (segments % 2);
+            check(seed, length * segments - short_by, Some(length), 1);
+        }
+    }
+}
+
+#[test]
+fn waveform_sized_segments() {
+    for seed in 0..250 {
+        let rng = &mut Rng::with_seed(seed);
+        check(seed, rng.usize(..120_000), Some(rng.usize(100..6000)), 1);
+    }
+}
+
+#[test]
+fn single_segments() {
+    for seed in 0..1500 {
+        let longest = [1500, 10_000, 80_000][seed as usize % 3];
+        check(seed, Rng::with_seed(seed).usize(..longest), None, 1);
+    }
+}
+
+#[test]
+fn large_chunks_on_several_threads() {
+    let lengths = [None, Some(3), Some(7000), Some(65_536), Some(65_537), Some(200_001)];
+    for seed in 0..30 {
+        let total = 800_000 + Rng::with_seed(seed).usize(..600_000);
+        check(seed, total, lengths[seed as usize % 6], 2 + seed as usize % 5);
+    }
+}
+
+#[test]
+fn a_last_part_of_a_few_bits_joins_its_segment() {
+    for extra in 0..40 {
+        check(extra as u64, 65_536 + extra, None, 1);
+    }
+}
+
+#[test]
+fn every_truncation_and_every_flipped_bit() {
+    for (total, length) in [(33 * 24, Some(24)), (1200, None)] {
+        let rng = &mut Rng::with_seed(7);
+        let samples: Vec<i16> = (0..total).map(|_| 500 + rng.i16(0..20) * rng.i16(0..5)).collect();
+        let settings = Settings { k: 3, length, taps: vec![1, -1] };
+        let chunk = reference::encode(&samples, &settings).unwrap();
+        for cut in 0..chunk.len() {
+            for engine in engines(1) {
+                assert_eq!(decode(&chunk[..cut], &settings.options(), engine), None);
+            }
+        }
+        for bit in 0..8 * chunk.len() {
+            let mut chunk = chunk.clone();
+            chunk[bit / 8] ^= 1 << (bit % 8);
+            check_decoding(&chunk, &settings, 1, &format!("bit {bit}"));
+            // HDF5 would read a whole chunk from a shorter result.
+            assert!(bit >= 32 || reference::decode(&chunk, &settings).is_none());
+        }
+    }
+}

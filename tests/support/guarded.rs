@@ -1,0 +1,55 @@
+//! Buffers that end at a page which cannot be touched, so that any overrun is a crash.
+
+use std::ops::{Deref, DerefMut};
+
+/// A multiple of the page size on every platform.
+const GUARD: usize = 1 << 16;
+
+pub struct Guarded {
+    map: *mut u8,
+    usable: usize,
+    len: usize,
+}
+
+impl Guarded {
+    pub fn zeroed(len: usize) -> Self {
+        let usable = len.next_multiple_of(GUARD);
+        let (access, flags) =
+            (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANON);
+        // SAFETY: a new anonymous mapping, whose last part is then closed.
+        unsafe {
+            let map = libc::mmap(std::ptr::null_mut(), usable + GUARD, access, flags, -1, 0);
+            assert_ne!(map, libc::MAP_FAILED);
+            assert_eq!(libc::mprotect(map.byte_add(usable), GUARD, libc::PROT_NONE), 0);
+            Self { map: map.cast(), usable, len }
+        }
+    }
+
+    pub fn copy_of(bytes: &[u8]) -> Self {
+        let mut guarded = Self::zeroed(bytes.len());
+        guarded.copy_from_slice(bytes);
+        guarded
+    }
+}
+
+impl Deref for Guarded {
+    type Target = [u8];
+    fn deref(&self) -> &[u8] {
+        // SAFETY: the last `len` usable bytes of the mapping.
+        unsafe { std::slice::from_raw_parts(self.map.add(self.usable - self.len), self.len) }
+    }
+}
+
+impl DerefMut for Guarded {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        // SAFETY: as in `deref`, and borrowed uniquely.
+        unsafe { std::slice::from_raw_parts_mut(self.map.add(self.usable - self.len), self.len) }
+    }
+}
+
+impl Drop for Guarded {
+    fn drop(&mut self) {
+        // SAFETY: the mapping made in `zeroed`.
+        unsafe { libc::munmap(self.map.cast(), self.usable + GUARD) };
+    }
+}
