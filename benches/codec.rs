@@ -60,7 +60,7 @@ impl Case {
         match &self.codec {
             Codec::Memcpy => bytemuck::cast_slice_mut(out).copy_from_slice(chunk),
             Codec::Classic(options) => {
-                drop(classic::decode_into(chunk, options, out, self.engine).unwrap())
+                classic::decode_into(chunk, options, out, self.engine).unwrap();
             }
         }
     }

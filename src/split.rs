@@ -17,7 +17,12 @@ pub(crate) fn piece_length(total: usize, row: usize, shortest: usize, longest: u
         return (even.unwrap_or(fewest) * row).min(total);
     }
     let most_parts = row / shortest;
-    let parts = LANES.div_ceil(total / row).max(row.div_ceil(longest)).min(most_parts);
+    let rows = total / row;
+    if rows * most_parts < LANES / 2 {
+        // Too few pieces for the lanes either way, and long ones are then the faster.
+        return row;
+    }
+    let parts = LANES.div_ceil(rows).max(row.div_ceil(longest)).min(most_parts);
     let more = parts..=most_parts.min(2 * parts);
     let fewer = (parts.div_ceil(2)..parts).rev();
     let even = more.chain(fewer).find(|&parts| row.is_multiple_of(parts));
@@ -38,7 +43,7 @@ mod tests {
             (1009, 100, 1900),
             (3, 100, 300),
             (8, 8192, 2048),
-            (1, 8192, 2048),
+            (1, 8192, 8192),
             (1, 1 << 20, 1 << 15),
             (1, 1_000_003, 31251),
             (1, 1, 1),

@@ -1,5 +1,6 @@
 //! Decodes across segments. One run of codes is serial, so each lane takes a segment of its own.
 
+use super::cursors::Cursors;
 use super::simd::{MAX_LANE_K, MAX_LANES, PerLane, STEP, Simd, each_code, prefetch};
 use super::tile::{TILE_ROWS, Tile};
 use super::{Group, Job, Kernel};
@@ -149,6 +150,8 @@ impl DecodeLanes<'_> {
             cursors.0[lane] = 32 * group.spans[lane].0 as u32;
         }
 
+        let mut cursors = Cursors::new(cursors);
+
         let in_steps = length - length % STEP;
         let mut tile = Tile::new(simd);
         let mut invalid = 0;
@@ -157,9 +160,10 @@ impl DecodeLanes<'_> {
         let mut tile_rows = TILE_ROWS - (self.out.as_ptr().addr() % 64 / 2) / STEP * STEP;
         while done < in_steps {
             let rows = tile_rows.min(in_steps - done);
+            let starts = std::hint::black_box(cursors.at);
             for (index, step) in tile.steps(rows).iter_mut().enumerate() {
                 for lane in (index * S::LANES / 16)..((index + 1) * S::LANES / 16) {
-                    let word = cursors.0[lane % MAX_LANES] as usize / 32;
+                    let word = starts.0[lane % MAX_LANES] as usize / 32;
                     for line in 0..3 {
                         prefetch(group.words, word + 48 + 16 * line);
                     }
@@ -167,7 +171,7 @@ impl DecodeLanes<'_> {
                         prefetch(self.out, lane * length + done + 32 * line);
                     }
                 }
-                let (values, failed) = simd.read(group.words, &mut cursors, &k);
+                let (values, failed) = cursors.read(simd, group.words, &k);
                 invalid |= failed;
                 each_code!(code => {
                     step[code] = inverse.next(simd, simd.unzigzag(values[code]));
@@ -186,7 +190,7 @@ impl DecodeLanes<'_> {
                 return Err((lane, Fault::Code));
             }
             let mut reader = Reader::new(group.stream(lane));
-            reader.bit = u64::from(cursors.0[lane]) - 32 * group.spans[lane].0 as u64;
+            reader.bit = u64::from(cursors.at.0[lane]) - 32 * group.spans[lane].0 as u64;
             reader
                 .residuals(self.k, &mut segment[done..])
                 .and_then(|()| reader.finish())

@@ -5,6 +5,7 @@
 //! known start: when it lands where a lane has been, it takes that lane's values from there on and
 //! jumps to the lane's end. A guess that never falls into step costs time and nothing else.
 
+use super::cursors::Cursors;
 use super::simd::{MAX_LANE_K, MAX_LANES, PerLane, STEP, Simd, each_code};
 use super::tile::Tile;
 use super::{Job, Kernel};
@@ -158,6 +159,7 @@ impl Round<'_, '_> {
             goals.0[lane] = (cursors.0[lane] + spacing + overlap).min(end);
         }
 
+        let mut cursors = Cursors::new(cursors);
         let k = PerLane([self.k; MAX_LANES]);
         let capacity = self.residuals.len() / S::LANES;
         let mut first_valid = [0; MAX_LANES];
@@ -165,15 +167,15 @@ impl Round<'_, '_> {
         let mut steps = 0;
         loop {
             for rows in tile.steps(ROWS) {
-                self.trail[steps] = cursors.0;
-                let (values, mut invalid) = simd.read(reader.words, &mut cursors, &k);
+                self.trail[steps] = cursors.at.0;
+                let (values, mut invalid) = cursors.read(simd, reader.words, &k);
                 each_code!(code => {
                     rows[code] = simd.unzigzag(values[code]);
                 });
                 while invalid != 0 {
                     let lane = invalid.trailing_zeros() as usize;
                     // Running off the end spoils nothing before it, and `run` takes none of it.
-                    if cursors.0[lane] <= end {
+                    if cursors.at.0[lane] <= end {
                         first_valid[lane] = steps + 1;
                     }
                     invalid &= invalid - 1;
@@ -185,10 +187,10 @@ impl Round<'_, '_> {
             for lane in 0..S::LANES {
                 let at = lane * capacity + steps * STEP - ROWS;
                 tile.copy_lane(lane, &mut self.residuals[at..][..ROWS]);
-                short |= cursors.0[lane] < goals.0[lane];
+                short |= cursors.at.0[lane] < goals.0[lane];
             }
             if !short || steps * STEP == capacity {
-                self.trail[steps] = cursors.0;
+                self.trail[steps] = cursors.at.0;
                 return (steps, first_valid);
             }
         }

@@ -6,12 +6,14 @@
 mod avx2;
 #[cfg(target_arch = "x86_64")]
 mod avx512;
+mod cursors;
 mod decode_lanes;
 mod decode_single;
 mod encode;
 mod portable;
 mod simd;
 mod tile;
+mod windows;
 
 use std::ops::Range;
 

@@ -1,12 +1,13 @@
 //! The kernel for any CPU: plain loops over eight lanes.
 //!
-//! The compiler turns the row arithmetic into SSE2 or NEON. Codes are read by table, and the lanes
-//! take turns so that the processor overlaps their look-ups.
+//! The compiler turns the row arithmetic into SSE2 or NEON. Codes are read by table, and the
+//! processor overlaps the look-ups of different lanes.
 
 use std::array::from_fn;
 
 use super::Job;
-use super::simd::{MAX_LANE_K, Padded, PerLane, STEP, Simd, Windows};
+use super::simd::{MAX_LANE_K, PerLane, STEP, Simd, each_code, unroll};
+use super::windows::{Padded, Windows, last_window};
 use crate::rice::{self, ESCAPE_BITS, ESCAPE_ZEROS, Word, Writer};
 
 #[derive(Clone, Copy)]
@@ -15,31 +16,50 @@ pub(super) struct Portable;
 const LANES: usize = 8;
 type Row = [i16; LANES];
 
-/// What the first 9 bits of a code say.
-#[derive(Clone, Copy)]
-struct Prefix {
-    len: u8,
-    invalid: bool,
-    /// Added to the code, it replaces the marker bit with the quotient.
-    correction: u16,
-}
-
-static PREFIXES: [[Prefix; 512]; MAX_LANE_K as usize + 1] = {
-    let escape = Prefix { len: ESCAPE_BITS as u8, invalid: false, correction: 0 };
-    let mut table = [[escape; 512]; MAX_LANE_K as usize + 1];
+/// What the first 9 bits of a code say, for each `k`. The low byte is the code's length. The top
+/// half, added to the code, replaces its marker bit with its quotient. Between them are flags,
+/// spaced so that a step's entries can be summed.
+static PREFIXES: [[u32; 512]; MAX_LANE_K as usize + 1] = {
+    let mut table = [[0; 512]; MAX_LANE_K as usize + 1];
     let mut entry = 0;
     while entry < table.len() * 512 {
         let (k, bits) = (entry / 512, entry % 512);
         let zeros = (bits as u16).leading_zeros() - 7;
-        table[k][bits].invalid = zeros > ESCAPE_ZEROS;
-        if zeros < ESCAPE_ZEROS {
-            table[k][bits].len = zeros as u8 + 1 + k as u8;
-            table[k][bits].correction = (zeros as u16).wrapping_sub(1) << k;
-        }
+        table[k][bits] = match zeros {
+            ..ESCAPE_ZEROS => (zeros + 1 + k as u32) | (zeros.wrapping_sub(1) << (16 + k)),
+            ESCAPE_ZEROS => ESCAPE_BITS | ESCAPE,
+            _ => ESCAPE_BITS | INVALID,
+        };
         entry += 1;
     }
     table
 };
+const ESCAPE: u32 = 1 << 8;
+const INVALID: u32 = 1 << 12;
+
+/// Lanes that take turns, so that their look-ups overlap. More would not fit the registers.
+const TOGETHER: usize = 4;
+
+#[inline(always)]
+fn windows<'a>(
+    words: &'a [Word],
+    cursors: &PerLane,
+    starts: &'a mut [u32; LANES],
+    spare: &'a mut Padded<LANES>,
+) -> Windows<'a, LANES> {
+    *starts = from_fn(|lane| cursors.0[lane] / 32);
+    let near_end =
+        starts.iter().fold(false, |any, &start| any | (start as i32 > last_window(words)));
+    Windows::new(words, starts, near_end, spare)
+}
+
+/// Words `index` and `index + 1` of a lane's window.
+#[inline(always)]
+fn two_words(windows: &Windows<'_, LANES>, lane: usize, index: usize) -> u64 {
+    // SAFETY: a window has 8 readable words.
+    let bytes = unsafe { windows.of(lane).add(4 * index.min(6)).cast::<[u8; 8]>().read() };
+    u64::from_le_bytes(bytes).rotate_left(32)
+}
 
 impl Simd for Portable {
     const LANES: usize = LANES;
@@ -58,9 +78,8 @@ impl Simd for Portable {
 
     #[inline(always)]
     fn load(self, values: &[i16]) -> Row {
-        let mut row = [0; LANES];
-        row.copy_from_slice(&values[..LANES]);
-        row
+        // Otherwise the compiler builds overlapping rows from one another, a value at a time.
+        *std::hint::black_box(values.first_chunk().expect("a whole row"))
     }
 
     #[inline(always)]
@@ -106,43 +125,83 @@ impl Simd for Portable {
 
     #[inline(always)]
     fn transpose(self, square: &mut [Row]) {
-        let rows: [Row; LANES] = from_fn(|row| square[row]);
-        for lane in 0..LANES {
-            square[lane] = from_fn(|row| rows[row][lane]);
+        // Three rounds of interleaving, kept apart so that each compiles to vector shuffles.
+        let values = square[..LANES].as_flattened_mut();
+        for _ in 0..3 {
+            let before: [i16; LANES * LANES] = from_fn(|at| values[at]);
+            let (first, second) = before.split_at(before.len() / 2);
+            for (pair, (first, second)) in
+                values.as_chunks_mut().0.iter_mut().zip(first.iter().zip(second))
+            {
+                *pair = [*first, *second];
+            }
+            std::hint::black_box(&mut *values);
         }
     }
 
     #[inline(always)]
     fn read(self, words: &[Word], cursors: &mut PerLane, k: &PerLane) -> ([Row; STEP], u32) {
-        let mut spare = Padded::uninit();
-        let windows = Windows::new::<Self>(words, cursors, &mut spare);
+        let (mut starts, mut spare) = ([0; LANES], Padded::uninit());
+        let windows = windows(words, cursors, &mut starts, &mut spare);
         let mut rows = [[0; LANES]; STEP];
         let mut invalid = 0;
-        for first in (0..LANES).step_by(4) {
-            let window: [_; 4] = from_fn(|lane| windows.of(first + lane));
-            let table: [_; 4] = from_fn(|lane| &PREFIXES[k.0[first + lane] as usize]);
-            let mut bit: [_; 4] = from_fn(|lane| cursors.0[first + lane] as usize % 32);
-            for row in &mut rows {
-                for lane in 0..4 {
-                    // SAFETY: before the last code `bit` is at most 31 + 7 × 25, so these 8 bytes
-                    // lie within the window's 32.
-                    let pair =
-                        unsafe { window[lane].add(bit[lane] / 32 * 4).cast::<[u8; 8]>().read() };
-                    let bits = u64::from_le_bytes(pair).rotate_left(32) << (bit[lane] % 32);
-                    let prefix = &table[lane][(bits >> 55) as usize];
-                    let code = (bits >> (64 - prefix.len)) as u16;
-                    row[first + lane] = code.wrapping_add(prefix.correction) as i16;
-                    bit[lane] += usize::from(prefix.len);
-                    if prefix.invalid {
-                        invalid = mark(invalid, first + lane);
-                    }
+        for first in (0..LANES).step_by(TOGETHER) {
+            let mut sums: [_; TOGETHER] = from_fn(|lane| cursors.0[first + lane] % 32);
+            each_code!(code => {
+                for (lane, sum) in (first..).zip(&mut sums) {
+                    let bits = two_words(&windows, lane, usize::from(*sum as u8) / 32) << (*sum % 32);
+                    let prefix = PREFIXES[k.0[lane] as usize][(bits >> 55) as usize];
+                    let marked = bits.wrapping_shr(prefix.wrapping_neg()) as u32;
+                    rows[code][lane] = marked.wrapping_add(prefix >> 16) as i16;
+                    *sum = sum.wrapping_add(prefix);
                 }
-            }
-            for (cursor, bit) in cursors.0[first..].iter_mut().zip(bit) {
-                *cursor = *cursor / 32 * 32 + bit as u32;
+            });
+            for (lane, sum) in (first..).zip(sums) {
+                cursors.0[lane] = cursors.0[lane] / 32 * 32 + (sum & 0xFF);
+                invalid |= u32::from(sum as u16 >= INVALID as u16) << lane;
             }
         }
         (rows, invalid)
+    }
+
+    /// Four codes come from each load of 64 bits.
+    #[inline(always)]
+    fn read_easy(self, words: &[Word], cursors: &mut PerLane, k: &PerLane) -> Option<[Row; STEP]> {
+        let (mut starts, mut spare) = ([0; LANES], Padded::uninit());
+        let windows = windows(words, cursors, &mut starts, &mut spare);
+        if k.0[..LANES].iter().fold(false, |any, &k| any | (k > 8)) {
+            return None;
+        }
+        let tables: [_; LANES] = from_fn(|lane| &PREFIXES[k.0[lane] as usize]);
+        let mut sums: [_; LANES] = from_fn(|lane| cursors.0[lane] % 32);
+        let mut rows = [[0; LANES]; STEP];
+        for four in rows.as_chunks_mut::<4>().0 {
+            let mut bits = [0; LANES];
+            unroll!(lane in 0 1 2 3 4 5 6 7 => {
+                let (index, shift) = (sums[lane] as usize / 32 % 4, sums[lane] % 32);
+                let more = two_words(&windows, lane, index + 1) << shift;
+                bits[lane] = (two_words(&windows, lane, index) << shift) | (more >> 32);
+            });
+            unroll!(first in 0 4 => {
+                for row in four.iter_mut() {
+                    unroll!(offset in 0 1 2 3 => {
+                        let lane = first + offset;
+                        let prefix = tables[lane][(bits[lane] >> 55) as usize];
+                        let marked = bits[lane].wrapping_shr(prefix.wrapping_neg()) as u32;
+                        row[lane] = marked.wrapping_add(prefix >> 16) as i16;
+                        bits[lane] = bits[lane].wrapping_shl(prefix);
+                        sums[lane] = sums[lane].wrapping_add(prefix);
+                    });
+                }
+            });
+        }
+        if sums.iter().fold(0, |any, sum| any | sum) & 0xFF00 != 0 {
+            return None;
+        }
+        for (cursor, sum) in cursors.0.iter_mut().zip(sums) {
+            *cursor = *cursor / 32 * 32 + (sum & 0xFF);
+        }
+        Some(rows)
     }
 
     #[inline(always)]
@@ -180,11 +239,4 @@ impl Simd for Portable {
     fn stop_packing(self, writer: Self::Packer<'_>) -> Writer<'_> {
         writer
     }
-}
-
-/// Out of line, so that the test for an invalid code stays one branch that is never taken.
-#[cold]
-#[inline(never)]
-fn mark(mask: u32, lane: usize) -> u32 {
-    mask | (1 << lane)
 }

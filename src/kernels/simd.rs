@@ -51,8 +51,17 @@ pub(super) trait Simd: Copy {
     /// Reads [`STEP`] codes in each lane, from bit `cursors[lane]` with parameter `k[lane]`.
     ///
     /// Returns the zigzag values, a row for each code, and a mask of the lanes that met an invalid
-    /// code. Such a code moves the cursor as an escape does. Past `words`, every bit is zero.
+    /// code. Such a lane moves on by 25 to 46 bits. Past `words`, every bit is zero.
     fn read(self, words: &[Word], cursors: &mut PerLane, k: &PerLane) -> ([Self::Row; STEP], u32);
+
+    /// A quicker [`Simd::read`] for the usual step, of short codes with no escape. If some lane has
+    /// more than the kernel allows for, it gives up and moves nothing.
+    fn read_easy(
+        self,
+        words: &[Word],
+        cursors: &mut PerLane,
+        k: &PerLane,
+    ) -> Option<[Self::Row; STEP]>;
 
     fn start_packing(self, writer: Writer<'_>) -> Self::Packer<'_>;
     /// Appends the codes of a row of zigzag values.
@@ -72,71 +81,18 @@ pub(super) fn prefetch<T>(slice: &[T], index: usize) {
     }
 }
 
-/// Where each lane's next 8 words are.
-///
-/// Near the end of the chunk they are copied and padded, so that no load passes the buffer.
-pub(super) struct Windows<'a> {
-    words: &'a [Word],
-    starts: PerLane,
+/// A loop written out, for bodies that are too large for the compiler to unroll.
+macro_rules! unroll {
+    ($name:ident in $($index:literal)* => $body:block) => {
+        $({ let $name: usize = $index; $body })*
+    };
 }
+pub(super) use unroll;
 
-pub(super) type Padded = std::mem::MaybeUninit<[[Word; 8]; MAX_LANES]>;
-
-impl<'a> Windows<'a> {
-    #[inline(always)]
-    pub(super) fn new<S: Simd>(
-        words: &'a [Word],
-        cursors: &PerLane,
-        spare: &'a mut Padded,
-    ) -> Self {
-        let mut starts = PerLane::ZERO;
-        let mut past_the_end = words.len() < 8;
-        let last_start = words.len().saturating_sub(8).min(i32::MAX as usize) as i32;
-        for lane in 0..S::LANES {
-            starts.0[lane] = cursors.0[lane] / 32;
-            past_the_end |= starts.0[lane] as i32 > last_start;
-        }
-        let words = match past_the_end {
-            true => pad(words, &mut starts.0[..S::LANES], spare),
-            false => words,
-        };
-        Self { words, starts }
-    }
-
-    /// The address of 32 readable bytes, for a lane below `S::LANES`.
-    #[inline(always)]
-    pub(super) fn of(&self, lane: usize) -> *const u8 {
-        // SAFETY: it is a reference. A plain read is compiled to slow extractions from a vector.
-        let start = unsafe { std::ptr::read_volatile(&self.starts.0[lane]) };
-        self.words.as_ptr().wrapping_add(start as usize).cast()
-    }
-}
-
-#[cold]
-fn pad<'a>(words: &[Word], starts: &mut [u32], spare: &'a mut Padded) -> &'a [Word] {
-    let padded = spare.write([[[0; 4]; 8]; MAX_LANES]);
-    for (lane, start) in starts.iter_mut().enumerate() {
-        let rest = words.get(*start as usize..).unwrap_or_default();
-        match rest.first_chunk() {
-            Some(window) => padded[lane] = *window,
-            None => padded[lane][..rest.len()].copy_from_slice(rest),
-        }
-        *start = 8 * lane as u32;
-    }
-    padded.as_flattened()
-}
-
-/// How many of a lane's 32-bit window words still matter after each code of a step.
-#[cfg(target_arch = "x86_64")]
-pub(super) const LIVE_WORDS: [usize; STEP] = [6, 5, 4, 4, 3, 2, 1, 0];
-
-/// Repeats a block for each code of a step. A loop this large is not unrolled by the compiler.
+/// Repeats a block for each code of a step.
 macro_rules! each_code {
     ($code:ident => $body:block) => {
-        each_code!($code, $body, 0 1 2 3 4 5 6 7)
-    };
-    ($code:ident, $body:block, $($index:literal)*) => {
-        $({ let $code: usize = $index; $body })*
+        $crate::kernels::simd::unroll!($code in 0 1 2 3 4 5 6 7 => $body)
     };
 }
 pub(super) use each_code;

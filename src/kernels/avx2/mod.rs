@@ -1,0 +1,158 @@
+//! The AVX2 kernel: 16 lanes.
+
+/// Runs register-only intrinsics in a method of [`Avx2`].
+macro_rules! avx2 {
+    ($($body:tt)*) => {
+        // SAFETY: `self` exists only if `detect` found the instructions.
+        unsafe { $($body)* }
+    };
+}
+
+mod pack;
+mod read;
+
+use std::arch::x86_64::*;
+
+use super::Job;
+use super::simd::{PerLane, STEP, Simd};
+use crate::rice::{Word, Writer};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Avx2(());
+
+impl Avx2 {
+    pub(super) fn detect() -> Option<Self> {
+        let found = is_x86_feature_detected!("avx2")
+            && is_x86_feature_detected!("bmi1")
+            && is_x86_feature_detected!("bmi2")
+            && is_x86_feature_detected!("lzcnt")
+            && is_x86_feature_detected!("popcnt");
+        found.then_some(Self(()))
+    }
+}
+
+impl Simd for Avx2 {
+    const LANES: usize = 16;
+    type Row = __m256i;
+    type Packer<'a> = Writer<'a>;
+
+    #[inline(always)]
+    fn run<J: Job>(self, job: J) -> J::Output {
+        #[inline(never)]
+        #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,popcnt")]
+        fn compiled<J: Job>(simd: Avx2, job: J) -> J::Output {
+            job.run(simd)
+        }
+        avx2!(compiled(self, job))
+    }
+
+    #[inline(always)]
+    fn splat(self, value: i16) -> __m256i {
+        avx2!(_mm256_set1_epi16(value))
+    }
+
+    #[inline(always)]
+    fn load(self, values: &[i16]) -> __m256i {
+        bytemuck::pod_read_unaligned(bytemuck::cast_slice(&values[..16]))
+    }
+
+    #[inline(always)]
+    fn store(self, row: __m256i, values: &mut [i16]) {
+        values[..16].copy_from_slice(&bytemuck::cast::<_, [i16; 16]>(row));
+    }
+
+    #[inline(always)]
+    fn add(self, a: __m256i, b: __m256i) -> __m256i {
+        avx2!(_mm256_add_epi16(a, b))
+    }
+
+    #[inline(always)]
+    fn sub(self, a: __m256i, b: __m256i) -> __m256i {
+        avx2!(_mm256_sub_epi16(a, b))
+    }
+
+    #[inline(always)]
+    fn mul(self, a: __m256i, b: __m256i) -> __m256i {
+        avx2!(_mm256_mullo_epi16(a, b))
+    }
+
+    #[inline(always)]
+    fn zigzag(self, residuals: __m256i) -> __m256i {
+        let signs = avx2!(_mm256_srai_epi16::<15>(residuals));
+        avx2!(_mm256_xor_si256(self.add(residuals, residuals), signs))
+    }
+
+    #[inline(always)]
+    fn unzigzag(self, values: __m256i) -> __m256i {
+        let signs = avx2!(_mm256_srai_epi16::<15>(_mm256_slli_epi16::<15>(values)));
+        avx2!(_mm256_xor_si256(_mm256_srli_epi16::<1>(values), signs))
+    }
+
+    #[inline(always)]
+    fn running_sum(self, row: __m256i, carry: &mut __m256i) -> __m256i {
+        avx2! {
+            let row = self.add(row, _mm256_slli_si256::<2>(row));
+            let row = self.add(row, _mm256_slli_si256::<4>(row));
+            let row = self.add(row, _mm256_slli_si256::<8>(row));
+            // Each half now has its own sums. The upper one still lacks the lower one's total.
+            let totals = _mm256_shuffle_epi8(row, self.splat(0x0F0E));
+            let lower = _mm256_permute2x128_si256::<0x08>(totals, totals);
+            let sums = self.add(self.add(row, lower), *carry);
+            let swapped = _mm256_permute2x128_si256::<0x01>(totals, totals);
+            *carry = self.add(*carry, self.add(totals, swapped));
+            sums
+        }
+    }
+
+    #[inline(always)]
+    fn transpose(self, square: &mut [__m256i]) {
+        let square = &mut square[..16];
+        avx2! {
+            // Three rounds of interleaving transpose every 8 × 8 block; then the blocks move.
+            for block in square.as_chunks_mut::<8>().0 {
+                for _ in 0..3 {
+                    let rows = *block;
+                    for at in 0..4 {
+                        block[2 * at] = _mm256_unpacklo_epi16(rows[at], rows[at + 4]);
+                        block[2 * at + 1] = _mm256_unpackhi_epi16(rows[at], rows[at + 4]);
+                    }
+                }
+            }
+            for at in 0..8 {
+                let (upper, lower) = (square[at], square[at + 8]);
+                square[at] = _mm256_permute2x128_si256::<0x20>(upper, lower);
+                square[at + 8] = _mm256_permute2x128_si256::<0x31>(upper, lower);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn read(self, words: &[Word], cursors: &mut PerLane, k: &PerLane) -> ([__m256i; STEP], u32) {
+        self.read_any_step(words, cursors, k)
+    }
+
+    #[inline(always)]
+    fn read_easy(
+        self,
+        words: &[Word],
+        cursors: &mut PerLane,
+        k: &PerLane,
+    ) -> Option<[__m256i; STEP]> {
+        self.read_easy_step(words, cursors, k)
+    }
+
+    #[inline(always)]
+    fn start_packing(self, writer: Writer<'_>) -> Writer<'_> {
+        writer
+    }
+
+    #[inline(always)]
+    fn pack(self, packer: &mut Writer<'_>, values: __m256i, k: u32) {
+        self.pack_row(packer, values, k);
+    }
+
+    #[inline(always)]
+    fn stop_packing(self, packer: Self::Packer<'_>) -> Writer<'_> {
+        packer
+    }
+}

@@ -1,0 +1,190 @@
+//! Reads a step of codes in 16 lanes, by the method of the AVX-512 kernel.
+//!
+//! AVX2 cannot count leading zeros, so the count comes from the exponent of a conversion to float.
+
+use std::arch::x86_64::*;
+
+use super::Avx2;
+use crate::kernels::simd::{PerLane, STEP, Simd, each_code};
+use crate::kernels::windows::{
+    EASY_BITS, EASY_LIVE_WORDS, LIVE_WORDS, Padded, Windows, last_window,
+};
+use crate::rice::{ESCAPE_BITS, ESCAPE_ZEROS, Word};
+
+/// 32-bit values of lanes 0 to 7, and of lanes 8 to 15.
+type Halves = [__m256i; 2];
+
+/// The count of leading zeros is this minus [`Avx2::exponent`].
+const NO_ZEROS: i32 = 127 + 8;
+
+impl Avx2 {
+    #[inline(always)]
+    pub(super) fn read_easy_step(
+        self,
+        words: &[Word],
+        cursors: &mut PerLane,
+        k: &PerLane,
+    ) -> Option<[__m256i; STEP]> {
+        let (start, k) = (self.halves(cursors), self.halves(k));
+        let mut bits = self.load_windows::<4>(words, start);
+        let zero = self.splat(0);
+        let mut rows = [zero; STEP];
+        avx2! {
+            let scale = self.narrow([_mm256_sllv_epi32(self.int(1), k[0]), _mm256_sllv_epi32(self.int(1), k[1])]);
+            let shortest = self.add(self.narrow(k), self.splat(1));
+            let (mut used, mut longest) = (zero, zero);
+            each_code!(code => {
+                let (mut lens, mut marked) = ([zero; 2], [zero; 2]);
+                for half in 0..2 {
+                    let exponent = self.exponent(bits[half][0]);
+                    lens[half] = _mm256_sub_epi32(_mm256_add_epi32(k[half], self.int(NO_ZEROS + 1)), exponent);
+                    let rest = _mm256_add_epi32(_mm256_sub_epi32(self.int(31 - NO_ZEROS), k[half]), exponent);
+                    marked[half] = _mm256_srlv_epi32(bits[half][0], rest);
+                    self.advance(&mut bits[half], EASY_LIVE_WORDS[code], lens[half], rest);
+                }
+                // The marker bit counts as a quotient of 1.
+                let lens = self.narrow(lens);
+                let quotients = self.sub(lens, self.add(shortest, self.splat(1)));
+                rows[code] = self.in_order(self.add(self.narrow(marked), self.mul(quotients, scale)));
+                used = self.add(used, lens);
+                longest = _mm256_max_epi16(longest, lens);
+            });
+            let plain = _mm256_min_epi16(self.add(shortest, self.splat(ESCAPE_ZEROS as i16 - 1)), self.splat(16));
+            let too_many = _mm256_cmpgt_epi16(used, self.splat(EASY_BITS as i16));
+            if _mm256_movemask_epi8(_mm256_or_si256(_mm256_cmpgt_epi16(longest, plain), too_many)) != 0 {
+                return None;
+            }
+            let low = _mm256_add_epi32(start[0], _mm256_unpacklo_epi16(used, zero));
+            let high = _mm256_add_epi32(start[1], _mm256_unpackhi_epi16(used, zero));
+            cursors.0[..16].copy_from_slice(bytemuck::cast_slice(&[low, high]));
+        }
+        Some(rows)
+    }
+
+    #[inline(always)]
+    pub(super) fn read_any_step(
+        self,
+        words: &[Word],
+        cursors: &mut PerLane,
+        k: &PerLane,
+    ) -> ([__m256i; STEP], u32) {
+        let (mut at, k) = (self.halves(cursors), self.halves(k));
+        let mut bits = self.load_windows::<8>(words, at);
+        let zero = self.splat(0);
+        let (mut rows, mut most_zeros) = ([zero; STEP], zero);
+        avx2! {
+            let scale = self.narrow([_mm256_sllv_epi32(self.int(1), k[0]), _mm256_sllv_epi32(self.int(1), k[1])]);
+            let escape = self.splat(ESCAPE_ZEROS as i16);
+            each_code!(code => {
+                let (mut exponents, mut marked) = ([zero; 2], [zero; 2]);
+                for half in 0..2 {
+                    exponents[half] = self.exponent(bits[half][0]);
+                    let escapes = _mm256_cmpeq_epi32(_mm256_srli_epi32::<24>(bits[half][0]), zero);
+                    let len = _mm256_sub_epi32(_mm256_add_epi32(k[half], self.int(NO_ZEROS + 1)), exponents[half]);
+                    let len = _mm256_blendv_epi8(len, self.int(ESCAPE_BITS as i32), escapes);
+                    let rest = _mm256_sub_epi32(self.int(32), len);
+                    marked[half] = _mm256_and_si256(_mm256_srlv_epi32(bits[half][0], rest), self.int(0xFFFF));
+                    at[half] = _mm256_add_epi32(at[half], len);
+                    self.advance(&mut bits[half], LIVE_WORDS[code], len, rest);
+                }
+                // A plain code's marker bit counts as a quotient of 1. An escape's was cut off.
+                let zeros = self.sub(self.splat(NO_ZEROS as i16), self.narrow(exponents));
+                let quotients = _mm256_and_si256(self.sub(zeros, self.splat(1)), _mm256_cmpgt_epi16(escape, zeros));
+                rows[code] = self.in_order(self.add(self.narrow(marked), self.mul(quotients, scale)));
+                most_zeros = _mm256_max_epi16(most_zeros, zeros);
+            });
+            cursors.0[..16].copy_from_slice(bytemuck::cast_slice(&at));
+            let invalid = self.in_order(_mm256_cmpgt_epi16(most_zeros, escape));
+            let invalid = _mm_packs_epi16(_mm256_castsi256_si128(invalid), _mm256_extracti128_si256::<1>(invalid));
+            (rows, _mm_movemask_epi8(invalid) as u32)
+        }
+    }
+
+    /// Each half's next `N` words, 4 or 8, shifted so that the cursor is at the top.
+    #[inline(always)]
+    fn load_windows<const N: usize>(self, words: &[Word], cursors: Halves) -> [[__m256i; N]; 2] {
+        let mut starts =
+            avx2!([_mm256_srli_epi32::<5>(cursors[0]), _mm256_srli_epi32::<5>(cursors[1])]);
+        let near_end = avx2! {
+            let furthest = _mm256_max_epi32(starts[0], starts[1]);
+            _mm256_movemask_epi8(_mm256_cmpgt_epi32(furthest, self.int(last_window(words)))) != 0
+        };
+        let mut spare = Padded::uninit();
+        let windows =
+            Windows::<16>::new(words, bytemuck::cast_mut(&mut starts), near_end, &mut spare);
+
+        let mut bits = [[self.splat(0); N]; 2];
+        for half in 0..2 {
+            for (index, quad) in bits[half].as_chunks_mut::<4>().0.iter_mut().enumerate() {
+                for (lane, row) in (8 * half..).zip(quad.iter_mut()) {
+                    // SAFETY: `self` proves the instructions, and a window has 32 readable bytes.
+                    *row = unsafe {
+                        let four_words = |lane| windows.of(lane).cast::<__m128i>().add(index);
+                        _mm256_loadu2_m128i(four_words(lane + 4), four_words(lane))
+                    };
+                }
+                for _ in 0..2 {
+                    let [a, b, c, d] = *quad;
+                    *quad = avx2!([
+                        _mm256_unpacklo_epi32(a, c),
+                        _mm256_unpackhi_epi32(a, c),
+                        _mm256_unpacklo_epi32(b, d),
+                        _mm256_unpackhi_epi32(b, d),
+                    ]);
+                }
+            }
+            let offset = avx2!(_mm256_and_si256(cursors[half], self.int(31)));
+            self.advance(
+                &mut bits[half],
+                N - 1,
+                offset,
+                avx2!(_mm256_sub_epi32(self.int(32), offset)),
+            );
+        }
+        bits
+    }
+
+    /// Shifts the first `count` words of each lane left by `len`; `rest` is `32 - len`.
+    #[inline(always)]
+    fn advance<const N: usize>(
+        self,
+        words: &mut [__m256i; N],
+        count: usize,
+        len: __m256i,
+        rest: __m256i,
+    ) {
+        for at in 0..count {
+            let incoming = avx2!(_mm256_srlv_epi32(words[at + 1], rest));
+            words[at] = avx2!(_mm256_or_si256(_mm256_sllv_epi32(words[at], len), incoming));
+        }
+    }
+
+    /// The float exponent of the top 9 bits: 127 in an escape, 0 in an invalid code.
+    #[inline(always)]
+    fn exponent(self, bits: __m256i) -> __m256i {
+        let top = avx2!(_mm256_cvtepi32_ps(_mm256_srli_epi32::<23>(bits)));
+        avx2!(_mm256_srli_epi32::<23>(_mm256_castps_si256(top)))
+    }
+
+    #[inline(always)]
+    fn halves(self, values: &PerLane) -> Halves {
+        bytemuck::cast::<_, [Halves; 2]>(values.0)[0]
+    }
+
+    #[inline(always)]
+    fn int(self, value: i32) -> __m256i {
+        avx2!(_mm256_set1_epi32(value))
+    }
+
+    /// Lanes that fit 16 bits as one row, in the order 0-3, 8-11, 4-7, 12-15.
+    #[inline(always)]
+    fn narrow(self, halves: Halves) -> __m256i {
+        avx2!(_mm256_packus_epi32(halves[0], halves[1]))
+    }
+
+    /// Puts a row from [`Avx2::narrow`] in lane order.
+    #[inline(always)]
+    fn in_order(self, row: __m256i) -> __m256i {
+        avx2!(_mm256_permute4x64_epi64::<0xD8>(row))
+    }
+}

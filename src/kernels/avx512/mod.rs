@@ -1,0 +1,168 @@
+//! The AVX-512 kernel (with VBMI2: Ice Lake, Zen 4 and later): 32 lanes.
+
+/// Runs register-only intrinsics in a method of [`Avx512`].
+macro_rules! avx512 {
+    ($($body:tt)*) => {
+        // SAFETY: `self` exists only if `detect` found the instructions.
+        unsafe { $($body)* }
+    };
+}
+
+mod pack;
+mod read;
+
+use std::arch::x86_64::*;
+
+use super::Job;
+use super::simd::{PerLane, STEP, Simd};
+use crate::rice::{Word, Writer};
+use pack::Packer;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Avx512(());
+
+impl Avx512 {
+    pub(super) fn detect() -> Option<Self> {
+        let found = super::avx2::Avx2::detect().is_some()
+            && is_x86_feature_detected!("avx512f")
+            && is_x86_feature_detected!("avx512bw")
+            && is_x86_feature_detected!("avx512cd")
+            && is_x86_feature_detected!("avx512dq")
+            && is_x86_feature_detected!("avx512vl")
+            && is_x86_feature_detected!("avx512vbmi2");
+        found.then_some(Self(()))
+    }
+}
+
+impl Simd for Avx512 {
+    const LANES: usize = 32;
+    type Row = __m512i;
+    type Packer<'a> = Packer<'a>;
+
+    #[inline(always)]
+    fn run<J: Job>(self, job: J) -> J::Output {
+        #[inline(never)]
+        #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,popcnt")]
+        #[target_feature(enable = "avx512f,avx512bw,avx512cd,avx512dq,avx512vl,avx512vbmi2")]
+        fn compiled<J: Job>(simd: Avx512, job: J) -> J::Output {
+            job.run(simd)
+        }
+        avx512!(compiled(self, job))
+    }
+
+    #[inline(always)]
+    fn splat(self, value: i16) -> __m512i {
+        avx512!(_mm512_set1_epi16(value))
+    }
+
+    #[inline(always)]
+    fn load(self, values: &[i16]) -> __m512i {
+        bytemuck::pod_read_unaligned(bytemuck::cast_slice(&values[..32]))
+    }
+
+    #[inline(always)]
+    fn store(self, row: __m512i, values: &mut [i16]) {
+        values[..32].copy_from_slice(&bytemuck::cast::<_, [i16; 32]>(row));
+    }
+
+    #[inline(always)]
+    fn add(self, a: __m512i, b: __m512i) -> __m512i {
+        avx512!(_mm512_add_epi16(a, b))
+    }
+
+    #[inline(always)]
+    fn sub(self, a: __m512i, b: __m512i) -> __m512i {
+        avx512!(_mm512_sub_epi16(a, b))
+    }
+
+    #[inline(always)]
+    fn mul(self, a: __m512i, b: __m512i) -> __m512i {
+        avx512!(_mm512_mullo_epi16(a, b))
+    }
+
+    #[inline(always)]
+    fn zigzag(self, residuals: __m512i) -> __m512i {
+        let signs = avx512!(_mm512_srai_epi16::<15>(residuals));
+        avx512!(_mm512_xor_si512(self.add(residuals, residuals), signs))
+    }
+
+    #[inline(always)]
+    fn unzigzag(self, values: __m512i) -> __m512i {
+        let signs = avx512!(_mm512_srai_epi16::<15>(_mm512_slli_epi16::<15>(values)));
+        avx512!(_mm512_xor_si512(_mm512_srli_epi16::<1>(values), signs))
+    }
+
+    #[inline(always)]
+    fn running_sum(self, row: __m512i, carry: &mut __m512i) -> __m512i {
+        avx512! {
+            let zero = self.splat(0);
+            let row = self.add(row, _mm512_slli_epi64::<16>(row));
+            let row = self.add(row, _mm512_slli_epi64::<32>(row));
+            // Each group of four now has its own sums. Add the totals of the groups before it.
+            let own = _mm512_shufflehi_epi16::<0xFF>(_mm512_shufflelo_epi16::<0xFF>(row));
+            let totals = self.add(own, _mm512_alignr_epi64::<7>(own, zero));
+            let totals = self.add(totals, _mm512_alignr_epi64::<6>(totals, zero));
+            let totals = self.add(totals, _mm512_alignr_epi64::<4>(totals, zero));
+            let sums = self.add(self.add(self.sub(row, own), totals), *carry);
+            *carry = self.add(*carry, _mm512_permutexvar_epi64(_mm512_set1_epi64(7), totals));
+            sums
+        }
+    }
+
+    #[inline(always)]
+    fn transpose(self, square: &mut [__m512i]) {
+        let square = &mut square[..32];
+        avx512! {
+            // Three rounds of interleaving transpose every 8 × 8 block; then the blocks move.
+            for block in square.as_chunks_mut::<8>().0 {
+                for _ in 0..3 {
+                    let rows = *block;
+                    for at in 0..4 {
+                        block[2 * at] = _mm512_unpacklo_epi16(rows[at], rows[at + 4]);
+                        block[2 * at + 1] = _mm512_unpackhi_epi16(rows[at], rows[at + 4]);
+                    }
+                }
+            }
+            for at in 0..8 {
+                let even = _mm512_shuffle_i32x4::<0x88>(square[at], square[at + 8]);
+                let odd = _mm512_shuffle_i32x4::<0xDD>(square[at], square[at + 8]);
+                let next_even = _mm512_shuffle_i32x4::<0x88>(square[at + 16], square[at + 24]);
+                let next_odd = _mm512_shuffle_i32x4::<0xDD>(square[at + 16], square[at + 24]);
+                square[at] = _mm512_shuffle_i32x4::<0x88>(even, next_even);
+                square[at + 8] = _mm512_shuffle_i32x4::<0x88>(odd, next_odd);
+                square[at + 16] = _mm512_shuffle_i32x4::<0xDD>(even, next_even);
+                square[at + 24] = _mm512_shuffle_i32x4::<0xDD>(odd, next_odd);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn read(self, words: &[Word], cursors: &mut PerLane, k: &PerLane) -> ([__m512i; STEP], u32) {
+        self.read_any_step(words, cursors, k)
+    }
+
+    #[inline(always)]
+    fn read_easy(
+        self,
+        words: &[Word],
+        cursors: &mut PerLane,
+        k: &PerLane,
+    ) -> Option<[__m512i; STEP]> {
+        self.read_easy_step(words, cursors, k)
+    }
+
+    #[inline(always)]
+    fn start_packing(self, writer: Writer<'_>) -> Packer<'_> {
+        self.packer(writer)
+    }
+
+    #[inline(always)]
+    fn pack(self, packer: &mut Packer<'_>, values: __m512i, k: u32) {
+        self.pack_row(packer, values, k);
+    }
+
+    #[inline(always)]
+    fn stop_packing(self, packer: Self::Packer<'_>) -> Writer<'_> {
+        self.writer(packer)
+    }
+}

@@ -1,0 +1,156 @@
+//! Reads a step of codes in 32 lanes.
+//!
+//! Each lane's next words are loaded and transposed, so that register `j` holds word `j` of 16
+//! lanes. A code is then a count of leading zeros and a funnel shift; nothing branches or gathers.
+//! The two halves are interleaved, because one alone waits on its own results.
+
+use std::arch::x86_64::*;
+
+use super::Avx512;
+use crate::kernels::simd::{PerLane, STEP, Simd, each_code};
+use crate::kernels::windows::{
+    EASY_BITS, EASY_LIVE_WORDS, LIVE_WORDS, Padded, Windows, last_window,
+};
+use crate::rice::{ESCAPE_BITS, ESCAPE_ZEROS, Word};
+
+/// 32-bit values of lanes 0 to 15, and of lanes 16 to 31.
+type Halves = [__m512i; 2];
+
+impl Avx512 {
+    #[inline(always)]
+    pub(super) fn read_easy_step(
+        self,
+        words: &[Word],
+        cursors: &mut PerLane,
+        k: &PerLane,
+    ) -> Option<[__m512i; STEP]> {
+        let (start, k): (Halves, Halves) = (bytemuck::cast(cursors.0), bytemuck::cast(k.0));
+        let mut bits = self.load_windows::<4>(words, start);
+        let zero = self.splat(0);
+        let mut rows = [zero; STEP];
+        avx512! {
+            let one = _mm512_set1_epi32(1);
+            let scale = [_mm512_sllv_epi32(one, k[0]), _mm512_sllv_epi32(one, k[1])];
+            let (mut used, mut longest) = ([zero; 2], [zero; 2]);
+            each_code!(code => {
+                let mut values = [zero; 2];
+                for half in 0..2 {
+                    let zeros = _mm512_lzcnt_epi32(bits[half][0]);
+                    let len = _mm512_add_epi32(zeros, _mm512_add_epi32(k[half], one));
+                    let marked = _mm512_shldv_epi32(zero, bits[half][0], len);
+                    // A multiplication, because the shifters are the busiest units here.
+                    values[half] = _mm512_add_epi32(marked, _mm512_madd_epi16(zeros, scale[half]));
+                    used[half] = _mm512_add_epi32(used[half], len);
+                    longest[half] = _mm512_max_epu32(longest[half], len);
+                    self.advance(&mut bits[half], EASY_LIVE_WORDS[code], len);
+                }
+                // Take off the marker bit.
+                rows[code] = self.sub(self.narrow(values), self.narrow(scale));
+            });
+            let mut hard = 0;
+            for half in 0..2 {
+                let plain = _mm512_add_epi32(k[half], _mm512_set1_epi32(ESCAPE_ZEROS as i32));
+                hard |= _mm512_cmpgt_epu32_mask(longest[half], _mm512_min_epu32(plain, _mm512_set1_epi32(16)));
+                hard |= _mm512_cmpgt_epu32_mask(used[half], _mm512_set1_epi32(EASY_BITS));
+            }
+            if hard != 0 {
+                return None;
+            }
+            cursors.0 = bytemuck::cast([_mm512_add_epi32(start[0], used[0]), _mm512_add_epi32(start[1], used[1])]);
+        }
+        Some(rows)
+    }
+
+    #[inline(always)]
+    pub(super) fn read_any_step(
+        self,
+        words: &[Word],
+        cursors: &mut PerLane,
+        k: &PerLane,
+    ) -> ([__m512i; STEP], u32) {
+        let (mut at, k): (Halves, Halves) = (bytemuck::cast(cursors.0), bytemuck::cast(k.0));
+        let mut bits = self.load_windows::<8>(words, at);
+        let (zero, escape) = (self.splat(0), self.splat(ESCAPE_ZEROS as i16));
+        let (mut rows, mut most_zeros) = ([zero; STEP], zero);
+        avx512! {
+            let one = _mm512_set1_epi32(1);
+            // Looked up by the count of zeros: 0 below 8, then the length of an escape.
+            let escape_lens = _mm512_maskz_set1_epi8(0xFF00_FF00_FF00_FF00, ESCAPE_BITS as i8);
+            each_code!(code => {
+                let (mut zeros, mut marked) = ([zero; 2], [zero; 2]);
+                for half in 0..2 {
+                    zeros[half] = _mm512_lzcnt_epi32(bits[half][0]);
+                    let plain_len = _mm512_add_epi32(zeros[half], _mm512_add_epi32(k[half], one));
+                    let len = _mm512_max_epu32(plain_len, _mm512_shuffle_epi8(escape_lens, zeros[half]));
+                    marked[half] = _mm512_shldv_epi32(zero, bits[half][0], len);
+                    at[half] = _mm512_add_epi32(at[half], len);
+                    self.advance(&mut bits[half], LIVE_WORDS[code], len);
+                }
+                // A plain code's marker bit counts as a quotient of 1. An escape's is cut off.
+                let (zeros, marked) = (self.narrow(zeros), self.narrow(marked));
+                let quotients = _mm512_sllv_epi16(self.sub(zeros, self.splat(1)), self.narrow(k));
+                rows[code] = _mm512_mask_add_epi16(marked, _mm512_cmplt_epu16_mask(zeros, escape), marked, quotients);
+                most_zeros = _mm512_max_epu16(most_zeros, zeros);
+            });
+            cursors.0 = bytemuck::cast(at);
+            (rows, _mm512_cmpgt_epu16_mask(most_zeros, escape))
+        }
+    }
+
+    /// Each half's next `N` words, 4 or 8, shifted so that the cursor is at the top.
+    #[inline(always)]
+    fn load_windows<const N: usize>(self, words: &[Word], cursors: Halves) -> [[__m512i; N]; 2] {
+        let mut starts =
+            avx512!([_mm512_srli_epi32::<5>(cursors[0]), _mm512_srli_epi32::<5>(cursors[1])]);
+        let near_end = avx512! {
+            let furthest = _mm512_max_epi32(starts[0], starts[1]);
+            _mm512_cmpgt_epi32_mask(furthest, _mm512_set1_epi32(last_window(words))) != 0
+        };
+        let mut spare = Padded::uninit();
+        let windows =
+            Windows::<32>::new(words, bytemuck::cast_mut(&mut starts), near_end, &mut spare);
+
+        let mut bits = [[self.splat(0); N]; 2];
+        for half in 0..2 {
+            for (index, quad) in bits[half].as_chunks_mut::<4>().0.iter_mut().enumerate() {
+                for (lane, row) in (16 * half..).zip(quad.iter_mut()) {
+                    // SAFETY: `self` proves the instructions, and a window has 32 readable bytes.
+                    unsafe {
+                        let four_words = |lane| windows.of(lane).cast::<__m128i>().add(index);
+                        *row = _mm512_castsi128_si512(_mm_loadu_si128(four_words(lane)));
+                        *row = _mm512_inserti32x4::<1>(*row, _mm_loadu_si128(four_words(lane + 4)));
+                        *row = _mm512_inserti32x4::<2>(*row, _mm_loadu_si128(four_words(lane + 8)));
+                        *row =
+                            _mm512_inserti32x4::<3>(*row, _mm_loadu_si128(four_words(lane + 12)));
+                    }
+                }
+                for _ in 0..2 {
+                    let [a, b, c, d] = *quad;
+                    *quad = avx512!([
+                        _mm512_unpacklo_epi32(a, c),
+                        _mm512_unpackhi_epi32(a, c),
+                        _mm512_unpacklo_epi32(b, d),
+                        _mm512_unpackhi_epi32(b, d),
+                    ]);
+                }
+            }
+            self.advance(&mut bits[half], N - 1, cursors[half]);
+        }
+        bits
+    }
+
+    /// Shifts the first `count` words of each lane left by `len` modulo 32.
+    #[inline(always)]
+    fn advance<const N: usize>(self, words: &mut [__m512i; N], count: usize, len: __m512i) {
+        for at in 0..count {
+            words[at] = avx512!(_mm512_shldv_epi32(words[at], words[at + 1], len));
+        }
+    }
+
+    /// The low 16 bits of each lane.
+    #[inline(always)]
+    fn narrow(self, halves: Halves) -> __m512i {
+        let even = bytemuck::cast::<[u16; 32], _>(std::array::from_fn(|at| 2 * at as u16));
+        avx512!(_mm512_permutex2var_epi16(halves[0], even, halves[1]))
+    }
+}

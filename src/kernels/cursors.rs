@@ -1,0 +1,40 @@
+//! Each lane's place in the codes, and the choice between the two ways to read a step.
+
+use super::simd::{PerLane, STEP, Simd};
+use crate::rice::Word;
+
+pub(super) struct Cursors {
+    /// Bit offsets.
+    pub(super) at: PerLane,
+    /// Steps to wait before trying the easy way again. A failed try is wasted work, so on data
+    /// full of escapes the wait doubles.
+    wait: u32,
+    next_wait: u32,
+}
+
+impl Cursors {
+    #[inline(always)]
+    pub(super) fn new(at: PerLane) -> Self {
+        Self { at, wait: 0, next_wait: 0 }
+    }
+
+    /// See [`Simd::read`].
+    #[inline(always)]
+    pub(super) fn read<S: Simd>(
+        &mut self,
+        simd: S,
+        words: &[Word],
+        k: &PerLane,
+    ) -> ([S::Row; STEP], u32) {
+        if self.wait > 0 {
+            self.wait -= 1;
+        } else if let Some(rows) = simd.read_easy(words, &mut self.at, k) {
+            self.next_wait /= 2;
+            return (rows, 0);
+        } else {
+            self.wait = self.next_wait;
+            self.next_wait = (2 * self.next_wait + 1).min(31);
+        }
+        simd.read(words, &mut self.at, k)
+    }
+}
