@@ -32,18 +32,21 @@ macro_rules! host {
                     let address = lookup(&CString::new(name).ok()?);
                     (!address.is_null()).then_some(address)
                 };
-                let host = Self {
-                    // SAFETY: the type is the symbol's, and the caller vouches for the address.
-                    $($name: unsafe { std::mem::transmute::<*const c_void, $type>(find(stringify!($name))?) },)*
-                };
-                host.has_wide_ids().then_some(host)
+                // SAFETY: each type is its symbol's, and the caller vouches for the addresses.
+                unsafe {
+                    if !has_wide_ids(find("H5get_libversion")?) {
+                        return None;
+                    }
+                    Some(Self {
+                        $($name: std::mem::transmute::<*const c_void, $type>(find(stringify!($name))?),)*
+                    })
+                }
             }
         }
     };
 }
 
 host! {
-    H5get_libversion: unsafe extern "C" fn(*mut c_uint, *mut c_uint, *mut c_uint) -> c_int,
     H5Zregister: unsafe extern "C" fn(*const c_void) -> c_int,
     H5Pget_chunk: unsafe extern "C" fn(Hid, c_int, *mut u64) -> c_int,
     H5Pget_filter_by_id2: unsafe extern "C" fn(
@@ -74,6 +77,24 @@ fn module_of(address: *const c_void) -> Option<libc::Dl_info> {
     unsafe { (libc::dladdr(address, info.as_mut_ptr()) != 0).then(|| info.assume_init()) }
 }
 
+/// Whether identifiers have 64 bits, as they do from 1.10 on.
+///
+/// # Safety
+/// `function` must be the address of `H5get_libversion`.
+unsafe fn has_wide_ids(function: *const c_void) -> bool {
+    type Version = unsafe extern "C" fn(*mut c_uint, *mut c_uint, *mut c_uint) -> c_int;
+    let [mut major, mut minor, mut release] = [0; 3];
+    // SAFETY: it has this type in every version, and writes three numbers.
+    unsafe {
+        std::mem::transmute::<*const c_void, Version>(function)(
+            &mut major,
+            &mut minor,
+            &mut release,
+        )
+    };
+    (major, minor) >= (1, 10)
+}
+
 fn checked(function: &str, status: c_int) -> Result<usize> {
     usize::try_from(status)
         .map_err(|_| Error::new(ErrorKind::Internal, format!("{function} failed")))
@@ -92,13 +113,22 @@ impl Host {
 
     fn exported_by(module: &libc::Dl_info) -> Option<Self> {
         // SAFETY: `dladdr` gave the name, and `RTLD_NOLOAD` loads nothing new. The library is
-        // calling us, so it outlives the handle.
+        // calling us, so it outlives the handle. The variables that we ask for are `hid_t`.
         unsafe {
             let handle = libc::dlopen(module.dli_fname, libc::RTLD_LAZY | libc::RTLD_NOLOAD);
             if handle.is_null() {
                 return None;
             }
-            let host = Self::from_symbols(|name| libc::dlsym(handle, name.as_ptr()));
+            let host = Self::from_symbols(|name| {
+                let address = libc::dlsym(handle, name.as_ptr());
+                // A program that names one of HDF5's variables gets a copy of it, and HDF5 then
+                // uses that copy and never sets its own.
+                let is_variable = name.to_bytes().ends_with(b"_g") && !address.is_null();
+                if is_variable && *address.cast::<Hid>() <= 0 {
+                    return libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr());
+                }
+                address
+            });
             libc::dlclose(handle);
             host.filter(|host| host.module_base() == Some(module.dli_fbase))
         }
@@ -112,13 +142,6 @@ impl Host {
 
     fn module_base(&self) -> Option<*mut c_void> {
         module_of(self.H5Epush2 as *const c_void).map(|module| module.dli_fbase)
-    }
-
-    fn has_wide_ids(&self) -> bool {
-        let [mut major, mut minor, mut release] = [0; 3];
-        // SAFETY: it writes three numbers, in every version.
-        unsafe { (self.H5get_libversion)(&mut major, &mut minor, &mut release) };
-        (major, minor) >= (1, 10)
     }
 
     pub(super) fn register(self) -> Result<()> {

@@ -160,14 +160,17 @@ impl DecodeLanes<'_> {
         let mut tile_rows = TILE_ROWS - (self.out.as_ptr().addr() % 64 / 2) / STEP * STEP;
         while done < in_steps {
             let rows = tile_rows.min(in_steps - done);
+            // A copy, so that the compiler keeps the cursors themselves in vectors.
             let starts = std::hint::black_box(cursors.at);
             for (index, step) in tile.steps(rows).iter_mut().enumerate() {
-                for lane in (index * S::LANES / 16)..((index + 1) * S::LANES / 16) {
+                // The hardware cannot follow this many streams, so each step prefetches for a few.
+                let share = S::LANES * STEP;
+                for lane in index * share / TILE_ROWS..(index + 1) * share / TILE_ROWS {
                     let word = starts.0[lane % MAX_LANES] as usize / 32;
-                    for line in 0..3 {
-                        prefetch(group.words, word + 48 + 16 * line);
+                    for line in 2..5 {
+                        prefetch(group.words, word + 16 * line);
                     }
-                    for line in 0..4 {
+                    for line in 0..TILE_ROWS / 32 {
                         prefetch(self.out, lane * length + done + 32 * line);
                     }
                 }

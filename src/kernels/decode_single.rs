@@ -116,8 +116,8 @@ impl Job for Round<'_, '_> {
         let (steps, first_valid) = self.guess(simd, &reader);
         let capacity = self.residuals.len() / S::LANES;
         let mut done = 0;
-        for lane in 0..S::LANES {
-            for step in first_valid[lane]..steps {
+        for (lane, &first_valid) in first_valid[..S::LANES].iter().enumerate() {
+            for step in first_valid..steps {
                 let cursor = u64::from(self.trail[step][lane]);
                 while reader.bit < cursor && done < self.out.len() {
                     self.out[done] = unzigzag(reader.code(self.k)?);

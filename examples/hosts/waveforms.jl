@@ -1,0 +1,13 @@
+# Julia with HDF5.jl. NOT RUN: written from the interface of HDF5.jl.
+# Export HDF5_PLUGIN_PATH before starting Julia. Each waveform is a column.
+
+using HDF5
+
+waveforms = round.(Int16, 15000 .+ 5 .* randn(7000, 256))
+deltarice = HDF5.Filters.ExternalFilter(32025, Cuint[8, 7000])
+
+h5open("waveforms.h5", "w") do file
+    file["waveforms", chunk=(7000, 128), filters=[deltarice]] = waveforms
+end
+
+@assert h5read("waveforms.h5", "waveforms") == waveforms

@@ -1,0 +1,109 @@
+/* deltarice: HDF5 filter 32025. Link with -ldeltarice. See docs/c.md.
+ *
+ * The buffer functions need no HDF5. The HDF5 helpers at the end appear when <hdf5.h> can be found,
+ * unless DELTARICE_NO_HDF5 is defined. */
+
+#ifndef DELTARICE_H_INCLUDED
+#define DELTARICE_H_INCLUDED
+
+#include <stddef.h>
+#include <stdint.h>
+
+#define H5Z_FILTER_DELTARICE 32025
+
+/* Options are HDF5's cd_values: m, l, n, then n taps. Any tail may be left out. */
+#define DELTARICE_MAX_OPTIONS 16        /* the most that a dataset stores */
+#define DELTARICE_WHOLE_CHUNK (-1)      /* l: the chunk is one segment */
+#define DELTARICE_AUTO_LENGTH (-32025)  /* l: let the filter choose */
+
+/* Every function returns one of these. */
+enum {
+    DELTARICE_OK = 0,
+    DELTARICE_ERROR_OPTIONS = -1,  /* the options are not allowed */
+    DELTARICE_ERROR_INPUT = -2,    /* the data cannot be stored with them, or a pointer is NULL */
+    DELTARICE_ERROR_DAMAGED = -3,  /* the chunk is damaged, or has other options */
+    DELTARICE_ERROR_CAPACITY = -4, /* the output buffer is too small */
+    DELTARICE_ERROR_MEMORY = -5,   /* memory ran out */
+    DELTARICE_ERROR_INTERNAL = -6  /* HDF5 refused a call, or the library has a fault */
+};
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* The message of this thread's last error. It lasts until the thread's next one. */
+const char *deltarice_last_error(void);
+
+/* The buffer functions are thread-safe. Buffers may have any alignment and must not overlap.
+ * Sizes are in bytes, and are 0 after an error. */
+
+/* The capacity that always suffices to encode data_bytes. */
+int deltarice_encode_bound(const unsigned *options, size_t n_options, size_t data_bytes,
+                           size_t *bound);
+
+/* Encodes one chunk, as the filter would with these options stored. */
+int deltarice_encode(const unsigned *options, size_t n_options, const void *data,
+                     size_t data_bytes, void *chunk, size_t capacity, size_t *written);
+
+/* The size that a chunk decodes to, checked against what the chunk could hold. */
+int deltarice_decoded_size(const unsigned *options, size_t n_options, const void *chunk,
+                           size_t chunk_bytes, size_t *data_bytes);
+
+/* Decodes one chunk. After an error the contents of data mean nothing. */
+int deltarice_decode(const unsigned *options, size_t n_options, const void *chunk,
+                     size_t chunk_bytes, void *data, size_t capacity, size_t *written);
+
+/* Registers the filter with this program's HDF5, so that HDF5_PLUGIN_PATH is not needed. */
+int deltarice_register_h5filter(void);
+
+/* Used by the helpers below. */
+typedef struct {
+    const char *name;
+    const void *address;
+} deltarice_symbol;
+int deltarice_register_symbols(const deltarice_symbol *symbols, size_t count);
+
+#ifdef __cplusplus
+}
+#endif
+
+#if !defined(DELTARICE_NO_HDF5) && defined(__has_include)
+#if __has_include(<hdf5.h>)
+#include <hdf5.h>
+#endif
+#endif
+
+#if !defined(DELTARICE_NO_HDF5) && defined(H5_VERS_MAJOR)
+
+/* Inline, so that it reaches this program's HDF5 even when that is linked statically. */
+static inline int deltarice_register_linked_(void)
+{
+#define DELTARICE_SYMBOL_(name) {#name, (const void *)(uintptr_t)&name}
+    const deltarice_symbol symbols[] = {
+        DELTARICE_SYMBOL_(H5get_libversion), DELTARICE_SYMBOL_(H5Zregister),
+        DELTARICE_SYMBOL_(H5Pget_chunk),     DELTARICE_SYMBOL_(H5Pget_filter_by_id2),
+        DELTARICE_SYMBOL_(H5Pmodify_filter), DELTARICE_SYMBOL_(H5Tget_size),
+        DELTARICE_SYMBOL_(H5Epush2),         DELTARICE_SYMBOL_(H5E_ERR_CLS_g),
+        DELTARICE_SYMBOL_(H5E_PLINE_g),      DELTARICE_SYMBOL_(H5E_BADVALUE_g),
+    };
+#undef DELTARICE_SYMBOL_
+    return deltarice_register_symbols(symbols, sizeof symbols / sizeof *symbols);
+}
+#define deltarice_register_h5filter() deltarice_register_linked_()
+
+/* Checks the options, registers the filter, and adds it to a dataset creation list as mandatory.
+ * With fewer than two options the filter chooses l. */
+static inline int deltarice_set_filter(hid_t dcpl, const unsigned *options, size_t n_options)
+{
+    size_t bound;
+    int status = deltarice_encode_bound(options, n_options, 0, &bound);
+    if (status == DELTARICE_OK)
+        status = deltarice_register_h5filter();
+    if (status == DELTARICE_OK &&
+        H5Pset_filter(dcpl, H5Z_FILTER_DELTARICE, H5Z_FLAG_MANDATORY, n_options, options) < 0)
+        status = DELTARICE_ERROR_INTERNAL;
+    return status;
+}
+
+#endif /* HDF5 helpers */
+#endif /* DELTARICE_H_INCLUDED */

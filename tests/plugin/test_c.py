@@ -1,0 +1,96 @@
+"""C programs against the system's HDF5, shared and static."""
+
+import re
+
+import h5py
+import numpy as np
+import pytest
+
+VALGRIND = ["valgrind", "-q", "--error-exitcode=9", "--leak-check=full"]
+# The pool lives as long as the process, which valgrind calls "possibly lost".
+VALGRIND += ["--show-leak-kinds=definite", "--errors-for-leak-kinds=definite"]
+PLAIN_HOST = "tests/plugin/c/plain_host.c"
+
+
+@pytest.fixture
+def build(run, root, tmp_path):
+    def build(source, *flags, compiler="h5cc", linked=True):
+        folder = root / "target/plugin"
+        flags += (f"-L{folder}", f"-Wl,-rpath,{folder}", "-ldeltarice") if linked else ()
+        strict = ["-Wall", "-Wextra", "-Wpedantic", "-Werror", f"-I{root}/include"]
+        run(compiler, *strict, root / source, *flags, "-o", "program", cwd=tmp_path)
+        return tmp_path / "program"
+
+    return build
+
+
+@pytest.fixture(params=["-shlib", "-noshlib"])
+def linkage(request):
+    return request.param
+
+
+def read_plain_host(path, stored):
+    with h5py.File(path) as file:
+        assert np.array_equal(file["x"][...].ravel(), np.arange(128 * 8192) % 13)
+        assert file["x"].id.get_storage_size() < file["x"].nbytes / 2
+        return stored(file["x"])
+
+
+def test_the_plugin_path_alone(run, build, linkage, tmp_path, stored):
+    program = build(PLAIN_HOST, linkage, linked=False)
+    assert ("libhdf5" in run("ldd", program).stdout) == (linkage == "-shlib")
+    run(program, tmp_path / "x.h5", 4, DELTARICE_THREADS=3)
+    # A static host exports nothing, so its options stay as given.
+    expected = (4, 8192) if linkage == "-shlib" else (4,)
+    assert read_plain_host(tmp_path / "x.h5", stored) == expected
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ("-shlib", "-DORIGINAL_HEADER"),
+        ("-noshlib", "-DORIGINAL_HEADER"),
+        ("-shlib", "-DOLD_BINARY"),
+    ],
+)
+def test_registering_as_with_the_original(run, root, build, flags, tmp_path, stored):
+    program = build(PLAIN_HOST, *flags, f"-I{root}/include/compat")
+    run(program, tmp_path / "x.h5", 4, HDF5_PLUGIN_PATH=tmp_path)
+    assert read_plain_host(tmp_path / "x.h5", stored) == (4, 8192)
+    refused = run(program, tmp_path / "x.h5", 10, status=2, HDF5_PLUGIN_PATH=tmp_path)
+    assert "deltarice: m = 10 is not allowed" in refused.stderr
+
+
+def test_a_static_host_with_bad_options_fails_its_write(run, build, tmp_path):
+    done = run(build(PLAIN_HOST, "-noshlib", linked=False), tmp_path / "x.h5", 10, status=3)
+    assert "deltarice: m = 10 is not allowed" in done.stderr
+
+
+def test_the_hdf5_example_under_valgrind(run, build, linkage, tmp_path):
+    command = build("examples/c/write_read.c", linkage), tmp_path / "x.h5"
+    done = run(*VALGRIND, *command, HDF5_PLUGIN_PATH=tmp_path, DELTARICE_THREADS=2)
+    assert done.stdout.startswith("identical")
+
+
+@pytest.mark.parametrize("kernel", ["portable", "avx2"])
+def test_the_buffer_example_under_valgrind(run, build, kernel):
+    done = run(*VALGRIND, build("examples/c/buffers.c", compiler="cc"), DELTARICE_KERNEL=kernel)
+    assert done.stdout.startswith("identical")
+
+
+@pytest.mark.parametrize("compiler", ["cc", "c++"])
+def test_error_codes(run, build, compiler):
+    done = run(build("tests/plugin/c/buffer_errors.c", compiler=compiler))
+    assert done.stdout.startswith("deltarice: m = 10 is not allowed")
+
+
+def test_the_library_exports_its_header_and_needs_no_hdf5(run, root):
+    library = root / "target/plugin/libdeltarice.so"
+    header = (root / "include/deltarice.h").read_text()
+    declared = set(re.findall(r"^(?:int |const char \*)(deltarice_\w+)\(", header, re.MULTILINE))
+    exported = set(run("nm", "-D", "--defined-only", "-j", library).stdout.split())
+    assert exported == declared | {"H5PLget_plugin_type", "H5PLget_plugin_info"}
+    assert "H5" not in run("nm", "-D", "--undefined-only", library).stdout
+    dynamic = run("readelf", "-d", library).stdout
+    assert "hdf5" not in dynamic
+    assert "NODELETE" in dynamic

@@ -1,0 +1,154 @@
+"""Threads, fork, the environment and memory, each in a process of its own."""
+
+import sys
+import textwrap
+
+import pytest
+
+PRELUDE = """
+import hashlib, os, pathlib, time
+import h5py, numpy as np
+
+data = np.random.default_rng(0).normal(9000, 9, (512, 8192)).astype("i2")
+
+def round_trip(name="x.h5"):
+    with h5py.File(name, "w") as file:
+        file.create_dataset("x", data=data, chunks=data.shape, compression=32025)
+    with h5py.File(name) as file:
+        assert (file["x"][...] == data).all()
+        return hashlib.sha256(file["x"].id.read_direct_chunk((0, 0))[1]).hexdigest()
+
+def helpers():
+    tasks = pathlib.Path("/proc/self/task").iterdir()
+    return [task for task in tasks if (task / "comm").read_text().startswith("deltarice")]
+
+def status(field):
+    lines = pathlib.Path("/proc/self/status").read_text().splitlines()
+    return next(1024 * int(line.split()[1]) for line in lines if line.startswith(field))
+"""
+
+
+@pytest.fixture
+def python(run, tmp_path):
+    def python(code, **variables):
+        unset = dict.fromkeys(["DELTARICE_THREADS", "OMP_NUM_THREADS", "RAYON_NUM_THREADS"], "")
+        script = PRELUDE + textwrap.dedent(code)
+        return run(sys.executable, "-c", script, cwd=tmp_path, **unset | variables)
+
+    return python
+
+
+def test_bytes_depend_on_neither_kernel_nor_threads(python):
+    settings = [("portable", 1), ("portable", 3), ("avx2", 2), ("avx512", 1), ("avx512", 7)]
+    digests = {
+        python("print(round_trip())", DELTARICE_KERNEL=kernel, DELTARICE_THREADS=threads).stdout
+        for kernel, threads in settings
+    }
+    assert len(digests) == 1
+
+
+@pytest.mark.parametrize(
+    ("variables", "threads"),
+    [
+        ({"DELTARICE_THREADS": 1, "OMP_NUM_THREADS": 4}, 1),
+        ({"DELTARICE_THREADS": " 3 ", "OMP_NUM_THREADS": 4}, 3),
+        ({"OMP_NUM_THREADS": "4,2", "RAYON_NUM_THREADS": 2}, 4),
+        ({"RAYON_NUM_THREADS": 5}, 5),
+    ],
+)
+def test_the_thread_count(python, variables, threads):
+    code = "round_trip(); time.sleep(0.2); print(len(helpers()) + 1)"
+    assert int(python(code, **variables).stdout) == threads
+
+
+def test_the_default_follows_the_cpus_that_the_process_may_use(python):
+    code = "os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]); round_trip(); print(helpers())"
+    assert python(code).stdout == "[]\n"
+
+
+@pytest.mark.parametrize("name", ["DELTARICE_KERNEL", "DELTARICE_THREADS"])
+def test_a_bad_setting_is_named_and_loses_nothing(python, name):
+    assert (
+        f'deltarice: {name}="%s many" is not' in python("round_trip()", **{name: "%s many"}).stderr
+    )
+
+
+def test_forked_children_read_and_write_on_threads_of_their_own(python):
+    code = """
+        digest = round_trip()
+        for generation in range(2):
+            if child := os.fork():
+                os._exit(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
+            assert round_trip() == digest
+        time.sleep(0.2)
+        print(len(helpers()))
+    """
+    assert python(code, DELTARICE_THREADS=3).stdout == "2\n"
+
+
+def test_threads_that_cannot_start(python):
+    # No machine has room for such a stack.
+    done = python("round_trip(); print(helpers())", DELTARICE_THREADS=4, RUST_MIN_STACK=1 << 60)
+    assert done.stdout == "[]\n"
+
+
+def test_idle_threads_sleep(python):
+    code = """
+        round_trip()
+        time.sleep(0.5)
+        print([(task / "stat").read_text().split()[2] for task in helpers()])
+    """
+    assert python(code, DELTARICE_THREADS=3).stdout == "['S', 'S']\n"
+
+
+def test_memory_does_not_grow_over_100000_chunks(python):
+    code = """
+        with h5py.File("x.h5", "w", rdcc_nbytes=0) as file:
+            x = file.create_dataset("x", (100, 1024), "i2", chunks=(1, 1024), compression=32025)
+            for repeat in range(1100):
+                x[...] = data[:100, :1024]
+                x[...]
+                if repeat == 99:
+                    before = status("VmRSS")
+            print(status("VmRSS") - before)
+    """
+    assert int(python(code).stdout) < 1 << 20
+
+
+@pytest.mark.parametrize("length", [8192, 2**32 - 1])
+def test_peak_memory_is_input_plus_output(python, length):
+    code = f"""
+        def peak(action):
+            pathlib.Path("/proc/self/clear_refs").write_text("5")
+            before = status("VmRSS")
+            action()
+            return status("VmHWM") - before
+
+        round_trip()
+        big = np.tile(data, (12, 1))
+        options = dict(chunks=big.shape, compression=32025, compression_opts=(8, {length}))
+        with h5py.File("big.h5", "w") as file:
+            x = file.create_dataset("x", big.shape, "i2", **options)
+            peaks = peak(lambda: x.write_direct(big)), peak(lambda: x.read_direct(big))
+            print(max(peaks) / (big.nbytes + x.id.get_storage_size()))
+    """
+    assert 0.5 < float(python(code, DELTARICE_THREADS=2).stdout) < 1.1
+
+
+def test_three_copies_of_hdf5_in_one_process(python):
+    code = """
+        import netCDF4, tables
+        round_trip()
+        with tables.open_file("x.h5") as file:
+            assert (file.root.x[:] == data).all()
+        with netCDF4.Dataset("x.h5") as file:
+            assert (file["x"][:] == data).all()
+        file = h5py.File("y.h5", "w")
+        try:
+            file.create_dataset("x", (8,), compression=32025, compression_opts=(3,))
+        except ValueError as error:
+            assert "deltarice: m = 3" in str(error)
+            maps = pathlib.Path("/proc/self/maps").read_text().split()
+            print(len({word for word in maps if "/libhdf5-" in word}))
+    """
+    assert int(python(code).stdout) == 3

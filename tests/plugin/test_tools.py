@@ -1,0 +1,94 @@
+"""The system's HDF5 and netCDF tools, the examples, and the make targets."""
+
+import sys
+
+import h5py
+import netCDF4
+import numpy as np
+import pytest
+
+
+@pytest.fixture
+def raw(tmp_path, waveforms):
+    with h5py.File(tmp_path / "it's $raw é.h5", "w") as file:
+        file.create_dataset("x", data=waveforms(100, 3000), chunks=(40, 3000))
+    return tmp_path / "it's $raw é.h5"
+
+
+@pytest.mark.parametrize(
+    ("argument", "expected"),
+    [("0,0", (8, 3000)), ("0,2,16,500", (16, 500)), ("0,4,8,3000,1,1", (8, 3000, 1, 1))],
+)
+def test_h5repack_there_and_back(run, raw, tmp_path, stored, argument, expected):
+    packed, rechunked, plain = (tmp_path / name for name in "abc")
+    run("h5repack", "-f", f"UD=32025,{argument}", raw, packed)
+    run("h5repack", "-l", "CHUNK=7x1000", packed, rechunked)
+    run("h5repack", "-f", "NONE", rechunked, plain)
+    for path in (packed, rechunked):
+        with h5py.File(path) as file:
+            assert stored(file["x"]) == expected
+    for path in (packed, rechunked, plain):
+        assert run("h5diff", raw, path).stdout == ""
+
+
+def test_h5dump_reads_the_originals_file(run, root):
+    def values(group):
+        text = run("h5dump", "-d", f"/{group}/nab_style", root / "tests/data/original.h5").stdout
+        return text[text.index("DATA {") :]
+
+    assert values("compressed") == values("expected")
+
+
+def test_a_real_file_through_h5repack(run, real_file, tmp_path, stored):
+    source, name = real_file("LDQTA_*_raw.lh5"), "geds/raw/waveform/values"
+    run("h5repack", "-f", "UD=32025,0,2,64,5592", source, tmp_path / "out")
+    assert run("h5diff", source, tmp_path / "out").stdout == ""
+    with h5py.File(source) as before, h5py.File(tmp_path / "out") as after:
+        assert stored(after[name]) == (64, 5592)
+        assert np.array_equal(before[name], after[name])
+
+
+def test_nccopy(run, tmp_path, waveforms, stored):
+    data = waveforms(64, 1024)
+    with netCDF4.Dataset(tmp_path / "in.nc", "w") as file:
+        dims = [file.createDimension(*pair) for pair in zip("ab", data.shape, strict=True)]
+        file.createVariable("x", "i2", dims, chunksizes=(32, 1024))[:] = data
+    run("nccopy", "-F", "x,32025,8,1024", tmp_path / "in.nc", tmp_path / "out.nc")
+    with h5py.File(tmp_path / "out.nc") as file:
+        assert stored(file["x"]) == (8, 1024)
+        assert np.array_equal(file["x"], data)
+
+
+def test_the_h5repack_example(run, root, raw, tmp_path):
+    command = root / "examples/hosts/h5repack.sh", raw, tmp_path / "out.h5"
+    assert run(*command).stdout == "identical\n"
+    assert "not applied" in run(*command, status=1, HDF5_PLUGIN_PATH=tmp_path).stderr
+
+
+def test_the_python_example(run, root, tmp_path):
+    done = run(sys.executable, root / "examples/python/plugin_path.py", tmp_path / "x.h5")
+    assert done.stdout.startswith("identical")
+
+
+def test_the_rust_example(run, root):
+    assert run("cargo", "run", "--example", "codec", cwd=root).stdout.startswith("identical")
+
+
+def test_make_demo(run, root, raw):
+    assert "generated waveforms" in run("make", "demo", "FILE=", cwd=root).stdout
+    output = run("make", "demo", f"FILE={raw}", cwd=root).stdout
+    assert "x: 100 x 3000 int16" in output
+    assert "read back identical" in output
+    assert (
+        "cannot read missing.h5"
+        in run("make", "demo", "FILE=missing.h5", cwd=root, status=2).stderr
+    )
+
+
+def test_make_install(run, root, tmp_path):
+    for _ in range(2):
+        run("make", "install", f"PREFIX={tmp_path}/a b", cwd=root)
+    run("make", "install", f"DESTDIR={tmp_path}/stage", "PREFIX=/usr/local", cwd=root)
+    for name in ["lib/libdeltarice.so", "lib/hdf5/plugin/libdeltarice.so", "include/deltaRice.h"]:
+        assert (tmp_path / "a b" / name).is_file()
+    assert (tmp_path / "stage/usr/local/hdf5/lib/plugin/libdeltarice.so").is_file()
