@@ -8,6 +8,7 @@ use std::hint::black_box;
 use std::time::Instant;
 
 use data::Waveforms;
+use deltarice::adaptive::{self, Element, Layout};
 use deltarice::classic::{self, Options, SegmentLength};
 use deltarice::{Engine, Kernel};
 
@@ -17,6 +18,7 @@ const BYTES_PER_TIMING: usize = 64 << 20;
 enum Codec {
     Memcpy,
     Classic(Options),
+    Adaptive(Layout),
 }
 
 struct Case {
@@ -49,6 +51,10 @@ impl Case {
                 chunk[..size_of_val(samples)].copy_from_slice(bytemuck::cast_slice(samples));
                 size_of_val(samples)
             }
+            Codec::Adaptive(layout) => {
+                adaptive::encode_into(bytemuck::cast_slice(samples), *layout, chunk, self.engine)
+                    .unwrap()
+            }
             Codec::Classic(options) => {
                 classic::encode_into(samples, options, chunk, self.engine).unwrap()
             }
@@ -59,6 +65,9 @@ impl Case {
         let (chunk, out) = (black_box(&self.chunk[..self.written]), &mut self.decoded[..]);
         match &self.codec {
             Codec::Memcpy => bytemuck::cast_slice_mut(out).copy_from_slice(chunk),
+            Codec::Adaptive(_) => {
+                adaptive::decode_into(chunk, bytemuck::cast_slice_mut(out), self.engine).unwrap();
+            }
             Codec::Classic(options) => {
                 classic::decode_into(chunk, options, out, self.engine).unwrap();
             }
@@ -163,6 +172,16 @@ fn main() {
                 case("taps 1, -1, 1, -1", 160, row, &[1, -1, 1, -1]),
                 case("l = -1", 160, SegmentLength::WholeChunk, &[1, -1]),
                 case("one waveform", 1, row, &[1, -1]),
+            ]
+        });
+        bench.table(&format!("Formats, 160 waveforms, {}", kernel.name()), || {
+            let layout = Layout::new(Element::INT16).with_row(quiet.length);
+            let case =
+                |name, rows| Case::new(name, quiet.rows(rows), Codec::Adaptive(layout), engine);
+            vec![
+                usual("classic".into(), 160, engine),
+                case("adaptive", 160),
+                case("adaptive, one waveform", 1),
             ]
         });
         bench.table(&format!("Poor m, 160 noisy waveforms, {}", kernel.name()), || {

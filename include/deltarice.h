@@ -16,6 +16,19 @@
 #define DELTARICE_WHOLE_CHUNK (-1)      /* l: the chunk is one segment */
 #define DELTARICE_AUTO_LENGTH (-32025)  /* l: let the filter choose */
 
+#define DELTARICE_ADAPTIVE 0 /* m: the adaptive format, whose options are 0, row, 1, element */
+
+/* Element codes. Signed and unsigned integers are coded alike. */
+enum {
+    DELTARICE_INT8 = 0,
+    DELTARICE_INT16 = 1,
+    DELTARICE_INT32 = 2,
+    DELTARICE_INT64 = 3,
+    DELTARICE_FLOAT32 = 10,
+    DELTARICE_FLOAT64 = 11,
+    DELTARICE_BIG_ENDIAN = 4 /* added to one of the above */
+};
+
 /* Every function returns one of these. */
 enum {
     DELTARICE_OK = 0,
@@ -53,6 +66,32 @@ int deltarice_decoded_size(const unsigned *options, size_t n_options, const void
 int deltarice_decode(const unsigned *options, size_t n_options, const void *chunk,
                      size_t chunk_bytes, void *data, size_t capacity, size_t *written);
 
+/* The options that a dataset stores when it is created with these, for this type and chunk shape. */
+int deltarice_stored_options(const unsigned *options, size_t n_options, unsigned element,
+                             const size_t *chunk_dims, size_t rank,
+                             unsigned stored[DELTARICE_MAX_OPTIONS], size_t *n_stored);
+
+/* The optimiser for the classic format. Counts are in samples. */
+
+typedef struct {
+    unsigned options[DELTARICE_MAX_OPTIONS];
+    size_t n_options;
+    double bits_per_sample;
+} deltarice_candidate;
+
+/* The exact size in bits of the samples as one chunk. */
+int deltarice_cost(const unsigned *options, size_t n_options, const int16_t *samples, size_t count,
+                   uint64_t *bits);
+
+/* Finds m and the taps for segments of length samples. The first candidate is the choice; up to
+ * five more are the best with other numbers of taps. */
+int deltarice_tune(const int16_t *samples, size_t count, int length,
+                   deltarice_candidate *candidates, size_t capacity, size_t *found);
+
+/* Searches from the taps in start, changing each by at most step in a move. Step 0 only finds m. */
+int deltarice_search(const unsigned *start, size_t n_start, unsigned step, const int16_t *samples,
+                     size_t count, deltarice_candidate *best);
+
 /* Registers the filter with this program's HDF5, so that HDF5_PLUGIN_PATH is not needed. */
 int deltarice_register_h5filter(void);
 
@@ -83,6 +122,7 @@ static inline int deltarice_register_linked_(void)
         DELTARICE_SYMBOL_(H5get_libversion), DELTARICE_SYMBOL_(H5Zregister),
         DELTARICE_SYMBOL_(H5Pget_chunk),     DELTARICE_SYMBOL_(H5Pget_filter_by_id2),
         DELTARICE_SYMBOL_(H5Pmodify_filter), DELTARICE_SYMBOL_(H5Tget_size),
+        DELTARICE_SYMBOL_(H5Tget_class),     DELTARICE_SYMBOL_(H5Tget_order),
         DELTARICE_SYMBOL_(H5Epush2),         DELTARICE_SYMBOL_(H5E_ERR_CLS_g),
         DELTARICE_SYMBOL_(H5E_PLINE_g),      DELTARICE_SYMBOL_(H5E_BADVALUE_g),
     };
@@ -103,6 +143,13 @@ static inline int deltarice_set_filter(hid_t dcpl, const unsigned *options, size
         H5Pset_filter(dcpl, H5Z_FILTER_DELTARICE, H5Z_FLAG_MANDATORY, n_options, options) < 0)
         status = DELTARICE_ERROR_INTERNAL;
     return status;
+}
+
+/* The same for the adaptive format, which needs no options. */
+static inline int deltarice_set_adaptive(hid_t dcpl)
+{
+    const unsigned options[] = {DELTARICE_ADAPTIVE, 1, 1, DELTARICE_INT8};
+    return deltarice_set_filter(dcpl, options, 4);
 }
 
 #endif /* HDF5 helpers */

@@ -1,29 +1,33 @@
-//! The filter on bytes and `cd_values`: what the plugin and the C API share.
+//! The filter on bytes and `cd_values`, in either format: what the plugin and the C API share.
 
 use std::borrow::Cow;
 
-use crate::classic::{self, SegmentLength};
+use crate::adaptive::{self, Element, Layout};
+use crate::classic::{self, MAX_STORED_TAPS, SegmentLength};
 use crate::engine::Engine;
 use crate::error::{Error, Result, zeroed};
+use crate::output::Output;
 
-/// h5py up to 3.15 overruns a buffer when a filter has more stored values.
-pub(crate) const MAX_STORED_VALUES: usize = 16;
+pub(crate) const MAX_STORED_VALUES: usize = 3 + MAX_STORED_TAPS;
 
-/// The size of a dataset's chunk.
+/// The type and size of a dataset's chunk.
 #[derive(Clone, Copy)]
 pub(crate) struct ChunkShape {
+    /// `None` if the type is not a number.
+    element: Option<Element>,
     element_bytes: usize,
     /// Elements along the fastest axis that is longer than 1.
     row: usize,
-    elements: usize,
+    bytes: usize,
 }
 
 impl ChunkShape {
-    pub(crate) fn new(element_bytes: usize, dims: &[usize]) -> Self {
+    pub(crate) fn new(element: Option<Element>, element_bytes: usize, dims: &[usize]) -> Self {
         Self {
+            element,
             element_bytes,
             row: dims.iter().copied().rfind(|&dim| dim > 1).unwrap_or(1),
-            elements: dims.iter().fold(1, |all, &dim| dim.saturating_mul(all)),
+            bytes: dims.iter().fold(element_bytes, |bytes, &dim| dim.saturating_mul(bytes)),
         }
     }
 }
@@ -32,74 +36,101 @@ impl ChunkShape {
 ///
 /// It accepts its own output, with any shape.
 pub(crate) fn stored_options(given: &[u32], shape: ChunkShape) -> Result<Vec<u32>> {
-    let options = classic::Options::from_cd_values(given)?;
-    let most_taps = MAX_STORED_VALUES - 3;
+    let filter = Filter::from_cd_values(given)?;
+    filter.encoded_bound(shape.bytes)?;
+    let Filter::Classic(options) = filter else {
+        let numbers = shape.element.map(|element| Layout::new(element).with_row(shape.row));
+        return Ok(numbers.unwrap_or(Layout::of_records(shape.element_bytes)).to_cd_values());
+    };
+
     let taps = options.taps().len();
-    if taps > most_taps {
+    if taps > MAX_STORED_TAPS {
         return Err(Error::options(format!(
-            "n = {taps} is not allowed: a dataset can have 1 to {most_taps} taps, because some \
-             HDF5 readers crash on more"
+            "n = {taps} is not allowed: a dataset can have 1 to {MAX_STORED_TAPS} taps, because \
+             some HDF5 readers crash on more"
         )));
     }
-    let total = whole_samples(shape.elements.saturating_mul(shape.element_bytes))?;
-    classic::encoded_bound(total, &options)?;
-
     let mut stored = given.to_vec();
     if stored.len() > MAX_STORED_VALUES {
         stored.truncate(3 + taps);
     }
     if given.len() < 2 || options.length() == SegmentLength::Automatic {
         // A row of odd bytes ends inside a sample; two rows do not.
-        let row_bytes = shape.row * shape.element_bytes;
+        let row_bytes = shape.row.saturating_mul(shape.element_bytes);
         let row = row_bytes / (2 - row_bytes % 2);
         let options = options.with_length(SegmentLength::Automatic)?;
-        let length = options.segment_samples(total, row) as u32;
+        let length = options.segment_samples(shape.bytes / 2, row) as u32;
         stored.splice(..given.len().min(2), [options.m(), length]);
     }
     Ok(stored)
 }
 
 /// A format with its options.
-pub(crate) struct Filter(classic::Options);
+pub(crate) enum Filter {
+    Classic(classic::Options),
+    Adaptive(Layout),
+}
 
 impl Filter {
     pub(crate) fn from_cd_values(values: &[u32]) -> Result<Self> {
-        classic::Options::from_cd_values(values).map(Self)
+        match values {
+            [0, ..] => Layout::from_cd_values(values).map(Self::Adaptive),
+            _ => classic::Options::from_cd_values(values).map(Self::Classic),
+        }
+    }
+
+    /// Like [`Filter::from_cd_values`], for a reader: an adaptive chunk needs no options but the
+    /// first, so a later release may give the rest new meanings.
+    pub(crate) fn for_decoding(values: &[u32]) -> Result<Self> {
+        Self::from_cd_values(if let [0, ..] = values { &[0] } else { values })
     }
 
     /// Whether encoding refuses some values, as opposed to some lengths.
     pub(crate) fn may_refuse_samples(&self) -> bool {
-        !self.0.prefilter().always_inverts()
+        matches!(self, Self::Classic(options) if !options.prefilter().always_inverts())
     }
 
     pub(crate) fn encoded_bound(&self, bytes: usize) -> Result<usize> {
-        classic::encoded_bound(whole_samples(bytes)?, &self.0)
+        match self {
+            Self::Classic(options) => classic::encoded_bound(whole_samples(bytes)?, options),
+            Self::Adaptive(_) => adaptive::encoded_bound(bytes),
+        }
     }
 
     pub(crate) fn encode(&self, data: &[u8], chunk: &mut [u8]) -> Result<usize> {
-        classic::encode_into(&samples_of(data)?, &self.0, chunk, Engine::default())
+        let engine = Engine::default();
+        match self {
+            Self::Classic(options) => {
+                classic::encode_into(&samples_of(data)?, options, chunk, engine)
+            }
+            Self::Adaptive(layout) => adaptive::encode_into(data, *layout, chunk, engine),
+        }
     }
 
     pub(crate) fn decoded_bytes(&self, chunk: &[u8]) -> Result<usize> {
-        Ok(2 * classic::decoded_len(chunk, &self.0)?)
+        match self {
+            Self::Classic(options) => Ok(2 * classic::decoded_len(chunk, options)?),
+            Self::Adaptive(_) => adaptive::decoded_len(chunk),
+        }
     }
 
     pub(crate) fn decode(&self, chunk: &[u8], data: &mut [u8]) -> Result<usize> {
-        let (bytes, capacity) = (self.decoded_bytes(chunk)?, data.len());
-        let data = data.get_mut(..bytes);
-        let data = data.ok_or_else(|| Error::capacity(capacity))?;
+        let Self::Classic(options) = self else {
+            return adaptive::decode_into(chunk, data, Engine::default());
+        };
+        let data = Output::new(data).claim(self.decoded_bytes(chunk)?)?;
         match bytemuck::try_cast_slice_mut(data) {
             Ok(samples) if cfg!(target_endian = "little") => {
-                classic::decode_into(chunk, &self.0, samples, Engine::default())?;
+                classic::decode_into(chunk, options, samples, Engine::default())?;
             }
             _ => {
-                let samples = classic::decode(chunk, &self.0)?;
+                let samples = classic::decode(chunk, options)?;
                 for (bytes, sample) in data.as_chunks_mut().0.iter_mut().zip(samples) {
                     *bytes = sample.to_le_bytes();
                 }
             }
         }
-        Ok(bytes)
+        Ok(data.len())
     }
 }
 
@@ -108,12 +139,13 @@ fn whole_samples(bytes: usize) -> Result<usize> {
         return Ok(bytes / 2);
     }
     Err(Error::input(format!(
-        "a chunk of {bytes} bytes is not allowed: the classic format needs an even number"
+        "a chunk of {bytes} bytes is not allowed: it must be an even number, unless m = 0 selects \
+         the adaptive format"
     )))
 }
 
 /// `data` as little-endian samples, copied only if it is not aligned.
-pub(crate) fn samples_of(data: &[u8]) -> Result<Cow<'_, [i16]>> {
+fn samples_of(data: &[u8]) -> Result<Cow<'_, [i16]>> {
     let count = whole_samples(data.len())?;
     match bytemuck::try_cast_slice(data) {
         Ok(samples) if cfg!(target_endian = "little") => Ok(Cow::Borrowed(samples)),

@@ -1,11 +1,13 @@
 //! Lossless compression of digitised waveforms: HDF5 filter 32025, Delta-Rice.
 //!
 //! [`classic`] is the format of the original C filter (Mathews et al., JOSS 2024,
-//! doi:10.21105/joss.06598), of which this is an independent implementation. It works on slices
-//! and needs no HDF5. The same crate builds the HDF5 plugin and the C library.
+//! doi:10.21105/joss.06598), of which this is an independent implementation, and [`tune`] finds its
+//! best options. [`adaptive`] is a second format that needs none. All work on slices, without HDF5.
+//! The same crate builds the HDF5 plugin and the C library.
 
 #![deny(unsafe_code)]
 
+pub mod adaptive;
 #[allow(unsafe_code)]
 mod capi;
 pub mod classic;
@@ -16,11 +18,13 @@ mod filter;
 mod hdf5;
 #[allow(unsafe_code)]
 mod kernels;
+mod lpc;
 mod output;
 mod pool;
 mod prefilter;
 mod rice;
 mod split;
+pub mod tune;
 
 pub use engine::Engine;
 pub use error::{Error, ErrorKind, Result};

@@ -1,6 +1,6 @@
 //! An output buffer that is handed out front to back.
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, zeroed};
 
 pub(crate) struct Output<'a> {
     rest: &'a mut [u8],
@@ -27,4 +27,16 @@ impl<'a> Output<'a> {
     pub(crate) fn written(&self) -> usize {
         self.capacity - self.rest.len()
     }
+}
+
+/// Runs an encoder on a buffer of `bound` bytes, and returns the part that it wrote.
+pub(crate) fn encode_to_vec(
+    bound: usize,
+    encode: impl FnOnce(&mut [u8]) -> Result<usize>,
+) -> Result<Vec<u8>> {
+    let mut chunk = zeroed(bound)?;
+    let written = encode(&mut chunk)?;
+    chunk.truncate(written);
+    chunk.shrink_to_fit();
+    Ok(chunk)
 }

@@ -76,6 +76,21 @@ impl<'a> Writer<'a> {
         self.put(bits.into(), len);
     }
 
+    /// Appends the code of a value of `width` bits, up to 64.
+    #[inline(always)]
+    pub(crate) fn put_wide_code(&mut self, value: u64, k: u32, width: u32) {
+        let quotient = value >> k;
+        if quotient >= ESCAPE_ZEROS.into() {
+            self.put(1, ESCAPE_ZEROS + 1);
+            self.put(value, width);
+        } else if k < 64 - ESCAPE_ZEROS {
+            self.put((1 << k) | (value & ((1 << k) - 1)), quotient as u32 + 1 + k);
+        } else {
+            self.put(1, quotient as u32 + 1);
+            self.put(value, k);
+        }
+    }
+
     /// Pads the last word with zeros and returns the number of bits before the padding.
     #[inline(always)]
     pub(crate) fn finish(mut self) -> usize {
@@ -142,6 +157,30 @@ impl<'a> Reader<'a> {
         };
         self.bit += u64::from(len);
         u16::try_from(value).map_err(|_| Fault::Code)
+    }
+
+    /// Reads the code of a value of `width` bits, up to 64; `k` is at most `width - 3`.
+    #[inline(always)]
+    pub(crate) fn wide_code(&mut self, k: u32, width: u32) -> Result<u64, Fault> {
+        let window = self.peek();
+        let zeros = window.leading_zeros();
+        let (mut value, mut bits) = match zeros {
+            ..ESCAPE_ZEROS => (u64::from(zeros), k),
+            ESCAPE_ZEROS => (0, width),
+            _ => return Err(Fault::Code),
+        };
+        self.bit += u64::from(zeros) + 1;
+        let (mut window, mut available) = (window << (zeros + 1), 31 - zeros);
+        loop {
+            let taken = bits.min(available);
+            value = (value << taken) | (u64::from(window) >> (32 - taken));
+            self.bit += u64::from(taken);
+            bits -= taken;
+            if bits == 0 {
+                return Ok(value);
+            }
+            (window, available) = (self.peek(), 32);
+        }
     }
 
     /// Reads a code for each of `residuals`.

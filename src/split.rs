@@ -1,7 +1,7 @@
 //! Cuts a chunk into pieces that fill the vector lanes.
 
 /// Lanes of the widest kernel. It is fixed, so that the bytes do not depend on the machine.
-const LANES: usize = 32;
+pub(crate) const LANES: usize = 32;
 
 /// A piece length for `total` samples in rows of `row`.
 ///
@@ -18,10 +18,6 @@ pub(crate) fn piece_length(total: usize, row: usize, shortest: usize, longest: u
     }
     let most_parts = row / shortest;
     let rows = total / row;
-    if rows * most_parts < LANES / 2 {
-        // Too few pieces for the lanes either way, and long ones are then the faster.
-        return row;
-    }
     let parts = LANES.div_ceil(rows).max(row.div_ceil(longest)).min(most_parts);
     let more = parts..=most_parts.min(2 * parts);
     let fewer = (parts.div_ceil(2)..parts).rev();
@@ -43,7 +39,7 @@ mod tests {
             (1009, 100, 1900),
             (3, 100, 300),
             (8, 8192, 2048),
-            (1, 8192, 8192),
+            (1, 8192, 2048),
             (1, 1 << 20, 1 << 15),
             (1, 1_000_003, 31251),
             (1, 1, 1),

@@ -7,8 +7,8 @@ use std::ops::Range;
 
 use super::{MAX_SAMPLES, Options};
 use crate::engine::Engine;
-use crate::error::{Error, Result, zeroed};
-use crate::output::Output;
+use crate::error::{Error, Result};
+use crate::output::{Output, encode_to_vec};
 use crate::pool::{self, Turn};
 use crate::rice::{ESCAPE_BITS, Word, Writer};
 
@@ -32,11 +32,8 @@ fn segments_bound(samples: usize, length: usize) -> u64 {
 
 /// Encodes `samples` as one chunk.
 pub fn encode(samples: &[i16], options: &Options) -> Result<Vec<u8>> {
-    let mut chunk = zeroed(encoded_bound(samples.len(), options)?)?;
-    let written = encode_into(samples, options, &mut chunk, Engine::default())?;
-    chunk.truncate(written);
-    chunk.shrink_to_fit();
-    Ok(chunk)
+    let bound = encoded_bound(samples.len(), options)?;
+    encode_to_vec(bound, |chunk| encode_into(samples, options, chunk, Engine::default()))
 }
 
 /// Encodes `samples` into `chunk` and returns the bytes written.
@@ -50,14 +47,7 @@ pub fn encode_into(
 ) -> Result<usize> {
     let total = samples.len();
     encoded_bound(total, options)?;
-    if let Some(index) = options.prefilter().first_loss(samples) {
-        return Err(Error::input(format!(
-            "sample {index} is {}, and times the first tap {} it does not fit 16 bits, so it \
-             would not read back: use a first tap of 1 or -1",
-            samples[index],
-            options.taps()[0]
-        )));
-    }
+    options.check_lossless(samples)?;
     let mut output = Output::new(chunk);
     output.put(&(total as u32).to_le_bytes())?;
 

@@ -21,3 +21,6 @@ pub use options::{Options, SegmentLength};
 
 /// The most samples in one chunk. The format counts them in a signed 32-bit word.
 pub const MAX_SAMPLES: usize = i32::MAX as usize;
+
+/// The most taps that a dataset stores: h5py up to 3.15 overruns a buffer beyond 16 `cd_values`.
+pub(crate) const MAX_STORED_TAPS: usize = 13;

@@ -2,6 +2,7 @@
 
 use crate::error::{Error, Result};
 use crate::prefilter::Prefilter;
+use crate::split::{LANES, piece_length};
 
 /// The value of `l` that asks for a choice although taps follow it. HDF5 stores the choice.
 const AUTOMATIC: i32 = -32025;
@@ -126,6 +127,18 @@ impl Options {
         Prefilter(&self.taps)
     }
 
+    /// Refuses samples that would not read back.
+    pub(crate) fn check_lossless(&self, samples: &[i16]) -> Result<()> {
+        let Some(index) = self.prefilter().first_loss(samples) else {
+            return Ok(());
+        };
+        Err(Error::input(format!(
+            "sample {index} is {}, and times the first tap {} it does not fit 16 bits, so it \
+             would not read back: use a first tap of 1 or -1",
+            samples[index], self.taps[0]
+        )))
+    }
+
     /// The samples per segment, at least 1, in a chunk of `total` samples in rows of `row`.
     pub(crate) fn segment_samples(&self, total: usize, row: usize) -> usize {
         match self.length {
@@ -136,7 +149,10 @@ impl Options {
                 // prefilter fills. A sample takes over `k` bits, so this keeps the cost under 1%.
                 let overhead_bits = 48 + 25 * (self.taps.len() - 1);
                 let shortest = 100 * overhead_bits / (self.k as usize + 1);
-                crate::split::piece_length(total, row, shortest, shortest.max(1 << 17))
+                // Where even the shortest pieces would leave half the lanes empty, long ones are faster.
+                let shortest =
+                    if total / shortest < LANES / 2 { shortest.max(row) } else { shortest };
+                piece_length(total, row, shortest, shortest.max(1 << 17))
             }
         }
     }

@@ -50,7 +50,7 @@ unsafe extern "C" fn deltarice_filter_from(
         // SAFETY: HDF5 passes `n_options` values, and a buffer with `nbytes` bytes of input.
         let (options, input) =
             unsafe { (slice(options, n_options)?, slice((*buffer).cast(), nbytes)?) };
-        let (output, written) = transform(&Filter::from_cd_values(options)?, flags, input)?;
+        let (output, written) = transform(options, flags, input)?;
         // SAFETY: HDF5 allocated the buffer with `malloc`, and `input` is not used again.
         unsafe { output.replace(&mut *buffer, &mut *capacity) };
         Ok(written)
@@ -65,14 +65,16 @@ unsafe extern "C" fn deltarice_filter_from(
     })
 }
 
-fn transform(filter: &Filter, flags: c_uint, input: &[u8]) -> Result<(Buffer, usize)> {
+fn transform(options: &[u32], flags: c_uint, input: &[u8]) -> Result<(Buffer, usize)> {
     if flags & FLAG_REVERSE != 0 {
+        let filter = Filter::for_decoding(options)?;
         let mut output = Buffer::new(filter.decoded_bytes(input)?)?;
         return match filter.decode(input, output.bytes())? {
             0 => Err(Error::damaged("it holds no samples")),
             written => Ok((output, written)),
         };
     }
+    let filter = Filter::from_cd_values(options)?;
     let mut output = Buffer::new(filter.encoded_bound(input.len())?)?;
     let written = filter.encode(input, output.bytes())?;
     // HDF5 keeps a chunk's old filter mask when it is overwritten at the same size. Where a refused

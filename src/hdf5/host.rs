@@ -9,6 +9,7 @@ use std::ptr::null_mut;
 use std::sync::{PoisonError, RwLock};
 
 use super::{CLASS, Hid};
+use crate::adaptive::Element;
 use crate::error::{Error, ErrorKind, Result};
 use crate::filter::ChunkShape;
 
@@ -54,6 +55,8 @@ host! {
     ) -> c_int,
     H5Pmodify_filter: unsafe extern "C" fn(Hid, c_int, c_uint, usize, *const c_uint) -> c_int,
     H5Tget_size: unsafe extern "C" fn(Hid) -> usize,
+    H5Tget_class: unsafe extern "C" fn(Hid) -> c_int,
+    H5Tget_order: unsafe extern "C" fn(Hid) -> c_int,
     H5Epush2: unsafe extern "C" fn(
         Hid, *const c_char, *const c_char, c_uint, Hid, Hid, Hid, *const c_char, ...
     ) -> c_int,
@@ -194,7 +197,22 @@ impl Host {
             (checked("H5Pget_chunk", rank)?, (self.H5Tget_size)(datatype))
         };
         let dims = dims.map(|dim| usize::try_from(dim).unwrap_or(usize::MAX));
-        Ok(ChunkShape::new(element_bytes, &dims[..rank]))
+        Ok(ChunkShape::new(self.element(datatype, element_bytes), element_bytes, &dims[..rank]))
+    }
+
+    fn element(&self, datatype: Hid, bytes: usize) -> Option<Element> {
+        const INTEGER: c_int = 0;
+        const FLOAT: c_int = 1;
+        const BITFIELD: c_int = 4;
+        const ENUM: c_int = 8;
+        const BIG_ENDIAN: c_int = 1;
+        // SAFETY: HDF5 checks identifiers itself.
+        let (class, order) = unsafe {
+            let class = (self.H5Tget_class)(datatype);
+            let is_number = matches!(class, INTEGER | FLOAT | BITFIELD | ENUM);
+            (class, is_number.then(|| (self.H5Tget_order)(datatype))?)
+        };
+        Element::numeric(bytes, class == FLOAT, order == BIG_ENDIAN)
     }
 
     /// Puts `error` on HDF5's stack. It must be the last call to HDF5, since others clear that.

@@ -60,6 +60,8 @@ pub fn register_hdf5() -> Result<()> {
             b"H5Pget_filter_by_id2" => h5p::H5Pget_filter_by_id2 as _,
             b"H5Pmodify_filter" => h5p::H5Pmodify_filter as _,
             b"H5Tget_size" => h5t::H5Tget_size as _,
+            b"H5Tget_class" => h5t::H5Tget_class as _,
+            b"H5Tget_order" => h5t::H5Tget_order as _,
             b"H5Epush2" => h5e::H5Epush2 as _,
             b"H5E_ERR_CLS_g" => std::ptr::from_ref(h5e::H5E_ERR_CLS).cast(),
             b"H5E_PLINE_g" => std::ptr::from_ref(h5e::H5E_PLINE).cast(),

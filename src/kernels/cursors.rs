@@ -1,8 +1,10 @@
 //! Each lane's place in the codes, and the choice between the two ways to read a step.
 
-use super::simd::{PerLane, STEP, Simd};
+use super::simd::{MAX_LANES, PerLane, STEP, Simd, prefetch};
+use super::tile::TILE_ROWS;
 use crate::rice::Word;
 
+#[derive(Clone, Copy)]
 pub(super) struct Cursors {
     /// Bit offsets.
     pub(super) at: PerLane,
@@ -16,6 +18,17 @@ impl Cursors {
     #[inline(always)]
     pub(super) fn new(at: PerLane) -> Self {
         Self { at, wait: 0, next_wait: 0 }
+    }
+
+    /// Prefetches a lane's words for the next tile, and its place in `out` for this one.
+    #[inline(always)]
+    pub(super) fn prefetch(&self, words: &[Word], lane: usize, out: &[i16], index: usize) {
+        for line in 2..5 {
+            prefetch(words, self.at.0[lane % MAX_LANES] as usize / 32 + 16 * line);
+        }
+        for line in 0..TILE_ROWS / 32 {
+            prefetch(out, index + 32 * line);
+        }
     }
 
     /// See [`Simd::read`].

@@ -1,11 +1,10 @@
 //! Decodes across segments. One run of codes is serial, so each lane takes a segment of its own.
 
-use super::cursors::Cursors;
-use super::simd::{MAX_LANE_K, MAX_LANES, PerLane, STEP, Simd, each_code, prefetch};
+use super::simd::{MAX_LANE_K, MAX_LANES, PerLane, STEP, Simd, each_code};
 use super::tile::{TILE_ROWS, Tile};
 use super::{Group, Job, Kernel};
 use crate::prefilter::Prefilter;
-use crate::rice::{Fault, Reader};
+use crate::rice::Fault;
 
 /// Longer segments go one at a time, which keeps a group's bit offsets within 32 bits.
 const MAX_LANE_SAMPLES: usize = 1 << 22;
@@ -144,14 +143,7 @@ impl DecodeLanes<'_> {
         let Self { group, length, .. } = self;
         let active = self.out.len() / length;
         let k = PerLane([self.k; MAX_LANES]);
-        // Spare lanes repeat the first segment.
-        let mut cursors = PerLane([32 * group.spans[0].0 as u32; MAX_LANES]);
-        for lane in 0..active {
-            cursors.0[lane] = 32 * group.spans[lane].0 as u32;
-        }
-
-        let mut cursors = Cursors::new(cursors);
-
+        let mut cursors = group.cursors(active);
         let in_steps = length - length % STEP;
         let mut tile = Tile::new(simd);
         let mut invalid = 0;
@@ -161,18 +153,12 @@ impl DecodeLanes<'_> {
         while done < in_steps {
             let rows = tile_rows.min(in_steps - done);
             // A copy, so that the compiler keeps the cursors themselves in vectors.
-            let starts = std::hint::black_box(cursors.at);
+            let starts = std::hint::black_box(cursors);
             for (index, step) in tile.steps(rows).iter_mut().enumerate() {
                 // The hardware cannot follow this many streams, so each step prefetches for a few.
                 let share = S::LANES * STEP;
                 for lane in index * share / TILE_ROWS..(index + 1) * share / TILE_ROWS {
-                    let word = starts.0[lane % MAX_LANES] as usize / 32;
-                    for line in 2..5 {
-                        prefetch(group.words, word + 16 * line);
-                    }
-                    for line in 0..TILE_ROWS / 32 {
-                        prefetch(self.out, lane * length + done + 32 * line);
-                    }
+                    starts.prefetch(group.words, lane, self.out, lane * length + done);
                 }
                 let (values, failed) = cursors.read(simd, group.words, &k);
                 invalid |= failed;
@@ -192,8 +178,7 @@ impl DecodeLanes<'_> {
             if invalid & (1 << lane) != 0 {
                 return Err((lane, Fault::Code));
             }
-            let mut reader = Reader::new(group.stream(lane));
-            reader.bit = u64::from(cursors.at.0[lane]) - 32 * group.spans[lane].0 as u64;
+            let mut reader = group.reader(lane, &cursors);
             reader
                 .residuals(self.k, &mut segment[done..])
                 .and_then(|()| reader.finish())

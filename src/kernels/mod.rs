@@ -12,13 +12,15 @@ mod decode_single;
 mod encode;
 mod portable;
 mod simd;
+mod streams;
 mod tile;
 mod windows;
 
 use std::ops::Range;
 
-use crate::rice::Word;
-use simd::{MAX_LANES, Simd};
+use crate::rice::{Reader, Word};
+use cursors::Cursors;
+use simd::{MAX_LANES, PerLane, Simd};
 
 /// An instruction set that this CPU has. Every kernel gives the same bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,6 +75,20 @@ impl Kernel {
         }
     }
 
+    /// Runs plain code compiled for this instruction set. Mark the closure, and what it calls,
+    /// `#[inline(always)]`.
+    pub(crate) fn vectorise<R>(self, body: impl FnOnce() -> R) -> R {
+        struct Closure<F>(F);
+        impl<R, F: FnOnce() -> R> Job for Closure<F> {
+            type Output = R;
+            #[inline(always)]
+            fn run<S: Simd>(self, _: S) -> R {
+                self.0()
+            }
+        }
+        self.run(Closure(body))
+    }
+
     /// How many streams this kernel decodes side by side.
     pub(crate) fn lanes(self) -> usize {
         struct Lanes;
@@ -104,7 +120,21 @@ impl<'a> Group<'a> {
         self.len += 1;
     }
 
-    fn stream(&self, lane: usize) -> &'a [Word] {
+    /// Cursors at the start of the first `active` streams. Spare lanes repeat the first one.
+    #[inline(always)]
+    fn cursors(&self, active: usize) -> Cursors {
+        let start = |lane| 32 * self.spans[if lane < active { lane } else { 0 }].0 as u32;
+        Cursors::new(PerLane(std::array::from_fn(start)))
+    }
+
+    /// A reader that goes on from a lane's cursor, within that lane's stream.
+    #[inline(always)]
+    fn reader(&self, lane: usize, cursors: &Cursors) -> Reader<'a> {
+        let bit = u64::from(cursors.at.0[lane]) - 32 * self.spans[lane].0 as u64;
+        Reader { words: self.stream(lane), bit }
+    }
+
+    pub(crate) fn stream(&self, lane: usize) -> &'a [Word] {
         &self.words[self.spans[lane].0..self.spans[lane].1]
     }
 }

@@ -8,6 +8,7 @@ use std::array::from_fn;
 use super::Job;
 use super::simd::{MAX_LANE_K, PerLane, STEP, Simd, each_code, unroll};
 use super::windows::{Padded, Windows, last_window};
+use crate::adaptive::stream::WEIGHT_BITS;
 use crate::rice::{self, ESCAPE_BITS, ESCAPE_ZEROS, Word, Writer};
 
 #[derive(Clone, Copy)]
@@ -64,6 +65,7 @@ fn two_words(windows: &Windows<'_, LANES>, lane: usize, index: usize) -> u64 {
 impl Simd for Portable {
     const LANES: usize = LANES;
     type Row = Row;
+    type Pairs = [Row; 2];
     type Packer<'a> = Writer<'a>;
 
     #[inline(never)]
@@ -110,6 +112,20 @@ impl Simd for Portable {
     #[inline(always)]
     fn unzigzag(self, values: Row) -> Row {
         from_fn(|lane| rice::unzigzag(values[lane] as u16))
+    }
+
+    #[inline(always)]
+    fn pair(self, first: Row, second: Row) -> [Row; 2] {
+        [first, second]
+    }
+
+    #[inline(always)]
+    fn weigh(self, values: &[[Row; 2]; 4], weights: &[[Row; 2]; 4]) -> Row {
+        let mut sums = [1 << (WEIGHT_BITS - 1); LANES];
+        for (values, weights) in values.as_flattened().iter().zip(weights.as_flattened()).rev() {
+            sums = from_fn(|lane| sums[lane] + i32::from(values[lane]) * i32::from(weights[lane]));
+        }
+        sums.map(|sum| (sum >> WEIGHT_BITS).clamp(i16::MIN.into(), i16::MAX.into()) as i16)
     }
 
     #[inline(always)]

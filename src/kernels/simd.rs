@@ -27,6 +27,8 @@ pub(super) trait Simd: Copy {
     const LANES: usize;
     /// `LANES` 16-bit values.
     type Row: Copy;
+    /// Two values for each lane, in whatever form suits [`Simd::weigh`].
+    type Pairs: Copy;
     /// A [`Writer`] in whatever form suits [`Simd::pack`].
     type Packer<'a>;
 
@@ -43,6 +45,9 @@ pub(super) trait Simd: Copy {
     fn mul(self, a: Self::Row, b: Self::Row) -> Self::Row;
     fn zigzag(self, residuals: Self::Row) -> Self::Row;
     fn unzigzag(self, values: Self::Row) -> Self::Row;
+    fn pair(self, first: Self::Row, second: Self::Row) -> Self::Pairs;
+    /// The sum of eight products in each lane, less `WEIGHT_BITS` bits, rounded and saturated.
+    fn weigh(self, values: &[Self::Pairs; 4], weights: &[Self::Pairs; 4]) -> Self::Row;
     /// The running sum across the row, from `carry`, which is left as the total in every lane.
     fn running_sum(self, row: Self::Row, carry: &mut Self::Row) -> Self::Row;
     /// Transposes `LANES` rows in place.

@@ -15,6 +15,7 @@ use std::arch::x86_64::*;
 
 use super::Job;
 use super::simd::{PerLane, STEP, Simd};
+use crate::adaptive::stream::WEIGHT_BITS;
 use crate::rice::{Word, Writer};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,6 +35,7 @@ impl Avx2 {
 impl Simd for Avx2 {
     const LANES: usize = 16;
     type Row = __m256i;
+    type Pairs = [__m256i; 2];
     type Packer<'a> = Writer<'a>;
 
     #[inline(always)]
@@ -86,6 +88,27 @@ impl Simd for Avx2 {
     fn unzigzag(self, values: __m256i) -> __m256i {
         let signs = avx2!(_mm256_srai_epi16::<15>(_mm256_slli_epi16::<15>(values)));
         avx2!(_mm256_xor_si256(_mm256_srli_epi16::<1>(values), signs))
+    }
+
+    #[inline(always)]
+    fn pair(self, first: __m256i, second: __m256i) -> Self::Pairs {
+        avx2!([_mm256_unpacklo_epi16(first, second), _mm256_unpackhi_epi16(first, second)])
+    }
+
+    #[inline(always)]
+    fn weigh(self, values: &[Self::Pairs; 4], weights: &[Self::Pairs; 4]) -> __m256i {
+        avx2! {
+            let mut sums = [_mm256_set1_epi32(1 << (WEIGHT_BITS - 1)); 2];
+            for (half, sum) in sums.iter_mut().enumerate() {
+                // The latest values last: a decoder has only just made them.
+                for pair in (0..4).rev() {
+                    let products = _mm256_madd_epi16(values[pair][half], weights[pair][half]);
+                    *sum = _mm256_add_epi32(*sum, products);
+                }
+                *sum = _mm256_srai_epi32::<{ WEIGHT_BITS as i32 }>(*sum);
+            }
+            _mm256_packs_epi32(sums[0], sums[1])
+        }
     }
 
     #[inline(always)]

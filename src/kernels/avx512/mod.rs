@@ -15,6 +15,7 @@ use std::arch::x86_64::*;
 
 use super::Job;
 use super::simd::{PerLane, STEP, Simd};
+use crate::adaptive::stream::WEIGHT_BITS;
 use crate::rice::{Word, Writer};
 use pack::Packer;
 
@@ -37,6 +38,7 @@ impl Avx512 {
 impl Simd for Avx512 {
     const LANES: usize = 32;
     type Row = __m512i;
+    type Pairs = [__m512i; 2];
     type Packer<'a> = Packer<'a>;
 
     #[inline(always)]
@@ -90,6 +92,27 @@ impl Simd for Avx512 {
     fn unzigzag(self, values: __m512i) -> __m512i {
         let signs = avx512!(_mm512_srai_epi16::<15>(_mm512_slli_epi16::<15>(values)));
         avx512!(_mm512_xor_si512(_mm512_srli_epi16::<1>(values), signs))
+    }
+
+    #[inline(always)]
+    fn pair(self, first: __m512i, second: __m512i) -> Self::Pairs {
+        avx512!([_mm512_unpacklo_epi16(first, second), _mm512_unpackhi_epi16(first, second)])
+    }
+
+    #[inline(always)]
+    fn weigh(self, values: &[Self::Pairs; 4], weights: &[Self::Pairs; 4]) -> __m512i {
+        avx512! {
+            let mut sums = [_mm512_set1_epi32(1 << (WEIGHT_BITS - 1)); 2];
+            for (half, sum) in sums.iter_mut().enumerate() {
+                // The latest values last: a decoder has only just made them.
+                for pair in (0..4).rev() {
+                    let products = _mm512_madd_epi16(values[pair][half], weights[pair][half]);
+                    *sum = _mm512_add_epi32(*sum, products);
+                }
+                *sum = _mm512_srai_epi32::<WEIGHT_BITS>(*sum);
+            }
+            _mm512_packs_epi32(sums[0], sums[1])
+        }
     }
 
     #[inline(always)]

@@ -1,0 +1,137 @@
+//! Frames bands as a chunk, checksums them, and shares them among threads.
+
+use super::header::{Fields, Header};
+use super::layout::Layout;
+use super::{MAX_BYTES, band};
+use crate::engine::Engine;
+use crate::error::{Error, Result, zeroed};
+use crate::output::{Output, encode_to_vec};
+use crate::pool::{self, Turn};
+
+/// A band's size and checksum.
+const FRAME_BYTES: usize = 8;
+
+/// Calls a generic function with the integer type of an element.
+macro_rules! with_integer {
+    ($element:expr, $($function:ident)::+($($argument:expr),*)) => {
+        match $element.bytes() {
+            1 => $($function)::+::<i8>($($argument),*),
+            2 => $($function)::+::<i16>($($argument),*),
+            4 => $($function)::+::<i32>($($argument),*),
+            _ => $($function)::+::<i64>($($argument),*),
+        }
+    };
+}
+
+/// The most bytes that `bytes` bytes can encode to: under 1% and 64 bytes more.
+///
+/// It fails past [`MAX_BYTES`].
+pub fn encoded_bound(bytes: usize) -> Result<usize> {
+    if bytes > MAX_BYTES {
+        return Err(Error::input(format!(
+            "a chunk of {bytes} bytes is too large: the limit is {MAX_BYTES}"
+        )));
+    }
+    // A plain stream of 256 bytes or more grows by one byte, and a band of 32 by ten.
+    Ok(bytes.saturating_add(bytes / 128 + Header::MAX_BYTES + FRAME_BYTES + 8))
+}
+
+/// Encodes `data` as one chunk.
+pub fn encode(data: &[u8], layout: Layout) -> Result<Vec<u8>> {
+    encode_to_vec(encoded_bound(data.len())?, |chunk| {
+        encode_into(data, layout, chunk, Engine::default())
+    })
+}
+
+/// Encodes `data` into `chunk` and returns the bytes written.
+///
+/// A buffer of [`encoded_bound`] bytes always suffices; a smaller one does if the result fits.
+pub fn encode_into(data: &[u8], layout: Layout, chunk: &mut [u8], engine: Engine) -> Result<usize> {
+    encoded_bound(data.len())?;
+    let Layout { element, row } = layout;
+    let total = data.len() / element.bytes();
+    let (whole, tail) = data.split_at(total * element.bytes());
+    let stream_length = layout.stream_length(total);
+    let header = Header { element, stream_length, row, bytes: data.len(), tail };
+    let mut output = Output::new(chunk);
+    output.put(&header.to_bytes())?;
+
+    let work = |(index, data): (usize, &[u8]), turn: Turn<'_, Output>| {
+        // First, because its one straight pass is the quickest way to bring the band into cache.
+        let checksum = checksum(index, data);
+        pool::with_scratch(band::scratch_bytes(&header, data.len()), |scratch| {
+            let parts =
+                with_integer!(element, band::encode(&header, data, scratch, engine.kernel()));
+            let size = parts[0].len() + parts[1].len();
+            let frame = [size as u32, checksum].map(u32::to_le_bytes);
+            let mut place = Output::new(turn.take(|output| output.claim(FRAME_BYTES + size))?);
+            [frame.as_flattened(), parts[0], parts[1]]
+                .into_iter()
+                .try_for_each(|part| place.put(part))
+        })
+    };
+    let bands = whole.chunks(header.band_bytes()).enumerate();
+    Ok(pool::for_each_in_turn(engine.threads_for(2 * data.len()), bands, output, work)?.written())
+}
+
+/// The number of bytes that `chunk` decodes to. The header's checksum vouches for it.
+pub fn decoded_len(chunk: &[u8]) -> Result<usize> {
+    open(chunk).map(|(header, _)| header.bytes)
+}
+
+/// Decodes one chunk.
+pub fn decode(chunk: &[u8]) -> Result<Vec<u8>> {
+    let mut data = zeroed(decoded_len(chunk)?)?;
+    decode_into(chunk, &mut data, Engine::default())?;
+    Ok(data)
+}
+
+/// Decodes `chunk` into the start of `data` and returns the bytes written.
+///
+/// After an error, the contents of `data` mean nothing.
+pub fn decode_into(chunk: &[u8], data: &mut [u8], engine: Engine) -> Result<usize> {
+    let (header, mut fields) = open(chunk)?;
+    let mut output = Output::new(data);
+    let whole = output.claim(header.bytes - header.tail.len())?;
+    output.put(header.tail)?;
+
+    let bands = whole.chunks_mut(header.band_bytes()).enumerate();
+    let bands = bands.map(|(index, data)| (index, data, next_band(&mut fields, index)));
+    pool::for_each(engine.threads_for(2 * header.bytes), bands, |(index, data, band)| {
+        let (expected, body) = band?;
+        with_integer!(header.element, band::decode(&header, body, data, engine.kernel()))
+            .map_err(|flaw| Error::damaged(format_args!("band {index} {flaw}")))?;
+        if checksum(index, data) != expected {
+            return Err(Error::damaged(format_args!("band {index} fails its checksum")));
+        }
+        Ok(())
+    })?;
+    Ok(header.bytes)
+}
+
+/// Reads the header, and checks that the bands it implies fill the rest.
+fn open(chunk: &[u8]) -> Result<(Header<'_>, Fields<'_>)> {
+    let mut fields = Fields(chunk);
+    let header = Header::read(&mut fields)?;
+    let mut rest = fields.clone();
+    for index in 0..(header.bytes - header.tail.len()).div_ceil(header.band_bytes()) {
+        next_band(&mut rest, index)?;
+    }
+    match rest.0.len() {
+        0 => Ok((header, fields)),
+        bytes => Err(Error::damaged(format_args!("{bytes} bytes follow the last band"))),
+    }
+}
+
+/// A band's checksum and body.
+fn next_band<'a>(fields: &mut Fields<'a>, index: usize) -> Result<(u32, &'a [u8])> {
+    let band = fields.u32().and_then(|size| Ok((fields.u32()?, fields.take(size as usize)?)));
+    band.map_err(|flaw| Error::damaged(format_args!("band {index} {flaw}")))
+}
+
+/// Starting from the band's index, so that bands out of order do not pass.
+fn checksum(index: usize, data: &[u8]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new_with_initial(index as u32);
+    hasher.update(data);
+    hasher.finalize()
+}

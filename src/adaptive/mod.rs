@@ -1,0 +1,30 @@
+//! The adaptive format: no tuning, any numeric type, and chunks that describe and check themselves.
+//!
+//! The original filter cannot read it. docs/adaptive-format.md specifies it.
+//!
+//! ```
+//! use deltarice::adaptive::{self, Element, Layout};
+//!
+//! let image: Vec<u8> = (0..40_000_u32).flat_map(|i| (i / 200 * (i % 200)).to_le_bytes()).collect();
+//! let chunk = adaptive::encode(&image, Layout::new(Element::INT32).with_row(200))?;
+//! assert!(chunk.len() < image.len() / 10);
+//! assert_eq!(adaptive::decode(&chunk)?, image);
+//! # Ok::<(), deltarice::Error>(())
+//! ```
+
+// A chunk is a header and bands. A band, the unit of threads and checksums, is up to 32 streams.
+// A stream, the unit of vector lanes and predictors, is a run of blocks with a Rice parameter each.
+mod band;
+mod chunk;
+mod header;
+mod integer;
+mod layout;
+mod plan;
+pub(crate) mod stream;
+mod transform;
+
+pub use chunk::{decode, decode_into, decoded_len, encode, encode_into, encoded_bound};
+pub use layout::{Element, Layout};
+
+/// The most bytes in one chunk.
+pub const MAX_BYTES: usize = u32::MAX as usize;

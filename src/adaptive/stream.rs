@@ -1,0 +1,267 @@
+//! A stream: its descriptor, and its codes written and read plainly at any width.
+//!
+//! 16-bit streams normally go through the kernels, which are tested against this code.
+
+use super::header::{Fields, Flaw};
+use super::integer::{Integer, as_i16};
+use crate::kernels::Kernel;
+use crate::lpc::MAX_ORDER;
+use crate::rice::{Fault, Reader, Word, Writer, unzigzag, zigzag};
+
+/// Residuals that share a Rice parameter.
+pub(crate) const BLOCK: usize = 64;
+
+/// Weights are in units of 2 to the minus this.
+pub(crate) const WEIGHT_BITS: u32 = 7;
+
+/// Weights are stored in a byte each, after dropping up to this many zero bits.
+pub(super) const MAX_COARSENESS: u32 = 3;
+
+/// Runs of codes are padded to a multiple of 8, which is what a lane reads at a time.
+pub(crate) fn padded(codes: usize) -> usize {
+    codes.next_multiple_of(8)
+}
+
+/// How a stream's values follow from its residuals.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Model {
+    /// Whether each step is from the value before, or from `base`.
+    pub(crate) accumulates: bool,
+    /// The value before the first.
+    pub(crate) base: i64,
+    /// Constant low bits: every step is shifted left by this.
+    pub(crate) shift: u32,
+    /// They predict a step from the steps before it, latest first.
+    pub(crate) weights: [i16; MAX_ORDER],
+    /// The block parameter before the first: 0 for a block of zeros, else `k + 1`.
+    pub(crate) parameter: u8,
+}
+
+impl Model {
+    pub(super) fn order(&self) -> usize {
+        self.weights.iter().rposition(|&weight| weight != 0).map_or(0, |last| last + 1)
+    }
+
+    /// The prediction from the last steps, oldest first.
+    #[inline(always)]
+    pub(super) fn predict<T: Integer>(&self, history: &[T]) -> T {
+        let mut sum = 1_i64 << (WEIGHT_BITS - 1);
+        for (&step, &weight) in history[..MAX_ORDER].iter().zip(self.weights.iter().rev()) {
+            sum = sum.wrapping_add(i64::from(weight).wrapping_mul(step.into()));
+        }
+        T::saturate(sum >> WEIGHT_BITS)
+    }
+}
+
+pub(super) enum Descriptor {
+    /// The values follow.
+    Plain,
+    Constant(i64),
+    /// With its number of words.
+    Coded(Model, usize),
+}
+
+const PLAIN: u8 = 0;
+const CONSTANT: u8 = 1;
+const LEVEL: u8 = 2;
+const DELTA: u8 = 3;
+/// Plus `8 × coarseness + order - 1`.
+const LINEAR: u8 = 32;
+const SHIFTED: u8 = 128;
+
+impl Descriptor {
+    pub(super) const MAX_BYTES: usize = 1 + 1 + 8 + MAX_ORDER + 1 + 2;
+
+    pub(super) fn to_bytes<T: Integer>(&self) -> Vec<u8> {
+        let integer = |value: i64| value.to_le_bytes().into_iter().take(size_of::<T>());
+        let (model, words) = match *self {
+            Self::Plain => return vec![PLAIN],
+            Self::Constant(value) => return [CONSTANT].into_iter().chain(integer(value)).collect(),
+            Self::Coded(model, words) => (model, words),
+        };
+        let weights = &model.weights[..model.order()];
+        let fits =
+            |coarseness| weights.iter().all(|weight| i8::try_from(weight >> coarseness).is_ok());
+        let coarseness =
+            (0..MAX_COARSENESS).find(|&coarseness| fits(coarseness)).unwrap_or(MAX_COARSENESS);
+        let mut bytes = Vec::with_capacity(Self::MAX_BYTES);
+        bytes.push(match weights.len() as u8 {
+            0 if model.accumulates => DELTA,
+            0 => LEVEL,
+            order => LINEAR + 8 * coarseness as u8 + order - 1,
+        });
+        if model.shift > 0 {
+            bytes[0] |= SHIFTED;
+            bytes.push(model.shift as u8);
+        }
+        bytes.extend(integer(model.base));
+        bytes.extend(weights.iter().map(|weight| (weight >> coarseness) as u8));
+        bytes.push(model.parameter);
+        bytes.extend((words as u16).to_le_bytes());
+        bytes
+    }
+
+    pub(super) fn read<T: Integer>(fields: &mut Fields<'_>) -> Result<Self, Flaw> {
+        let integer = |fields: &mut Fields<'_>| {
+            let bytes = fields.take(size_of::<T>())?;
+            Ok(bytes.iter().rev().fold(0, |value, &byte| (value << 8) | i64::from(byte)))
+        };
+        let [tag] = fields.array()?;
+        let (order, coarseness) = match (tag, tag & !SHIFTED) {
+            (PLAIN, _) => return Ok(Self::Plain),
+            (CONSTANT, _) => return integer(fields).map(Self::Constant),
+            (_, LEVEL | DELTA) => (0, 0),
+            (_, kind @ LINEAR..64) => (kind % 8 + 1, (kind - LINEAR) / 8),
+            _ => return Err("has a stream of an unknown kind"),
+        };
+        let [shift] = if tag & SHIFTED != 0 { fields.array()? } else { [0] };
+        let base = integer(fields)?;
+        let mut weights = [0; MAX_ORDER];
+        for (weight, &byte) in weights.iter_mut().zip(fields.take(order.into())?) {
+            *weight = i16::from(byte as i8) << coarseness;
+        }
+        let [parameter] = fields.array()?;
+        if u32::from(shift) >= T::BITS || u32::from(parameter) > T::MAX_K + 1 {
+            return Err("has a stream with an invalid shift or parameter");
+        }
+        let accumulates = tag & !SHIFTED != LEVEL;
+        let model = Model { accumulates, base, shift: shift.into(), weights, parameter };
+        Ok(Self::Coded(model, fields.u16()?.into()))
+    }
+}
+
+/// Writes the changes of the block parameters, then the zigzag `values`. Returns the words.
+pub(super) fn write<T: Integer>(
+    parameters: &[u8],
+    values: &[T],
+    out: &mut [u8],
+    kernel: Kernel,
+) -> usize {
+    let mut writer = Writer::new(out);
+    writer.put_code(0, 0);
+    for pair in parameters.windows(2) {
+        writer.put_code(zigzag(i16::from(pair[1]) - i16::from(pair[0])), 0);
+    }
+    for _ in parameters.len()..padded(parameters.len()) {
+        writer.put_code(0, 0);
+    }
+    if let Some(values) = as_i16(values) {
+        return kernel.pack_blocks(writer, parameters, values).div_ceil(32);
+    }
+    kernel.vectorise(
+        #[inline(always)]
+        move || {
+            for (block, &parameter) in values.chunks(BLOCK).zip(parameters) {
+                let Some(k) = u32::from(parameter).checked_sub(1) else { continue };
+                for value in block {
+                    writer.put_wide_code(value.unsigned(), k, T::BITS);
+                }
+            }
+            writer.finish().div_ceil(32)
+        },
+    )
+}
+
+/// Decodes a stream that was coded for `length` values, of which `out` takes the first.
+#[inline(always)]
+pub(crate) fn read<T: Integer>(
+    words: &[Word],
+    model: &Model,
+    length: usize,
+    out: &mut [T],
+) -> Result<(), Fault> {
+    let mut reader = Reader::new(words);
+    let mut parameters = Vec::with_capacity(padded(length.div_ceil(BLOCK)));
+    let mut parameter = i16::from(model.parameter);
+    for _ in 0..padded(length.div_ceil(BLOCK)) {
+        parameter = parameter.wrapping_add(unzigzag(reader.code(0)?));
+        parameters
+            .push(u32::try_from(parameter).ok().filter(|&p| p <= T::MAX_K + 1).ok_or(Fault::Code)?);
+    }
+
+    // The last steps of the block before, then this block's.
+    let mut steps = [T::default(); MAX_ORDER + BLOCK];
+    let (mut level, predicts) = (T::wrap(model.base), model.order() > 0);
+    let mut blocks = out.chunks_mut(BLOCK);
+    for (start, parameter) in (0..padded(length)).step_by(BLOCK).zip(parameters) {
+        steps.copy_within(BLOCK.., 0);
+        for at in 0..BLOCK.min(padded(length) - start) {
+            let value = match parameter.checked_sub(1) {
+                Some(k) => reader.wide_code(k, T::BITS)?,
+                None => 0,
+            };
+            let residual = T::wrap((value >> 1) as i64 ^ -((value & 1) as i64));
+            let predicted = if predicts { model.predict(&steps[at..]) } else { T::default() };
+            steps[MAX_ORDER + at] = residual.plus(predicted);
+        }
+        for (value, &step) in blocks.next().unwrap_or_default().iter_mut().zip(&steps[MAX_ORDER..])
+        {
+            *value = level.plus(step << model.shift);
+            if model.accumulates {
+                level = *value;
+            }
+        }
+    }
+    reader.finish()
+}
+
+#[cfg(test)]
+mod tests {
+    use fastrand::Rng;
+
+    use super::*;
+    use crate::kernels::Group;
+
+    /// Any model and any codes, not only those that the encoder would choose.
+    fn random_stream(rng: &mut Rng, length: usize) -> (Model, Vec<Word>) {
+        let parameters: Vec<_> =
+            (0..length.div_ceil(BLOCK)).map(|_| rng.u8(0..15) * rng.u8(0..3).min(1)).collect();
+        let bits =
+            |rng: &mut Rng, at: usize| (u32::from(parameters[at / BLOCK]) + rng.u32(..3)).min(16);
+        let value = |at| {
+            let bits = if rng.u16(..2000) == 0 { 16 } else { bits(rng, at) };
+            rng.u32(..1 << bits) as i16
+        };
+        let values: Vec<_> = (0..padded(length)).map(value).collect();
+        let mut out = vec![0; 4 * padded(length) + 200];
+        let words = write(&parameters, &values, &mut out, Kernel::available()[0]);
+        if rng.u8(..40) == 0 {
+            out[rng.usize(..4 * words)] ^= 1 << rng.u8(..8);
+        }
+        let model = Model {
+            accumulates: rng.bool(),
+            base: rng.i64(..),
+            shift: rng.u32(..16),
+            weights: std::array::from_fn(|_| rng.i16(-1024..=1016)),
+            parameter: parameters[0],
+        };
+        (model, out.as_chunks().0[..words].to_vec())
+    }
+
+    #[test]
+    fn every_kernel_decodes_as_the_plain_reader_does() {
+        for (kernel, seed) in
+            Kernel::available().into_iter().flat_map(|k| (0..500).map(move |seed| (k, seed)))
+        {
+            let rng = &mut Rng::with_seed(seed);
+            let (length, count) = (rng.usize(1..700), rng.usize(1..=kernel.lanes()));
+            let streams: Vec<_> = (0..count).map(|_| random_stream(rng, length)).collect();
+            let words: Vec<_> = streams.iter().flat_map(|(_, words)| words.clone()).collect();
+            let (mut group, mut expected) = (Group::new(&words), vec![vec![0; length]; count]);
+            expected[count - 1].truncate(rng.usize(1..=length));
+            let mut found = expected.clone();
+
+            let (mut valid, mut start) = (true, 0);
+            for ((model, words), out) in streams.iter().zip(&mut expected) {
+                valid &= read(words, model, length, out).is_ok();
+                group.push(start..start + words.len());
+                start += words.len();
+            }
+            let lanes =
+                streams.iter().zip(&mut found).map(|((model, _), out)| (*model, &mut out[..]));
+            let outcome = kernel.decode_streams(&group, length, &mut lanes.collect::<Vec<_>>());
+            assert_eq!(outcome.is_ok(), valid, "{kernel:?}, seed {seed}");
+            assert!(!valid || found == expected, "{kernel:?}, seed {seed}");
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! Finds the `m` and the taps that make classic chunks smallest.
+//!
+//! ```
+//! use deltarice::classic::SegmentLength;
+//!
+//! let tone: Vec<i16> = (0..8000).map(|i| [9000, 9400, 9000, 8600][i % 4]).collect();
+//! let best = &deltarice::tune::tune(&tone, SegmentLength::Samples(4000))?[0];
+//! assert!(best.bits_per_sample < 1.1);
+//! let chunk = deltarice::classic::encode(&tone, &best.options)?;
+//! assert_eq!(8.0 * chunk.len() as f64, best.bits_per_sample * 8000.0);
+//! # Ok::<(), deltarice::Error>(())
+//! ```
+
+mod excerpt;
+mod search;
+
+use crate::classic::{MAX_STORED_TAPS, Options, SegmentLength};
+use crate::error::{Error, Result};
+use crate::prefilter::Prefilter;
+use crate::rice::{self, zigzag};
+use excerpt::Excerpt;
+use search::Search;
+
+/// The longest filter that [`tune`] considers.
+const LONGEST: usize = 6;
+
+/// A shorter filter wins if it costs at most this much more.
+const TOLERANCE: f64 = 1.005;
+
+/// The most filters that one step of [`search`] may try.
+const MAX_NEIGHBOURS: u64 = 20_000;
+
+/// Searching uses a small excerpt. The leading filters are then ranked on a large one.
+const SEARCH_SAMPLES: usize = 1 << 16;
+const RANKING_SAMPLES: usize = 1 << 20;
+const FINALISTS: usize = 4;
+
+/// Options, and the size that they give.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Candidate {
+    /// The taps, their best `m`, and the segment length that was asked for.
+    pub options: Options,
+    /// Exact for up to 2²⁰ samples. For more, it is estimated from that many, spread evenly.
+    pub bits_per_sample: f64,
+}
+
+/// The exact size in bits of `samples` as one chunk, with escapes, counts and padding.
+pub fn cost(samples: &[i16], options: &Options) -> Result<u64> {
+    options.check_lossless(samples)?;
+    let length = options.segment_samples(samples.len(), samples.len());
+    let segment_bits = |segment: &[i16]| {
+        let value = |index| zigzag(options.prefilter().residual(segment, index));
+        let lens = (0..segment.len()).map(|index| u64::from(rice::code(value(index), options.k).1));
+        32 + lens.sum::<u64>().next_multiple_of(32)
+    };
+    Ok(32 + samples.chunks(length).map(segment_bits).sum::<u64>())
+}
+
+/// Finds good options with no guess. The choice comes first, then the best of each other length.
+///
+/// It tries 1 to 6 taps with a lead of 1 or -1, and its time does not grow with the input.
+pub fn tune(samples: &[i16], length: SegmentLength) -> Result<Vec<Candidate>> {
+    let base = Options::default().with_length(length)?;
+    let data = Data::new(samples, &base)?;
+    let excerpt = data.excerpt(SEARCH_SAMPLES);
+    let mut search = Search::new(&excerpt, |lead| lead.abs() == 1);
+    for taps in 1..=LONGEST {
+        for start in search.starts(taps) {
+            search.descend(start, 1);
+        }
+    }
+
+    let ranking = data.excerpt(RANKING_SAMPLES);
+    let mut candidates = Vec::new();
+    for taps in 1..=LONGEST {
+        let mut finalists = search.leaders(taps, FINALISTS);
+        if taps == 2 {
+            finalists.insert(0, vec![1, -1]);
+        }
+        let bits = |taps: &Vec<i32>| ranking.best_parameter(taps).1;
+        let leader = finalists.into_iter().min_by_key(bits);
+        candidates.extend(leader.map(|taps| data.candidate(&ranking, &taps)).transpose()?);
+    }
+    let least = candidates.iter().map(|c| c.bits_per_sample).fold(f64::INFINITY, f64::min);
+    let choice = candidates.iter().position(|c| c.bits_per_sample <= least * TOLERANCE);
+    candidates[..=choice.unwrap_or(0)].rotate_right(1);
+    Ok(candidates)
+}
+
+/// The published search: from the taps of `start`, move to the best filter of the same length
+/// whose taps differ by at most `step`, until none is better. A `step` of 0 only finds `m`.
+///
+/// A lead other than 1 or -1 is tried if it is lossless on all of `samples`.
+pub fn search(samples: &[i16], start: &Options, step: u32) -> Result<Candidate> {
+    let taps = start.taps();
+    let neighbours = (2 * u64::from(step) + 1).checked_pow(taps.len() as u32);
+    if taps.len() > MAX_STORED_TAPS || neighbours.is_none_or(|count| count > MAX_NEIGHBOURS) {
+        return Err(Error::options(format!(
+            "a search of {} taps in steps of {step} is too large: the limits are \
+             {MAX_STORED_TAPS} taps, and {MAX_NEIGHBOURS} for (2 × step + 1) ^ taps",
+            taps.len()
+        )));
+    }
+    start.check_lossless(samples)?;
+    let data = Data::new(samples, start)?;
+    let excerpt = data.excerpt(SEARCH_SAMPLES);
+    let extremes = std::cell::LazyCell::new(|| {
+        [samples.iter().min(), samples.iter().max()].map(|extreme| extreme.copied().unwrap_or(0))
+    });
+    let is_lossless =
+        |lead: i32| lead.unsigned_abs() == 1 || Prefilter(&[lead]).first_loss(&*extremes).is_none();
+    let found = Search::new(&excerpt, is_lossless).descend(taps.to_vec(), step);
+    data.candidate(&data.excerpt(RANKING_SAMPLES), &found)
+}
+
+struct Data<'a> {
+    samples: &'a [i16],
+    length: SegmentLength,
+    segment: usize,
+}
+
+impl<'a> Data<'a> {
+    fn new(samples: &'a [i16], options: &Options) -> Result<Self> {
+        if samples.is_empty() {
+            return Err(Error::input("there are no samples to tune on"));
+        }
+        let segment = options.segment_samples(samples.len(), samples.len());
+        Ok(Self { samples, length: options.length(), segment })
+    }
+
+    fn excerpt(&self, most: usize) -> Excerpt {
+        Excerpt::new(self.samples, self.segment, most)
+    }
+
+    fn candidate(&self, ranking: &Excerpt, taps: &[i32]) -> Result<Candidate> {
+        let (k, bits) = ranking.best_parameter(taps);
+        let options = Options::new(1 << k)?.with_length(self.length)?.with_taps(taps)?;
+        let total = self.samples.len();
+        let bits_per_sample = if total <= RANKING_SAMPLES {
+            cost(self.samples, &options)? as f64 / total as f64
+        } else {
+            // A segment adds its count and, on average, half a word of padding.
+            let framing = 48.0 * total.div_ceil(self.segment) as f64 / total as f64;
+            bits as f64 / ranking.samples() as f64 + framing
+        };
+        Ok(Candidate { options, bits_per_sample })
+    }
+}

@@ -1,0 +1,202 @@
+//! The adaptive format: round trips on every kernel, damage, and sizes.
+
+mod support;
+
+use bytemuck::cast_slice;
+use deltarice::adaptive::{self, Element, Layout, MAX_BYTES};
+use deltarice::{Engine, ErrorKind};
+use fastrand::Rng;
+use support::guarded::Guarded;
+use support::{damage, engines, signal};
+
+const ELEMENTS: [(Element, usize); 6] = [
+    (Element::INT8, 1),
+    (Element::INT16, 2),
+    (Element::INT32, 4),
+    (Element::INT64, 8),
+    (Element::FLOAT32, 4),
+    (Element::FLOAT64, 8),
+];
+
+fn decode(chunk: &[u8], engine: Engine) -> Option<Vec<u8>> {
+    let chunk = Guarded::copy_of(chunk);
+    let mut data = Guarded::zeroed(adaptive::decoded_len(&chunk).ok()?);
+    match adaptive::decode_into(&chunk, &mut data, engine) {
+        Ok(_) => Some(data.to_vec()),
+        Err(error) if error.kind() == ErrorKind::Damaged => None,
+        Err(error) => panic!("{error}"),
+    }
+}
+
+/// Checks that every kernel writes the same chunk and reads it back, and returns the chunk.
+fn round_trip(data: &[u8], layout: Layout) -> Vec<u8> {
+    let expected = adaptive::encode(data, layout).unwrap();
+    let guarded = Guarded::copy_of(data);
+    for engine in engines(3) {
+        let mut chunk = Guarded::zeroed(expected.len());
+        adaptive::encode_into(&guarded, layout, &mut chunk, engine).unwrap();
+        assert!(*chunk == *expected, "{layout:?} {engine:?}");
+        assert!(decode(&chunk, engine).as_deref() == Some(data), "{layout:?} {engine:?}");
+    }
+    expected
+}
+
+fn ratio<T: bytemuck::Pod>(values: &[T], layout: Layout) -> f64 {
+    round_trip(cast_slice(values), layout).len() as f64 / size_of_val(values) as f64
+}
+
+/// Signals at any scale, with constant low bits, tones, alike rows and stray bytes at the end.
+fn random_case(rng: &mut Rng, most: usize) -> (Vec<u8>, Layout) {
+    let (element, width) = ELEMENTS[[1, rng.usize(..6)][rng.usize(..2)]];
+    let (count, row, big_endian) =
+        (rng.usize(..most), rng.usize(1..1 << rng.clone().u32(1..15)), rng.bool());
+    let (gain, offset) = ([1, 1, 4, rng.i64(..) >> rng.u32(..64)][rng.usize(..4)], rng.i64(..));
+    let (tone, period) = (rng.f64() * [0.0, 3000.0][rng.usize(..2)], rng.f64());
+    let (pattern, pattern_gain) = (signal(rng, row), rng.i64(0..2));
+    let mut data = Vec::new();
+    for (index, sample) in signal(rng, count).into_iter().enumerate() {
+        let shape = (tone * (index as f64 * period).sin()) as i64
+            + pattern_gain * i64::from(pattern[index % row]);
+        let value = (i64::from(sample) + shape).wrapping_mul(gain);
+        let bits = match element {
+            Element::FLOAT32 => (value as f32).to_bits().into(),
+            Element::FLOAT64 => (value as f64).to_bits(),
+            _ => value.wrapping_add(offset) as u64,
+        };
+        let (little, big) = (bits.to_le_bytes(), bits.to_be_bytes());
+        data.extend(if big_endian { &big[8 - width..] } else { &little[..width] });
+    }
+    data.extend((0..rng.usize(..width)).map(|_| rng.u8(..)));
+    (data, Layout::new(if big_endian { element.big_endian() } else { element }).with_row(row))
+}
+
+#[test]
+fn seeded_data_comes_back_and_damage_never_gives_other_data() {
+    for seed in 0..2000 {
+        let rng = &mut Rng::with_seed(seed);
+        let most =
+            if seed % 200 == 0 { 2_000_000 } else { [40, 1000, 10_000, 60_000][rng.usize(..4)] };
+        let (data, layout) = random_case(rng, most);
+        let mut chunk = round_trip(&data, layout);
+        damage(rng, &mut chunk);
+        let outcomes: Vec<_> =
+            engines(1).into_iter().map(|engine| decode(&chunk, engine)).collect();
+        assert!(outcomes.iter().all(|outcome| *outcome == outcomes[0]), "seed {seed}");
+        assert!(outcomes[0].as_ref().is_none_or(|found| *found == data), "seed {seed}");
+    }
+}
+
+#[test]
+fn every_flipped_bit_gives_an_error_or_the_right_data() {
+    for seed in 0..12 {
+        let (data, layout) = random_case(&mut Rng::with_seed(seed), 1500);
+        let chunk = round_trip(&data, layout);
+        for engine in engines(1) {
+            assert!((0..chunk.len()).all(|cut| decode(&chunk[..cut], engine).is_none()));
+            for bit in 0..8 * chunk.len() {
+                let mut chunk = chunk.clone();
+                chunk[bit / 8] ^= 1 << (bit % 8);
+                assert!(decode(&chunk, engine).is_none_or(|found| found == data), "{seed}: {bit}");
+            }
+        }
+    }
+}
+
+#[test]
+fn an_unknown_version_is_refused_by_name() {
+    let mut chunk = adaptive::encode(&[1, 2, 3], Layout::new(Element::INT8)).unwrap();
+    chunk[4] = 2;
+    let error = adaptive::decode(&chunk).unwrap_err().to_string();
+    assert!(error.contains("unknown adaptive format version 2"), "{error}");
+}
+
+#[test]
+fn limits_and_small_buffers_are_errors() {
+    assert!(adaptive::encoded_bound(MAX_BYTES).is_ok());
+    assert_eq!(adaptive::encoded_bound(MAX_BYTES + 1).unwrap_err().kind(), ErrorKind::Input);
+    let (data, layout, engine) = ([7; 100], Layout::new(Element::INT16), Engine::default());
+    let chunk = adaptive::encode(&data, layout).unwrap();
+    let encoded = adaptive::encode_into(&data, layout, &mut vec![0; chunk.len() - 1], engine);
+    let decoded = adaptive::decode_into(&chunk, &mut [0; 99], engine);
+    assert_eq!(
+        [encoded, decoded].map(|result| result.unwrap_err().kind()),
+        [ErrorKind::Capacity; 2]
+    );
+}
+
+#[test]
+fn random_bytes_grow_by_under_one_percent_and_64_bytes() {
+    let rng = &mut Rng::with_seed(1);
+    for (element, _) in ELEMENTS {
+        for len in [0, 1, 7, 255, 257, 4097, 8200, 20_000, 1_100_000] {
+            let data: Vec<u8> = (0..len).map(|_| rng.u8(..)).collect();
+            for row in [1, 100, 3000, usize::MAX] {
+                let chunk = round_trip(&data, Layout::new(element).with_row(row));
+                assert!(chunk.len() <= len + len / 100 + 64);
+            }
+        }
+    }
+}
+
+#[test]
+fn constants_runs_and_counters_collapse() {
+    for (element, _) in ELEMENTS {
+        assert!(ratio(&[9_u8; 16384], Layout::new(element)) < 0.004);
+    }
+    let indexes = || 0..200_000_i64;
+    let runs: Vec<_> = indexes().map(|i| (i / 5000 * 7919) as i16).collect();
+    let counter: Vec<_> = indexes().map(|i| (i * 3) as i16).collect();
+    let clock: Vec<_> = indexes().map(|i| 1_700_000_000_000_000_000 + i * 16_000_001).collect();
+    assert!(ratio(&runs, Layout::new(Element::INT16)) < 0.006);
+    assert!(ratio(&counter, Layout::new(Element::INT16)) < 0.006);
+    assert!(ratio(&clock, Layout::new(Element::INT64)) < 0.003);
+}
+
+#[test]
+fn constant_low_bits_cost_nothing_whatever_their_value() {
+    let rng = &mut Rng::with_seed(2);
+    let noise: Vec<i32> = (0..100_000).map(|_| rng.i32(-50..50)).collect();
+    let shifted: Vec<i32> = noise.iter().map(|value| (value << 11) | 0x5A5).collect();
+    let layout = Layout::new(Element::INT32);
+    assert!(ratio(&shifted, layout) < 1.001 * ratio(&noise, layout));
+
+    let single: Vec<f32> =
+        (0..100_000).map(|i| 100.0 * (i as f32 * 0.01).sin() + rng.f32()).collect();
+    let double: Vec<f64> = single.iter().map(|&value| value.into()).collect();
+    assert!(
+        ratio(&double, Layout::new(Element::FLOAT64))
+            < 0.52 * ratio(&single, Layout::new(Element::FLOAT32))
+    );
+}
+
+#[test]
+fn special_floats_keep_their_bits() {
+    let special = [0, 1 << 31, 0x7F80_0000, 0xFF80_0000, 0x7FC0_0001, 0xFFA5_5A5A, 1, u32::MAX];
+    let smooth = |index: usize| (index as f32 * 0.001 - 2.0).to_bits();
+    let values: Vec<u32> =
+        (0..8000).map(|i| if i % 100 == 0 { special[i / 100 % 8] } else { smooth(i) }).collect();
+    assert!(ratio(&values, Layout::new(Element::FLOAT32)) < 0.5);
+}
+
+#[test]
+fn a_smooth_field_beats_the_published_ratios() {
+    let point = |index: usize| {
+        2.0 + (0.01 * (index / 660) as f64).sin() + (0.01 * (index % 660) as f64).cos()
+    };
+    let floats: Vec<_> = (0..657 * 660).map(|index| point(index) as f32).collect();
+    let integers: Vec<_> = (0..657 * 660).map(|index| (16000.0 * point(index)) as u16).collect();
+    assert!(1.0 / ratio(&floats, Layout::new(Element::FLOAT32).with_row(660)) > 7.57);
+    assert!(1.0 / ratio(&integers, Layout::new(Element::INT16).with_row(660)) > 6.53);
+}
+
+#[test]
+fn one_waveform_fills_half_the_widest_lanes_or_more() {
+    for len in [4096, 5592, 7000, 8191, 8192, 500_000] {
+        let chunk = round_trip(
+            cast_slice(&signal(&mut Rng::with_seed(3), len)),
+            Layout::new(Element::INT16),
+        );
+        let stream = usize::from(u16::from_le_bytes([chunk[6], chunk[7]]));
+        assert!(len.div_ceil(stream) >= 16, "{len} samples in streams of {stream}");
+    }
+}
