@@ -15,11 +15,15 @@ LIBRARY := target/release/libdeltarice.so
 WITH_PLUGIN := HDF5_PLUGIN_PATH="$$PWD/target/plugin"
 
 .NOTPARALLEL:
-.PHONY: build demo install test lint test-rust test-plugin fuzz bench
+.PHONY: build package demo install lint fuzz bench bench-scale
+.PHONY: test test-rust test-plugin test-package test-gpu test-fpga test-mpi
 
 build:
 	cargo build --release --locked
 	@mkdir -p target/plugin && install -m 755 $(LIBRARY) target/plugin
+
+package: .venv/bench.done
+	$(BIN)/pip install --quiet --no-deps --no-build-isolation --force-reinstall .
 
 demo: build .venv/demo.done
 	$(WITH_PLUGIN) $(BIN)/python examples/python/demo.py "$$FILE"
@@ -28,7 +32,7 @@ demo: build .venv/demo.done
 install: $(if $(shell command -v cargo),build)
 	scripts/install $(LIBRARY) $(SYSTEM_PLUGINDIRS)
 
-test: lint test-rust test-plugin
+test: lint test-rust test-plugin test-package
 
 lint: .venv/test.done
 	scripts/apt-install libhdf5-dev pkg-config
@@ -49,6 +53,26 @@ test-plugin: build .venv/test.done .venv/old-h5py.done
 	EXPECTED_HDF5=2. $(BIN)/pytest tests/plugin
 	EXPECTED_HDF5=1.14 PYTHONPATH="$$PWD/.venv/old-h5py" $(BIN)/pytest tests/plugin -k h5py
 
+test-package: package .venv/test.done
+	scripts/apt-install hdf5-tools git
+	$(BIN)/pytest tests/package
+
+test-gpu: package .venv/test.done
+	scripts/apt-install pocl-opencl-icd ocl-icd-opencl-dev
+	cargo clippy --locked --package deltarice-gpu --all-targets -- -D warnings
+	cargo test --locked --package deltarice-gpu
+	cargo build --locked --package deltarice-gpu
+	$(BIN)/pytest tests/gpu
+
+test-fpga: package .venv/test.done
+	scripts/apt-install iverilog verilator yosys nextpnr-ice40
+	$(BIN)/pytest tests/fpga
+	$(MAKE) -C examples/fpga
+
+test-mpi: build .venv/test.done
+	scripts/apt-install libhdf5-openmpi-dev openmpi-bin
+	$(BIN)/pytest tests/mpi
+
 FUZZ_SECONDS ?= 120
 fuzz:
 	cargo fuzz --version || cargo install --locked cargo-fuzz
@@ -57,14 +81,17 @@ fuzz:
 	        -max_total_time=$(FUZZ_SECONDS) -max_len=8192 -len_control=0 || exit; \
 	done
 
-bench: build .venv/bench.done
+bench: package
 	scripts/apt-install flac
-	$(WITH_PLUGIN) $(BIN)/python benches/through_hdf5.py
+	$(BIN)/python benches/through_hdf5.py --waveforms "$$WAVEFORMS"
+
+bench-scale: package
+	$(BIN)/python benches/scale.py --waveforms "$$WAVEFORMS"
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv || { scripts/apt-install python3-venv && $(PYTHON) -m venv .venv; }
 
-.venv/%.done: requirements/%.txt | $(BIN)/pip
+.venv/%.done: requirements/%.txt $(wildcard requirements/*) | $(BIN)/pip
 	$(BIN)/pip install --quiet --requirement $<
 	@touch $@
 

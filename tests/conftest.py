@@ -18,7 +18,12 @@ def run():
     def run(*command, status=0, cwd=None, **variables):
         env = {name: str(value) for name, value in (os.environ | variables).items()}
         done = subprocess.run(
-            list(map(str, command)), env=env, cwd=cwd, capture_output=True, text=True, timeout=280
+            list(map(str, command)),
+            env=env,
+            cwd=cwd,
+            capture_output=True,
+            errors="replace",
+            timeout=280,
         )
         assert done.returncode == status, done.stdout + done.stderr
         return done

@@ -72,20 +72,23 @@ pub fn tune(samples: &[i16], length: SegmentLength) -> Result<Vec<Candidate>> {
     }
 
     let ranking = data.excerpt(RANKING_SAMPLES);
-    let mut candidates = Vec::new();
-    for taps in 1..=LONGEST {
-        let mut finalists = search.leaders(taps, FINALISTS);
-        if taps == 2 {
-            finalists.insert(0, vec![1, -1]);
-        }
-        let bits = |taps: &Vec<i32>| ranking.best_parameter(taps).1;
-        let leader = finalists.into_iter().min_by_key(bits);
-        candidates.extend(leader.map(|taps| data.candidate(&ranking, &taps)).transpose()?);
+    let mut finalists = vec![vec![1, -1]];
+    for taps in (1..=LONGEST).flat_map(|len| search.leaders(len, FINALISTS)) {
+        finalists.extend([taps.iter().map(|tap| -tap).collect(), taps]);
     }
-    let least = candidates.iter().map(|c| c.bits_per_sample).fold(f64::INFINITY, f64::min);
-    let choice = candidates.iter().position(|c| c.bits_per_sample <= least * TOLERANCE);
-    candidates[..=choice.unwrap_or(0)].rotate_right(1);
-    Ok(candidates)
+    finalists.sort();
+    finalists.dedup();
+    let mut ranked: Vec<_> =
+        finalists.iter().map(|taps| (taps, ranking.best_parameter(taps).1)).collect();
+    // A filter and its negative usually differ by chance alone, and a lead of 1 is the familiar one.
+    ranked.sort_by_key(|&(taps, bits)| (taps.len(), bits + u64::from(taps[0] < 0) * bits / 200));
+
+    let least = ranked.iter().map(|&(_, bits)| bits).min().unwrap_or(0) as f64;
+    let choice = ranked.iter().position(|&(_, bits)| bits as f64 <= least * TOLERANCE);
+    let choice = ranked[choice.unwrap_or(0)].0;
+    ranked.dedup_by_key(|(taps, _)| taps.len());
+    let others = ranked.iter().map(|&(taps, _)| taps).filter(|taps| taps.len() != choice.len());
+    std::iter::once(choice).chain(others).map(|taps| data.candidate(&ranking, taps)).collect()
 }
 
 /// The published search: from the taps of `start`, move to the best filter of the same length

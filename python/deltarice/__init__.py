@@ -1,0 +1,24 @@
+"""HDF5 filter 32025, Delta-Rice. Importing this package registers the filter with h5py.
+
+file.create_dataset("waveforms", data=data, compression=deltarice.tune(data).filter)
+"""
+
+from . import _native
+from ._codec import decode, encode
+from ._filters import FILTER_ID, Adaptive, DeltaRice
+from ._native import PLUGIN_PATH
+from ._tuning import Tuning, cost, tune
+
+__all__ = [
+    "FILTER_ID",
+    "PLUGIN_PATH",
+    "Adaptive",
+    "DeltaRice",
+    "Tuning",
+    "cost",
+    "decode",
+    "encode",
+    "tune",
+]
+
+_native.register()

@@ -1,0 +1,114 @@
+"""The command line's grammar."""
+
+import argparse
+import re
+from importlib.metadata import version
+from pathlib import Path
+
+from .. import DeltaRice
+from .errors import cause_of
+
+
+def _whole_number(text: str) -> int:
+    try:
+        return int(text.replace("\N{MINUS SIGN}", "-"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number") from None
+
+
+def _checked(m: int = 8, taps: tuple[int, ...] = (1,)) -> DeltaRice:
+    try:
+        return DeltaRice(m, taps=taps)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(cause_of(error)) from None
+
+
+def _m(text: str) -> int:
+    return _checked(m=_whole_number(text)).m
+
+
+def _taps(text: str) -> tuple[int, ...]:
+    parts = re.split(r"\s*,\s*|\s+", text.strip().strip("[]()").strip().removesuffix(","))
+    taps = _checked(taps=tuple(map(_whole_number, parts))).taps
+    if abs(taps[0]) != 1:
+        raise argparse.ArgumentTypeError(
+            f"the first tap is {taps[0]}: only 1 or -1 is lossless on any data"
+        )
+    return taps
+
+
+def _jobs(text: str) -> int:
+    if (jobs := _whole_number(text)) < 1:
+        raise argparse.ArgumentTypeError(f"{jobs} is not allowed: there must be at least 1")
+    return jobs
+
+
+def parse(words: list[str] | None) -> argparse.Namespace:
+    # No abbreviations: a later option could make one ambiguous, and break a script.
+    parser = argparse.ArgumentParser(
+        prog="deltarice",
+        description="Lossless compression of waveforms in HDF5 files.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"deltarice {version('deltarice')}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, source: str | None) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if source:
+            added.add_argument("input", type=Path, metavar="IN", help=source)
+        added.add_argument("--json", action="store_true", help="print the report as JSON")
+        return added
+
+    file, tree = "an HDF5 file", "an HDF5 file, or a folder of them"
+    compress = command("compress", "copy a file, with its waveforms tuned and compressed", tree)
+    decompress = command("decompress", "copy a file, without this filter", tree)
+    verify = command("verify", "decode every chunk, and name the bad ones", tree)
+    command("inspect", "show each compressed dataset's options and size", file)
+    tune = command("tune", "compare settings, and print the best for h5py, C and h5repack", file)
+    command("plugin-path", "print the folder to put in HDF5_PLUGIN_PATH", None)
+
+    for each in (compress, decompress):
+        each.add_argument("output", type=Path, metavar="OUT", help="the file or folder to write")
+        each.add_argument(
+            "--dataset",
+            action="append",
+            default=[],
+            metavar="NAME",
+            help="change only this dataset; wildcards work, and it can be repeated",
+        )
+    for each in (compress, decompress, tune):
+        each.add_argument("--force", action="store_true", help="replace output that exists")
+    for each in (compress, decompress, verify):
+        each.add_argument("--jobs", type=_jobs, metavar="N", help="for a folder: processes to use")
+        each.add_argument(
+            "--scheduler",
+            metavar="ADDRESS",
+            help="for a folder: a Dask scheduler to run on, or 'local' to start one",
+        )
+    compress.add_argument("-m", "--m", type=_m, help="fix the Rice parameter, a power of two")
+    compress.add_argument("--taps", type=_taps, help="fix the prefilter, as in --taps=1,-2,1")
+    compress.add_argument(
+        "--adaptive",
+        action="store_true",
+        help="use the adaptive format, for all large numeric datasets; the original cannot read it",
+    )
+    compress.add_argument(
+        "--decode-legend",
+        action="store_true",
+        help="turn waveforms in LEGEND's codecs into ordinary compressed datasets",
+    )
+    tune.add_argument("name", nargs="?", metavar="DATASET", help="default: all waveform datasets")
+    tune.add_argument(
+        "--plot",
+        nargs="?",
+        type=Path,
+        const=Path("tune.png"),
+        metavar="PICTURE",
+        help="draw the four largest datasets (default: tune.png)",
+    )
+
+    arguments = parser.parse_args(words)
+    if arguments.command == "compress" and arguments.adaptive and (arguments.m or arguments.taps):
+        compress.error("--adaptive has no m or taps to fix")
+    return arguments

@@ -1,0 +1,91 @@
+"""Runs a command, prints its report, and sets the exit status."""
+
+import json
+import os
+import signal
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from typing import NoReturn
+
+from .. import PLUGIN_PATH
+from . import workers
+from .arguments import parse
+from .convert import convert
+from .errors import Failure
+from .files import remove_partials
+from .inspect import inspect, inspection_text
+from .legend import require_lh5io
+from .plan import Settings
+from .report import Report, conversion_text
+from .tree import Runner, run_tree, tree_text
+from .tune import tune, tuning_text
+from .verify import verification_text, verify
+
+ToText = Callable[[Report], list[str]]
+
+
+def _settings(arguments: Namespace) -> Settings:
+    if arguments.command == "verify":
+        return Settings()
+    common = {"force": arguments.force, "datasets": tuple(arguments.dataset)}
+    if arguments.command == "decompress":
+        return Settings(decompress=True, **common)
+    if arguments.decode_legend:
+        require_lh5io()
+    own = {name: getattr(arguments, name) for name in ("m", "taps", "adaptive", "decode_legend")}
+    return Settings(**common, **own)
+
+
+def _runner(arguments: Namespace) -> Runner:
+    if arguments.scheduler:
+        jobs = arguments.jobs or workers.cpu_count()
+        return partial(workers.on_cluster, scheduler=arguments.scheduler, jobs=jobs)
+    return partial(workers.in_processes, jobs=arguments.jobs or 1)
+
+
+def _run(arguments: Namespace) -> tuple[Report, ToText]:
+    if arguments.command == "plugin-path":
+        return {"plugin_path": PLUGIN_PATH}, lambda _: [PLUGIN_PATH]
+    if arguments.command == "inspect":
+        return inspect(arguments.input), inspection_text
+    if arguments.command == "tune":
+        return tune(arguments.input, arguments.name, arguments.plot, arguments.force), tuning_text
+
+    settings, output = _settings(arguments), getattr(arguments, "output", None)
+    if os.path.isdir(arguments.input):
+        return run_tree(arguments.input, output, settings, _runner(arguments)), tree_text
+    if arguments.scheduler and os.path.exists(arguments.input):
+        raise Failure("--scheduler shares out the files of a folder, and the input is not one")
+    if output is None:
+        return verify(arguments.input, show_progress=True), verification_text
+    report = convert(arguments.input, output, settings, show_progress=True)
+    remove_partials(output.parent, [output.name])
+    return report, conversion_text
+
+
+def _stop(message: str, status: int, as_json: bool) -> NoReturn:
+    if as_json:
+        print(json.dumps({"error": message}), flush=True)
+    print(f"deltarice: {message}", file=sys.stderr, flush=True)
+    # Not through `atexit`: HDF5 crashes there if it was left with a file that it could not close.
+    os._exit(status)
+
+
+def main(words: list[str] | None = None) -> int:
+    arguments = parse(words)
+    # A batch system's SIGTERM should clean up as Ctrl-C does.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        report, to_text = _run(arguments)
+    except Failure as failure:
+        _stop(str(failure), 1, arguments.json)
+    except KeyboardInterrupt:
+        _stop("interrupted", 130, arguments.json)
+
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    text = json.dumps(report, indent=2) if arguments.json else "\n".join(to_text(report))
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
+    return int(bool(report.get("bad_chunks") or report.get("totals", {}).get("failed")))

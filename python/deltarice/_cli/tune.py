@@ -1,0 +1,101 @@
+"""`tune`: candidates for each waveform dataset, and the settings to paste."""
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+import h5py
+from numpy.typing import NDArray
+
+from .. import FILTER_ID, Adaptive, DeltaRice, _native, cost, encode
+from .. import tune as find_best
+from .._sampling import sample
+from .blocks import fast_chunks
+from .errors import Failure, blame, printable
+from .files import atomic_output, open_input
+from .plan import obstacle
+from .report import Report, name_of, table
+from .walk import dataset_paths, open_dataset, select
+
+
+def _paste(name: str, dataset: h5py.Dataset, filter: DeltaRice) -> Report:
+    chunks = fast_chunks(dataset.shape, dataset.dtype.itemsize)
+    options = _native.stored_options(filter.filter_options, dataset.dtype, chunks)
+    listed = ", ".join(f"{value}u" if value >= 2**31 else str(value) for value in options)
+    layout = f"{name}:CHUNK={'x'.join(map(str, chunks))}"
+    user_filter = f"{name}:UD={FILTER_ID},0,{len(options)},{','.join(map(str, options))}"
+    return {
+        "h5py": f"chunks={chunks}, compression=deltarice.{filter!r}",
+        "c": f"deltarice_set_filter(dcpl, (const unsigned[]){{{listed}}}, {len(options)});",
+        "h5repack": shlex.join(["h5repack", "-l", layout, "-f", user_filter, "IN", "OUT"]),
+    }
+
+
+def _entry(name: str, dataset: h5py.Dataset, rows: NDArray[Any]) -> Report:
+    best = find_best(rows)
+    words = rows.nbytes / 2
+    return {
+        "name": name,
+        "m": best.m,
+        "taps": best.taps,
+        "bits_per_sample": best.bits_per_sample,
+        "candidates": [
+            {"m": found.m, "taps": found.taps, "bits_per_sample": found.bits_per_sample}
+            for found in sorted((best, *best.alternatives), key=lambda found: len(found.taps))
+        ],
+        "default_bits_per_sample": cost(rows, DeltaRice()) / words,
+        "adaptive_bits_per_sample": 8 * len(encode(rows, Adaptive())) / words,
+        "settings": _paste(name, dataset, best.filter),
+    }
+
+
+def tune(path: Path, pattern: str | None, picture: Path | None, force: bool) -> Report:
+    with blame(path), open_input(path) as file:
+        paths = dataset_paths(file)
+        named = select(file, [pattern], paths) if pattern else set()
+        drawn: list[tuple[Report, NDArray[Any]]] = []
+        entries, reason = [], None
+        for name in sorted(named or paths, key=lambda name: (-(file[name].size or 0), name)):
+            with blame(name):
+                dataset = open_dataset(file, name)
+                if reason := obstacle(dataset, adaptive=bool(named), named=bool(named)):
+                    continue
+                rows = sample(dataset)
+                entries.append(_entry(name_of(name), dataset, rows))
+                if len(drawn) < 4:
+                    drawn.append((entries[-1], rows))
+        if not entries:
+            raise Failure(
+                f"cannot tune {printable(pattern)}: {reason}"
+                if pattern
+                else "it has no 16-bit waveform datasets"
+            )
+        if picture:
+            from .plot import draw
+
+            with atomic_output(path, picture, force) as partial:
+                draw(drawn, partial, picture.suffix.removeprefix(".") or "png")
+    return {"file": name_of(path), "datasets": entries, "plot": picture and name_of(picture)}
+
+
+def tuning_text(report: Report) -> list[str]:
+    lines = []
+    for entry in report["datasets"]:
+        rows = [("1,-1", 8, entry["default_bits_per_sample"], "the default")]
+        for found in entry["candidates"]:
+            note = "<- chosen" if found["taps"] == entry["taps"] else ""
+            rows.append(
+                (",".join(map(str, found["taps"])), found["m"], found["bits_per_sample"], note)
+            )
+        saving = 1 - entry["adaptive_bits_per_sample"] / entry["bits_per_sample"]
+        note = f"--adaptive would {'save' if saving >= 0 else 'add'} {abs(saving):.1%}"
+        rows.append(("adaptive", 0, entry["adaptive_bits_per_sample"], note))
+        cells = [(taps, m, f"{bits:.3f}", f"{bits / 16:.1%}", note) for taps, m, bits, note in rows]
+        lines += [
+            printable(entry["name"]),
+            *table([("taps", "m", "bits/sample", "size", ""), *cells], "<>>><"),
+            "",
+        ]
+        lines += table([(host + ":", text) for host, text in entry["settings"].items()], "<<")
+        lines.append("")
+    return [*lines, f"Drew {printable(report['plot'])}"] if report["plot"] else lines[:-1]

@@ -1,0 +1,42 @@
+"""These tests use the installed package, with no plugin path unless they set one."""
+
+import json
+import os
+import sys
+from pathlib import Path
+
+import h5py
+import pytest
+
+os.environ.pop("HDF5_PLUGIN_PATH", None)
+
+
+@pytest.fixture(scope="session")
+def command():
+    return Path(sys.executable).with_name("deltarice")
+
+
+@pytest.fixture
+def cli(run, command, tmp_path):
+    return lambda *words, **keywords: run(command, *words, cwd=tmp_path, **keywords)
+
+
+@pytest.fixture
+def report(cli):
+    return lambda *words, **keywords: json.loads(cli(*words, "--json", **keywords).stdout)
+
+
+@pytest.fixture
+def h5diff(run, cli):
+    def h5diff(first, second):
+        plugins = cli("plugin-path").stdout.strip()
+        assert run("h5diff", first, second, HDF5_PLUGIN_PATH=plugins).stdout == ""
+
+    return h5diff
+
+
+@pytest.fixture
+def raw(tmp_path, waveforms):
+    with h5py.File(tmp_path / "raw.h5", "w") as file:
+        file["x"] = waveforms(100, 3000, noise=40)
+    return tmp_path / "raw.h5"

@@ -1,0 +1,62 @@
+"""The ways to install, each into a fresh environment outside the checkout."""
+
+import shutil
+import sys
+import zipfile
+from pathlib import Path
+
+import h5py
+import pytest
+
+CHECK = (
+    "import deltarice as d, deltaRice.h5; print(d.decode(d.encode([7] * 3), dtype=int), d.__file__)"
+)
+
+
+@pytest.fixture
+def install(run, root, tmp_path):
+    """Installs with no dependencies, and borrows those from this environment."""
+
+    def install(source):
+        site, borrowed = tmp_path / "site", Path(h5py.__file__).parents[1]
+        pip = sys.executable, "-m", "pip", "install", "--no-deps", "--target", site
+        run(*pip, source, CARGO_TARGET_DIR=root / "target/install-test")
+        program = f"import sys; sys.path[:0] = {[str(site), str(borrowed)]}; {CHECK}"
+        output = run(sys.executable, "-I", "-S", "-c", program, cwd=tmp_path).stdout
+        assert output == f"[7 7 7] {site}/deltarice/__init__.py\n"
+
+    return install
+
+
+def test_a_wheel_built_from_the_source_distribution(run, root, tmp_path, install):
+    run(
+        sys.executable,
+        "-m",
+        "build",
+        "--outdir",
+        tmp_path,
+        root,
+        CARGO_TARGET_DIR=root / "target/install-test",
+    )
+    (wheel,) = tmp_path.glob("deltarice-*-py3-none-*.whl")
+    names = zipfile.ZipFile(wheel).namelist()
+    assert {"deltarice/py.typed", "deltarice/plugin/libdeltarice.so"} <= set(names)
+    tops = {name.split("/")[0] for name in names}
+    assert len({top.lower() for top in tops}) == len(tops)
+    install(wheel)
+
+
+def test_a_git_url(run, root, tmp_path, install):
+    # A repository of the working files, so that uncommitted changes are tested too.
+    clone = tmp_path / "clone"
+    shutil.copytree(root, clone, ignore=shutil.ignore_patterns(".*", "target", "corpus"))
+    identity = "-c", "user.name=test", "-c", "user.email=test@example.org"
+    for words in (["init"], ["add", "."], [*identity, "commit", "-m", "Test"]):
+        run("git", *words, cwd=clone)
+    install(f"git+{clone.as_uri()}")
+
+
+def test_no_two_paths_collide_on_a_case_insensitive_disk(root):
+    for folder in ("include", "python"):
+        paths = [str(path).lower() for path in (root / folder).rglob("*")]
+        assert len(set(paths)) == len(paths)
