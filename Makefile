@@ -38,6 +38,7 @@ lint: .venv/test.done
 	scripts/apt-install libhdf5-dev pkg-config
 	cargo fmt --check
 	cargo fmt --check --manifest-path fuzz/Cargo.toml
+	cargo fmt --check --manifest-path examples/gpu/Cargo.toml
 	cargo clippy --locked --all-targets --all-features -- -D warnings
 	cargo clippy --locked --manifest-path fuzz/Cargo.toml -- -D warnings
 	$(BIN)/ruff format --check
@@ -57,11 +58,12 @@ test-package: package .venv/test.done
 	scripts/apt-install hdf5-tools git
 	$(BIN)/pytest tests/package
 
+GPU := --locked --manifest-path examples/gpu/Cargo.toml
 test-gpu: package .venv/test.done
-	scripts/apt-install pocl-opencl-icd ocl-icd-opencl-dev
-	cargo clippy --locked --package deltarice-gpu --all-targets -- -D warnings
-	cargo test --locked --package deltarice-gpu
-	cargo build --locked --package deltarice-gpu
+	scripts/apt-install libhdf5-dev pkg-config pocl-opencl-icd ocl-icd-opencl-dev
+	cargo clippy $(GPU) --all-targets -- -D warnings
+	cargo test $(GPU)
+	cargo build $(GPU)
 	$(BIN)/pytest tests/gpu
 
 test-fpga: package .venv/test.done
