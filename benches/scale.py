@@ -57,9 +57,7 @@ def many_files(place: Path, data: signals.Array) -> None:
         print(f"| {count} files, --jobs {jobs} | {seconds:.1f} | {rate:.0f} | {peak:.0f} |")
     growth = statistics.median(many[0] / few[0] for few, many, _ in turns)
     speed_up = statistics.median(one[0] / two[0] for _, one, two in turns)
-    print(
-        f"\nTen times the files: {growth:.1f} times the time. Two jobs: {speed_up:.2f} times the speed."
-    )
+    print(f"\nTime, 200 files over 20: {growth:.1f}. Speed, two jobs over one: {speed_up:.2f}.")
 
 
 def large_file(place: Path, data: signals.Array) -> None:

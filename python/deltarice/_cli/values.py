@@ -71,7 +71,7 @@ def _write(item: ObjectID, values: Values, *spaces: ObjectID) -> None:
     dtype, memory_type = _memory_type(item.get_type())
     if _is_variable_string(memory_type):
         pointers = (ctypes.c_char_p * values.size)(*values.flat)
-        values = np.frombuffer(pointers, dtype).reshape(values.shape)
+        values = np.frombuffer(memoryview(pointers).cast("B"), dtype).reshape(values.shape)
     item.write(*spaces, values, memory_type)
 
 
