@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from . import _native
-from ._filters import FILTER_ID, Adaptive, DeltaRice, decoding_options, pipeline
+from ._datasets import pipeline
+from ._filters import FILTER_ID, Adaptive, DeltaRice, decoding_options
 from ._native import Options
 
 _DEFAULT = DeltaRice()

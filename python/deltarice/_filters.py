@@ -89,10 +89,3 @@ def classic_fields(options: Options) -> tuple[int, int, tuple[int, ...]]:
 def decoding_options(filter: DeltaRice | Adaptive) -> Options:
     """With no chunk shape to choose a length from, the decoder must find it in the chunk."""
     return (*filter.filter_options, _AUTOMATIC % 2**32)[: max(2, len(filter.filter_options))]
-
-
-def pipeline(dataset: h5py.Dataset) -> list[tuple[int, Options]]:
-    """A dataset's filters with their options, in the order in which they are applied."""
-    dcpl = dataset.id.get_create_plist()
-    filters = map(dcpl.get_filter, range(dcpl.get_nfilters()))
-    return [(number, options) for number, _flags, options, _name in filters]

@@ -7,21 +7,12 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from ._datasets import chunk_origins, is_sparse
+
 SAMPLE_BYTES = 4 << 20
 _MOST_PIECES = 64
 # Each piece may cost a whole chunk's decompression.
 _DECOMPRESSED_BYTES = 48 << 20
-
-
-def _stored_chunks(data: Any) -> list[tuple[int, ...]]:
-    """The origins of a dataset's chunks if some are unwritten, else nothing."""
-    if not isinstance(data, h5py.Dataset) or not data.chunks:
-        return []
-    grid = math.prod(-(-size // chunk) for size, chunk in zip(data.shape, data.chunks, strict=True))
-    origins: list[tuple[int, ...]] = []
-    if data.id.get_num_chunks() < grid:
-        data.id.chunk_iter(lambda info: origins.append(info.chunk_offset))
-    return origins
 
 
 def sample(data: Any) -> NDArray[Any]:
@@ -30,12 +21,12 @@ def sample(data: Any) -> NDArray[Any]:
         whole = np.asarray(data[...])
         return whole.reshape(-1, next((size for size in whole.shape[::-1] if size > 1), 1))
 
-    chunks = getattr(data, "chunks", None) if isinstance(data, h5py.Dataset) else None
+    chunks = data.chunks if isinstance(data, h5py.Dataset) else None
     count = _MOST_PIECES
     if chunks and data.id.get_create_plist().get_nfilters():
         count = _DECOMPRESSED_BYTES // (math.prod(chunks) * data.dtype.itemsize)
         count = min(_MOST_PIECES, max(4, count))
-    origins = _stored_chunks(data)
+    origins = chunk_origins(data) if chunks and is_sparse(data) else []
     extent = np.minimum(chunks, data.shape).tolist() if chunks and origins else data.shape
 
     room = SAMPLE_BYTES // count // data.dtype.itemsize

@@ -54,6 +54,13 @@ def test_fletcher32_before_the_filter(gpu, create, waveforms):
     assert_heights(gpu, waveforms(64, 2000))
 
 
+def test_unwritten_chunks_and_an_unlimited_second_axis(gpu, tmp_path, waveforms):
+    with h5py.File(tmp_path / "in.h5", "w", libver=("v110", "v110")) as file:
+        keywords = {"chunks": (10, 1000), "maxshape": (40, None), "compression": DeltaRice()}
+        file.create_dataset("x", (40, 2000), "i2", **keywords)[20:] = waveforms(20, 2000)
+    assert_heights(gpu, waveforms(20, 2000))
+
+
 def test_the_filter_mask_is_honoured(gpu, create, waveforms):
     data = waveforms(64, 2000)
     data[40, 5] = 20000

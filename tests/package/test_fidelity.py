@@ -148,6 +148,26 @@ def test_a_filter_that_is_not_available_is_carried_over(report, tmp_path):
         assert file["x"].id.read_direct_chunk((0,)) == (0, b"opaque")
 
 
+@pytest.mark.parametrize("maxshape", [(40, None), (80, None), (None, 9000), (None, None)])
+@pytest.mark.parametrize("written", [np.s_[:], np.s_[25:, 7000:]])
+def test_chunks_that_hdf5_lists_in_the_wrong_place(
+    cli, report, tmp_path, waveforms, maxshape, written
+):
+    expected = np.zeros((40, 9000), "i2")
+    expected[written] = waveforms(40, 9000)[written]
+    with h5py.File(tmp_path / "in", "w", libver="latest") as file:
+        for dtype in ("i2", "f4"):
+            dataset = file.create_dataset(
+                dtype, (40, 9000), dtype, chunks=(10, 3000), maxshape=maxshape
+            )
+            dataset[written] = expected[written]
+    cli("compress", "in", "out")
+    assert report("verify", "out")["bad_chunks"] == []
+    with h5py.File(tmp_path / "out") as file:
+        assert filters(file["i2"]) == [32025]
+        assert all(np.array_equal(dataset, expected) for dataset in file.values())
+
+
 def test_a_huge_sparse_dataset(cli, tmp_path, waveforms):
     with h5py.File(tmp_path / "in", "w") as file:
         file.create_dataset("x", (10**11, 2000), "i2", chunks=(8, 2000))[-5:] = waveforms(5, 2000)

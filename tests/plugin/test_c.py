@@ -84,6 +84,10 @@ def test_error_codes(run, build, compiler):
     assert done.stdout.startswith("deltarice: m = 10 is not allowed")
 
 
+def test_the_optimiser(run, build):
+    assert run(build("tests/plugin/c/optimiser.c", compiler="cc")).stdout == "1 4000 4 1 -1 1 -1 "
+
+
 def test_the_library_exports_its_header_and_needs_no_hdf5(run, root):
     library = root / "target/plugin/libdeltarice.so"
     header = (root / "include/deltarice.h").read_text()

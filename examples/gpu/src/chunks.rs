@@ -8,6 +8,11 @@ use hdf5_sys::h5p::H5P_DEFAULT;
 
 use crate::{Array, Device, Result};
 
+// In HDF5 from 1.10.2 on, but not declared by `hdf5-sys`.
+unsafe extern "C" {
+    fn H5Dget_chunk_storage_size(dataset: i64, origin: *const u64, bytes: *mut u64) -> i32;
+}
+
 enum Stage {
     DeltaRice(Options),
     Fletcher32,
@@ -20,7 +25,7 @@ impl Pipeline {
     pub fn of(dataset: &Dataset) -> Result<Self> {
         let stage = |filter: Filter| match filter {
             Filter::Fletcher32 => Ok(Stage::Fletcher32),
-            Filter::User(id, values) if id == deltarice::FILTER_ID.into() => match values[..] {
+            Filter::User(id, values) if id == i32::from(deltarice::FILTER_ID) => match values[..] {
                 [0, ..] => {
                     Err("it is in the adaptive format, and only classic runs on the device".into())
                 }
@@ -38,29 +43,9 @@ impl Pipeline {
         }
     }
 
-    /// Brings the chunk at `origin`, of `size` stored bytes and `samples` samples, to the device.
-    pub fn load(
-        &self,
-        device: &Device,
-        dataset: &Dataset,
-        origin: &[u64],
-        size: usize,
-        samples: usize,
-    ) -> Result<Array<i16>> {
-        let (mut bytes, mut skipped) = (vec![0_u8; size], 0);
-        // SAFETY: `origin` and `size` are what HDF5 reported for this chunk.
-        if unsafe {
-            H5Dread_chunk(
-                dataset.id(),
-                H5P_DEFAULT,
-                origin.as_ptr(),
-                &mut skipped,
-                bytes.as_mut_ptr().cast(),
-            )
-        } < 0
-        {
-            return Err("HDF5 cannot read it".into());
-        }
+    /// Brings a stored chunk of `samples` samples to the device.
+    pub fn load(&self, device: &Device, chunk: Stored, samples: usize) -> Result<Array<i16>> {
+        let Stored { mut bytes, skipped } = chunk;
         let mut decoded = None;
         let applied = self.0.iter().enumerate().filter(|(bit, _)| skipped >> bit & 1 == 0);
         for (_, stage) in applied.rev() {
@@ -79,6 +64,35 @@ impl Pipeline {
             return Err(format!("it holds {} samples, not {samples}", array.len).into());
         }
         Ok(array)
+    }
+}
+
+/// A chunk as it lies in the file.
+pub struct Stored {
+    bytes: Vec<u8>,
+    /// The filter mask: a bit for each filter that was not applied.
+    skipped: u32,
+}
+
+/// The chunk at `origin`, if there is one. HDF5's own list of chunks is not used, because it is
+/// wrong when an axis after the first is unlimited.
+pub fn fetch(dataset: &Dataset, origin: &[u64]) -> Option<Stored> {
+    assert_eq!(origin.len(), dataset.ndim());
+    let (id, mut size, mut skipped) = (dataset.id(), 0, 0);
+    // SAFETY: `origin` has the dataset's rank, and `bytes` has the size that HDF5 reported.
+    unsafe {
+        if H5Dget_chunk_storage_size(id, origin.as_ptr(), &mut size) < 0 || size == 0 {
+            return None;
+        }
+        let mut bytes = vec![0_u8; size as usize];
+        let status = H5Dread_chunk(
+            id,
+            H5P_DEFAULT,
+            origin.as_ptr(),
+            &mut skipped,
+            bytes.as_mut_ptr().cast(),
+        );
+        (status >= 0).then_some(Stored { bytes, skipped })
     }
 }
 

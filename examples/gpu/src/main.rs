@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use deltarice::classic::Options;
-use deltarice_gpu::chunks::{Pipeline, store};
+use deltarice_gpu::chunks::{Pipeline, fetch, store};
 use deltarice_gpu::{Device, Result};
 use hdf5::Dataset;
 use hdf5::datatype::ByteOrder;
@@ -79,14 +79,15 @@ fn read(dataset: &Dataset) -> Result<()> {
 
     let device = open_device()?;
     let (mut waveforms, mut samples, mut time) = (BTreeMap::new(), 0, Duration::ZERO);
-    for index in 0..dataset.num_chunks().unwrap_or(0) {
-        let info = dataset.chunk_info(index).ok_or("HDF5 cannot list its chunks")?;
-        let [top, left] = [0, 1].map(|axis| info.offset[axis] as usize);
+    let mut unread = dataset.num_chunks();
+    let tops = (0..rows).step_by(chunk_rows);
+    for [top, left] in tops.flat_map(|top| (0..width).step_by(stride).map(move |left| [top, left]))
+    {
         let part = [chunk_rows.min(rows - top), stride.min(width - left)];
-
         let start = Instant::now();
-        let chunk =
-            pipeline.load(&device, dataset, &info.offset, info.size as usize, chunk_rows * stride);
+        let Some(stored) = fetch(dataset, &[top as u64, left as u64]) else { continue };
+        unread = unread.and_then(|count| count.checked_sub(1));
+        let chunk = pipeline.load(&device, stored, chunk_rows * stride);
         let chunk = chunk.map_err(|error| format!("chunk at ({top}, {left}): {error}"))?;
         let extremes = device.extremes(&chunk, stride, part, is_signed)?;
         time += start.elapsed();
@@ -102,6 +103,9 @@ fn read(dataset: &Dataset) -> Result<()> {
             let both = waveforms.entry(row).or_insert((low, high));
             *both = (low.min(both.0), high.max(both.1));
         }
+    }
+    if unread != Some(0) {
+        return Err("HDF5 cannot read some of its chunks".into());
     }
     print_rate("Read, decoded and analysed", samples, time);
     let sum: f64 = waveforms.values().map(|(low, high)| f64::from(high - low)).sum();

@@ -1,12 +1,12 @@
 """Chunk shapes that are fast, and blocks that keep memory bounded."""
 
-import itertools
 import math
 from collections.abc import Iterator
 
 import h5py
 
-Shape = tuple[int, ...]
+from .._datasets import Shape, chunk_origins, is_sparse, origins
+
 Block = tuple[Shape, Shape]
 """An origin and a shape."""
 
@@ -30,18 +30,6 @@ def fast_chunks(shape: Shape, element_bytes: int) -> Shape:
         chunks.append(most)
         room //= max(1, size)
     return tuple(reversed(chunks))
-
-
-def is_sparse(dataset: h5py.Dataset) -> bool:
-    """Whether some of a dataset's chunks were never written."""
-    grid = map(_ceil, dataset.shape, dataset.chunks or ())
-    return bool(dataset.chunks) and dataset.id.get_num_chunks() < math.prod(grid)
-
-
-def chunk_origins(dataset: h5py.Dataset) -> list[Shape]:
-    origins: list[Shape] = []
-    dataset.id.chunk_iter(lambda info: origins.append(info.chunk_offset))
-    return origins
 
 
 def clipped(origin: Shape, block: Shape, shape: Shape) -> Block:
@@ -71,5 +59,5 @@ def written_blocks(source: h5py.Dataset, chunks: Shape | None) -> Iterator[Block
         times = max(1, min(room, _ceil(shape[axis], block[axis])))
         block[axis] *= times
         room //= times
-    for origin in itertools.product(*map(range, [0] * len(shape), shape, block)):
+    for origin in origins(shape, tuple(block)):
         yield clipped(origin, tuple(block), shape)

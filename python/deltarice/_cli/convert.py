@@ -6,8 +6,8 @@ from typing import Any
 
 import h5py
 
+from .._datasets import is_sparse
 from . import legend
-from .blocks import is_sparse
 from .compare import compare_files
 from .copy import Change, copy_file
 from .errors import blame

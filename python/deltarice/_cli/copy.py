@@ -11,7 +11,7 @@ from pathlib import Path
 import h5py
 from h5py import h5a, h5d, h5f, h5g, h5l, h5o, h5p, h5r, h5t
 
-from .._filters import pipeline
+from .._datasets import pipeline
 from . import values
 from .blocks import written_blocks
 from .errors import Failure, blame

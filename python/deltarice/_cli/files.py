@@ -6,6 +6,7 @@ import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import NoReturn
 
 import h5py
 
@@ -15,6 +16,9 @@ PARTIAL_SUFFIX = ".deltarice-partial"
 
 # Blocks may straddle the input's chunks, which should not be decompressed twice for that.
 _CHUNK_CACHE = {"rdcc_nbytes": 64 << 20, "rdcc_nslots": 10007}
+
+
+_unfinished: set[Path] = set()
 
 
 def open_input(path: Path) -> h5py.File:
@@ -70,6 +74,7 @@ def atomic_output(source: Path, target: Path, force: bool) -> Iterator[Path]:
     partial = target.with_name(
         f"{_partial_prefix(target.name)}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}"
     )
+    _unfinished.add(partial)
     try:
         partial.touch(source.stat().st_mode & 0o777 | 0o600, exist_ok=False)
     except OSError as error:
@@ -83,6 +88,18 @@ def atomic_output(source: Path, target: Path, force: bool) -> Iterator[Path]:
             _sync(target.parent)
     finally:
         partial.unlink(missing_ok=True)
+        _unfinished.discard(partial)
+
+
+def abandon(status: int) -> NoReturn:
+    """Removes unfinished output and ends the process at once.
+
+    Not through `atexit`: HDF5 crashes there if it was left with a file that it could not close.
+    """
+    for partial in list(_unfinished):
+        with suppress(OSError):
+            partial.unlink()
+    os._exit(status)
 
 
 def remove_partials(folder: Path, finished: Iterable[str]) -> None:

@@ -6,9 +6,9 @@ from pathlib import Path
 import h5py
 
 from .. import FILTER_ID, DeltaRice, cost, tune
-from .._filters import classic_fields, pipeline
+from .._datasets import is_sparse, pipeline
+from .._filters import classic_fields
 from .._sampling import sample
-from .blocks import is_sparse
 from .errors import HDF5_ERRORS, blame, cause_of, printable
 from .files import open_input
 from .report import Report, name_of, percent, settings_text, size_text, table

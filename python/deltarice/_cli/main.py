@@ -7,14 +7,13 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
-from typing import NoReturn
 
 from .. import PLUGIN_PATH
 from . import workers
 from .arguments import parse
 from .convert import convert
 from .errors import Failure
-from .files import remove_partials
+from .files import abandon, remove_partials
 from .inspect import inspect, inspection_text
 from .legend import require_lh5io
 from .plan import Settings
@@ -65,24 +64,23 @@ def _run(arguments: Namespace) -> tuple[Report, ToText]:
     return report, conversion_text
 
 
-def _stop(message: str, status: int, as_json: bool) -> NoReturn:
-    if as_json:
-        print(json.dumps({"error": message}), flush=True)
-    print(f"deltarice: {message}", file=sys.stderr, flush=True)
-    # Not through `atexit`: HDF5 crashes there if it was left with a file that it could not close.
-    os._exit(status)
-
-
 def main(words: list[str] | None = None) -> int:
     arguments = parse(words)
-    # A batch system's SIGTERM should clean up as Ctrl-C does.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+
+    def interrupt(number: int, _frame: object) -> None:
+        # No exception, which h5py can swallow, and no `print`, which may be in progress.
+        os.write(2, b"deltarice: interrupted\n")
+        abandon(128 + number)
+
+    signal.signal(signal.SIGINT, interrupt)
+    signal.signal(signal.SIGTERM, interrupt)
     try:
         report, to_text = _run(arguments)
     except Failure as failure:
-        _stop(str(failure), 1, arguments.json)
-    except KeyboardInterrupt:
-        _stop("interrupted", 130, arguments.json)
+        if arguments.json:
+            print(json.dumps({"error": str(failure)}), flush=True)
+        print(f"deltarice: {failure}", file=sys.stderr, flush=True)
+        abandon(1)
 
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     text = json.dumps(report, indent=2) if arguments.json else "\n".join(to_text(report))

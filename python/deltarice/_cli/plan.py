@@ -7,9 +7,9 @@ import h5py
 from h5py import h5d, h5t, h5z
 
 from .. import FILTER_ID, Adaptive, DeltaRice, cost, tune
-from .._filters import pipeline
+from .._datasets import Shape, is_sparse, pipeline
 from .._sampling import sample
-from .blocks import Shape, fast_chunks, is_sparse
+from .blocks import fast_chunks
 from .walk import ObjectID
 
 # Below this, the index of a chunked dataset takes more than compression saves.

@@ -9,7 +9,8 @@ import numpy as np
 from h5py import h5r, h5s, h5t
 from numpy.typing import NDArray
 
-from .blocks import Block, Shape
+from .._datasets import Shape
+from .blocks import Block
 from .errors import Failure
 from .walk import ObjectID
 

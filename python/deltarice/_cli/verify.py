@@ -8,8 +8,8 @@ import numpy as np
 from h5py import h5z
 
 from .. import FILTER_ID, _native
-from .._filters import pipeline
-from .blocks import Shape, chunk_origins, clipped
+from .._datasets import Shape, chunk_origins, pipeline
+from .blocks import clipped
 from .errors import HDF5_ERRORS, blame, cause_of, printable
 from .files import open_input
 from .inspect import stored_settings

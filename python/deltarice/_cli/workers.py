@@ -5,12 +5,14 @@ import itertools
 import logging
 import multiprocessing
 import os
+import signal
 import threading
 from collections.abc import Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from contextlib import ExitStack
 
 from .errors import Failure, cause_of, printable
+from .files import abandon
 from .report import Report
 from .tree import Task
 
@@ -36,8 +38,10 @@ def _end_with_parent() -> None:
     def watch() -> None:
         if parent := multiprocessing.parent_process():
             parent.join()
-            os._exit(1)
+            abandon(1)
 
+    # Ctrl-C reaches the whole group, and is the parent's to answer.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
 
 

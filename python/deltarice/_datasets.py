@@ -1,0 +1,61 @@
+"""What an h5py dataset has stored: its filters, and which of its chunks were written."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import h5py
+
+from ._native import Options
+
+Shape = tuple[int, ...]
+
+_MOST_PROBES = 10_000_000
+
+
+def pipeline(dataset: h5py.Dataset) -> list[tuple[int, Options]]:
+    """A dataset's filters with their options, in the order in which they are applied."""
+    dcpl = dataset.id.get_create_plist()
+    filters = map(dcpl.get_filter, range(dcpl.get_nfilters()))
+    return [(number, options) for number, _flags, options, _name in filters]
+
+
+def origins(shape: Shape, block: Shape) -> Iterator[Shape]:
+    """The corners of the blocks that cover `shape`."""
+    return itertools.product(*map(range, [0] * len(shape), shape, block))
+
+
+def _grid_size(dataset: h5py.Dataset) -> int:
+    sizes = zip(dataset.shape, dataset.chunks, strict=True)
+    return math.prod(-(-size // chunk) for size, chunk in sizes)
+
+
+def is_sparse(dataset: h5py.Dataset) -> bool:
+    """Whether some of a dataset's chunks were never written."""
+    return bool(dataset.chunks) and dataset.id.get_num_chunks() < _grid_size(dataset)
+
+
+def _is_stored(dataset: h5py.Dataset, origin: Shape) -> bool:
+    if any(at >= size for at, size in zip(origin, dataset.shape, strict=True)):
+        return False
+    try:
+        dataset.id.read_direct_chunk(origin)
+    except (OSError, RuntimeError, ValueError):
+        return False
+    return True
+
+
+def chunk_origins(dataset: h5py.Dataset) -> list[Shape]:
+    """The corners of the chunks that were written."""
+    if not is_sparse(dataset):
+        return list(origins(dataset.shape, dataset.chunks))
+    listed: list[Shape] = []
+    dataset.id.chunk_iter(lambda info: listed.append(info.chunk_offset))
+    # HDF5, up to 2.0 at least, can list wrong corners when an axis after the first is unlimited.
+    if None not in dataset.maxshape[1:] or all(_is_stored(dataset, at) for at in listed):
+        return listed
+    if _grid_size(dataset) <= _MOST_PROBES:
+        found = [at for at in origins(dataset.shape, dataset.chunks) if _is_stored(dataset, at)]
+        if len(found) == len(listed):
+            return found
+    raise ValueError("deltarice: HDF5 cannot say which chunks of this sparse dataset were written")
