@@ -93,8 +93,9 @@ def sections(folder: str) -> Iterator[str]:
         f"{len(os.sched_getaffinity(0))} cores, h5py {h5py.__version__}, "
         f"HDF5 {h5py.version.hdf5_version}. Pairs are write / read.\n"
     )
+    # Larger chunks would hold repeats of the 60 waveforms, which flatter Zstd.
     yield all_filters(
-        names[0], folder, 160, ROOT / ("docs" if folder else "target") / "size-speed.png"
+        names[0], folder, 32, ROOT / ("docs" if folder else "target") / "size-speed.png"
     )
     yield by_chunk_size(names, folder)
     yield over_szip(names[0], folder)

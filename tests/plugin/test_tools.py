@@ -31,6 +31,15 @@ def test_h5repack_there_and_back(run, raw, tmp_path, stored, argument, expected)
         assert run("h5diff", raw, path).stdout == ""
 
 
+def test_h5repack_to_the_adaptive_format(run, raw, tmp_path, stored):
+    run("h5repack", "-f", "UD=32025,0,1,0", raw, tmp_path / "a")
+    run("h5repack", "-l", "CHUNK=7x1000", tmp_path / "a", tmp_path / "b")
+    for name, row in [("a", 3000), ("b", 1000)]:
+        with h5py.File(tmp_path / name) as file:
+            assert stored(file["x"]) == (0, row, 1, 1)
+        assert run("h5diff", raw, tmp_path / name).stdout == ""
+
+
 def test_h5dump_reads_the_originals_file(run, root):
     def values(group):
         text = run("h5dump", "-d", f"/{group}/nab_style", root / "tests/data/original.h5").stdout
