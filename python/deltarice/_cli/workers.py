@@ -8,7 +8,7 @@ import os
 import signal
 import threading
 from collections.abc import Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessPoolExecutor, wait
 from contextlib import ExitStack
 
 from .errors import Failure, cause_of, printable
@@ -52,11 +52,18 @@ def in_processes(tasks: Iterable[Task], jobs: int) -> Iterator[Report]:
     waiting = iter(tasks)
     running: dict[Future[Report], tuple[Task, ProcessPoolExecutor]] = {}
     idle: list[ProcessPoolExecutor] = []
+
+    def start(task: Task) -> None:
+        pool = idle.pop() if idle else ProcessPoolExecutor(1, context, _end_with_parent)
+        try:
+            running[pool.submit(task.run)] = task, pool
+        except BrokenExecutor:  # It died between two files.
+            start(task)
+
     try:
         while True:
             for task in itertools.islice(waiting, jobs - len(running)):
-                pool = idle.pop() if idle else ProcessPoolExecutor(1, context, _end_with_parent)
-                running[pool.submit(task.run)] = task, pool
+                start(task)
             if not running:
                 return
             for future in wait(running, return_when=FIRST_COMPLETED).done:
