@@ -11,6 +11,9 @@ pub(super) struct Buffer {
 }
 
 impl Buffer {
+    /// glibc reuses freed blocks up to this size. A larger one is mapped afresh every time.
+    pub(super) const REUSED_BYTES: usize = 32 << 20;
+
     pub(super) fn new(capacity: usize) -> Result<Self> {
         // SAFETY: `malloc` takes any size.
         let start = unsafe { libc::malloc(capacity.max(1)) };

@@ -6,7 +6,7 @@ use super::Hid;
 use super::buffer::Buffer;
 use super::host::Host;
 use crate::capi::slice;
-use crate::error::{Error, Result, warn, without_panic};
+use crate::error::{Error, ErrorKind, Result, warn, without_panic};
 use crate::filter::{Filter, stored_options};
 
 const FLAG_OPTIONAL: c_uint = 0x0001;
@@ -75,8 +75,7 @@ fn transform(options: &[u32], flags: c_uint, input: &[u8]) -> Result<(Buffer, us
         };
     }
     let filter = Filter::from_cd_values(options)?;
-    let mut output = Buffer::new(filter.encoded_bound(input.len())?)?;
-    let written = filter.encode(input, output.bytes())?;
+    let (output, written) = encode(&filter, input)?;
     // HDF5 keeps a chunk's old filter mask when it is overwritten at the same size. Where a refused
     // chunk can be stored raw, a coded one of that very size could be read as raw, or the reverse.
     if written == input.len() && flags & FLAG_OPTIONAL != 0 && filter.may_refuse_samples() {
@@ -86,4 +85,20 @@ fn transform(options: &[u32], flags: c_uint, input: &[u8]) -> Result<(Buffer, us
         ));
     }
     Ok((output, written))
+}
+
+fn encode(filter: &Filter, input: &[u8]) -> Result<(Buffer, usize)> {
+    let attempt = |capacity| {
+        let mut output = Buffer::new(capacity)?;
+        filter.encode(input, output.bytes()).map(|written| (output, written))
+    };
+    let bound = filter.encoded_bound(input.len())?;
+    // Few chunks grow, so it pays to try a block that needs no page faults before the worst case.
+    if input.len() <= Buffer::REUSED_BYTES && bound > Buffer::REUSED_BYTES {
+        match attempt(input.len()) {
+            Err(error) if error.kind() == ErrorKind::Capacity => {}
+            outcome => return outcome,
+        }
+    }
+    attempt(bound)
 }

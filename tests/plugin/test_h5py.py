@@ -139,6 +139,13 @@ def test_m_of_1_with_large_residuals(file):
     assert_filtered(create(file, (1,), data=data), data)
 
 
+def test_a_large_chunk_that_grows(file):
+    data = np.random.default_rng(0).integers(-32768, 32768, 12_000_000, "i2")
+    dataset = create(file, (8,), data=data, chunks=data.shape)
+    assert_filtered(dataset, data)
+    assert dataset.id.get_storage_size() > 1.5 * data.nbytes
+
+
 def test_a_lead_that_would_lose_samples_leaves_the_chunk_raw(file, waveforms, capfd):
     data = waveforms(2, 1000) + np.int16([[0], [11000]])
     dataset = create(file, (8, 1000, 2, 2, -2), data=data, chunks=(1, 1000))
