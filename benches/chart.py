@@ -15,7 +15,7 @@ def draw(results: dict[str, Timings], title: str, path: Path) -> None:
             point = timings.median()[way], 100 * timings.size
             colour = "tab:red" if name.startswith("deltarice") else "tab:blue"
             axes.plot(*point, "o", color=colour)
-            below = name in ("deltarice adaptive", "Blosc2 Zstd", "Bitshuffle", "szip", "gzip")
+            below = name in ("deltarice adaptive", "Bitshuffle", "szip", "gzip")
             offset = (0, -13 if below else 6)
             axes.annotate(
                 name, point, offset, textcoords="offset points", ha="center", color=colour

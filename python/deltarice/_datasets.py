@@ -1,15 +1,22 @@
-"""What an h5py dataset has stored: its filters, and which of its chunks were written."""
+"""What an h5py dataset has stored: its filters, and its chunks."""
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import h5py
+import numpy as np
+from numpy.typing import NDArray
 
 from ._native import Options
 
 Shape = tuple[int, ...]
+Block = tuple[Shape, Shape]
+"""An origin and a shape."""
 
+# HDF5 takes kilobytes of memory for each chunk that one call touches.
+MOST_CHUNKS = 2048
 _MOST_PROBES = 10_000_000
 
 
@@ -23,6 +30,25 @@ def pipeline(dataset: h5py.Dataset) -> list[tuple[int, Options]]:
 def origins(shape: Shape, block: Shape) -> Iterator[Shape]:
     """The corners of the blocks that cover `shape`."""
     return itertools.product(*map(range, [0] * len(shape), shape, block))
+
+
+def read_in_parts(
+    block: Block, chunks: Shape | None, read: Callable[[Block], NDArray[Any]]
+) -> NDArray[Any]:
+    """Reads a block with calls that each touch few enough chunks."""
+    origin, shape = block
+    counts = [-(-size // chunk) for size, chunk in zip(shape, chunks or (), strict=False)]
+    if math.prod(counts) <= MOST_CHUNKS:
+        return read(block)
+    axis = counts.index(max(counts))
+
+    def along(values: Shape, value: int) -> Shape:
+        return (*values[:axis], value, *values[axis + 1 :])
+
+    half = shape[axis] // 2
+    second = along(origin, origin[axis] + half), along(shape, shape[axis] - half)
+    parts = [read_in_parts(part, chunks, read) for part in ((origin, along(shape, half)), second)]
+    return np.concatenate(parts, axis, dtype=parts[0].dtype)
 
 
 def _grid_size(dataset: h5py.Dataset) -> int:
@@ -45,10 +71,10 @@ def _is_stored(dataset: h5py.Dataset, origin: Shape) -> bool:
     return True
 
 
-def chunk_origins(dataset: h5py.Dataset) -> list[Shape]:
+def chunk_origins(dataset: h5py.Dataset) -> Iterable[Shape]:
     """The corners of the chunks that were written."""
     if not is_sparse(dataset):
-        return list(origins(dataset.shape, dataset.chunks))
+        return origins(dataset.shape, dataset.chunks)
     listed: list[Shape] = []
     dataset.id.chunk_iter(lambda info: listed.append(info.chunk_offset))
     # HDF5, up to 2.0 at least, can list wrong corners when an axis after the first is unlimited.

@@ -7,26 +7,33 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from ._datasets import chunk_origins, is_sparse
+from ._datasets import Block, chunk_origins, is_sparse, read_in_parts
 
 SAMPLE_BYTES = 4 << 20
 _MOST_PIECES = 64
-# Each piece may cost a whole chunk's decompression.
+# Each piece may cost the decompression of a whole row of chunks.
 _DECOMPRESSED_BYTES = 48 << 20
 
 
 def sample(data: Any) -> NDArray[Any]:
     """Rows from all over `data`, or parts of rows if they are long, as a 2-D array."""
+    chunks = data.chunks if isinstance(data, h5py.Dataset) else None
+
+    def read(block: Block) -> NDArray[Any]:
+        return np.asarray(
+            data[tuple(slice(at, at + size) for at, size in zip(*block, strict=True))]
+        )
+
     if not data.shape or data.size * data.dtype.itemsize <= SAMPLE_BYTES:
-        whole = np.asarray(data[...])
+        whole = read_in_parts(((0,) * len(data.shape), data.shape), chunks, read)
         return whole.reshape(-1, next((size for size in whole.shape[::-1] if size > 1), 1))
 
-    chunks = data.chunks if isinstance(data, h5py.Dataset) else None
     count = _MOST_PIECES
     if chunks and data.id.get_create_plist().get_nfilters():
-        count = _DECOMPRESSED_BYTES // (math.prod(chunks) * data.dtype.itemsize)
+        across = max(chunks[-1], min(data.shape[-1], SAMPLE_BYTES // _MOST_PIECES))
+        count = _DECOMPRESSED_BYTES // (math.prod(chunks[:-1]) * across * data.dtype.itemsize)
         count = min(_MOST_PIECES, max(4, count))
-    origins = chunk_origins(data) if chunks and is_sparse(data) else []
+    origins = list(chunk_origins(data)) if chunks and is_sparse(data) else []
     extent = np.minimum(chunks, data.shape).tolist() if chunks and origins else data.shape
 
     room = SAMPLE_BYTES // count // data.dtype.itemsize
@@ -44,7 +51,7 @@ def sample(data: Any) -> NDArray[Any]:
         place = min(places - 1, int((index + index * 0.618034 % 1) * places / count))
         origin = origins[place] if origins else np.multiply(np.unravel_index(place, grid), piece)
         starts = np.minimum(origin, np.subtract(data.shape, piece))
-        pieces.append(data[tuple(map(slice, starts, starts + piece))])
+        pieces.append(read_in_parts((tuple(starts), tuple(piece)), chunks, read))
     # `dtype`, because NumPy would otherwise change the byte order.
     rows = np.stack(pieces, dtype=data.dtype)
     return rows.reshape(-1, next((size for size in piece[::-1] if size > 1), 1))

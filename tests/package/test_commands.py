@@ -142,6 +142,28 @@ def test_a_copy_that_differs_is_discarded(raw, tmp_path, monkeypatch):
     assert names(tmp_path) == ["raw.h5"]
 
 
+def peak_megabytes(run, *words):
+    # From a small parent, since a child's peak starts at the size of its parent.
+    measure = """if True:
+        import resource, subprocess, sys
+        subprocess.run(sys.argv[1:], check=True)
+        print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+    """
+    return int(run(sys.executable, "-c", measure, *words).stdout.split()[-1]) / 1000
+
+
+@pytest.mark.parametrize("verb", ["compress", "decompress"])
+def test_tiny_chunks_take_little_memory(command, run, tmp_path, waveforms, verb):
+    data = waveforms(2000, 1001)
+    with h5py.File(tmp_path / "in", "w") as file:
+        dataset = file.create_dataset("x", data.shape, "i2", chunks=(2, 7), compression=32025)
+        for start in range(0, 2000, 20):
+            dataset[start : start + 20] = data[start : start + 20]
+    assert peak_megabytes(run, command, verb, tmp_path / "in", tmp_path / "out") < 300
+    with h5py.File(tmp_path / "out") as file:
+        assert all(np.array_equal(file["x"][row], data[row]) for row in range(2000))
+
+
 @pytest.fixture
 def large(tmp_path, waveforms):
     data = waveforms(1000, 8000)
@@ -164,13 +186,7 @@ def test_a_kill_leaves_no_output_and_the_rerun_stays_under_500_mb(command, run, 
             process.send_signal(stop)
         assert [name.endswith("partial") for name in names(tmp_path)] == [True] * left + [False]
 
-    # From a small parent, since a child's peak starts at the size of its parent.
-    measure = """if True:
-        import resource, subprocess, sys
-        subprocess.run(sys.argv[1:], check=True)
-        print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-    """
-    assert int(run(sys.executable, "-c", measure, *words).stdout.split()[-1]) < 500_000
+    assert peak_megabytes(run, *words) < 500
     assert names(tmp_path) == ["large.h5", "out"]
 
 

@@ -5,10 +5,7 @@ from collections.abc import Iterator
 
 import h5py
 
-from .._datasets import Shape, chunk_origins, is_sparse, origins
-
-Block = tuple[Shape, Shape]
-"""An origin and a shape."""
+from .._datasets import MOST_CHUNKS, Block, Shape, chunk_origins, is_sparse, origins
 
 CHUNK_BYTES = 4 << 20
 BLOCK_BYTES = 16 << 20
@@ -55,6 +52,8 @@ def written_blocks(source: h5py.Dataset, chunks: Shape | None) -> Iterator[Block
     budget = 1024 if may_vary else BLOCK_BYTES // datatype.get_size()
     block = list(chunks or [1] * len(shape))
     room = max(budget, math.prod(source.chunks or ())) // math.prod(block)
+    if chunks:
+        room = min(room, MOST_CHUNKS)
     for axis in reversed(range(len(shape))):
         times = max(1, min(room, _ceil(shape[axis], block[axis])))
         block[axis] *= times

@@ -9,8 +9,7 @@ import numpy as np
 from h5py import h5r, h5s, h5t
 from numpy.typing import NDArray
 
-from .._datasets import Shape
-from .blocks import Block
+from .._datasets import Block, Shape, read_in_parts
 from .errors import Failure
 from .walk import ObjectID
 
@@ -94,7 +93,10 @@ def write_attribute(attribute: ObjectID, values: Values) -> None:
 
 
 def read_block(dataset: h5py.Dataset, block: Block) -> Values:
-    return _read(dataset.id, block[1], *_spaces(dataset, *block))
+    def read(part: Block) -> Values:
+        return _read(dataset.id, part[1], *_spaces(dataset, *part))
+
+    return read_in_parts(block, dataset.chunks, read)
 
 
 def write_block(dataset: h5py.Dataset, block: Block, values: Values) -> None:
