@@ -4,27 +4,8 @@
 
 pub(crate) const MAX_ORDER: usize = 8;
 
-/// The largest magnitude that [`autocorrelation`] accepts.
+/// The largest magnitude that `Kernel::autocorrelation` accepts.
 pub(crate) const MAX_MAGNITUDE: i16 = 1 << 10;
-
-/// `Σ values[i]·values[i - lag]` for each lag, over all but the first [`MAX_ORDER`] values.
-#[inline(always)]
-pub(crate) fn autocorrelation(values: &[i16]) -> [f64; MAX_ORDER + 1] {
-    // So many products cannot overflow 32 bits.
-    const RUN: usize = 1920;
-    let mut sums = [0.0; MAX_ORDER + 1];
-    for start in (MAX_ORDER..values.len()).step_by(RUN) {
-        let run = &values[start..values.len().min(start + RUN)];
-        for (lag, sum) in sums.iter_mut().enumerate() {
-            let mut products = 0_i32;
-            for (&now, &before) in run.iter().zip(&values[start - lag..]) {
-                products = products.wrapping_add(i32::from(now) * i32::from(before));
-            }
-            *sum += f64::from(products);
-        }
-    }
-    sums
-}
 
 /// `x[i] ≈ Σ weights[j]·x[i-1-j]` over the first `order` weights.
 #[derive(Clone, Copy)]
@@ -36,25 +17,35 @@ pub(crate) struct Fit {
 }
 
 /// The fits of order 0 and up, by Levinson's recursion, for as long as it is stable.
-pub(crate) fn fits(correlation: [f64; MAX_ORDER + 1]) -> impl Iterator<Item = Fit> {
-    let none = Fit { order: 0, weights: [0.0; MAX_ORDER], error: correlation[0] };
-    std::iter::successors(Some(none), move |last| {
-        let order = last.order;
-        let explained: f64 = (0..order).map(|j| last.weights[j] * correlation[order - j]).sum();
-        let reflection = (correlation.get(order + 1)? - explained) / last.error;
-        let mut weights = last.weights;
-        for (weight, mirror) in weights.iter_mut().zip(last.weights[..order].iter().rev()) {
-            *weight -= reflection * mirror;
+pub(crate) fn fits(correlation: [f64; MAX_ORDER + 1]) -> Vec<Fit> {
+    let mut fits = Vec::with_capacity(MAX_ORDER + 1);
+    let mut fit = Fit { order: 0, weights: [0.0; MAX_ORDER], error: correlation[0] };
+    fits.push(fit);
+    for order in 0..MAX_ORDER {
+        let last = fit.weights;
+        let explained: f64 = (0..order).map(|j| last[j] * correlation[order - j]).sum();
+        let reflection = (correlation[order + 1] - explained) / fit.error;
+        for j in 0..order {
+            fit.weights[j] -= reflection * last[order - 1 - j];
         }
-        weights[order] = reflection;
-        let error = last.error * (1.0 - reflection * reflection);
-        (error > 0.0).then_some(Fit { order: order + 1, weights, error })
-    })
+        (fit.order, fit.weights[order]) = (order + 1, reflection);
+        fit.error *= 1.0 - reflection * reflection;
+        if fit.error.is_nan() || fit.error <= 0.0 {
+            break;
+        }
+        fits.push(fit);
+    }
+    fits
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::kernels::Kernel;
+
+    fn autocorrelation(values: &[i16]) -> [f64; MAX_ORDER + 1] {
+        Kernel::available()[0].autocorrelation(values)
+    }
 
     #[test]
     fn a_known_process_is_recovered() {
@@ -64,7 +55,7 @@ mod tests {
             let predicted = 0.9 * f64::from(values[index - 1]) - 0.5 * f64::from(values[index - 2]);
             values.push(predicted.round() as i16 + rng.i16(-100..=100));
         }
-        let fit = fits(autocorrelation(&values)).nth(3).unwrap();
+        let fit = fits(autocorrelation(&values))[3];
         for (found, expected) in fit.weights.iter().zip([0.9, -0.5, 0.0]) {
             assert!((found - expected).abs() < 0.02, "{:?}", fit.weights);
         }
@@ -72,6 +63,6 @@ mod tests {
 
     #[test]
     fn silence_has_only_order_zero() {
-        assert_eq!(fits(autocorrelation(&[0; 100])).count(), 1);
+        assert_eq!(fits(autocorrelation(&[0; 100])).len(), 1);
     }
 }

@@ -153,7 +153,7 @@ impl<T: Integer> Planner<T> {
             for (clipped, &step) in clipped.iter_mut().zip(&self.steps[start..]) {
                 *clipped = Into::<i64>::into(step.max(low).min(high) >> scale) as i16;
             }
-            for (sum, part) in correlation.iter_mut().zip(lpc::autocorrelation(clipped)) {
+            for (sum, part) in correlation.iter_mut().zip(self.kernel.autocorrelation(clipped)) {
                 *sum += part;
             }
         }
@@ -188,14 +188,14 @@ fn fitted_weights(correlation: [f64; MAX_ORDER + 1], len: usize) -> Option<[i16;
     // Scaling the error by this costs about as many bits as one more weight.
     let penalty = 1.0 + 12.0 / len as f64;
     let (mut least, mut factor) = (f64::INFINITY, 1.0);
-    let mut improvements = Vec::with_capacity(MAX_ORDER + 1);
-    for fit in lpc::fits(correlation) {
-        if fit.error * factor < least {
-            least = fit.error * factor;
-            improvements.push(fit);
-        }
+    let mut improvements = lpc::fits(correlation);
+    improvements.retain(|fit| {
+        let cost = fit.error * factor;
         factor *= penalty;
-    }
+        let improves = cost < least;
+        least = least.min(cost);
+        improves
+    });
     let quantised =
         |fit: &lpc::Fit| (0..=MAX_COARSENESS).find_map(|coarseness| quantise(fit, coarseness));
     improvements.iter().rev().find_map(quantised).filter(|weights| *weights != [0; MAX_ORDER])

@@ -62,10 +62,30 @@ fn two_words(windows: &Windows<'_, LANES>, lane: usize, index: usize) -> u64 {
     u64::from_le_bytes(bytes).rotate_left(32)
 }
 
+#[cfg(any(test, not(target_arch = "x86_64")))]
+#[inline(always)]
+fn plain_pair_products(a: Row, b: Row) -> [i32; LANES / 2] {
+    let products: [_; LANES] = from_fn(|lane| i32::from(a[lane]) * i32::from(b[lane]));
+    from_fn(|at| products[2 * at].wrapping_add(products[2 * at + 1]))
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+use plain_pair_products as pair_products;
+
+/// The compiler does not find this instruction, without which adaptive decoding takes twice as long.
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+fn pair_products(a: Row, b: Row) -> [i32; LANES / 2] {
+    let (a, b) = (bytemuck::cast(a), bytemuck::cast(b));
+    // SAFETY: every x86-64 has SSE2.
+    bytemuck::cast(unsafe { std::arch::x86_64::_mm_madd_epi16(a, b) })
+}
+
 impl Simd for Portable {
     const LANES: usize = LANES;
     type Row = Row;
     type Pairs = [Row; 2];
+    type Sums = [i32; LANES / 2];
     type Packer<'a> = Writer<'a>;
 
     #[inline(never)]
@@ -116,16 +136,26 @@ impl Simd for Portable {
 
     #[inline(always)]
     fn pair(self, first: Row, second: Row) -> [Row; 2] {
-        [first, second]
+        bytemuck::cast::<[[i16; 2]; LANES], _>(from_fn(|lane| [first[lane], second[lane]]))
     }
 
     #[inline(always)]
     fn weigh(self, values: &[[Row; 2]; 4], weights: &[[Row; 2]; 4]) -> Row {
-        let mut sums = [1 << (WEIGHT_BITS - 1); LANES];
-        for (values, weights) in values.as_flattened().iter().zip(weights.as_flattened()).rev() {
-            sums = from_fn(|lane| sums[lane] + i32::from(values[lane]) * i32::from(weights[lane]));
+        let mut sums = [[1 << (WEIGHT_BITS - 1); LANES / 2]; 2];
+        for (half, sums) in sums.iter_mut().enumerate() {
+            // The latest values last: a decoder has only just made them.
+            for pair in (0..4).rev() {
+                *sums = self.add_products(*sums, values[pair][half], weights[pair][half]);
+            }
         }
+        let sums: [i32; LANES] = bytemuck::cast(sums);
         sums.map(|sum| (sum >> WEIGHT_BITS).clamp(i16::MIN.into(), i16::MAX.into()) as i16)
+    }
+
+    #[inline(always)]
+    fn add_products(self, sums: Self::Sums, a: Row, b: Row) -> Self::Sums {
+        let products = pair_products(a, b);
+        from_fn(|at| sums[at].wrapping_add(products[at]))
     }
 
     #[inline(always)]
@@ -254,5 +284,19 @@ impl Simd for Portable {
     #[inline(always)]
     fn stop_packing(self, writer: Self::Packer<'_>) -> Writer<'_> {
         writer
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pair_products_wrap_alike_on_every_cpu() {
+        let a = [i16::MIN, i16::MIN, i16::MAX, i16::MAX, 2, -3, 0, 1];
+        let b = [i16::MIN, i16::MIN, i16::MIN, i16::MIN, 5, 7, 9, -1];
+        for products in [pair_products, plain_pair_products] {
+            assert_eq!(products(a, b), [i32::MIN, i32::MIN + (1 << 16), -11, -1]);
+        }
     }
 }

@@ -29,6 +29,8 @@ pub(super) trait Simd: Copy {
     type Row: Copy;
     /// Two values for each lane, in whatever form suits [`Simd::weigh`].
     type Pairs: Copy;
+    /// A 32-bit value for each two lanes.
+    type Sums: bytemuck::Pod;
     /// A [`Writer`] in whatever form suits [`Simd::pack`].
     type Packer<'a>;
 
@@ -48,6 +50,8 @@ pub(super) trait Simd: Copy {
     fn pair(self, first: Self::Row, second: Self::Row) -> Self::Pairs;
     /// The sum of eight products in each lane, less `WEIGHT_BITS` bits, rounded and saturated.
     fn weigh(self, values: &[Self::Pairs; 4], weights: &[Self::Pairs; 4]) -> Self::Row;
+    /// Adds the products of each two neighbouring lanes to their sum.
+    fn add_products(self, sums: Self::Sums, a: Self::Row, b: Self::Row) -> Self::Sums;
     /// The running sum across the row, from `carry`, which is left as the total in every lane.
     fn running_sum(self, row: Self::Row, carry: &mut Self::Row) -> Self::Row;
     /// Transposes `LANES` rows in place.

@@ -1,6 +1,7 @@
 //! An even sample of the data, and what a filter's codes cost on it for every `m` at once.
 
 use crate::classic::MAX_STORED_TAPS;
+use crate::engine::Engine;
 use crate::lpc;
 use crate::rice::{self, zigzag};
 
@@ -89,7 +90,7 @@ impl Excerpt {
         for window in &self.0 {
             values.extend(&window.residuals(taps).map(clip)[..window.len]);
         }
-        lpc::fits(lpc::autocorrelation(&values)).collect()
+        lpc::fits(Engine::default().kernel().autocorrelation(&values))
     }
 }
 

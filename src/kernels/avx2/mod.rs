@@ -36,6 +36,7 @@ impl Simd for Avx2 {
     const LANES: usize = 16;
     type Row = __m256i;
     type Pairs = [__m256i; 2];
+    type Sums = __m256i;
     type Packer<'a> = Writer<'a>;
 
     #[inline(always)]
@@ -102,13 +103,17 @@ impl Simd for Avx2 {
             for (half, sum) in sums.iter_mut().enumerate() {
                 // The latest values last: a decoder has only just made them.
                 for pair in (0..4).rev() {
-                    let products = _mm256_madd_epi16(values[pair][half], weights[pair][half]);
-                    *sum = _mm256_add_epi32(*sum, products);
+                    *sum = self.add_products(*sum, values[pair][half], weights[pair][half]);
                 }
                 *sum = _mm256_srai_epi32::<{ WEIGHT_BITS as i32 }>(*sum);
             }
             _mm256_packs_epi32(sums[0], sums[1])
         }
+    }
+
+    #[inline(always)]
+    fn add_products(self, sums: __m256i, a: __m256i, b: __m256i) -> __m256i {
+        avx2!(_mm256_add_epi32(sums, _mm256_madd_epi16(a, b)))
     }
 
     #[inline(always)]

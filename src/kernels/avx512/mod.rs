@@ -39,6 +39,7 @@ impl Simd for Avx512 {
     const LANES: usize = 32;
     type Row = __m512i;
     type Pairs = [__m512i; 2];
+    type Sums = __m512i;
     type Packer<'a> = Packer<'a>;
 
     #[inline(always)]
@@ -106,13 +107,17 @@ impl Simd for Avx512 {
             for (half, sum) in sums.iter_mut().enumerate() {
                 // The latest values last: a decoder has only just made them.
                 for pair in (0..4).rev() {
-                    let products = _mm512_madd_epi16(values[pair][half], weights[pair][half]);
-                    *sum = _mm512_add_epi32(*sum, products);
+                    *sum = self.add_products(*sum, values[pair][half], weights[pair][half]);
                 }
                 *sum = _mm512_srai_epi32::<WEIGHT_BITS>(*sum);
             }
             _mm512_packs_epi32(sums[0], sums[1])
         }
+    }
+
+    #[inline(always)]
+    fn add_products(self, sums: __m512i, a: __m512i, b: __m512i) -> __m512i {
+        avx512!(_mm512_add_epi32(sums, _mm512_madd_epi16(a, b)))
     }
 
     #[inline(always)]
