@@ -1,4 +1,5 @@
 import contextlib
+import ctypes
 import fcntl
 import os
 import pty
@@ -248,6 +249,27 @@ def test_verify_names_each_bad_chunk_and_its_cause(report, cli, tmp_path, wavefo
         assert cases[bad["dataset"][1:]][2] in bad["cause"]
     assert "in: /cut: chunk at (10, 0): damaged chunk" in cli("verify", "in", status=1).stdout
     assert "/cut" in cli("compress", "in", "out", "--dataset", "cut", status=1).stderr
+
+
+@pytest.mark.parametrize("m", [8, 0])
+def test_verify_tells_unfiltered_edge_chunks_from_bad_ones(report, tmp_path, waveforms, m):
+    dont_filter_partial_chunks = 2
+    dcpl = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    dcpl.set_chunk((10, 3000))
+    dcpl.set_filter(deltarice.FILTER_ID, 0, (m,))
+    data = waveforms(25, 3000)
+    with h5py.File(tmp_path / "in", "w") as file:
+        cut = file.create_dataset("cut", data=data, dcpl=dcpl)
+        set_chunk_opts = ctypes.CDLL(h5py.h5p.__file__).H5Pset_chunk_opts
+        assert set_chunk_opts(ctypes.c_int64(dcpl.id), dont_filter_partial_chunks) == 0
+        plain = file.create_dataset("plain", data=data, dcpl=dcpl)
+        file.flush()
+        assert len(plain.id.read_direct_chunk((20, 0))[1]) == 60000
+        cut.id.write_direct_chunk((20, 0), cut.id.read_direct_chunk((20, 0))[1][:-40])
+    found = report("verify", "in", status=1)
+    assert found["chunks"] == 6
+    assert [(bad["dataset"], bad["offset"]) for bad in found["bad_chunks"]] == [("/cut", [20, 0])]
+    assert "damaged chunk" in found["bad_chunks"][0]["cause"]
 
 
 def test_the_settings_that_tune_prints_work(report, run, tmp_path):

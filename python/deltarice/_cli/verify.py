@@ -20,6 +20,18 @@ from .walk import dataset_paths, open_dataset
 _CHECKSUM_BYTES = 4
 
 
+def _is_readable_edge(dataset: h5py.Dataset, origin: Shape) -> bool:
+    """A dataset may store its edge chunks unfiltered, which neither the mask nor h5py tells."""
+    _, extent = block = clipped(origin, dataset.chunks, dataset.shape)
+    if extent == dataset.chunks:
+        return False
+    try:
+        read_block(dataset, block)
+    except HDF5_ERRORS:
+        return False
+    return True
+
+
 def _check_directly(dataset: h5py.Dataset, origin: Shape) -> bool:
     """Decodes a chunk here if that is possible, because h5py drops a filter's message.
 
@@ -35,7 +47,12 @@ def _check_directly(dataset: h5py.Dataset, origin: Shape) -> bool:
     if set(after) - {h5z.FILTER_FLETCHER32}:
         return False
     end = max(0, len(chunk) - _CHECKSUM_BYTES * len(after))
-    size = _native.decode(applied[place][1], np.frombuffer(chunk, np.uint8, end)).size
+    try:
+        size = _native.decode(applied[place][1], np.frombuffer(chunk, np.uint8, end)).size
+    except HDF5_ERRORS:
+        if _is_readable_edge(dataset, origin):
+            return True
+        raise
 
     datatype = dataset.id.get_type()
     if is_self_contained(datatype) and set(before) <= {h5z.FILTER_SHUFFLE, h5z.FILTER_FLETCHER32}:
