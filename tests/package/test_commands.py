@@ -17,7 +17,8 @@ import numpy as np
 import pytest
 
 import deltarice
-from deltarice._cli import convert, errors, plan, values
+from deltarice import _failure as errors
+from deltarice._copy import convert, plan, values
 
 
 def names(folder):

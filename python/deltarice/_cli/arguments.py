@@ -6,7 +6,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from .. import DeltaRice
-from .errors import cause_of
+from .._failure import cause_of
 
 
 def _whole_number(text: str) -> int:

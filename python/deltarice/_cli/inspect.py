@@ -6,13 +6,13 @@ from pathlib import Path
 import h5py
 
 from .. import FILTER_ID, DeltaRice, cost, tune
+from .._atomic import open_input
+from .._copy.walk import dataset_paths, open_dataset
 from .._datasets import is_sparse, pipeline
+from .._failure import HDF5_ERRORS, blame, cause_of, printable
 from .._filters import classic_fields
 from .._sampling import sample
-from .errors import HDF5_ERRORS, blame, cause_of, printable
-from .files import open_input
 from .report import Report, name_of, percent, settings_text, size_text, table
-from .walk import dataset_paths, open_dataset
 
 # One step of m from the best costs a few percent, which is not worth a rewrite.
 _BADLY_OFF = 1.10

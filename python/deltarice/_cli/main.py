@@ -9,16 +9,16 @@ from collections.abc import Callable
 from functools import partial
 
 from .. import PLUGIN_PATH
-from . import workers
+from .._atomic import abandon, remove_partials
+from .._batch import workers
+from .._batch.tree import Runner, run_tree, tree_text
+from .._copy.convert import convert
+from .._copy.legend import require_lh5io
+from .._copy.plan import Settings
+from .._failure import Failure
 from .arguments import parse
-from .convert import convert
-from .errors import Failure
-from .files import abandon, remove_partials
 from .inspect import inspect, inspection_text
-from .legend import require_lh5io
-from .plan import Settings
 from .report import Report, conversion_text
-from .tree import Runner, run_tree, tree_text
 from .tune import tune, tuning_text
 from .verify import verification_text, verify
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .. import DeltaRice, cost
 from .._codec import raw_bytes
-from .errors import printable
+from .._failure import printable
 from .report import Report
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from .errors import printable
+from .._failure import printable
 
 Report = dict[str, Any]
 

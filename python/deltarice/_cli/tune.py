@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 
 from .. import FILTER_ID, Adaptive, DeltaRice, _native, cost, encode
 from .. import tune as find_best
+from .._atomic import atomic_output, open_input
+from .._copy.blocks import fast_chunks
+from .._copy.plan import obstacle
+from .._copy.walk import dataset_paths, open_dataset, select
+from .._failure import Failure, blame, printable
 from .._sampling import sample
-from .blocks import fast_chunks
-from .errors import Failure, blame, printable
-from .files import atomic_output, open_input
-from .plan import obstacle
 from .report import Report, name_of, table
-from .walk import dataset_paths, open_dataset, select
 
 
 def _paste(name: str, dataset: h5py.Dataset, filter: DeltaRice) -> Report:

@@ -8,14 +8,14 @@ import numpy as np
 from h5py import h5z
 
 from .. import FILTER_ID, _native
+from .._atomic import open_input
+from .._copy.blocks import clipped
+from .._copy.values import is_self_contained, read_block
+from .._copy.walk import dataset_paths, open_dataset
 from .._datasets import Shape, chunk_origins, pipeline
-from .blocks import clipped
-from .errors import HDF5_ERRORS, blame, cause_of, printable
-from .files import open_input
+from .._failure import HDF5_ERRORS, blame, cause_of, printable
 from .inspect import stored_settings
 from .report import Report, name_of, progress_bar
-from .values import is_self_contained, read_block
-from .walk import dataset_paths, open_dataset
 
 _CHECKSUM_BYTES = 4
 

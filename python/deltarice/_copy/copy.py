@@ -12,9 +12,9 @@ import h5py
 from h5py import h5a, h5d, h5f, h5g, h5l, h5o, h5p, h5r, h5t
 
 from .._datasets import pipeline
+from .._failure import Failure, blame
 from . import values
 from .blocks import written_blocks
-from .errors import Failure, blame
 from .legend import DecodedWaveforms
 from .plan import Storage, is_elsewhere
 from .walk import Link, ObjectID, address, attribute_names, links, open_dataset

@@ -11,9 +11,9 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessPoolExecutor, wait
 from contextlib import ExitStack
 
-from .errors import Failure, cause_of, printable
-from .files import abandon
-from .report import Report
+from .._atomic import abandon
+from .._cli.report import Report
+from .._failure import Failure, cause_of, printable
 from .tree import Task
 
 

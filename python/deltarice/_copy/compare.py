@@ -7,10 +7,10 @@ import h5py
 from h5py import h5a, h5d, h5o, h5r, h5s, h5t
 
 from .._datasets import chunk_origins
+from .._failure import Failure, blame
 from . import values
 from .blocks import written_blocks
 from .copy import Change, Progress, file_links, object_paths, referenced_path, user_block
-from .errors import Failure, blame
 from .legend import DecodedWaveforms
 from .plan import is_elsewhere
 from .walk import ObjectID, attribute_names, links

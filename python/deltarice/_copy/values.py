@@ -10,7 +10,7 @@ from h5py import h5r, h5s, h5t
 from numpy.typing import NDArray
 
 from .._datasets import Block, Shape, read_in_parts
-from .errors import Failure
+from .._failure import Failure
 from .walk import ObjectID
 
 Values = NDArray[Any]

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import Adaptive
+from .._failure import Failure
 from .blocks import fast_chunks
-from .errors import Failure
 from .plan import Settings, classic_filter
 
 _CODECS = ("radware_sigcompress", "uleb128_zigzag_diff")

@@ -10,7 +10,7 @@ from typing import NoReturn
 
 import h5py
 
-from .errors import Failure, printable
+from ._failure import Failure, printable
 
 PARTIAL_SUFFIX = ".deltarice-partial"
 

@@ -8,7 +8,7 @@ from typing import Any
 import h5py
 from h5py import h5, h5a, h5g, h5l, h5o, h5p
 
-from .errors import Failure, blame, printable
+from .._failure import Failure, blame, printable
 
 ObjectID = Any
 """One of h5py's low-level objects."""

@@ -6,15 +6,15 @@ from typing import Any
 
 import h5py
 
+from .._atomic import atomic_output, open_input
+from .._cli.inspect import stored_settings
+from .._cli.report import Report, name_of, progress_bar
 from .._datasets import is_sparse
+from .._failure import blame
 from . import legend
 from .compare import compare_files
 from .copy import Change, copy_file
-from .errors import blame
-from .files import atomic_output, open_input
-from .inspect import stored_settings
 from .plan import Settings, decide
-from .report import Report, name_of, progress_bar
 from .walk import dataset_paths, links, open_dataset, select
 
 

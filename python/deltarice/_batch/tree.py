@@ -12,12 +12,12 @@ from pathlib import Path
 
 import h5py
 
-from .convert import convert
-from .errors import Failure, blame, printable
-from .files import PARTIAL_SUFFIX, atomic_output, open_input, remove_partials
-from .plan import Settings
-from .report import Report, change_text, name_of, progress_bar
-from .verify import bad_chunk_lines, verify
+from .._atomic import PARTIAL_SUFFIX, atomic_output, open_input, remove_partials
+from .._cli.report import Report, change_text, name_of, progress_bar
+from .._cli.verify import bad_chunk_lines, verify
+from .._copy.convert import convert
+from .._copy.plan import Settings
+from .._failure import Failure, blame, printable
 
 # A file with such a name and no HDF5 signature is damaged, not some other kind of file.
 _HDF5_SUFFIXES = {".h5", ".hdf5", ".he5", ".lh5"}
