@@ -15,6 +15,8 @@ mod engine;
 mod error;
 mod filter;
 #[allow(unsafe_code)]
+mod foreign;
+#[allow(unsafe_code)]
 mod hdf5;
 #[allow(unsafe_code)]
 mod kernels;
@@ -23,6 +25,7 @@ mod output;
 mod pool;
 mod prefilter;
 mod rice;
+mod scratch;
 mod split;
 pub mod tune;
 

@@ -1,6 +1,5 @@
 //! The library's own thread pool, and the two ways that work is shared on it.
 
-use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -159,22 +158,6 @@ impl<S> Drop for Turn<'_, S> {
         self.line.broken.store(true, Ordering::Relaxed);
         self.line.serving.fetch_add(1, Ordering::Release);
     }
-}
-
-/// Lends `body` this thread's scratch bytes, with whatever they held before.
-///
-/// Reuse keeps them in cache and saves clearing them for every chunk.
-pub(crate) fn with_scratch<R>(bytes: usize, body: impl FnOnce(&mut [u8]) -> R) -> R {
-    thread_local!(static SCRATCH: Cell<Vec<u64>> = const { Cell::new(Vec::new()) });
-
-    // `try_with`, because HDF5 flushes from `atexit`, after thread-local storage is gone.
-    let mut scratch = SCRATCH.try_with(Cell::take).unwrap_or_default();
-    if scratch.len() * 8 < bytes {
-        scratch = vec![0; bytes.div_ceil(8)];
-    }
-    let result = body(&mut bytemuck::cast_slice_mut(&mut scratch)[..bytes]);
-    let _ = SCRATCH.try_with(|slot| slot.set(scratch));
-    result
 }
 
 #[cfg(test)]

@@ -7,6 +7,7 @@ use crate::engine::Engine;
 use crate::error::{Error, Result, zeroed};
 use crate::output::{Output, encode_to_vec};
 use crate::pool::{self, Turn};
+use crate::scratch::with_scratch;
 
 /// A band's size and checksum.
 const FRAME_BYTES: usize = 8;
@@ -59,7 +60,7 @@ pub fn encode_into(data: &[u8], layout: Layout, chunk: &mut [u8], engine: Engine
     let work = |(index, data): (usize, &[u8]), turn: Turn<'_, Output>| {
         // First, because its one straight pass is the quickest way to bring the band into cache.
         let checksum = checksum(index, data);
-        pool::with_scratch(band::scratch_bytes(&header, data.len()), |scratch| {
+        with_scratch(band::scratch_bytes(&header, data.len()), |scratch| {
             let parts =
                 with_integer!(element, band::encode(&header, data, scratch, engine.kernel()));
             let size = parts[0].len() + parts[1].len();

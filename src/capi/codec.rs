@@ -2,10 +2,10 @@
 
 use std::ffi::{c_int, c_uint, c_void};
 
-use super::{result_slot, slice, slice_mut, status};
 use crate::adaptive::Element;
 use crate::error::{Error, Result};
 use crate::filter::{ChunkShape, Filter, MAX_STORED_VALUES, stored_options};
+use crate::foreign::{result_slot, slice, slice_mut, status};
 
 /// Runs `body` with the options, and stores the size that it returns.
 ///

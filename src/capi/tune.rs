@@ -2,9 +2,9 @@
 
 use std::ffi::{c_int, c_uint};
 
-use super::{result_slot, slice, slice_mut, status};
 use crate::classic::Options;
 use crate::filter::MAX_STORED_VALUES;
+use crate::foreign::{result_slot, slice, slice_mut, status};
 use crate::tune;
 
 /// `deltarice_candidate`.

@@ -11,6 +11,7 @@ use crate::error::{Error, Result};
 use crate::output::{Output, encode_to_vec};
 use crate::pool::{self, Turn};
 use crate::rice::{ESCAPE_BITS, Word, Writer};
+use crate::scratch::with_scratch;
 
 const BATCH_SAMPLES: usize = 1 << 16;
 
@@ -83,7 +84,7 @@ impl Coder<'_> {
     }
 
     fn whole_segments(&self, batch: &[i16], length: usize, turn: Turn<'_, Output>) -> Result<()> {
-        pool::with_scratch(scratch_bytes(batch.len(), length), |scratch| {
+        with_scratch(scratch_bytes(batch.len(), length), |scratch| {
             let mut used = 0;
             for segment in batch.chunks(length) {
                 let (count, codes) = scratch[used..].split_at_mut(4);
@@ -99,7 +100,7 @@ impl Coder<'_> {
 
     fn part(&self, segment: &[i16], part: Range<usize>, turn: Turn<'_, Joiner>) -> Result<()> {
         let (first, last) = (part.start == 0, part.end == segment.len());
-        pool::with_scratch(scratch_bytes(part.len(), part.len()), |scratch| {
+        with_scratch(scratch_bytes(part.len(), part.len()), |scratch| {
             // A zero word on each side lets every output word be cut from two neighbours.
             let bits = self.code(segment, part, &mut scratch[4..]);
             let padded = &mut scratch.as_chunks_mut().0[..bits.div_ceil(32) + 2];

@@ -5,9 +5,9 @@ use std::ffi::{c_int, c_uint, c_void};
 use super::Hid;
 use super::buffer::Buffer;
 use super::host::Host;
-use crate::capi::slice;
 use crate::error::{Error, ErrorKind, Result, warn, without_panic};
 use crate::filter::{Filter, stored_options};
+use crate::foreign::slice;
 
 const FLAG_OPTIONAL: c_uint = 0x0001;
 const FLAG_REVERSE: c_uint = 0x0100;

@@ -3,8 +3,8 @@
 use std::ffi::{CStr, c_char, c_int, c_void};
 
 use super::host::Host;
-use crate::capi::{slice, status};
 use crate::error::{Error, ErrorKind, Result};
+use crate::foreign::{slice, status};
 
 fn register(host: Option<Host>) -> Result<()> {
     let missing = "cannot find HDF5 1.10 or later in this program: if it is linked statically, \

@@ -9,9 +9,9 @@ use super::cursors::Cursors;
 use super::simd::{MAX_LANE_K, MAX_LANES, PerLane, STEP, Simd, each_code};
 use super::tile::Tile;
 use super::{Job, Kernel};
-use crate::pool::with_scratch;
 use crate::prefilter::Prefilter;
 use crate::rice::{ESCAPE_BITS, Fault, Reader, Word, unzigzag};
+use crate::scratch::with_scratch;
 
 /// Codes for each lane in a round. Fewer do not repay the joining; more leave the cache.
 const SHARE: std::ops::RangeInclusive<usize> = 32..=1024;
