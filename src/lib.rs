@@ -27,6 +27,8 @@ mod prefilter;
 mod rice;
 mod scratch;
 mod split;
+#[allow(unsafe_code)]
+mod system;
 pub mod tune;
 
 pub use engine::Engine;

@@ -7,31 +7,50 @@ use std::time::Duration;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use crate::error::{Error, ErrorKind, Result};
+use crate::system;
 
+/// Threads, and a count of those that no caller has claimed.
+///
+/// A job is spawned only for a thread that its caller has claimed. So none is ever queued behind
+/// another caller's work, and a caller that finds no idle thread works alone.
 struct Helpers {
+    threads: ThreadPool,
+    idle: AtomicUsize,
+}
+
+impl Helpers {
+    fn claim(&self) -> bool {
+        let one_fewer = |idle: usize| idle.checked_sub(1);
+        self.idle.fetch_update(Ordering::AcqRel, Ordering::Acquire, one_fewer).is_ok()
+    }
+}
+
+struct Started {
     process: u32,
     count: usize,
     /// `None` when the threads could not be started.
-    pool: Option<Arc<ThreadPool>>,
+    helpers: Option<Arc<Helpers>>,
 }
 
 /// A pool of at least `count` threads, or `None` if the caller must work alone.
-fn helpers(count: usize) -> Option<Arc<ThreadPool>> {
-    static HELPERS: Mutex<Option<Helpers>> = Mutex::new(None);
+fn helpers(count: usize) -> Option<Arc<Helpers>> {
+    static STARTED: Mutex<Option<Started>> = Mutex::new(None);
 
     // Never wait: after `fork`, the lock may be held by a thread that no longer exists.
-    let mut slot = HELPERS.try_lock().ok()?;
+    let mut slot = STARTED.try_lock().ok()?;
     let process = std::process::id();
     // An inherited pool has no threads, and dropping it would touch their locks.
-    std::mem::forget(slot.take_if(|helpers| helpers.process != process));
-    if slot.as_ref().is_none_or(|helpers| helpers.count < count) {
+    std::mem::forget(slot.take_if(|started| started.process != process));
+    if slot.as_ref().is_none_or(|started| started.count < count) {
+        system::stay_loaded();
         let builder = ThreadPoolBuilder::new()
             .num_threads(count)
             .thread_name(|index| format!("deltarice-{index}"));
-        let pool = builder.build().ok().map(Arc::new);
-        *slot = Some(Helpers { process, count, pool });
+        let helpers = builder.build().ok();
+        let helpers = helpers.map(|threads| Arc::new(Helpers { threads, idle: count.into() }));
+        *slot = Some(Started { process, count, helpers });
     }
-    slot.as_ref()?.pool.clone()
+    slot.as_ref()?.helpers.clone()
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -51,13 +70,44 @@ fn wait_until(ready: impl Fn() -> bool) {
     }
 }
 
-/// Counts a helper as finished even if it panics.
-struct Finished<'a>(&'a AtomicUsize);
+/// Gives a claimed thread back, even if its job panics.
+struct Claim<'a> {
+    helpers: &'a Helpers,
+    finished: &'a AtomicUsize,
+}
 
-impl Drop for Finished<'_> {
+impl Drop for Claim<'_> {
     fn drop(&mut self) {
-        self.0.fetch_add(1, Ordering::Release);
+        self.helpers.idle.fetch_add(1, Ordering::Release);
+        self.finished.fetch_add(1, Ordering::Release);
     }
+}
+
+/// Runs `lead` on this thread, and `help` on up to `threads - 1` others that are idle.
+///
+/// `lead` is given a function that recruits those that have become idle since.
+fn with_helpers<R>(
+    threads: usize,
+    help: impl Fn() + Sync,
+    lead: impl FnOnce(&mut dyn FnMut()) -> R,
+) -> R {
+    let Some(helpers) = (threads > 1).then(|| helpers(threads - 1)).flatten() else {
+        return lead(&mut || ());
+    };
+    let (finished, mut recruited) = (AtomicUsize::new(0), 0);
+    helpers.threads.in_place_scope(|scope| {
+        let result = lead(&mut || {
+            while recruited < threads - 1 && helpers.claim() {
+                recruited += 1;
+                scope.spawn(|_| {
+                    let _claim = Claim { helpers: &helpers, finished: &finished };
+                    help();
+                });
+            }
+        });
+        wait_until(|| finished.load(Ordering::Acquire) == recruited);
+        result
+    })
 }
 
 /// Runs `work` on each item, on up to `threads` threads of which the caller's is one.
@@ -69,17 +119,18 @@ pub(crate) fn for_each<T>(
     work: impl Fn(T) -> Result<()> + Sync,
 ) -> Result<()> {
     let threads = threads.min(items.size_hint().1.unwrap_or(threads));
-    let Some(pool) = (threads > 1).then(|| helpers(threads - 1)).flatten() else {
+    if threads <= 1 {
         return items.try_for_each(work);
-    };
+    }
 
     let queue = Mutex::new((items.enumerate(), None::<(usize, Error)>));
     let next = || match &mut *lock(&queue) {
         (items, None) => items.next(),
         (_, Some(_)) => None,
     };
-    let drain = || {
+    let drain = |recruit: &mut dyn FnMut()| {
         while let Some((index, item)) = next() {
+            recruit();
             if let Err(error) = work(item) {
                 let failure = &mut lock(&queue).1;
                 if failure.as_ref().is_none_or(|(first, _)| index < *first) {
@@ -88,17 +139,7 @@ pub(crate) fn for_each<T>(
             }
         }
     };
-    let finished = AtomicUsize::new(0);
-    pool.in_place_scope(|scope| {
-        for _ in 1..threads {
-            scope.spawn(|_| {
-                let _finished = Finished(&finished);
-                drain();
-            });
-        }
-        drain();
-        wait_until(|| finished.load(Ordering::Acquire) == threads - 1);
-    });
+    with_helpers(threads, || drain(&mut || ()), drain);
     let failure = lock(&queue).1.take();
     failure.map_or(Ok(()), |(_, error)| Err(error))
 }
@@ -175,6 +216,28 @@ mod tests {
         };
         let seen = for_each_in_turn(4, 0..500, Vec::new(), push).unwrap();
         assert_eq!(seen, (0..500).collect::<Vec<_>>());
+    }
+
+    #[test]
+    fn no_call_waits_for_another_callers_work() {
+        let (busy, released) = (AtomicUsize::new(0), AtomicBool::new(false));
+        std::thread::scope(|scope| {
+            // It takes every helper there is, and keeps them until the other calls have returned.
+            scope.spawn(|| {
+                for_each(16, 0..16, |_| {
+                    busy.fetch_add(1, Ordering::Relaxed);
+                    wait_until(|| released.load(Ordering::Relaxed));
+                    Ok(())
+                })
+            });
+            wait_until(|| busy.load(Ordering::Relaxed) > 0);
+            let (done, waiting) = std::sync::mpsc::channel();
+            scope
+                .spawn(move || done.send((0..100).try_for_each(|_| for_each(4, 0..8, |_| Ok(())))));
+            let outcome = waiting.recv_timeout(Duration::from_secs(120));
+            released.store(true, Ordering::Relaxed);
+            assert_eq!(outcome, Ok(Ok(())));
+        });
     }
 
     #[test]

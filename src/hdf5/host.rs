@@ -12,6 +12,7 @@ use super::{CLASS, Hid};
 use crate::adaptive::Element;
 use crate::error::{Error, ErrorKind, Result};
 use crate::filter::ChunkShape;
+use crate::system::{self, Module};
 
 /// An identifier that HDF5 keeps in a variable, and changes when it is closed and opened again.
 type HidVariable = *const Hid;
@@ -73,13 +74,6 @@ unsafe impl Sync for Host {}
 /// Copies that registered the filter themselves. A static copy can be found in no other way.
 static REGISTERED: RwLock<Vec<Host>> = RwLock::new(Vec::new());
 
-/// The loaded file that holds `address`.
-fn module_of(address: *const c_void) -> Option<libc::Dl_info> {
-    let mut info = std::mem::MaybeUninit::uninit();
-    // SAFETY: `dladdr` takes any address, and fills `info` when it succeeds.
-    unsafe { (libc::dladdr(address, info.as_mut_ptr()) != 0).then(|| info.assume_init()) }
-}
-
 /// Whether identifiers have 64 bits, as they do from 1.10 on.
 ///
 /// # Safety
@@ -106,52 +100,43 @@ fn checked(function: &str, status: c_int) -> Result<usize> {
 impl Host {
     /// The copy that holds the code at `caller`, if it can be reached.
     pub(super) fn containing(caller: *const c_void) -> Option<Self> {
-        let module = module_of(caller)?;
-        let is_caller = |host: &Self| host.module_base() == Some(module.dli_fbase);
-        Self::exported_by(&module).or_else(|| {
+        let module = Module::containing(caller)?;
+        let is_caller = |host: &Self| host.module() == Some(module);
+        Self::exported_by(module).filter(is_caller).or_else(|| {
             let registered = REGISTERED.read().unwrap_or_else(PoisonError::into_inner);
             registered.iter().copied().chain(Self::global()).find(is_caller)
         })
     }
 
-    fn exported_by(module: &libc::Dl_info) -> Option<Self> {
-        // SAFETY: `dladdr` gave the name, and `RTLD_NOLOAD` loads nothing new. The library is
-        // calling us, so it outlives the handle. The variables that we ask for are `hid_t`.
+    fn exported_by(module: Module) -> Option<Self> {
+        // SAFETY: these are the module's own symbols, and the variables among them are `hid_t`.
         unsafe {
-            let handle = libc::dlopen(module.dli_fname, libc::RTLD_LAZY | libc::RTLD_NOLOAD);
-            if handle.is_null() {
-                return None;
-            }
-            let host = Self::from_symbols(|name| {
-                let address = libc::dlsym(handle, name.as_ptr());
+            Self::from_symbols(|name| {
+                let address = module.symbol(name);
                 // A program that names one of HDF5's variables gets a copy of it, and HDF5 then
                 // uses that copy and never sets its own.
                 let is_variable = name.to_bytes().ends_with(b"_g") && !address.is_null();
-                if is_variable && *address.cast::<Hid>() <= 0 {
-                    return libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr());
-                }
-                address
-            });
-            libc::dlclose(handle);
-            host.filter(|host| host.module_base() == Some(module.dli_fbase))
+                let is_unset = is_variable && *address.cast::<Hid>() <= 0;
+                if is_unset { system::global_symbol(name) } else { address }
+            })
         }
     }
 
     /// The copy that ordinary dynamic linking would have given us.
     pub(super) fn global() -> Option<Self> {
-        // SAFETY: `dlsym` gives null or the symbol of that name.
-        unsafe { Self::from_symbols(|name| libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr())) }
+        // SAFETY: it gives null or the symbol of that name.
+        unsafe { Self::from_symbols(system::global_symbol) }
     }
 
-    fn module_base(&self) -> Option<*mut c_void> {
-        module_of(self.H5Epush2 as *const c_void).map(|module| module.dli_fbase)
+    fn module(&self) -> Option<Module> {
+        Module::containing(self.H5Epush2 as *const c_void)
     }
 
     pub(super) fn register(self) -> Result<()> {
         // SAFETY: `CLASS` is an `H5Z_class2_t` that lives for ever.
         checked("H5Zregister", unsafe { (self.H5Zregister)((&raw const CLASS).cast()) })?;
         let mut registered = REGISTERED.write().unwrap_or_else(PoisonError::into_inner);
-        registered.retain(|host| host.module_base() != self.module_base());
+        registered.retain(|host| host.module() != self.module());
         registered.push(self);
         Ok(())
     }

@@ -1,0 +1,14 @@
+//! All that differs between operating systems.
+
+#[cfg_attr(unix, path = "unix.rs")]
+#[cfg_attr(windows, path = "windows.rs")]
+mod this;
+
+pub(crate) use this::*;
+
+/// Keeps this code in memory for good. `H5close` unloads plugins, and the pool's threads outlive it.
+pub(crate) fn stay_loaded() {
+    if let Some(module) = Module::containing(stay_loaded as *const _) {
+        module.pin();
+    }
+}
