@@ -1,5 +1,7 @@
 //! The crate's one error type.
 
+use std::borrow::Cow;
+use std::ffi::CStr;
 use std::fmt;
 
 /// What went wrong, for programs. The message of an [`Error`] is for people.
@@ -24,7 +26,7 @@ pub enum ErrorKind {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Error {
     kind: ErrorKind,
-    cause: String,
+    cause: Cow<'static, str>,
 }
 
 /// The result of a fallible operation of this crate.
@@ -32,17 +34,17 @@ pub type Result<T> = std::result::Result<T, Error>;
 
 impl Error {
     #[cold]
-    pub(crate) fn new(kind: ErrorKind, cause: impl Into<String>) -> Self {
+    pub(crate) fn new(kind: ErrorKind, cause: impl Into<Cow<'static, str>>) -> Self {
         let cause = cause.into();
         Self { kind, cause }
     }
 
     pub(crate) fn options(cause: impl Into<String>) -> Self {
-        Self::new(ErrorKind::Options, cause)
+        Self::new(ErrorKind::Options, cause.into())
     }
 
     pub(crate) fn input(cause: impl Into<String>) -> Self {
-        Self::new(ErrorKind::Input, cause)
+        Self::new(ErrorKind::Input, cause.into())
     }
 
     pub(crate) fn damaged(cause: impl fmt::Display) -> Self {
@@ -54,8 +56,9 @@ impl Error {
         Self::new(ErrorKind::Capacity, cause)
     }
 
-    pub(crate) fn memory(bytes: usize) -> Self {
-        Self::new(ErrorKind::Memory, format!("cannot allocate {bytes} bytes"))
+    /// Its message is a constant, since there may be no room for another.
+    pub(crate) fn memory() -> Self {
+        Self::new(ErrorKind::Memory, "cannot allocate memory")
     }
 
     /// The class of this error.
@@ -81,10 +84,39 @@ pub(crate) fn without_panic<T>(body: impl FnOnce() -> Result<T>) -> Result<T> {
 /// Writes one line to stderr. Unlike `eprintln!`, it survives a closed stream.
 pub(crate) fn warn(message: impl fmt::Display) {
     use std::io::Write;
-    let _ = std::io::stderr().write_all(format!("{message}\n").as_bytes());
+    let mut line = Text::new(message);
+    let end = line.as_c_str().count_bytes();
+    line.0[end] = b'\n';
+    let _ = std::io::stderr().write_all(&line.0[..=end]);
+}
+
+/// A message for C. It needs no allocation, because it may have to say that memory ran out.
+pub(crate) struct Text([u8; 512]);
+
+impl Text {
+    pub(crate) const EMPTY: Self = Self([0; 512]);
+
+    /// A longer message is cut short.
+    pub(crate) fn new(message: impl fmt::Display) -> Self {
+        use std::io::Write;
+        let mut text = Self::EMPTY;
+        let _ = write!(&mut text.0[..511], "{message}");
+        text
+    }
+
+    pub(crate) fn as_c_str(&self) -> &CStr {
+        CStr::from_bytes_until_nul(&self.0).unwrap_or_default()
+    }
 }
 
 /// A zeroed vector, or an error where `vec!` would abort the process.
 pub(crate) fn zeroed<T: bytemuck::Zeroable>(len: usize) -> Result<Vec<T>> {
-    bytemuck::try_zeroed_vec(len).map_err(|()| Error::memory(len.saturating_mul(size_of::<T>())))
+    bytemuck::try_zeroed_vec(len).map_err(|()| Error::memory())
+}
+
+/// An empty vector with room for `len` items, or an error.
+pub(crate) fn with_capacity<T>(len: usize) -> Result<Vec<T>> {
+    let mut items = Vec::new();
+    items.try_reserve_exact(len).map_err(|_| Error::memory())?;
+    Ok(items)
 }

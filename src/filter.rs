@@ -6,6 +6,7 @@ use crate::adaptive::{self, Element, Layout};
 use crate::classic::{self, MAX_STORED_TAPS, SegmentLength};
 use crate::engine::Engine;
 use crate::error::{Error, Result, zeroed};
+use crate::kernels::Blank;
 use crate::output::Output;
 
 pub(crate) const MAX_STORED_VALUES: usize = 3 + MAX_STORED_TAPS;
@@ -97,13 +98,13 @@ impl Filter {
         }
     }
 
-    pub(crate) fn encode(&self, data: &[u8], chunk: &mut [u8]) -> Result<usize> {
+    pub(crate) fn encode(&self, data: &[u8], chunk: Blank<'_, u8>) -> Result<usize> {
         let engine = Engine::default();
         match self {
             Self::Classic(options) => {
-                classic::encode_into(&samples_of(data)?, options, chunk, engine)
+                classic::encode_to(&samples_of(data)?, options, chunk, engine)
             }
-            Self::Adaptive(layout) => adaptive::encode_into(data, *layout, chunk, engine),
+            Self::Adaptive(layout) => adaptive::encode_to(data, *layout, chunk, engine),
         }
     }
 
@@ -114,18 +115,20 @@ impl Filter {
         }
     }
 
-    pub(crate) fn decode(&self, chunk: &[u8], data: &mut [u8]) -> Result<usize> {
+    pub(crate) fn decode(&self, chunk: &[u8], data: Blank<'_, u8>) -> Result<usize> {
         let Self::Classic(options) = self else {
-            return adaptive::decode_into(chunk, data, Engine::default());
+            return adaptive::decode_to(chunk, data, Engine::default());
         };
-        let data = Output::new(data).claim(self.decoded_bytes(chunk)?)?;
-        match bytemuck::try_cast_slice_mut(data) {
-            Ok(samples) if cfg!(target_endian = "little") => {
-                classic::decode_into(chunk, options, samples, Engine::default())?;
+        let mut data = Output::new(data).claim(self.decoded_bytes(chunk)?)?;
+        match data.cast() {
+            Some(samples) if cfg!(target_endian = "little") => {
+                classic::decode_to(chunk, options, samples, Engine::default())?;
             }
             _ => {
                 let samples = classic::decode(chunk, options)?;
-                for (bytes, sample) in data.as_chunks_mut().0.iter_mut().zip(samples) {
+                for (bytes, sample) in
+                    data.part(0..data.len()).cleared().as_chunks_mut().0.iter_mut().zip(samples)
+                {
                     *bytes = sample.to_le_bytes();
                 }
             }

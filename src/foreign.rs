@@ -1,19 +1,20 @@
 //! What the foreign boundaries share: status codes, and pointers made into slices.
 
 use std::cell::RefCell;
-use std::ffi::{CString, c_char, c_int};
+use std::ffi::{c_char, c_int, c_void};
+use std::mem::MaybeUninit;
 
-use crate::error::{Error, ErrorKind, Result, without_panic};
+use crate::error::{Error, ErrorKind, Result, Text, without_panic};
+use crate::kernels::Blank;
 
-thread_local!(static LAST_ERROR: RefCell<CString> = RefCell::default());
+thread_local!(static LAST_ERROR: RefCell<Text> = const { RefCell::new(Text::EMPTY) });
 
 /// Runs the body of a C function, keeps its error for `deltarice_last_error`, and gives its code.
 pub(crate) fn status(body: impl FnOnce() -> Result<()>) -> c_int {
     let Err(error) = without_panic(body) else {
         return 0;
     };
-    let text = CString::new(error.to_string()).unwrap_or_default();
-    let _ = LAST_ERROR.try_with(|last| last.replace(text));
+    let _ = LAST_ERROR.try_with(|last| last.replace(Text::new(&error)));
     match error.kind() {
         ErrorKind::Options => -1,
         ErrorKind::Input => -2,
@@ -56,12 +57,24 @@ pub(crate) unsafe fn slice_mut<'a, T>(start: *mut T, len: usize) -> Result<&'a m
     Ok(unsafe { std::slice::from_raw_parts_mut(start, len) })
 }
 
-pub(crate) fn result_slot<T>(slot: Option<&mut T>) -> Result<&mut T> {
+/// An output buffer, which need not be initialised.
+///
+/// # Safety
+/// As for [`slice_mut`].
+pub(crate) unsafe fn blank<'a>(start: *mut c_void, bytes: usize) -> Result<Blank<'a, u8>> {
+    // SAFETY: the caller vouches for it.
+    unsafe { slice_mut(start.cast(), bytes) }.map(Blank::uninitialised)
+}
+
+/// Where a C function puts a result.
+pub(crate) type Out<'a, T> = Option<&'a mut MaybeUninit<T>>;
+
+pub(crate) fn result_slot<T>(slot: Out<'_, T>) -> Result<&mut MaybeUninit<T>> {
     slot.ok_or_else(|| Error::input("the pointer for the result is NULL"))
 }
 
 /// The message of this thread's last error.
 pub(crate) fn last_error() -> *const c_char {
-    let text = LAST_ERROR.try_with(|last| last.borrow().as_ptr());
+    let text = LAST_ERROR.try_with(|last| last.borrow().as_c_str().as_ptr());
     text.unwrap_or(c"".as_ptr())
 }

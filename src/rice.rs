@@ -1,6 +1,6 @@
 //! Zigzag and Rice codes, one at a time, in 32-bit words that fill from the top bit.
 
-use std::fmt;
+use crate::error::Error;
 
 /// A little-endian 32-bit word, at any alignment.
 pub(crate) type Word = [u8; 4];
@@ -110,15 +110,20 @@ pub(crate) enum Fault {
     Code,
     End,
     Padding,
+    /// No fault of theirs: there was no memory in which to read them.
+    Memory,
 }
 
-impl fmt::Display for Fault {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
+impl Fault {
+    /// The error for a numbered part of a chunk.
+    pub(crate) fn in_part(self, part: &str, index: usize) -> Error {
+        let flaw = match self {
             Self::Code => "holds an invalid code, or too few codes",
             Self::End => "has codes that do not end in its last word",
             Self::Padding => "has padding that is not zero",
-        })
+            Self::Memory => return Error::memory(),
+        };
+        Error::damaged(format_args!("{part} {index} {flaw}"))
     }
 }
 

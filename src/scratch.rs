@@ -1,19 +1,46 @@
 //! Working memory that a thread keeps between chunks.
 
-use std::cell::Cell;
+use std::cell::RefCell;
 
-/// Lends `body` this thread's scratch bytes, with whatever they held before.
+use crate::error::{Error, Result, zeroed};
+
+/// Loans nest about this deep. Deeper ones work, but their memory is not kept.
+const DEPTH: usize = 8;
+
+/// A larger buffer is freed after use.
+const KEPT_BYTES: usize = 8 << 20;
+
+const ALIGNMENT: usize = 64;
+
+/// Lends `body` this thread's scratch bytes, aligned for any type, with whatever they held before.
 ///
 /// Reuse keeps them in cache and saves clearing them for every chunk.
-pub(crate) fn with_scratch<R>(bytes: usize, body: impl FnOnce(&mut [u8]) -> R) -> R {
-    thread_local!(static SCRATCH: Cell<Vec<u64>> = const { Cell::new(Vec::new()) });
+pub(crate) fn with_scratch<R>(bytes: usize, body: impl FnOnce(&mut [u8]) -> R) -> Result<R> {
+    thread_local!(static KEPT: RefCell<(usize, [Vec<u8>; DEPTH])> = RefCell::default());
 
     // `try_with`, because HDF5 flushes from `atexit`, after thread-local storage is gone.
-    let mut scratch = SCRATCH.try_with(Cell::take).unwrap_or_default();
-    if scratch.len() * 8 < bytes {
-        scratch = vec![0; bytes.div_ceil(8)];
-    }
-    let result = body(&mut bytemuck::cast_slice_mut(&mut scratch)[..bytes]);
-    let _ = SCRATCH.try_with(|slot| slot.set(scratch));
-    result
+    let taken = KEPT.try_with(|kept| {
+        let (depth, buffers) = &mut *kept.borrow_mut();
+        *depth += 1;
+        (*depth - 1, buffers.get_mut(*depth - 1).map(std::mem::take).unwrap_or_default())
+    });
+    let (level, mut buffer) = taken.unwrap_or_default();
+    let room = bytes.checked_add(ALIGNMENT).ok_or(Error::memory());
+    let outcome = room.and_then(|room| {
+        if buffer.len() < room {
+            buffer = Vec::new();
+            // A little more, since the next chunk is seldom of the very same size.
+            buffer = zeroed(room + room.min(KEPT_BYTES) / 8)?;
+        }
+        let skip = buffer.as_ptr().addr().wrapping_neg() % ALIGNMENT;
+        Ok(body(&mut buffer[skip..][..bytes]))
+    });
+    let _ = KEPT.try_with(|kept| {
+        let (depth, buffers) = &mut *kept.borrow_mut();
+        *depth = level;
+        if level < DEPTH && buffer.len() <= KEPT_BYTES {
+            buffers[level] = buffer;
+        }
+    });
+    outcome
 }

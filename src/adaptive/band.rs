@@ -5,10 +5,13 @@ use super::integer::{Integer, as_i16_mut};
 use super::plan::{Plan, Planner};
 use super::stream::{self, Descriptor};
 use super::transform::Transform;
+use crate::error::{with_capacity, zeroed};
 use crate::kernels::{Group, Kernel};
-use crate::rice::Writer;
+use crate::rice::{Fault, Writer};
 
 pub(super) const STREAMS: usize = 32;
+
+pub(super) const NO_MEMORY: Flaw = "needs more memory";
 
 const FLAT: u8 = 0;
 const VERTICAL: u8 = 1;
@@ -31,7 +34,7 @@ pub(super) fn encode<'a, T: Integer>(
     band: &[u8],
     scratch: &'a mut [u8],
     kernel: Kernel,
-) -> [&'a [u8]; 2] {
+) -> crate::error::Result<[&'a [u8]; 2]> {
     let (head, words) = scratch.split_at_mut(head_bytes(band.len()));
     let (mut head_len, mut words_len) = (0, 0);
     let mut put = |bytes: &[u8]| {
@@ -43,7 +46,7 @@ pub(super) fn encode<'a, T: Integer>(
     if band[width..] == band[..band.len() - width] {
         put(&[CONSTANT]);
         put(&band[..width]);
-        return [&head[..head_len], &[]];
+        return Ok([&head[..head_len], &[]]);
     }
     let transform = kernel.vectorise(
         #[inline(always)]
@@ -52,8 +55,8 @@ pub(super) fn encode<'a, T: Integer>(
     put(&[if transform.above.is_some() { VERTICAL } else { FLAT }, transform.kept_bits as u8]);
 
     let total = band.len() / width;
-    let mut planner = Planner::<T>::new(header.stream_length, kernel);
-    let mut buffer = vec![T::default(); header.stream_length];
+    let mut planner = Planner::<T>::new(header.stream_length, kernel)?;
+    let mut buffer = zeroed::<T>(header.stream_length)?;
     for start in (0..total).step_by(header.stream_length) {
         let values = &mut buffer[..header.stream_length.min(total - start)];
         let plan = kernel.vectorise(
@@ -81,7 +84,7 @@ pub(super) fn encode<'a, T: Integer>(
             put(bytemuck::cast_slice(values));
         }
     }
-    [&head[..head_len], &words[..words_len]]
+    Ok([&head[..head_len], &words[..words_len]])
 }
 
 pub(super) fn decode<T: Integer>(
@@ -93,7 +96,7 @@ pub(super) fn decode<T: Integer>(
     if let Ok(values) = bytemuck::try_cast_slice_mut::<u8, T>(band) {
         return decode_aligned(header, body, values, kernel);
     }
-    let mut values = vec![T::default(); band.len() / size_of::<T>()];
+    let mut values = zeroed::<T>(band.len() / size_of::<T>()).map_err(|_| NO_MEMORY)?;
     decode_aligned(header, body, &mut values, kernel)?;
     band.copy_from_slice(bytemuck::cast_slice(&values));
     Ok(())
@@ -116,7 +119,7 @@ fn decode_aligned<T: Integer>(
         return Err("has an invalid mode");
     }
 
-    let mut coded = Vec::with_capacity(STREAMS);
+    let mut coded = with_capacity(STREAMS).map_err(|_| NO_MEMORY)?;
     for values in values.chunks_mut(header.stream_length) {
         match Descriptor::read::<T>(&mut fields)? {
             Descriptor::Constant(value) => values.fill(T::wrap(value)),
@@ -143,7 +146,9 @@ fn decode_aligned<T: Integer>(
         let outcome = if T::BITS == 16 && streams.len() > kernel.lanes() / 16 {
             let lanes =
                 streams.iter_mut().filter_map(|(model, _, out)| Some((*model, as_i16_mut(out)?)));
-            kernel.decode_streams(&group, header.stream_length, &mut lanes.collect::<Vec<_>>())
+            let mut listed = with_capacity(STREAMS).map_err(|_| NO_MEMORY)?;
+            listed.extend(lanes);
+            kernel.decode_streams(&group, header.stream_length, &mut listed)
         } else {
             streams.iter_mut().enumerate().try_for_each(|(lane, (model, _, out))| {
                 kernel.vectorise(
@@ -152,7 +157,9 @@ fn decode_aligned<T: Integer>(
                 )
             })
         };
-        outcome.map_err(|_| "has a stream with invalid codes")?;
+        outcome.map_err(|fault| {
+            if fault == Fault::Memory { NO_MEMORY } else { "has a stream with invalid codes" }
+        })?;
     }
     let transform = Transform::new(header, kept_bits.into(), mode == VERTICAL);
     kernel.vectorise(

@@ -5,6 +5,7 @@ use super::layout::Layout;
 use super::{MAX_BYTES, band};
 use crate::engine::Engine;
 use crate::error::{Error, Result, zeroed};
+use crate::kernels::Blank;
 use crate::output::{Output, encode_to_vec};
 use crate::pool::{self, Turn};
 use crate::scratch::with_scratch;
@@ -48,6 +49,15 @@ pub fn encode(data: &[u8], layout: Layout) -> Result<Vec<u8>> {
 ///
 /// A buffer of [`encoded_bound`] bytes always suffices; a smaller one does if the result fits.
 pub fn encode_into(data: &[u8], layout: Layout, chunk: &mut [u8], engine: Engine) -> Result<usize> {
+    encode_to(data, layout, chunk.into(), engine)
+}
+
+pub(crate) fn encode_to(
+    data: &[u8],
+    layout: Layout,
+    chunk: Blank<'_, u8>,
+    engine: Engine,
+) -> Result<usize> {
     encoded_bound(data.len())?;
     let Layout { element, row } = layout;
     let total = data.len() / element.bytes();
@@ -62,14 +72,14 @@ pub fn encode_into(data: &[u8], layout: Layout, chunk: &mut [u8], engine: Engine
         let checksum = checksum(index, data);
         with_scratch(band::scratch_bytes(&header, data.len()), |scratch| {
             let parts =
-                with_integer!(element, band::encode(&header, data, scratch, engine.kernel()));
+                with_integer!(element, band::encode(&header, data, scratch, engine.kernel()))?;
             let size = parts[0].len() + parts[1].len();
             let frame = [size as u32, checksum].map(u32::to_le_bytes);
             let mut place = Output::new(turn.take(|output| output.claim(FRAME_BYTES + size))?);
             [frame.as_flattened(), parts[0], parts[1]]
                 .into_iter()
                 .try_for_each(|part| place.put(part))
-        })
+        })?
     };
     let bands = whole.chunks(header.band_bytes()).enumerate();
     Ok(pool::for_each_in_turn(engine.threads_for(2 * data.len()), bands, output, work)?.written())
@@ -91,17 +101,25 @@ pub fn decode(chunk: &[u8]) -> Result<Vec<u8>> {
 ///
 /// After an error, the contents of `data` mean nothing.
 pub fn decode_into(chunk: &[u8], data: &mut [u8], engine: Engine) -> Result<usize> {
+    decode_to(chunk, data.into(), engine)
+}
+
+pub(crate) fn decode_to(chunk: &[u8], data: Blank<'_, u8>, engine: Engine) -> Result<usize> {
     let (header, mut fields) = open(chunk)?;
     let mut output = Output::new(data);
     let whole = output.claim(header.bytes - header.tail.len())?;
     output.put(header.tail)?;
 
-    let bands = whole.chunks_mut(header.band_bytes()).enumerate();
+    let bands = whole.chunks(header.band_bytes()).enumerate();
     let bands = bands.map(|(index, data)| (index, data, next_band(&mut fields, index)));
     pool::for_each(engine.threads_for(2 * header.bytes), bands, |(index, data, band)| {
-        let (expected, body) = band?;
-        with_integer!(header.element, band::decode(&header, body, data, engine.kernel()))
-            .map_err(|flaw| Error::damaged(format_args!("band {index} {flaw}")))?;
+        let ((expected, body), data) = (band?, data.cleared());
+        with_integer!(header.element, band::decode(&header, body, data, engine.kernel())).map_err(
+            |flaw| match flaw {
+                band::NO_MEMORY => Error::memory(),
+                _ => Error::damaged(format_args!("band {index} {flaw}")),
+            },
+        )?;
         if checksum(index, data) != expected {
             return Err(Error::damaged(format_args!("band {index} fails its checksum")));
         }

@@ -24,6 +24,7 @@ pub(crate) mod stream;
 mod transform;
 
 pub use chunk::{decode, decode_into, decoded_len, encode, encode_into, encoded_bound};
+pub(crate) use chunk::{decode_to, encode_to};
 pub use layout::{Element, Layout};
 
 /// The most bytes in one chunk.

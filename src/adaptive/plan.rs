@@ -4,6 +4,7 @@
 
 use super::integer::{Integer, as_i16, as_i16_mut, trailing_zeros};
 use super::stream::{BLOCK, MAX_COARSENESS, Model, WEIGHT_BITS, padded};
+use crate::error::{Result, zeroed};
 use crate::kernels::Kernel;
 use crate::lpc::{self, MAX_ORDER};
 
@@ -14,7 +15,6 @@ pub(super) enum Plan<'a, T> {
 }
 
 /// A model with its residuals.
-#[derive(Clone)]
 pub(super) struct Trial<T> {
     pub(super) model: Model,
     /// Zigzag values, padded with zeros.
@@ -34,16 +34,13 @@ pub(super) struct Planner<T> {
 }
 
 impl<T: Integer> Planner<T> {
-    pub(super) fn new(length: usize, kernel: Kernel) -> Self {
-        let trial = Trial {
-            model: Model::default(),
-            values: vec![T::default(); padded(length)],
-            parameters: vec![0; length.div_ceil(BLOCK)],
-            bits: 0,
+    pub(super) fn new(length: usize, kernel: Kernel) -> Result<Self> {
+        let trial = || -> Result<_> {
+            let (values, parameters) = (zeroed(padded(length))?, zeroed(length.div_ceil(BLOCK))?);
+            Ok(Trial { model: Model::default(), values, parameters, bits: 0 })
         };
-        let (steps, clipped) =
-            (vec![T::default(); MAX_ORDER + length], vec![0; MAX_ORDER + length]);
-        Self { kernel, steps, clipped, best: trial.clone(), trial }
+        let (steps, clipped) = (zeroed(MAX_ORDER + length)?, zeroed(MAX_ORDER + length)?);
+        Ok(Self { kernel, steps, clipped, best: trial()?, trial: trial()? })
     }
 
     #[inline(always)]

@@ -171,7 +171,8 @@ pub(crate) fn read<T: Integer>(
     out: &mut [T],
 ) -> Result<(), Fault> {
     let mut reader = Reader::new(words);
-    let mut parameters = Vec::with_capacity(padded(length.div_ceil(BLOCK)));
+    let mut parameters =
+        crate::error::with_capacity(padded(length.div_ceil(BLOCK))).map_err(|_| Fault::Memory)?;
     let mut parameter = i16::from(model.parameter);
     for _ in 0..padded(length.div_ceil(BLOCK)) {
         parameter = parameter.wrapping_add(unzigzag(reader.code(0)?));

@@ -1,11 +1,13 @@
 //! The C functions that encode and decode buffers.
 
 use std::ffi::{c_int, c_uint, c_void};
+use std::mem::MaybeUninit;
 
 use crate::adaptive::Element;
 use crate::error::{Error, Result};
 use crate::filter::{ChunkShape, Filter, MAX_STORED_VALUES, stored_options};
-use crate::foreign::{result_slot, slice, slice_mut, status};
+use crate::foreign::{Out, blank, result_slot, slice, slice_mut, status};
+use crate::kernels::Blank;
 
 /// Runs `body` with the options, and stores the size that it returns.
 ///
@@ -14,12 +16,11 @@ use crate::foreign::{result_slot, slice, slice_mut, status};
 unsafe fn sized(
     options: *const c_uint,
     n_options: usize,
-    size: Option<&mut usize>,
+    size: Out<'_, usize>,
     body: impl FnOnce(&[u32]) -> Result<usize>,
 ) -> c_int {
     status(|| {
-        let size = result_slot(size)?;
-        *size = 0;
+        let size = result_slot(size)?.write(0);
         // SAFETY: the caller vouches for it.
         let options = unsafe { slice(options, n_options) }?;
         *size = body(options)?;
@@ -32,7 +33,7 @@ unsafe extern "C" fn deltarice_encode_bound(
     options: *const c_uint,
     n_options: usize,
     data_bytes: usize,
-    bound: Option<&mut usize>,
+    bound: Out<'_, usize>,
 ) -> c_int {
     // SAFETY: the header asks for `n_options` values.
     unsafe {
@@ -50,13 +51,13 @@ unsafe extern "C" fn deltarice_encode(
     data_bytes: usize,
     chunk: *mut c_void,
     capacity: usize,
-    written: Option<&mut usize>,
+    written: Out<'_, usize>,
 ) -> c_int {
     // SAFETY: the header asks for buffers of these sizes that do not overlap.
     unsafe {
         sized(options, n_options, written, |options| {
             Filter::from_cd_values(options)?
-                .encode(slice(data.cast(), data_bytes)?, slice_mut(chunk.cast(), capacity)?)
+                .encode(slice(data.cast(), data_bytes)?, blank(chunk, capacity)?)
         })
     }
 }
@@ -67,7 +68,7 @@ unsafe extern "C" fn deltarice_decoded_size(
     n_options: usize,
     chunk: *const c_void,
     chunk_bytes: usize,
-    data_bytes: Option<&mut usize>,
+    data_bytes: Out<'_, usize>,
 ) -> c_int {
     // SAFETY: the header asks for buffers of these sizes.
     unsafe {
@@ -85,13 +86,13 @@ unsafe extern "C" fn deltarice_decode(
     chunk_bytes: usize,
     data: *mut c_void,
     capacity: usize,
-    written: Option<&mut usize>,
+    written: Out<'_, usize>,
 ) -> c_int {
     // SAFETY: the header asks for buffers of these sizes that do not overlap.
     unsafe {
         sized(options, n_options, written, |options| {
             Filter::for_decoding(options)?
-                .decode(slice(chunk.cast(), chunk_bytes)?, slice_mut(data.cast(), capacity)?)
+                .decode(slice(chunk.cast(), chunk_bytes)?, blank(data, capacity)?)
         })
     }
 }
@@ -103,8 +104,8 @@ unsafe extern "C" fn deltarice_stored_options(
     element: c_uint,
     dims: *const usize,
     rank: usize,
-    stored: Option<&mut [c_uint; MAX_STORED_VALUES]>,
-    n_stored: Option<&mut usize>,
+    stored: *mut MaybeUninit<c_uint>,
+    n_stored: Out<'_, usize>,
 ) -> c_int {
     // SAFETY: the header asks for arrays of these lengths.
     unsafe {
@@ -114,7 +115,7 @@ unsafe extern "C" fn deltarice_stored_options(
             })?;
             let shape = ChunkShape::new(Some(element), element.bytes(), slice(dims, rank)?);
             let values = stored_options(options, shape)?;
-            result_slot(stored)?[..values.len()].copy_from_slice(&values);
+            Blank::uninitialised(slice_mut(stored, MAX_STORED_VALUES)?).write(0, &values);
             Ok(values.len())
         })
     }

@@ -1,10 +1,11 @@
 //! The optimiser's C functions.
 
 use std::ffi::{c_int, c_uint};
+use std::mem::MaybeUninit;
 
 use crate::classic::Options;
 use crate::filter::MAX_STORED_VALUES;
-use crate::foreign::{result_slot, slice, slice_mut, status};
+use crate::foreign::{Out, result_slot, slice, slice_mut, status};
 use crate::tune;
 
 /// `deltarice_candidate`.
@@ -30,12 +31,12 @@ unsafe extern "C" fn deltarice_cost(
     n_options: usize,
     samples: *const i16,
     count: usize,
-    bits: Option<&mut u64>,
+    bits: Out<'_, u64>,
 ) -> c_int {
     status(|| {
         // SAFETY: the header asks for arrays of these lengths.
         let (options, samples) = unsafe { (slice(options, n_options)?, slice(samples, count)?) };
-        *result_slot(bits)? = tune::cost(samples, &Options::from_cd_values(options)?)?;
+        result_slot(bits)?.write(tune::cost(samples, &Options::from_cd_values(options)?)?);
         Ok(())
     })
 }
@@ -45,19 +46,18 @@ unsafe extern "C" fn deltarice_tune(
     samples: *const i16,
     count: usize,
     length: c_int,
-    candidates: *mut Candidate,
+    candidates: *mut MaybeUninit<Candidate>,
     capacity: usize,
-    found: Option<&mut usize>,
+    found: Out<'_, usize>,
 ) -> c_int {
     status(|| {
-        let found = result_slot(found)?;
-        *found = 0;
+        let found = result_slot(found)?.write(0);
         // SAFETY: the header asks for arrays of these lengths.
         let (samples, slots) =
             unsafe { (slice(samples, count)?, slice_mut(candidates, capacity)?) };
         let length = Options::from_cd_values(&[1, length as u32])?.length();
         for (slot, candidate) in slots.iter_mut().zip(&tune::tune(samples, length)?) {
-            *slot = candidate.into();
+            slot.write(candidate.into());
             *found += 1;
         }
         Ok(())
@@ -71,13 +71,13 @@ unsafe extern "C" fn deltarice_search(
     step: c_uint,
     samples: *const i16,
     count: usize,
-    best: Option<&mut Candidate>,
+    best: Out<'_, Candidate>,
 ) -> c_int {
     status(|| {
         // SAFETY: the header asks for arrays of these lengths.
         let (start, samples) = unsafe { (slice(start, n_start)?, slice(samples, count)?) };
         let found = tune::search(samples, &Options::from_cd_values(start)?, step)?;
-        *result_slot(best)? = (&found).into();
+        result_slot(best)?.write((&found).into());
         Ok(())
     })
 }

@@ -3,7 +3,7 @@
 use super::{MAX_SAMPLES, Options, SegmentLength};
 use crate::engine::Engine;
 use crate::error::{Error, Result, zeroed};
-use crate::kernels::Group;
+use crate::kernels::{Blank, Group};
 use crate::pool;
 use crate::rice::{Reader, Word};
 
@@ -31,10 +31,17 @@ pub fn decode_into(
     samples: &mut [i16],
     engine: Engine,
 ) -> Result<usize> {
+    decode_to(chunk, options, samples.into(), engine)
+}
+
+pub(crate) fn decode_to(
+    chunk: &[u8],
+    options: &Options,
+    mut room: Blank<'_, i16>,
+    engine: Engine,
+) -> Result<usize> {
     let (total, body) = open(chunk, options)?;
-    let capacity = size_of_val(samples);
-    let samples = samples.get_mut(..total);
-    let samples = samples.ok_or_else(|| Error::capacity(capacity))?;
+    let samples = room.split_off(total).ok_or_else(|| Error::capacity(2 * room.len()))?;
     let length = match options.length() {
         SegmentLength::Automatic => first_segment_samples(body, options.k),
         _ => options.segment_samples(total, total),
@@ -42,24 +49,22 @@ pub fn decode_into(
     let length = length.clamp(1, total.max(1));
 
     let kernel = engine.kernel();
-    let threads = engine.threads_for(size_of_val(samples));
+    let threads = engine.threads_for(2 * total);
     let per_group = kernel.group_size(total / length, length, threads);
     let per_batch = per_group * BATCH_SAMPLES.div_ceil(per_group.saturating_mul(length));
 
     let mut framing = Framing { rest: body, index: 0 };
     let batches = samples
-        .chunks_mut(per_batch.saturating_mul(length))
+        .chunks(per_batch.saturating_mul(length))
         .map(|samples| Ok((framing.split_off(samples.len().div_ceil(length))?, samples)));
     pool::for_each(threads, batches, |batch: Result<_>| {
         let (mut framing, samples) = batch?;
-        for samples in samples.chunks_mut(per_group.saturating_mul(length)) {
+        for samples in samples.chunks(per_group.saturating_mul(length)) {
             let first = framing.index;
             let group = framing.group(samples.len().div_ceil(length))?;
             kernel
                 .decode_segments(&group, length, options.prefilter(), options.k, samples)
-                .map_err(|(lane, fault)| {
-                    Error::damaged(format_args!("segment {} {fault}", first + lane))
-                })?;
+                .map_err(|(lane, fault)| fault.in_part("segment", first + lane))?;
         }
         Ok(())
     })?;

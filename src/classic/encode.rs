@@ -8,6 +8,7 @@ use std::ops::Range;
 use super::{MAX_SAMPLES, Options};
 use crate::engine::Engine;
 use crate::error::{Error, Result};
+use crate::kernels::Blank;
 use crate::output::{Output, encode_to_vec};
 use crate::pool::{self, Turn};
 use crate::rice::{ESCAPE_BITS, Word, Writer};
@@ -23,7 +24,7 @@ pub fn encoded_bound(samples: usize, options: &Options) -> Result<usize> {
         )));
     }
     let bytes = 4 + segments_bound(samples, options.segment_samples(samples, samples));
-    usize::try_from(bytes).map_err(|_| Error::memory(usize::MAX))
+    usize::try_from(bytes).map_err(|_| Error::memory())
 }
 
 fn segments_bound(samples: usize, length: usize) -> u64 {
@@ -46,6 +47,15 @@ pub fn encode_into(
     chunk: &mut [u8],
     engine: Engine,
 ) -> Result<usize> {
+    encode_to(samples, options, chunk.into(), engine)
+}
+
+pub(crate) fn encode_to(
+    samples: &[i16],
+    options: &Options,
+    chunk: Blank<'_, u8>,
+    engine: Engine,
+) -> Result<usize> {
     let total = samples.len();
     encoded_bound(total, options)?;
     options.check_lossless(samples)?;
@@ -64,7 +74,7 @@ pub fn encode_into(
             let starts = (0..segment.len()).step_by(BATCH_SAMPLES);
             starts.map(move |start| (segment, start..segment.len().min(start + BATCH_SAMPLES)))
         });
-        let joiner = Joiner { output, count_slot: &mut [], bits: 0, carry: 0 };
+        let joiner = Joiner { output, count_slot: Blank::default(), bits: 0, carry: 0 };
         let work = |(segment, part), turn: Turn<'_, _>| coder.part(segment, part, turn);
         let joiner = pool::for_each_in_turn(threads, parts, joiner, work)?;
         Ok(joiner.output.written())
@@ -92,10 +102,9 @@ impl Coder<'_> {
                 count.copy_from_slice(&(words as u32).to_le_bytes());
                 used += 4 + 4 * words;
             }
-            let place = turn.take(|output| output.claim(used))?;
-            place.copy_from_slice(&scratch[..used]);
+            turn.take(|output| output.claim(used))?.write(0, &scratch[..used]);
             Ok(())
-        })
+        })?
     }
 
     fn part(&self, segment: &[i16], part: Range<usize>, turn: Turn<'_, Joiner>) -> Result<()> {
@@ -107,16 +116,17 @@ impl Coder<'_> {
             padded[0] = [0; 4];
             padded[padded.len() - 1] = [0; 4];
 
-            let (place, shift, carry) =
+            let (mut place, shift, carry) =
                 turn.take(|joiner| joiner.add(padded, bits, first, last))?;
-            for ((word, before), after) in place.iter_mut().zip(&*padded).zip(&padded[1..]) {
-                *word = straddle(*before, *after, shift).to_le_bytes();
-            }
-            if let Some(word) = place.first_mut() {
-                *word = (u32::from_le_bytes(*word) | carry).to_le_bytes();
+            if let Some(mut words) = place.cast::<Word>().filter(|words| words.len() > 0) {
+                let pairs = padded.iter().zip(&padded[1..]);
+                words.write_each(
+                    pairs.map(|(before, after)| straddle(*before, *after, shift).to_le_bytes()),
+                );
+                words.write(0, &[(straddle(padded[0], padded[1], shift) | carry).to_le_bytes()]);
             }
             Ok(())
-        })
+        })?
     }
 }
 
@@ -132,7 +142,7 @@ fn straddle(before: Word, after: Word, shift: u32) -> u32 {
 /// The state of a segment that is arriving in parts.
 struct Joiner<'a> {
     output: Output<'a>,
-    count_slot: &'a mut [u8],
+    count_slot: Blank<'a, u8>,
     bits: u64,
     /// The bits that have not yet filled a word.
     carry: u32,
@@ -146,7 +156,7 @@ impl<'a> Joiner<'a> {
         bits: usize,
         first: bool,
         last: bool,
-    ) -> Result<(&'a mut [Word], u32, u32)> {
+    ) -> Result<(Blank<'a, u8>, u32, u32)> {
         if first {
             (self.count_slot, self.bits, self.carry) = (self.output.claim(4)?, 0, 0);
         }
@@ -155,13 +165,12 @@ impl<'a> Joiner<'a> {
         let end = shift as usize + bits;
         let words = if last {
             let count = self.bits.div_ceil(32) as u32;
-            self.count_slot.copy_from_slice(&count.to_le_bytes());
+            self.count_slot.write(0, &count.to_le_bytes());
             end.div_ceil(32)
         } else {
             self.carry = straddle(padded[end / 32], padded[end / 32 + 1], shift);
             end / 32
         };
-        let place = self.output.claim(4 * words)?.as_chunks_mut().0;
-        Ok((place, shift, carry))
+        Ok((self.output.claim(4 * words)?, shift, carry))
     }
 }

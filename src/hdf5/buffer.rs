@@ -3,6 +3,7 @@
 use std::ffi::c_void;
 
 use crate::error::{Error, Result};
+use crate::kernels::Blank;
 
 /// A block from `malloc`.
 pub(super) struct Buffer {
@@ -18,7 +19,7 @@ impl Buffer {
         // SAFETY: `malloc` takes any size.
         let start = unsafe { libc::malloc(capacity.max(1)) };
         if start.is_null() {
-            return Err(Error::memory(capacity));
+            return Err(Error::memory());
         }
         let buffer = Self { start, capacity };
         #[cfg(target_os = "linux")]
@@ -38,10 +39,11 @@ impl Buffer {
         }
     }
 
-    /// The whole block, to be written before it is read.
-    pub(super) fn bytes(&mut self) -> &mut [u8] {
-        // SAFETY: this value owns `capacity` bytes, and the codecs read only those that they wrote.
-        unsafe { std::slice::from_raw_parts_mut(self.start.cast(), self.capacity) }
+    pub(super) fn bytes(&mut self) -> Blank<'_, u8> {
+        // SAFETY: this value owns `capacity` bytes, and the slice is of `MaybeUninit`.
+        Blank::uninitialised(unsafe {
+            std::slice::from_raw_parts_mut(self.start.cast(), self.capacity)
+        })
     }
 
     /// Gives this block to HDF5 and frees the one that HDF5 passed in.

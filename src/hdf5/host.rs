@@ -4,13 +4,13 @@
 //! one that contains its return address. That happens only when a dataset is created or a chunk
 //! fails, so nothing is cached and nothing goes stale when a copy is unloaded.
 
-use std::ffi::{CStr, CString, c_char, c_int, c_uint, c_void};
+use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
 use std::ptr::null_mut;
 use std::sync::{PoisonError, RwLock};
 
 use super::{CLASS, Hid};
 use crate::adaptive::Element;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result, Text};
 use crate::filter::ChunkShape;
 use crate::system::{self, Module};
 
@@ -31,7 +31,7 @@ macro_rules! host {
             /// `lookup` must give null, or the address of the HDF5 symbol of that name.
             pub(super) unsafe fn from_symbols(lookup: impl Fn(&CStr) -> *const c_void) -> Option<Self> {
                 let find = |name: &str| {
-                    let address = lookup(&CString::new(name).ok()?);
+                    let address = lookup(Text::new(name).as_c_str());
                     (!address.is_null()).then_some(address)
                 };
                 // SAFETY: each type is its symbol's, and the caller vouches for the addresses.
@@ -203,7 +203,7 @@ impl Host {
     /// Puts `error` on HDF5's stack. It must be the last call to HDF5, since others clear that.
     pub(super) fn push_error(&self, function: &CStr, error: &Error) {
         const DEFAULT_STACK: Hid = 0;
-        let text = CString::new(error.to_string()).unwrap_or_default();
+        let text = Text::new(error);
         // SAFETY: the variables are HDF5's, and the text is an argument, never the format.
         unsafe {
             (self.H5Epush2)(
@@ -215,7 +215,7 @@ impl Host {
                 *self.H5E_PLINE_g,
                 *self.H5E_BADVALUE_g,
                 c"%s".as_ptr(),
-                text.as_ptr(),
+                text.as_c_str().as_ptr(),
             );
         }
     }

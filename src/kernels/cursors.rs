@@ -22,9 +22,9 @@ impl Cursors {
 
     /// Prefetches a lane's words for the next tile, and its place in `out` for this one.
     #[inline(always)]
-    pub(super) fn prefetch(&self, words: &[Word], lane: usize, out: &[i16], index: usize) {
+    pub(super) fn prefetch(&self, words: &[Word], lane: usize, out: *const i16, index: usize) {
         for line in 2..5 {
-            prefetch(words, self.at.0[lane % MAX_LANES] as usize / 32 + 16 * line);
+            prefetch(words.as_ptr(), self.at.0[lane % MAX_LANES] as usize / 32 + 16 * line);
         }
         for line in 0..TILE_ROWS / 32 {
             prefetch(out, index + 32 * line);

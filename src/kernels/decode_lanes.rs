@@ -2,7 +2,7 @@
 
 use super::simd::{MAX_LANE_K, MAX_LANES, PerLane, STEP, Simd, each_code};
 use super::tile::{TILE_ROWS, Tile};
-use super::{Group, Job, Kernel};
+use super::{Blank, Group, Job, Kernel};
 use crate::prefilter::Prefilter;
 use crate::rice::Fault;
 
@@ -30,7 +30,7 @@ impl Kernel {
         length: usize,
         prefilter: Prefilter<'_>,
         k: u32,
-        out: &mut [i16],
+        mut out: Blank<'_, i16>,
     ) -> Result<(), (usize, Fault)> {
         let whole = out.len() / length;
         let fewest = self.lanes() / if length >= LONG_SEGMENT { 2 } else { 8 };
@@ -40,11 +40,10 @@ impl Kernel {
             && group.spans[whole - 1].1 <= MAX_LANES * MAX_LANE_SAMPLES * 7 / 8;
         let in_lanes = if suits_lanes { whole } else { 0 };
 
-        let (side_by_side, rest) = out.split_at_mut(in_lanes * length);
-        if suits_lanes {
+        if let Some(side_by_side) = out.split_off(in_lanes * length).filter(|_| suits_lanes) {
             self.run(DecodeLanes { group, length, prefilter, k, out: side_by_side })?;
         }
-        for (lane, segment) in (in_lanes..).zip(rest.chunks_mut(length)) {
+        for (lane, segment) in (in_lanes..).zip(out.chunks(length)) {
             self.decode_single(group.stream(lane), prefilter, k, segment)
                 .map_err(|fault| (lane, fault))?;
         }
@@ -118,7 +117,7 @@ struct DecodeLanes<'a> {
     length: usize,
     prefilter: Prefilter<'a>,
     k: u32,
-    out: &'a mut [i16],
+    out: Blank<'a, i16>,
 }
 
 impl Job for DecodeLanes<'_> {
@@ -139,7 +138,11 @@ impl Job for DecodeLanes<'_> {
 
 impl DecodeLanes<'_> {
     #[inline(always)]
-    fn decode<S: Simd, I: Inverse<S>>(self, simd: S, mut inverse: I) -> Result<(), (usize, Fault)> {
+    fn decode<S: Simd, I: Inverse<S>>(
+        mut self,
+        simd: S,
+        mut inverse: I,
+    ) -> Result<(), (usize, Fault)> {
         let Self { group, length, .. } = self;
         let active = self.out.len() / length;
         let k = PerLane([self.k; MAX_LANES]);
@@ -158,7 +161,7 @@ impl DecodeLanes<'_> {
                 // The hardware cannot follow this many streams, so each step prefetches for a few.
                 let share = S::LANES * STEP;
                 for lane in index * share / TILE_ROWS..(index + 1) * share / TILE_ROWS {
-                    starts.prefetch(group.words, lane, self.out, lane * length + done);
+                    starts.prefetch(group.words, lane, self.out.as_ptr(), lane * length + done);
                 }
                 let (values, failed) = cursors.read(simd, group.words, &k);
                 invalid |= failed;
@@ -168,23 +171,25 @@ impl DecodeLanes<'_> {
             }
             tile.transpose(rows);
             for lane in 0..active {
-                tile.copy_lane(lane, &mut self.out[lane * length + done..][..rows]);
+                let start = lane * length + done;
+                tile.copy_lane(lane, self.out.part(start..start + rows));
             }
             done += rows;
             tile_rows = TILE_ROWS;
         }
 
-        for (lane, segment) in self.out.chunks_exact_mut(length).enumerate() {
+        for (lane, mut segment) in self.out.chunks(length).enumerate() {
             if invalid & (1 << lane) != 0 {
                 return Err((lane, Fault::Code));
             }
             let mut reader = group.reader(lane, &cursors);
             reader
-                .residuals(self.k, &mut segment[done..])
+                .residuals(self.k, segment.part(done..length).cleared())
                 .and_then(|()| reader.finish())
                 .map_err(|fault| (lane, fault))?;
             let inverted = if I::GIVES_SAMPLES { done } else { 0 };
-            self.prefilter.invert(segment, inverted);
+            // SAFETY: the tiles wrote the first `done` samples, and the reader the rest.
+            self.prefilter.invert(unsafe { segment.assume_written() }, inverted);
         }
         Ok(())
     }

@@ -8,7 +8,7 @@
 use super::cursors::Cursors;
 use super::simd::{MAX_LANE_K, MAX_LANES, PerLane, STEP, Simd, each_code};
 use super::tile::Tile;
-use super::{Job, Kernel};
+use super::{Blank, Job, Kernel};
 use crate::prefilter::Prefilter;
 use crate::rice::{ESCAPE_BITS, Fault, Reader, Word, unzigzag};
 use crate::scratch::with_scratch;
@@ -28,7 +28,7 @@ impl Kernel {
         words: &[Word],
         prefilter: Prefilter<'_>,
         k: u32,
-        out: &mut [i16],
+        out: Blank<'_, i16>,
     ) -> Result<(), Fault> {
         self.run(DecodeSingle { words, prefilter, k, out })
     }
@@ -38,7 +38,7 @@ struct DecodeSingle<'a> {
     words: &'a [Word],
     prefilter: Prefilter<'a>,
     k: u32,
-    out: &'a mut [i16],
+    out: Blank<'a, i16>,
 }
 
 impl Job for DecodeSingle<'_> {
@@ -46,11 +46,11 @@ impl Job for DecodeSingle<'_> {
 
     #[inline(always)]
     fn run<S: Simd>(self, simd: S) -> Self::Output {
-        let Self { k, out, .. } = self;
+        let Self { k, mut out, .. } = self;
         let mut reader = Reader::new(self.words);
         let mut done = 0;
         while done < out.len() {
-            let rest = &mut out[done..];
+            let rest = out.part(done..out.len());
             let share = (rest.len() / S::LANES).min(*SHARE.end());
             let decoded = if SHARE.contains(&share) && k <= MAX_LANE_K {
                 let rows = (share * 3 / 2 + OVERLAP).next_multiple_of(ROWS);
@@ -65,12 +65,16 @@ impl Job for DecodeSingle<'_> {
                         residuals: bytemuck::cast_slice_mut(residuals),
                         out: rest,
                     })
-                })?
+                })
+                .map_err(|_| Fault::Memory)??
             } else {
+                let rest = rest.cleared();
                 reader.residuals(k, rest)?;
                 rest.len()
             };
-            invert(simd, self.prefilter, &mut out[..done + decoded], done);
+            // SAFETY: each turn has written as many samples as it counted.
+            let written = unsafe { out.part(0..done + decoded).assume_written() };
+            invert(simd, self.prefilter, written, done);
             done += decoded;
         }
         reader.finish()
@@ -99,7 +103,7 @@ struct Round<'a, 'w> {
     share: usize,
     trail: &'a mut [Trail],
     residuals: &'a mut [i16],
-    out: &'a mut [i16],
+    out: Blank<'a, i16>,
 }
 
 impl Job for Round<'_, '_> {
@@ -120,14 +124,14 @@ impl Job for Round<'_, '_> {
             for step in first_valid..steps {
                 let cursor = u64::from(self.trail[step][lane]);
                 while reader.bit < cursor && done < self.out.len() {
-                    self.out[done] = unzigzag(reader.code(self.k)?);
+                    self.out.write(done, &[unzigzag(reader.code(self.k)?)]);
                     done += 1;
                 }
                 if reader.bit == cursor {
                     // Stop short of a step that ran into the padding after the last code.
                     let end = steps.min(step + (self.out.len() - done) / STEP);
                     let found = &self.residuals[lane * capacity..][step * STEP..end * STEP];
-                    self.out[done..][..found.len()].copy_from_slice(found);
+                    self.out.write(done, found);
                     done += found.len();
                     reader.bit = self.trail[end][lane].into();
                     break;
@@ -186,7 +190,7 @@ impl Round<'_, '_> {
             let mut short = false;
             for lane in 0..S::LANES {
                 let at = lane * capacity + steps * STEP - ROWS;
-                tile.copy_lane(lane, &mut self.residuals[at..][..ROWS]);
+                tile.copy_lane(lane, (&mut self.residuals[at..][..ROWS]).into());
                 short |= cursors.at.0[lane] < goals.0[lane];
             }
             if !short || steps * STEP == capacity {

@@ -68,7 +68,7 @@ impl EncodeSegment<'_> {
         }
         let mut packer = simd.start_packing(writer);
         while index + S::LANES <= segment.len() {
-            prefetch(segment, index + 2048);
+            prefetch(segment.as_ptr(), index + 2048);
             let window = &segment[index - history..][..history + S::LANES];
             let mut residuals = simd.splat(0);
             for (age, &tap) in taps.iter().enumerate() {

@@ -6,6 +6,7 @@
 mod avx2;
 #[cfg(target_arch = "x86_64")]
 mod avx512;
+mod blank;
 mod correlate;
 mod cursors;
 mod decode_lanes;
@@ -20,6 +21,7 @@ mod windows;
 use std::ops::Range;
 
 use crate::rice::{Reader, Word};
+pub(crate) use blank::Blank;
 use cursors::Cursors;
 use simd::{MAX_LANES, PerLane, Simd};
 

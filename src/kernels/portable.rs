@@ -51,7 +51,8 @@ fn windows<'a>(
     *starts = from_fn(|lane| cursors.0[lane] / 32);
     let near_end =
         starts.iter().fold(false, |any, &start| any | (start as i32 > last_window(words)));
-    Windows::new(words, starts, near_end, spare)
+    // SAFETY: `near_end` compared every start, and each is under 2²⁷.
+    unsafe { Windows::new(words, starts, near_end, spare) }
 }
 
 /// Words `index` and `index + 1` of a lane's window.

@@ -26,7 +26,7 @@ impl PerLane {
 pub(super) trait Simd: Copy {
     const LANES: usize;
     /// `LANES` 16-bit values.
-    type Row: Copy;
+    type Row: bytemuck::Pod;
     /// Two values for each lane, in whatever form suits [`Simd::weigh`].
     type Pairs: Copy;
     /// A 32-bit value for each two lanes.
@@ -78,10 +78,10 @@ pub(super) trait Simd: Copy {
     fn stop_packing(self, packer: Self::Packer<'_>) -> Writer<'_>;
 }
 
-/// Hints that `slice[index]` is needed soon. The index may be out of range.
+/// Hints that the value at `index` from `start` is needed soon. It need not exist.
 #[inline(always)]
-pub(super) fn prefetch<T>(slice: &[T], index: usize) {
-    let _address = slice.as_ptr().wrapping_add(index);
+pub(super) fn prefetch<T>(start: *const T, index: usize) {
+    let _address = start.wrapping_add(index);
     #[cfg(target_arch = "x86_64")]
     // SAFETY: every x86-64 has this instruction, and it accesses no memory.
     unsafe {

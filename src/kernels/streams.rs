@@ -176,7 +176,7 @@ impl Job for DecodeStreams<'_, '_> {
         {
             let rows = TILE_ROWS.min(codes - done);
             for (lane, (_, out)) in self.streams.iter().enumerate() {
-                cursors.prefetch(self.group.words, lane, out, done);
+                cursors.prefetch(self.group.words, lane, out.as_ptr(), done);
             }
             for (steps, parameters) in tile.steps(rows).chunks_mut(BLOCK / STEP).zip(parameters) {
                 self.decode_block(simd, parameters, &mut cursors, &mut models, steps)?;
@@ -184,7 +184,7 @@ impl Job for DecodeStreams<'_, '_> {
             tile.transpose(rows);
             for (lane, (_, out)) in self.streams.iter_mut().enumerate() {
                 let end = out.len().min(done + rows);
-                tile.copy_lane(lane, &mut out[done.min(end)..end]);
+                tile.copy_lane(lane, (&mut out[done.min(end)..end]).into());
             }
         }
         (0..self.streams.len()).try_for_each(|lane| self.group.reader(lane, &cursors).finish())
@@ -199,7 +199,9 @@ impl DecodeStreams<'_, '_> {
         simd: S,
         cursors: &mut Cursors,
     ) -> Result<Vec<[i16; MAX_LANES]>, Fault> {
-        let mut parameters = vec![[0; MAX_LANES]; padded(self.length.div_ceil(BLOCK))];
+        let mut parameters =
+            crate::error::zeroed::<[i16; MAX_LANES]>(padded(self.length.div_ceil(BLOCK)))
+                .map_err(|_| Fault::Memory)?;
         let mut row = simd.load(&per_lane(self.streams, |model| model.parameter.into()));
         let mut invalid = 0;
         for step in parameters.as_chunks_mut::<STEP>().0 {

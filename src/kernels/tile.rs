@@ -1,5 +1,6 @@
 //! Collects rows of one sample from each stream, and writes them out stream by stream.
 
+use super::Blank;
 use super::simd::{STEP, Simd};
 
 /// Rows in a tile: a few cache lines for each stream, and the whole well within the L1 cache.
@@ -33,18 +34,15 @@ impl<S: Simd> Tile<S> {
 
     /// Fills `out` with the first samples of one stream.
     #[inline(always)]
-    pub(super) fn copy_lane(&self, lane: usize, out: &mut [i16]) {
+    pub(super) fn copy_lane(&self, lane: usize, mut out: Blank<'_, i16>) {
+        let row = |index: usize| bytemuck::cast_slice(std::slice::from_ref(&self.rows[index]));
         let mut index = lane;
-        let mut pieces = out.chunks_exact_mut(S::LANES);
-        for piece in &mut pieces {
-            self.simd.store(self.rows[index], piece);
+        while let Some(mut piece) = out.split_off(S::LANES) {
+            piece.write(0, row(index));
             index += S::LANES;
         }
-        let rest = pieces.into_remainder();
-        if !rest.is_empty() {
-            let mut last = [0; super::MAX_LANES];
-            self.simd.store(self.rows[index], &mut last);
-            rest.copy_from_slice(&last[..rest.len()]);
+        if out.len() > 0 {
+            out.write(0, &row(index)[..out.len()]);
         }
     }
 }

@@ -33,10 +33,12 @@ pub(super) fn last_window(words: &[Word]) -> i32 {
 }
 
 impl<'a, const N: usize> Windows<'a, N> {
-    /// Windows at the word indexes `starts`. `near_end` must be true if one is past
-    /// [`last_window`]; kernels test that in a vector.
+    /// Windows at the word indexes `starts`.
+    ///
+    /// # Safety
+    /// `near_end` must be true if a start is past [`last_window`]. Kernels test that in a vector.
     #[inline(always)]
-    pub(super) fn new(
+    pub(super) unsafe fn new(
         words: &'a [Word],
         starts: &'a mut [u32; N],
         near_end: bool,

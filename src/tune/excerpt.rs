@@ -2,6 +2,7 @@
 
 use crate::classic::MAX_STORED_TAPS;
 use crate::engine::Engine;
+use crate::error::{Result, with_capacity};
 use crate::lpc;
 use crate::rice::{self, zigzag};
 
@@ -29,7 +30,7 @@ fn least_in_class(class: usize) -> u16 {
 
 impl Excerpt {
     /// All of `samples` if there are at most `most`, else about that many.
-    pub(super) fn new(samples: &[i16], segment: usize, most: usize) -> Self {
+    pub(super) fn new(samples: &[i16], segment: usize, most: usize) -> Result<Self> {
         let segment = segment.min(samples.len());
         let per_segment = segment.div_ceil(WINDOW);
         let in_last_segment = (samples.len() % segment).div_ceil(WINDOW);
@@ -52,7 +53,9 @@ impl Excerpt {
                 .copy_from_slice(&segment[start - history..start + len]);
             Window { values, len }
         };
-        Self((0..wanted).map(window).collect())
+        let mut windows = with_capacity(wanted)?;
+        windows.extend((0..wanted).map(window));
+        Ok(Self(windows))
     }
 
     pub(super) fn samples(&self) -> usize {
@@ -82,15 +85,16 @@ impl Excerpt {
     }
 
     /// Least-squares predictors of the residuals of `taps`, with pulse edges clipped.
-    pub(super) fn fits(&self, taps: &[i32]) -> Vec<lpc::Fit> {
+    pub(super) fn fits(&self, taps: &[i32]) -> Result<Vec<lpc::Fit>> {
         let limit = 4_i32 << self.best_parameter(taps).0;
         let scale = (limit / i32::from(lpc::MAX_MAGNITUDE)).max(1);
         let clip = |residual| (i32::from(residual).clamp(-limit, limit) / scale) as i16;
-        let mut values = vec![0; lpc::MAX_ORDER];
+        let mut values = with_capacity(lpc::MAX_ORDER + self.samples())?;
+        values.resize(lpc::MAX_ORDER, 0);
         for window in &self.0 {
             values.extend(&window.residuals(taps).map(clip)[..window.len]);
         }
-        lpc::fits(Engine::default().kernel().autocorrelation(&values))
+        Ok(lpc::fits(Engine::default().kernel().autocorrelation(&values)))
     }
 }
 

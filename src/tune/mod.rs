@@ -63,15 +63,15 @@ pub fn cost(samples: &[i16], options: &Options) -> Result<u64> {
 pub fn tune(samples: &[i16], length: SegmentLength) -> Result<Vec<Candidate>> {
     let base = Options::default().with_length(length)?;
     let data = Data::new(samples, &base)?;
-    let excerpt = data.excerpt(SEARCH_SAMPLES);
+    let excerpt = data.excerpt(SEARCH_SAMPLES)?;
     let mut search = Search::new(&excerpt, |lead| lead.abs() == 1);
     for taps in 1..=LONGEST {
-        for start in search.starts(taps) {
+        for start in search.starts(taps)? {
             search.descend(start, 1);
         }
     }
 
-    let ranking = data.excerpt(RANKING_SAMPLES);
+    let ranking = data.excerpt(RANKING_SAMPLES)?;
     let mut finalists = vec![vec![1, -1]];
     for taps in (1..=LONGEST).flat_map(|len| search.leaders(len, FINALISTS)) {
         finalists.extend([taps.iter().map(|tap| -tap).collect(), taps]);
@@ -107,14 +107,14 @@ pub fn search(samples: &[i16], start: &Options, step: u32) -> Result<Candidate> 
     }
     start.check_lossless(samples)?;
     let data = Data::new(samples, start)?;
-    let excerpt = data.excerpt(SEARCH_SAMPLES);
+    let excerpt = data.excerpt(SEARCH_SAMPLES)?;
     let extremes = std::cell::LazyCell::new(|| {
         [samples.iter().min(), samples.iter().max()].map(|extreme| extreme.copied().unwrap_or(0))
     });
     let is_lossless =
         |lead: i32| lead.unsigned_abs() == 1 || Prefilter(&[lead]).first_loss(&*extremes).is_none();
     let found = Search::new(&excerpt, is_lossless).descend(taps.to_vec(), step);
-    data.candidate(&data.excerpt(RANKING_SAMPLES), &found)
+    data.candidate(&data.excerpt(RANKING_SAMPLES)?, &found)
 }
 
 struct Data<'a> {
@@ -132,7 +132,7 @@ impl<'a> Data<'a> {
         Ok(Self { samples, length: options.length(), segment })
     }
 
-    fn excerpt(&self, most: usize) -> Excerpt {
+    fn excerpt(&self, most: usize) -> Result<Excerpt> {
         Excerpt::new(self.samples, self.segment, most)
     }
 

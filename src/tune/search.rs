@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::excerpt::Excerpt;
+use crate::error::Result;
 
 type Taps = Vec<i32>;
 
@@ -60,12 +61,12 @@ impl<'a, F: Fn(i32) -> bool> Search<'a, F> {
     }
 
     /// Filters of `len` taps to descend from.
-    pub(super) fn starts(&mut self, len: usize) -> Vec<Taps> {
+    pub(super) fn starts(&mut self, len: usize) -> Result<Vec<Taps>> {
         let mut starts = vec![vec![1, -1]];
         starts.extend(self.leaders(len - 1, 1));
         // A fit to the differences ignores the baseline; one to the samples suits data without.
         for inner in [&[1, -1][..], &[1]] {
-            let fits = self.excerpt.fits(inner);
+            let fits = self.excerpt.fits(inner)?;
             let fit = len.checked_sub(inner.len()).and_then(|order| fits.get(order));
             starts.extend(fit.map(|fit| rounded_filter(&fit.weights[..fit.order], inner)));
         }
@@ -76,7 +77,7 @@ impl<'a, F: Fn(i32) -> bool> Search<'a, F> {
             // Short filters are few enough to try all the small ones, with either lead.
             starts.push(self.best_near(&vec![0; len], 2));
         }
-        starts
+        Ok(starts)
     }
 
     /// The cheapest filters of `len` taps that have been tried.

@@ -110,8 +110,10 @@ impl Avx2 {
             _mm256_movemask_epi8(_mm256_cmpgt_epi32(furthest, self.int(last_window(words)))) != 0
         };
         let mut spare = Padded::uninit();
-        let windows =
-            Windows::<16>::new(words, bytemuck::cast_mut(&mut starts), near_end, &mut spare);
+        // SAFETY: `near_end` compared every start, and each is under 2²⁷.
+        let windows = unsafe {
+            Windows::<16>::new(words, bytemuck::cast_mut(&mut starts), near_end, &mut spare)
+        };
 
         let mut bits = [[self.splat(0); N]; 2];
         for half in 0..2 {

@@ -107,8 +107,10 @@ impl Avx512 {
             _mm512_cmpgt_epi32_mask(furthest, _mm512_set1_epi32(last_window(words))) != 0
         };
         let mut spare = Padded::uninit();
-        let windows =
-            Windows::<32>::new(words, bytemuck::cast_mut(&mut starts), near_end, &mut spare);
+        // SAFETY: `near_end` compared every start, and each is under 2²⁷.
+        let windows = unsafe {
+            Windows::<32>::new(words, bytemuck::cast_mut(&mut starts), near_end, &mut spare)
+        };
 
         let mut bits = [[self.splat(0); N]; 2];
         for half in 0..2 {

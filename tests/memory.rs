@@ -1,0 +1,92 @@
+//! When memory runs out, every call returns the memory error. None aborts the process.
+
+mod support;
+
+use std::alloc::{GlobalAlloc, Layout as Block, System};
+use std::cell::Cell;
+
+use deltarice::adaptive::{self, Element, Layout};
+use deltarice::classic::{self, Options, SegmentLength};
+use deltarice::{Engine, ErrorKind, Result};
+
+/// Smaller blocks come from what the allocator already holds.
+const LARGE: usize = 1024;
+
+thread_local!(static GRANTS_LEFT: Cell<usize> = const { Cell::new(usize::MAX) });
+
+struct Failing;
+
+// SAFETY: it is the system's allocator, or it fails.
+unsafe impl GlobalAlloc for Failing {
+    unsafe fn alloc(&self, block: Block) -> *mut u8 {
+        if block.size() >= LARGE && GRANTS_LEFT.replace(GRANTS_LEFT.get().saturating_sub(1)) == 0 {
+            return std::ptr::null_mut();
+        }
+        // SAFETY: the caller's promise is passed on.
+        unsafe { System.alloc(block) }
+    }
+
+    unsafe fn dealloc(&self, start: *mut u8, block: Block) {
+        // SAFETY: as above.
+        unsafe { System.dealloc(start, block) }
+    }
+}
+
+#[global_allocator]
+static ALLOCATOR: Failing = Failing;
+
+/// Fails each large allocation of `call` in turn, and returns how many there were.
+fn failures(mut call: impl FnMut() -> Result<usize> + Send) -> usize {
+    let succeeds = |grants: &usize| {
+        // A new thread has no scratch memory yet.
+        let attempt = || {
+            GRANTS_LEFT.set(*grants);
+            let outcome = call();
+            GRANTS_LEFT.set(usize::MAX);
+            outcome
+        };
+        let outcome = std::thread::scope(|scope| scope.spawn(attempt).join().unwrap());
+        outcome.map_err(|error| assert_eq!(error.kind(), ErrorKind::Memory)).is_ok()
+    };
+    (0..).find(succeeds).unwrap()
+}
+
+fn samples() -> Vec<i16> {
+    support::signal(&mut fastrand::Rng::with_seed(1), 200_000)
+}
+
+#[test]
+fn classic() {
+    let (samples, engine) = (samples(), Engine::default().with_threads(1));
+    let (mut room, mut decoded) = (vec![0; 1 << 20], vec![0; samples.len()]);
+    for length in [SegmentLength::WholeChunk, SegmentLength::Samples(9000)] {
+        let options = Options::default().with_length(length).unwrap();
+        let chunk = classic::encode(&samples, &options).unwrap();
+        let count = failures(|| classic::encode_into(&samples, &options, &mut room, engine))
+            + failures(|| classic::decode_into(&chunk, &options, &mut decoded, engine));
+        assert!(count > 0);
+        assert!(room.starts_with(&chunk) && decoded == samples);
+    }
+}
+
+#[test]
+fn adaptive() {
+    let (samples, engine) = (samples(), Engine::default().with_threads(1));
+    let data: &[u8] = bytemuck::cast_slice(&samples);
+    let (mut room, mut decoded) = (vec![0; 1 << 20], vec![0; data.len() + 1]);
+    for element in [Element::INT8, Element::INT16, Element::INT32, Element::FLOAT64] {
+        let layout = Layout::new(element).with_row(50);
+        let chunk = adaptive::encode(data, layout).unwrap();
+        assert!(failures(|| adaptive::encode_into(data, layout, &mut room, engine)) > 0);
+        assert!(failures(|| adaptive::decode_into(&chunk, &mut decoded[1..], engine)) > 0);
+        assert!(room.starts_with(&chunk) && decoded[1..] == *data);
+    }
+}
+
+#[test]
+fn tuning() {
+    let samples = samples();
+    let tune =
+        || deltarice::tune::tune(&samples, SegmentLength::Automatic).map(|found| found.len());
+    assert!(failures(tune) > 0);
+}
