@@ -102,6 +102,9 @@ typedef struct {
 } deltarice_symbol;
 int deltarice_register_symbols(const deltarice_symbol *symbols, size_t count);
 
+/* Not for programs: the way in for the Python package of the same release. It may change. */
+int deltarice_private_function(const char *name, const void **address);
+
 #ifdef __cplusplus
 }
 #endif
@@ -125,6 +128,7 @@ static inline int deltarice_register_linked_(void)
         DELTARICE_SYMBOL_(H5Tget_class),     DELTARICE_SYMBOL_(H5Tget_order),
         DELTARICE_SYMBOL_(H5Epush2),         DELTARICE_SYMBOL_(H5E_ERR_CLS_g),
         DELTARICE_SYMBOL_(H5E_PLINE_g),      DELTARICE_SYMBOL_(H5E_BADVALUE_g),
+        DELTARICE_SYMBOL_(H5Pget_filter2),
     };
 #undef DELTARICE_SYMBOL_
     return deltarice_register_symbols(symbols, sizeof symbols / sizeof *symbols);

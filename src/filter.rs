@@ -2,69 +2,12 @@
 
 use std::borrow::Cow;
 
-use crate::adaptive::{self, Element, Layout};
-use crate::classic::{self, MAX_STORED_TAPS, SegmentLength};
+use crate::adaptive::{self, Layout};
+use crate::classic;
 use crate::engine::Engine;
 use crate::error::{Error, Result, zeroed};
 use crate::kernels::Blank;
 use crate::output::Output;
-
-pub(crate) const MAX_STORED_VALUES: usize = 3 + MAX_STORED_TAPS;
-
-/// The type and size of a dataset's chunk.
-#[derive(Clone, Copy)]
-pub(crate) struct ChunkShape {
-    /// `None` if the type is not a number.
-    element: Option<Element>,
-    element_bytes: usize,
-    /// Elements along the fastest axis that is longer than 1.
-    row: usize,
-    bytes: usize,
-}
-
-impl ChunkShape {
-    pub(crate) fn new(element: Option<Element>, element_bytes: usize, dims: &[usize]) -> Self {
-        Self {
-            element,
-            element_bytes,
-            row: dims.iter().copied().rfind(|&dim| dim > 1).unwrap_or(1),
-            bytes: dims.iter().fold(element_bytes, |bytes, &dim| dim.saturating_mul(bytes)),
-        }
-    }
-}
-
-/// Checks the options that a dataset is created with, and fills in what they leave open.
-///
-/// It accepts its own output, with any shape.
-pub(crate) fn stored_options(given: &[u32], shape: ChunkShape) -> Result<Vec<u32>> {
-    let filter = Filter::from_cd_values(given)?;
-    filter.encoded_bound(shape.bytes)?;
-    let Filter::Classic(options) = filter else {
-        let numbers = shape.element.map(|element| Layout::new(element).with_row(shape.row));
-        return Ok(numbers.unwrap_or(Layout::of_records(shape.element_bytes)).to_cd_values());
-    };
-
-    let taps = options.taps().len();
-    if taps > MAX_STORED_TAPS {
-        return Err(Error::options(format!(
-            "n = {taps} is not allowed: a dataset can have 1 to {MAX_STORED_TAPS} taps, because \
-             some HDF5 readers crash on more"
-        )));
-    }
-    let mut stored = given.to_vec();
-    if stored.len() > MAX_STORED_VALUES {
-        stored.truncate(3 + taps);
-    }
-    if given.len() < 2 || options.length() == SegmentLength::Automatic {
-        // A row of odd bytes ends inside a sample; two rows do not.
-        let row_bytes = shape.row.saturating_mul(shape.element_bytes);
-        let row = row_bytes / (2 - row_bytes % 2);
-        let options = options.with_length(SegmentLength::Automatic)?;
-        let length = options.segment_samples(shape.bytes / 2, row) as u32;
-        stored.splice(..given.len().min(2), [options.m(), length]);
-    }
-    Ok(stored)
-}
 
 /// A format with its options.
 pub(crate) enum Filter {

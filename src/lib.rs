@@ -6,8 +6,11 @@
 //! The same crate builds the HDF5 plugin and the C library.
 
 #![deny(unsafe_code)]
+// Much of the crate serves only the foreign boundaries.
+#![cfg_attr(not(feature = "exports"), allow(dead_code, unused_imports))]
 
 pub mod adaptive;
+#[cfg(feature = "exports")]
 #[allow(unsafe_code)]
 mod capi;
 pub mod classic;
@@ -16,6 +19,7 @@ mod error;
 mod filter;
 #[allow(unsafe_code)]
 mod foreign;
+#[cfg(any(feature = "exports", feature = "hdf5-sys"))]
 #[allow(unsafe_code)]
 mod hdf5;
 #[allow(unsafe_code)]
@@ -24,9 +28,13 @@ mod lpc;
 mod output;
 mod pool;
 mod prefilter;
+#[cfg(feature = "exports")]
+#[allow(unsafe_code)]
+mod python;
 mod rice;
 mod scratch;
 mod split;
+mod stored;
 #[allow(unsafe_code)]
 mod system;
 pub mod tune;

@@ -1,15 +1,18 @@
 """The C API of include/deltarice.h, through ctypes, which releases the GIL for each call."""
 
 import ctypes
-import sys
 from collections.abc import Sequence
-from ctypes import byref, c_char_p, c_double, c_int, c_size_t, c_uint, c_uint64, c_void_p
+from ctypes import byref, c_char_p, c_double, c_int, c_int64, c_size_t, c_uint, c_uint64, c_void_p
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 from numpy.typing import NDArray
+
+from . import _hdf5
+from ._system import LIBRARY_NAME
 
 PLUGIN_PATH = str(Path(__file__).resolve().parent / "plugin")
 """A folder that holds the plugin alone, fit for HDF5_PLUGIN_PATH."""
@@ -19,8 +22,7 @@ Options = tuple[int, ...]
 _MAX_OPTIONS = 16
 _ERRORS = {-5: MemoryError, -6: RuntimeError}
 
-_SUFFIX = "dylib" if sys.platform == "darwin" else "so"
-_library = ctypes.CDLL(f"{PLUGIN_PATH}/libdeltarice.{_SUFFIX}")
+_library = ctypes.CDLL(str(Path(PLUGIN_PATH, LIBRARY_NAME)))
 _library.deltarice_last_error.restype = c_char_p
 _library.H5PLget_plugin_info.restype = c_void_p
 
@@ -32,9 +34,22 @@ class _Candidate(ctypes.Structure):
         return tuple(self.options[: self.n_options]), self.bits
 
 
+def check(status: int) -> None:
+    if status:
+        message = _library.deltarice_last_error().decode(errors="replace")
+        raise _ERRORS.get(status, ValueError)(message)
+
+
 def _call(name: str, *arguments: object) -> None:
-    if status := getattr(_library, f"deltarice_{name}")(*arguments):
-        raise _ERRORS.get(status, ValueError)(_library.deltarice_last_error().decode())
+    check(getattr(_library, f"deltarice_{name}")(*arguments))
+
+
+@cache
+def private(name: str) -> Any:
+    """A function of src/python/."""
+    address = c_void_p()
+    _call("private_function", name.encode(), byref(address))
+    return ctypes.CFUNCTYPE(c_int)(address.value or 0)
 
 
 def _size(name: str, *arguments: object) -> int:
@@ -57,17 +72,28 @@ def register() -> None:
     h5py.h5z.register_filter(_library.H5PLget_plugin_info())
 
 
-def stored_options(options: Options, dtype: np.dtype[Any], shape: Sequence[int]) -> Options:
+def _datatype(dtype: np.dtype[Any]) -> _hdf5.ObjectID:
+    try:
+        return h5py.h5t.py_create(dtype, logical=True)
+    except (TypeError, ValueError):  # Such as dates, which HDF5 lacks.
+        return h5py.h5t.create(h5py.h5t.OPAQUE, max(1, dtype.itemsize))
+
+
+def stored_options(
+    options: Options, dtype: np.dtype[Any] | h5py.h5t.TypeID, shape: Sequence[int]
+) -> Options:
     """What a dataset stores for these options and chunks. Raises ValueError for bad ones."""
-    if dtype.kind in "iuf" and dtype.itemsize <= 8:
-        is_float = dtype.kind == "f" and dtype.itemsize >= 4
-        code = dtype.itemsize.bit_length() - 1 + 4 * (dtype.str[0] == ">") + 8 * is_float
-    else:
-        code, shape = 0, (*shape[:-1], (shape[-1] if shape else 1) * dtype.itemsize)
     dims, stored = (c_size_t * len(shape))(*shape), (c_uint * _MAX_OPTIONS)()
-    arguments = c_uint(code), dims, c_size_t(len(shape)), stored
-    count = _size("stored_options", *_options(options), *arguments)
-    return tuple(stored[:count])
+    count = c_size_t()
+    with _hdf5.LOCK:
+        datatype = _datatype(dtype) if isinstance(dtype, np.dtype) else dtype
+        chunk = _hdf5.ADDRESS, c_int64(datatype.id), dims, c_size_t(len(shape))
+        check(private("stored_options")(*_options(options), *chunk, stored, byref(count)))
+    return tuple(stored[: count.value])
+
+
+def decoded_size(options: Options, chunk: NDArray[np.uint8]) -> int:
+    return _size("decoded_size", *_options(options), *_array(chunk))
 
 
 def encode(options: Options, data: NDArray[np.uint8]) -> bytes:
@@ -76,7 +102,7 @@ def encode(options: Options, data: NDArray[np.uint8]) -> bytes:
 
 
 def decode(options: Options, chunk: NDArray[np.uint8]) -> NDArray[np.uint8]:
-    data = np.empty(_size("decoded_size", *_options(options), *_array(chunk)), np.uint8)
+    data = np.empty(decoded_size(options, chunk), np.uint8)
     _size("decode", *_options(options), *_array(chunk), *_array(data))
     return data
 

@@ -4,8 +4,8 @@ use std::ffi::{c_int, c_uint};
 use std::mem::MaybeUninit;
 
 use crate::classic::Options;
-use crate::filter::MAX_STORED_VALUES;
 use crate::foreign::{Out, result_slot, slice, slice_mut, status};
+use crate::stored::MAX_STORED_VALUES;
 use crate::tune;
 
 /// `deltarice_candidate`.

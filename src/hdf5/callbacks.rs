@@ -1,13 +1,15 @@
 //! `set_local` and the filter function, called by shim.c with HDF5's return address.
 
 use std::ffi::{c_int, c_uint, c_void};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::Hid;
 use super::buffer::Buffer;
 use super::host::Host;
 use crate::error::{Error, ErrorKind, Result, warn, without_panic};
-use crate::filter::{Filter, stored_options};
+use crate::filter::Filter;
 use crate::foreign::slice;
+use crate::stored::{allowed_sizes, spoiler, stored_options};
 
 const FLAG_OPTIONAL: c_uint = 0x0001;
 const FLAG_REVERSE: c_uint = 0x0100;
@@ -20,7 +22,11 @@ extern "C" fn deltarice_set_local_from(caller: *const c_void, dcpl: Hid, datatyp
     };
     let outcome = without_panic(|| {
         let (flags, given) = host.options(dcpl)?;
-        let stored = stored_options(&given, host.chunk_shape(dcpl, datatype)?)?;
+        let (shape, earlier) = (host.chunk_shape(dcpl, datatype)?, host.earlier_filters(dcpl));
+        let stored = stored_options(&given, shape, earlier.as_deref())?;
+        if let Some(name) = earlier.and_then(|earlier| spoiler(&earlier, shape)) {
+            warn_once_of(name);
+        }
         host.set_options(dcpl, flags, &stored)
     });
     outcome.map_or_else(
@@ -30,6 +36,16 @@ extern "C" fn deltarice_set_local_from(caller: *const c_void, dcpl: Hid, datatyp
         },
         |()| 0,
     )
+}
+
+fn warn_once_of(filter: &str) {
+    static WARNED: AtomicBool = AtomicBool::new(false);
+    if !WARNED.swap(true, Ordering::Relaxed) {
+        warn(format_args!(
+            "deltarice: warning: {filter} comes before this filter and hides the samples from it. \
+             Nothing is lost, but the data will take far more space: turn {filter} off"
+        ));
+    }
 }
 
 /// On failure it returns 0 and leaves the buffer untouched, because HDF5 may store it raw.
@@ -68,13 +84,23 @@ unsafe extern "C" fn deltarice_filter_from(
 fn transform(options: &[u32], flags: c_uint, input: &[u8]) -> Result<(Buffer, usize)> {
     if flags & FLAG_REVERSE != 0 {
         let filter = Filter::for_decoding(options)?;
-        let mut output = Buffer::new(filter.decoded_bytes(input)?)?;
+        let bytes = filter.decoded_bytes(input)?;
+        if let Some(cause) = wrong_size(options, bytes) {
+            return Err(Error::damaged(format_args!("it decodes to {cause}")));
+        }
+        let mut output = Buffer::new(bytes)?;
         return match filter.decode(input, output.bytes())? {
             0 => Err(Error::damaged("it holds no samples")),
             written => Ok((output, written)),
         };
     }
     let filter = Filter::from_cd_values(options)?;
+    // The options are another dataset's if HDF5 skipped `set_local`. Readers would refuse this chunk.
+    if let Some(cause) = wrong_size(options, input.len()) {
+        return Err(Error::input(format!(
+            "this chunk has {cause}: give the adaptive format the single option 0"
+        )));
+    }
     let (output, written) = encode(&filter, input)?;
     // HDF5 keeps a chunk's old filter mask when it is overwritten at the same size. Where a refused
     // chunk can be stored raw, a coded one of that very size could be read as raw, or the reverse.
@@ -85,6 +111,12 @@ fn transform(options: &[u32], flags: c_uint, input: &[u8]) -> Result<(Buffer, us
         ));
     }
     Ok((output, written))
+}
+
+fn wrong_size(options: &[u32], bytes: usize) -> Option<String> {
+    let allowed = allowed_sizes(options).filter(|allowed| !allowed.contains(&bytes))?;
+    let nearest = bytes.clamp(*allowed.start(), *allowed.end());
+    Some(format!("{bytes} bytes, where the dataset's options allow {nearest}"))
 }
 
 fn encode(filter: &Filter, input: &[u8]) -> Result<(Buffer, usize)> {

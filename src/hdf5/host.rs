@@ -5,25 +5,26 @@
 //! fails, so nothing is cached and nothing goes stale when a copy is unloaded.
 
 use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
+use std::mem::transmute;
 use std::ptr::null_mut;
 use std::sync::{PoisonError, RwLock};
 
 use super::{CLASS, Hid};
-use crate::adaptive::Element;
 use crate::error::{Error, ErrorKind, Result, Text};
-use crate::filter::ChunkShape;
 use crate::system::{self, Module};
 
 /// An identifier that HDF5 keeps in a variable, and changes when it is closed and opened again.
 type HidVariable = *const Hid;
 
+/// The optional functions are those that the header of release 0.1.0 does not pass on.
 macro_rules! host {
-    ($($name:ident: $type:ty,)*) => {
+    ($($name:ident: $type:ty,)* [optional] $($extra:ident: $extra_type:ty,)*) => {
         /// The parts of one copy of HDF5, 1.10 or later, that the plugin uses.
         #[derive(Clone, Copy)]
         #[allow(non_snake_case)]
-        pub(super) struct Host {
-            $($name: $type,)*
+        pub(crate) struct Host {
+            $(pub(super) $name: $type,)*
+            $(pub(super) $extra: Option<$extra_type>,)*
         }
 
         impl Host {
@@ -40,7 +41,9 @@ macro_rules! host {
                         return None;
                     }
                     Some(Self {
-                        $($name: std::mem::transmute::<*const c_void, $type>(find(stringify!($name))?),)*
+                        $($name: transmute::<*const c_void, $type>(find(stringify!($name))?),)*
+                        $($extra: find(stringify!($extra))
+                            .map(|address| transmute::<*const c_void, $extra_type>(address)),)*
                     })
                 }
             }
@@ -64,6 +67,10 @@ host! {
     H5E_ERR_CLS_g: HidVariable,
     H5E_PLINE_g: HidVariable,
     H5E_BADVALUE_g: HidVariable,
+    [optional]
+    H5Pget_filter2: unsafe extern "C" fn(
+        Hid, c_uint, *mut c_uint, *mut usize, *mut c_uint, usize, *mut c_char, *mut c_uint,
+    ) -> c_int,
 }
 
 // SAFETY: the pointers are to HDF5's own functions and variables, which belong to no thread.
@@ -82,24 +89,18 @@ unsafe fn has_wide_ids(function: *const c_void) -> bool {
     type Version = unsafe extern "C" fn(*mut c_uint, *mut c_uint, *mut c_uint) -> c_int;
     let [mut major, mut minor, mut release] = [0; 3];
     // SAFETY: it has this type in every version, and writes three numbers.
-    unsafe {
-        std::mem::transmute::<*const c_void, Version>(function)(
-            &mut major,
-            &mut minor,
-            &mut release,
-        )
-    };
+    unsafe { transmute::<*const c_void, Version>(function)(&mut major, &mut minor, &mut release) };
     (major, minor) >= (1, 10)
 }
 
-fn checked(function: &str, status: c_int) -> Result<usize> {
+pub(super) fn checked(function: &str, status: c_int) -> Result<usize> {
     usize::try_from(status)
         .map_err(|_| Error::new(ErrorKind::Internal, format!("{function} failed")))
 }
 
 impl Host {
     /// The copy that holds the code at `caller`, if it can be reached.
-    pub(super) fn containing(caller: *const c_void) -> Option<Self> {
+    pub(crate) fn containing(caller: *const c_void) -> Option<Self> {
         let module = Module::containing(caller)?;
         let is_caller = |host: &Self| host.module() == Some(module);
         Self::exported_by(module).filter(is_caller).or_else(|| {
@@ -171,33 +172,6 @@ impl Host {
             (self.H5Pmodify_filter)(dcpl, CLASS.id, flags, values.len(), values.as_ptr())
         };
         checked("H5Pmodify_filter", status).map(drop)
-    }
-
-    pub(super) fn chunk_shape(&self, dcpl: Hid, datatype: Hid) -> Result<ChunkShape> {
-        const MAX_RANK: usize = 32;
-        let mut dims = [0; MAX_RANK];
-        // SAFETY: `dims` has room for the rank given, and HDF5 checks identifiers itself.
-        let (rank, element_bytes) = unsafe {
-            let rank = (self.H5Pget_chunk)(dcpl, MAX_RANK as c_int, dims.as_mut_ptr());
-            (checked("H5Pget_chunk", rank)?, (self.H5Tget_size)(datatype))
-        };
-        let dims = dims.map(|dim| usize::try_from(dim).unwrap_or(usize::MAX));
-        Ok(ChunkShape::new(self.element(datatype, element_bytes), element_bytes, &dims[..rank]))
-    }
-
-    fn element(&self, datatype: Hid, bytes: usize) -> Option<Element> {
-        const INTEGER: c_int = 0;
-        const FLOAT: c_int = 1;
-        const BITFIELD: c_int = 4;
-        const ENUM: c_int = 8;
-        const BIG_ENDIAN: c_int = 1;
-        // SAFETY: HDF5 checks identifiers itself.
-        let (class, order) = unsafe {
-            let class = (self.H5Tget_class)(datatype);
-            let is_number = matches!(class, INTEGER | FLOAT | BITFIELD | ENUM);
-            (class, is_number.then(|| (self.H5Tget_order)(datatype))?)
-        };
-        Element::numeric(bytes, class == FLOAT, order == BIG_ENDIAN)
     }
 
     /// Puts `error` on HDF5's stack. It must be the last call to HDF5, since others clear that.

@@ -2,16 +2,18 @@
 
 mod buffer;
 mod callbacks;
+mod describe;
 mod host;
 mod register;
 
 use std::ffi::{c_char, c_int, c_uint, c_void};
 
+pub(crate) use host::Host;
 #[cfg(feature = "hdf5-sys")]
 pub use register::register_hdf5;
 
 /// `hid_t` from HDF5 1.10 on.
-type Hid = i64;
+pub(crate) type Hid = i64;
 
 type SetLocal = unsafe extern "C" fn(Hid, Hid, Hid) -> c_int;
 type FilterFunction = unsafe extern "C" fn(
@@ -64,13 +66,14 @@ static CLASS: FilterClass = FilterClass {
     filter: deltarice_shim_filter,
 };
 
-#[unsafe(no_mangle)]
+#[cfg_attr(feature = "exports", unsafe(no_mangle))]
 extern "C" fn H5PLget_plugin_type() -> c_int {
     const H5PL_TYPE_FILTER: c_int = 0;
     H5PL_TYPE_FILTER
 }
 
-#[unsafe(no_mangle)]
+#[cfg_attr(feature = "exports", unsafe(no_mangle))]
 extern "C" fn H5PLget_plugin_info() -> *const c_void {
+    crate::system::stay_loaded();
     (&raw const CLASS).cast()
 }

@@ -13,7 +13,7 @@ fn register(host: Option<Host>) -> Result<()> {
 }
 
 /// The original's entry point, for programs that were compiled without our header.
-#[unsafe(no_mangle)]
+#[cfg_attr(feature = "exports", unsafe(no_mangle))]
 extern "C" fn deltarice_register_h5filter() -> c_int {
     status(|| register(Host::global()))
 }
@@ -29,7 +29,7 @@ struct Symbol {
 ///
 /// # Safety
 /// `symbols` must point to `count` entries, each with the name and address of an HDF5 symbol.
-#[unsafe(no_mangle)]
+#[cfg_attr(feature = "exports", unsafe(no_mangle))]
 unsafe extern "C" fn deltarice_register_symbols(symbols: *const Symbol, count: usize) -> c_int {
     // SAFETY: the caller vouches for the entries.
     status(|| unsafe {
@@ -58,6 +58,7 @@ pub fn register_hdf5() -> Result<()> {
             b"H5Zregister" => h5z::H5Zregister as _,
             b"H5Pget_chunk" => h5p::H5Pget_chunk as _,
             b"H5Pget_filter_by_id2" => h5p::H5Pget_filter_by_id2 as _,
+            b"H5Pget_filter2" => h5p::H5Pget_filter2 as _,
             b"H5Pmodify_filter" => h5p::H5Pmodify_filter as _,
             b"H5Tget_size" => h5t::H5Tget_size as _,
             b"H5Tget_class" => h5t::H5Tget_class as _,

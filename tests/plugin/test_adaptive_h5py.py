@@ -2,6 +2,8 @@
 
 import hashlib
 import runpy
+import struct
+import zlib
 from pathlib import Path
 
 import h5py
@@ -83,10 +85,10 @@ def test_set_local_supplies_type_and_shape(create, stored, waveforms, dtype):
     data = waveforms(5, 3000).astype(dtype)
     dataset = create(data)
     code = data.itemsize.bit_length() - 1 + 4 * (dtype[0] == ">") + 8 * (dtype[1] == "f")
-    assert stored(dataset) == (0, 3000, 1, code)
+    assert stored(dataset) == (0, 3000, 1, code, data.nbytes, data.nbytes)
     assert dataset[...].tobytes() == decode(only_chunk(dataset), set()) == data.tobytes()
     assert len(only_chunk(dataset)) < 0.8 * data.size
-    assert stored(create(np.zeros((3, 7), "u1"), stored(dataset))) == (0, 7, 1, 0)
+    assert stored(create(np.zeros((3, 7), "u1"), stored(dataset))) == (0, 7, 1, 0, 21, 21)
 
 
 @pytest.mark.parametrize("dtype", ["u1", "?", "f2", "g", "c8", "c16", "S3", "V7", "u1,f4", "i2,i4"])
@@ -109,3 +111,30 @@ def test_a_later_version_is_refused_by_name(create, capfd):
     with pytest.raises(OSError, match="read"):
         dataset[...]
     assert "unknown adaptive format version 9" in capfd.readouterr().err
+
+
+@pytest.mark.parametrize("size", [1016, 1032, 8 << 20])
+def test_a_valid_chunk_of_the_wrong_size_is_refused(create, capfd, size):
+    header = struct.pack("<IBBHII", 0, 1, 3, 65535, size, 1)
+    band = struct.pack("<II", 9, zlib.crc32(bytes(size))) + b"\2" + bytes(8)
+    dataset = create(np.arange(128))
+    dataset.id.write_direct_chunk((0,), header + struct.pack("<I", zlib.crc32(header)) + band)
+    with pytest.raises(OSError, match="read"):
+        dataset[...]
+    assert (
+        f"decodes to {size} bytes, where the dataset's options allow 1024" in capfd.readouterr().err
+    )
+
+
+@pytest.mark.parametrize(
+    ("setter", "arguments"),
+    [("fletcher32", ()), ("shuffle", ()), ("deflate", (0,)), ("scaleoffset", (2, 0))],
+)
+def test_the_stored_size_allows_for_earlier_filters(create, waveforms, setter, arguments):
+    dcpl = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    getattr(dcpl, f"set_{setter}")(*arguments)
+    data = waveforms(8, 500)
+    dataset = create(data, dcpl=dcpl)
+    assert dataset.id.get_create_plist().get_filter(1)[0] == 32025
+    assert only_chunk(dataset)
+    assert np.array_equal(dataset, data)

@@ -98,3 +98,8 @@ def test_the_library_exports_its_header_and_needs_no_hdf5(run, root):
     dynamic = run("readelf", "-d", library).stdout
     assert "hdf5" not in dynamic
     assert "NODELETE" in dynamic
+
+
+def test_the_filter_from_eight_threads_at_once(run, build):
+    done = run(build("tests/plugin/c/eight_threads.c", "-shlib", "-pthread"), DELTARICE_THREADS=4)
+    assert done.stderr.count("deltarice: damaged chunk") == 8 * 14

@@ -152,3 +152,42 @@ def test_three_copies_of_hdf5_in_one_process(python):
             print(len({word for word in maps if "/libhdf5-" in word}))
     """
     assert int(python(code).stdout) == 3
+
+
+@pytest.mark.parametrize(
+    ("keyword", "name"), [("shuffle", "shuffle"), ("scaleoffset", "scale-offset")]
+)
+def test_a_filter_that_hides_the_samples_is_named_once(python, keyword, name):
+    code = f"""
+        with h5py.File("x.h5", "w") as file:
+            for name in "ab":
+                file.create_dataset(name, (99,), "i2", compression=32025, {keyword}=True)
+    """
+    assert python(code).stderr.count(f"deltarice: warning: {name} comes before") == 1
+    assert python("round_trip()").stderr == ""
+
+
+@pytest.mark.parametrize("m", [8, 0])
+def test_a_limit_on_memory_gives_an_error_and_no_abort(python, m):
+    code = f"""
+        import ctypes, resource
+        library = ctypes.CDLL(os.environ["HDF5_PLUGIN_PATH"] + "/libdeltarice.so")
+        size, at = ctypes.c_size_t, lambda array: ctypes.c_void_p(array.ctypes.data)
+        chunk, back, written = np.empty(2 * data.nbytes, "u1"), np.empty_like(data), size()
+        options = (ctypes.c_uint * 1)({m}), size(1)
+        encoding = *options, at(data), size(data.nbytes), at(chunk), size(chunk.size), ctypes.byref(written)
+        seen, malloc = set(), ctypes.CDLL(None).malloc
+        for room in range(0, 8 << 20, 96 << 10):
+            if not (child := os.fork()):
+                resource.setrlimit(resource.RLIMIT_AS, (status("VmSize") + room,) * 2)
+                hoard = []
+                while not room and (block := malloc(size(30000))):
+                    hoard.append(block)
+                code = library.deltarice_encode(*encoding) or library.deltarice_decode(
+                    *options, at(chunk), written, at(back), size(back.nbytes), ctypes.byref(size())
+                )
+                os._exit(-code)
+            seen.add(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
+        print(sorted(seen))
+    """
+    assert python(code, DELTARICE_THREADS=1).stdout == "[0, 5]\n"

@@ -1,0 +1,59 @@
+//! What only the Python package calls. It is no API: both sides change together.
+//!
+//! One export hands out the functions by name. python/deltarice/_native.py declares them.
+
+use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
+use std::mem::MaybeUninit;
+
+use crate::error::{Error, ErrorKind};
+use crate::foreign::{Out, result_slot, slice, slice_mut, status};
+use crate::hdf5::{Hid, Host};
+use crate::kernels::Blank;
+use crate::stored::{self, ChunkShape, MAX_STORED_VALUES};
+
+/// # Safety
+/// `name` must be null or a C string.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn deltarice_private_function(
+    name: *const c_char,
+    address: Out<'_, *const c_void>,
+) -> c_int {
+    status(|| {
+        // SAFETY: the caller vouches for it.
+        let name = if name.is_null() { c"" } else { unsafe { CStr::from_ptr(name) } };
+        result_slot(address)?.write(match name.to_bytes() {
+            b"stored_options" => stored_options as _,
+            _ => return Err(Error::input("the Python package is from another release")),
+        });
+        Ok(())
+    })
+}
+
+/// What `set_local` would store, for a datatype of the copy of HDF5 that holds the address `hdf5`.
+///
+/// # Safety
+/// The arrays must have the lengths given, `stored` room for 16, and no other thread may use HDF5.
+unsafe extern "C" fn stored_options(
+    options: *const c_uint,
+    n_options: usize,
+    hdf5: *const c_void,
+    datatype: Hid,
+    dims: *const usize,
+    rank: usize,
+    stored: *mut MaybeUninit<c_uint>,
+    n_stored: Out<'_, usize>,
+) -> c_int {
+    status(|| {
+        // SAFETY: the caller vouches for them.
+        let (options, dims, stored) = unsafe {
+            (slice(options, n_options)?, slice(dims, rank)?, slice_mut(stored, MAX_STORED_VALUES)?)
+        };
+        let host = Host::containing(hdf5);
+        let host = host.ok_or(Error::new(ErrorKind::Internal, "cannot find h5py's HDF5"))?;
+        let shape = ChunkShape::new(host.datatype(datatype), dims);
+        let values = stored::stored_options(options, shape, Some(&[]))?;
+        Blank::uninitialised(stored).write(0, &values);
+        result_slot(n_stored)?.write(values.len());
+        Ok(())
+    })
+}
