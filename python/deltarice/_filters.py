@@ -49,7 +49,7 @@ class DeltaRice(h5py.filters.FilterRefBase):
         if taps == _DELTA:
             values = (m,) if length == _AUTOMATIC else (m, length)
         self.filter_options: Options = tuple(value % 2**32 for value in values)
-        _native.stored_options(self.filter_options, h5py.h5t.STD_I16LE, (1,))
+        _native.check_classic(self.filter_options)
 
     @property
     def m(self) -> int:

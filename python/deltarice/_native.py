@@ -92,6 +92,12 @@ def stored_options(
     return tuple(stored[: count.value])
 
 
+def check_classic(options: Options) -> None:
+    """Raises ValueError for options that no dataset could be created with."""
+    chunk = c_uint(1), None, c_size_t(0), (c_uint * _MAX_OPTIONS)()
+    _size("stored_options", *_options(options), *chunk)
+
+
 def decoded_size(options: Options, chunk: NDArray[np.uint8]) -> int:
     return _size("decoded_size", *_options(options), *_array(chunk))
 
@@ -123,3 +129,9 @@ def search(start: Options, step: int, samples: NDArray[np.int16]) -> tuple[Optio
     best = _Candidate()
     _call("search", *_options(start), c_uint(step), *_array(samples), byref(best))
     return best.unpack()
+
+
+def tune_quickly(samples: NDArray[np.int16], length: int) -> Options:
+    options, count = (c_uint * _MAX_OPTIONS)(), c_size_t()
+    check(private("tune_quickly")(*_array(samples), c_int(length), options, byref(count)))
+    return tuple(options[: count.value])

@@ -111,16 +111,16 @@ impl Host {
 
     fn exported_by(module: Module) -> Option<Self> {
         // SAFETY: these are the module's own symbols, and the variables among them are `hid_t`.
-        unsafe {
+        module.with_symbols(|symbol| unsafe {
             Self::from_symbols(|name| {
-                let address = module.symbol(name);
+                let address = symbol(name);
                 // A program that names one of HDF5's variables gets a copy of it, and HDF5 then
                 // uses that copy and never sets its own.
                 let is_variable = name.to_bytes().ends_with(b"_g") && !address.is_null();
                 let is_unset = is_variable && *address.cast::<Hid>() <= 0;
                 if is_unset { system::global_symbol(name) } else { address }
             })
-        }
+        })
     }
 
     /// The copy that ordinary dynamic linking would have given us.

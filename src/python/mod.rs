@@ -5,7 +5,8 @@
 use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
 use std::mem::MaybeUninit;
 
-use crate::error::{Error, ErrorKind};
+use crate::classic::Options;
+use crate::error::{Error, ErrorKind, Result};
 use crate::foreign::{Out, result_slot, slice, slice_mut, status};
 use crate::hdf5::{Hid, Host};
 use crate::kernels::Blank;
@@ -23,6 +24,7 @@ unsafe extern "C" fn deltarice_private_function(
         let name = if name.is_null() { c"" } else { unsafe { CStr::from_ptr(name) } };
         result_slot(address)?.write(match name.to_bytes() {
             b"stored_options" => stored_options as _,
+            b"tune_quickly" => tune_quickly as _,
             _ => return Err(Error::input("the Python package is from another release")),
         });
         Ok(())
@@ -45,15 +47,45 @@ unsafe extern "C" fn stored_options(
 ) -> c_int {
     status(|| {
         // SAFETY: the caller vouches for them.
-        let (options, dims, stored) = unsafe {
-            (slice(options, n_options)?, slice(dims, rank)?, slice_mut(stored, MAX_STORED_VALUES)?)
-        };
+        let (options, dims) = unsafe { (slice(options, n_options)?, slice(dims, rank)?) };
         let host = Host::containing(hdf5);
         let host = host.ok_or(Error::new(ErrorKind::Internal, "cannot find h5py's HDF5"))?;
         let shape = ChunkShape::new(host.datatype(datatype), dims);
         let values = stored::stored_options(options, shape, Some(&[]))?;
-        Blank::uninitialised(stored).write(0, &values);
-        result_slot(n_stored)?.write(values.len());
-        Ok(())
+        // SAFETY: as above.
+        unsafe { give(&values, stored, n_stored) }
     })
+}
+
+/// Gives `m`, `l` and the taps as `cd_values`.
+///
+/// # Safety
+/// There must be `count` samples, and `options` must have room for 16.
+unsafe extern "C" fn tune_quickly(
+    samples: *const i16,
+    count: usize,
+    length: c_int,
+    options: *mut MaybeUninit<c_uint>,
+    n_options: Out<'_, usize>,
+) -> c_int {
+    status(|| {
+        let length = Options::from_cd_values(&[1, length as u32])?.length();
+        // SAFETY: the caller vouches for it.
+        let best = crate::tune::tune_quickly(unsafe { slice(samples, count) }?, length)?;
+        // SAFETY: as above.
+        unsafe { give(&best.options.to_cd_values(), options, n_options) }
+    })
+}
+
+/// # Safety
+/// `options` must have room for 16.
+unsafe fn give(
+    values: &[u32],
+    options: *mut MaybeUninit<c_uint>,
+    count: Out<'_, usize>,
+) -> Result<()> {
+    // SAFETY: the caller vouches for it.
+    Blank::uninitialised(unsafe { slice_mut(options, MAX_STORED_VALUES) }?).write(0, values);
+    result_slot(count)?.write(values.len());
+    Ok(())
 }

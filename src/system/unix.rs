@@ -23,18 +23,17 @@ impl Module {
         unsafe { libc::dlopen(self.name, libc::RTLD_LAZY | libc::RTLD_NOLOAD | flags) }
     }
 
-    /// The address of what it exports under `name`, or null.
-    pub(crate) fn symbol(self, name: &CStr) -> *const c_void {
-        let handle = self.open(0);
-        if handle.is_null() {
-            return std::ptr::null();
-        }
-        // SAFETY: the handle is open. Closing it drops only the reference that `open` added.
-        unsafe {
-            let address = libc::dlsym(handle, name.as_ptr());
-            libc::dlclose(handle);
-            address
-        }
+    /// Lends `body` a function that gives the address of an exported name, or null.
+    pub(crate) fn with_symbols<R>(
+        self,
+        body: impl FnOnce(&dyn Fn(&CStr) -> *const c_void) -> Option<R>,
+    ) -> Option<R> {
+        let handle = std::ptr::NonNull::new(self.open(0))?.as_ptr();
+        // SAFETY: the handle is open until `body` returns.
+        let result = body(&|name| unsafe { libc::dlsym(handle, name.as_ptr()) });
+        // SAFETY: this drops only the reference that `open` added.
+        unsafe { libc::dlclose(handle) };
+        result
     }
 
     pub(super) fn pin(self) {

@@ -1,10 +1,12 @@
 //! An even sample of the data, and what a filter's codes cost on it for every `m` at once.
 
+use std::ops::Range;
+
 use crate::classic::MAX_STORED_TAPS;
 use crate::engine::Engine;
 use crate::error::{Result, with_capacity};
 use crate::lpc;
-use crate::rice::{self, zigzag};
+use crate::rice::{ESCAPE_BITS, ESCAPE_ZEROS, zigzag};
 
 /// Samples in a window, and the earlier ones that the longest filter needs.
 const WINDOW: usize = 128;
@@ -17,16 +19,6 @@ struct Window {
 }
 
 pub(super) struct Excerpt(Vec<Window>);
-
-/// A code's length depends on a value's top three bits alone, whatever `m` is. Those are the
-/// exponent and two bits of the value as a float, so counting such classes gives exact costs.
-fn class_of(value: u16) -> u8 {
-    (f32::from(value).max(0.5).to_bits() >> 21).wrapping_sub(126 << 2) as u8
-}
-
-fn least_in_class(class: usize) -> u16 {
-    f32::from_bits((class as u32 + (126 << 2)) << 21) as u16
-}
 
 impl Excerpt {
     /// All of `samples` if there are at most `most`, else about that many.
@@ -62,43 +54,83 @@ impl Excerpt {
         self.0.iter().map(|window| window.len).sum()
     }
 
+    /// The bits of the codes of `taps` for each of `ks`, in at most `most` windows from all over.
+    fn bits(&self, taps: &[i32], ks: Range<u32>, most: usize) -> [u64; 16] {
+        let stride = self.0.len().div_ceil(most);
+        Engine::default().kernel().vectorise(
+            #[inline(always)]
+            || {
+                let mut bits = [0; 16];
+                for window in self.0[stride / 2..].iter().step_by(stride) {
+                    let mut values = [0; WINDOW];
+                    for (at, (value, residual)) in
+                        (0..).zip(values.iter_mut().zip(window.residuals(taps)))
+                    {
+                        *value = if at < window.len as u16 { zigzag(residual) } else { 0 };
+                    }
+                    for k in ks.clone() {
+                        bits[k as usize] +=
+                            window.len as u64 * u64::from(k + 1) + extra_bits(&values, k);
+                    }
+                }
+                bits
+            },
+        )
+    }
+
+    /// The bits with parameter `k` in at most `windows` windows, for each sample that they can hold.
+    pub(super) fn glance(&self, taps: &[i32], k: u32, windows: usize) -> f64 {
+        let samples = WINDOW * windows.min(self.0.len());
+        self.bits(taps, k..k + 1, windows)[k as usize] as f64 / samples as f64
+    }
+
     /// The best `k` for `taps`, and the bits of their codes with it.
     pub(super) fn best_parameter(&self, taps: &[i32]) -> (u32, u64) {
-        // Four tables, so that equal neighbours do not wait for one another's increments.
-        let mut counts = [[0_u32; 256]; 4];
-        for window in &self.0 {
-            let classes = window.residuals(taps).map(|residual| class_of(zigzag(residual)));
-            let (fours, rest) = classes[..window.len].as_chunks::<4>();
-            for classes in fours.iter().map(|four| &four[..]).chain([rest]) {
-                for (table, &class) in counts.iter_mut().zip(classes) {
-                    table[usize::from(class)] += 1;
-                }
-            }
-        }
-        let bits = |k| {
-            let count =
-                |class: usize| counts.iter().map(|table| u64::from(table[class])).sum::<u64>();
-            let len = |class| u64::from(rice::code(least_in_class(class), k).1);
-            (0..=class_of(u16::MAX).into()).map(|class| count(class) * len(class)).sum()
+        let best = |ks: Range<u32>, windows| {
+            let bits = self.bits(taps, ks.clone(), windows);
+            ks.map(|k| (k, bits[k as usize])).min_by_key(|&(_, bits)| bits)
         };
-        (0..16).map(|k| (k, bits(k))).min_by_key(|&(_, bits)| bits).unwrap_or_default()
+        let tried = best(0..16, 4).map_or(1, |(k, _)| (k + 3).min(16));
+        let found = best(0..tried, usize::MAX).unwrap_or_default();
+        // A code takes over `k` bits, so larger parameters seldom need counting.
+        let hopeless = (found.1 / self.samples() as u64).min(16) as u32;
+        let larger = (tried < hopeless).then(|| best(tried..hopeless, usize::MAX)).flatten();
+        larger.filter(|larger| larger.1 < found.1).unwrap_or(found)
     }
 
     /// Least-squares predictors of the residuals of `taps`, with pulse edges clipped.
     pub(super) fn fits(&self, taps: &[i32]) -> Result<Vec<lpc::Fit>> {
         let limit = 4_i32 << self.best_parameter(taps).0;
-        let scale = (limit / i32::from(lpc::MAX_MAGNITUDE)).max(1);
-        let clip = |residual| (i32::from(residual).clamp(-limit, limit) / scale) as i16;
+        let scale = (limit / i32::from(lpc::MAX_MAGNITUDE)).max(1).ilog2();
+        let clip = |residual| (i32::from(residual).clamp(-limit, limit) >> scale) as i16;
         let mut values = with_capacity(lpc::MAX_ORDER + self.samples())?;
         values.resize(lpc::MAX_ORDER, 0);
         for window in &self.0 {
-            values.extend(&window.residuals(taps).map(clip)[..window.len]);
+            values.extend(&window.residuals(taps)[..window.len]);
         }
-        Ok(lpc::fits(Engine::default().kernel().autocorrelation(&values)))
+        let kernel = Engine::default().kernel();
+        kernel.vectorise(
+            #[inline(always)]
+            || values.iter_mut().for_each(|value| *value = clip(*value)),
+        );
+        Ok(lpc::fits(kernel.autocorrelation(&values)))
     }
 }
 
+/// The bits that codes take beyond `k + 1` each.
+#[inline(always)]
+fn extra_bits(values: &[u16; WINDOW], k: u32) -> u64 {
+    let mut bits = 0_u16;
+    for value in values {
+        let quotient = value >> k;
+        bits +=
+            if quotient < ESCAPE_ZEROS as u16 { quotient } else { (ESCAPE_BITS - k - 1) as u16 };
+    }
+    bits.into()
+}
+
 impl Window {
+    #[inline(always)]
     fn residuals(&self, taps: &[i32]) -> [i16; WINDOW] {
         let mut residuals = [0_i16; WINDOW];
         for (age, &tap) in taps.iter().enumerate() {
@@ -115,12 +147,24 @@ impl Window {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::prefilter::Prefilter;
 
     #[test]
-    fn a_class_has_one_code_length_for_every_k() {
-        for value in 0..=u16::MAX {
-            let least = least_in_class(class_of(value).into());
-            assert!((0..16).all(|k| rice::code(value, k).1 == rice::code(least, k).1), "{value}");
+    fn the_best_parameter_is_that_of_a_plain_count() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..300 {
+            // Two kinds of noise, so that the size need not have a single dip.
+            let (spreads, share) = ([0; 2].map(|_| 1_i32 << rng.u32(..16)), rng.f32());
+            let noise = |_| {
+                let spread = spreads[usize::from(rng.f32() < share)];
+                rng.i32(-spread..spread) as i16
+            };
+            let samples: Vec<_> = (0..3000).map(noise).collect();
+            let value = |index| zigzag(Prefilter(&[1, -1]).residual(&samples, index));
+            let bits = |k| (0..3000).map(|at| u64::from(crate::rice::code(value(at), k).1)).sum();
+            let expected = (0..16).map(|k| (k, bits(k))).min_by_key(|&(_, bits)| bits);
+            let excerpt = Excerpt::new(&samples, 3000, 3000).unwrap();
+            assert_eq!(Some(excerpt.best_parameter(&[1, -1])), expected);
         }
     }
 }

@@ -15,9 +15,11 @@ mod excerpt;
 mod search;
 
 use crate::classic::{MAX_STORED_TAPS, Options, SegmentLength};
+use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::prefilter::Prefilter;
-use crate::rice::{self, zigzag};
+use crate::rice::Writer;
+use crate::scratch::with_scratch;
 use excerpt::Excerpt;
 use search::Search;
 
@@ -33,7 +35,10 @@ const MAX_NEIGHBOURS: u64 = 20_000;
 /// Searching uses a small excerpt. The leading filters are then ranked on a large one.
 const SEARCH_SAMPLES: usize = 1 << 16;
 const RANKING_SAMPLES: usize = 1 << 20;
-const FINALISTS: usize = 4;
+const FINALISTS: usize = 2;
+
+/// [`cost`] codes this many samples at a time.
+const PART_SAMPLES: usize = 1 << 14;
 
 /// Options, and the size that they give.
 #[derive(Clone, Debug, PartialEq)]
@@ -49,12 +54,18 @@ pub struct Candidate {
 pub fn cost(samples: &[i16], options: &Options) -> Result<u64> {
     options.check_lossless(samples)?;
     let length = options.segment_samples(samples.len(), samples.len());
-    let segment_bits = |segment: &[i16]| {
-        let value = |index| zigzag(options.prefilter().residual(segment, index));
-        let lens = (0..segment.len()).map(|index| u64::from(rice::code(value(index), options.k).1));
-        32 + lens.sum::<u64>().next_multiple_of(32)
-    };
-    Ok(32 + samples.chunks(length).map(segment_bits).sum::<u64>())
+    let kernel = Engine::default().kernel();
+    with_scratch(4 * PART_SAMPLES + Writer::SLACK, |codes| {
+        let segment_bits = |segment: &[i16]| {
+            let part_bits = |start: usize| {
+                let part = start..segment.len().min(start + PART_SAMPLES);
+                kernel.encode_segment(segment, part, options.prefilter(), options.k, codes) as u64
+            };
+            let bits: u64 = (0..segment.len()).step_by(PART_SAMPLES).map(part_bits).sum();
+            32 + bits.next_multiple_of(32)
+        };
+        32 + samples.chunks(length).map(segment_bits).sum::<u64>()
+    })
 }
 
 /// Finds good options with no guess. The choice comes first, then the best of each other length.
@@ -64,9 +75,9 @@ pub fn tune(samples: &[i16], length: SegmentLength) -> Result<Vec<Candidate>> {
     let base = Options::default().with_length(length)?;
     let data = Data::new(samples, &base)?;
     let excerpt = data.excerpt(SEARCH_SAMPLES)?;
-    let mut search = Search::new(&excerpt, |lead| lead.abs() == 1);
+    let mut search = Search::new(&excerpt, |lead| lead.abs() == 1, true)?;
     for taps in 1..=LONGEST {
-        for start in search.starts(taps)? {
+        for start in search.starts(taps) {
             search.descend(start, 1);
         }
     }
@@ -91,6 +102,23 @@ pub fn tune(samples: &[i16], length: SegmentLength) -> Result<Vec<Candidate>> {
     std::iter::once(choice).chain(others).map(|taps| data.candidate(&ranking, taps)).collect()
 }
 
+/// Like [`tune`]'s choice, for data so small that tuning would take far longer than coding it.
+///
+/// It tries the usual filters and the rounded fits, and searches only if an unusual one wins.
+pub(crate) fn tune_quickly(samples: &[i16], length: SegmentLength) -> Result<Candidate> {
+    const USUAL: [&[i32]; 5] = [&[1, -1], &[1], &[1, -2, 1], &[1, -1, -1, 1], &[1, 0, -1]];
+    let data = Data::new(samples, &Options::default().with_length(length)?)?;
+    let excerpt = data.excerpt(SEARCH_SAMPLES)?;
+    let mut search = Search::new(&excerpt, |lead| lead.abs() == 1, true)?;
+    let mut filters = USUAL.map(<[i32]>::to_vec).to_vec();
+    filters.extend((2..=LONGEST).flat_map(|len| search.fitted(len)));
+    let best = search.best_of(&filters);
+    if USUAL.contains(&&best[..]) {
+        return data.candidate(&excerpt, &best);
+    }
+    Ok(tune(samples, length)?.swap_remove(0))
+}
+
 /// The published search: from the taps of `start`, move to the best filter of the same length
 /// whose taps differ by at most `step`, until none is better. A `step` of 0 only finds `m`.
 ///
@@ -113,7 +141,7 @@ pub fn search(samples: &[i16], start: &Options, step: u32) -> Result<Candidate> 
     });
     let is_lossless =
         |lead: i32| lead.unsigned_abs() == 1 || Prefilter(&[lead]).first_loss(&*extremes).is_none();
-    let found = Search::new(&excerpt, is_lossless).descend(taps.to_vec(), step);
+    let found = Search::new(&excerpt, is_lossless, false)?.descend(taps.to_vec(), step);
     data.candidate(&data.excerpt(RANKING_SAMPLES)?, &found)
 }
 

@@ -4,54 +4,102 @@ use std::collections::BTreeMap;
 
 use super::excerpt::Excerpt;
 use crate::error::Result;
+use crate::lpc::Fit;
 
 type Taps = Vec<i32>;
 
 /// No descent takes more moves than this, which bounds its time on any data.
 const MAX_MOVES: usize = 32;
 
+/// A hurried search drops a filter that, in so many windows, takes so many more bits a sample
+/// than the best so far. Most fall at the first hurdle.
+const HURDLES: [(usize, f64); 3] = [(1, 3.0), (6, 0.4), (32, 0.06)];
+
+/// A fit to the differences ignores the baseline; one to the samples suits data without.
+const INNER: [&[i32]; 2] = [&[1, -1], &[1]];
+
 pub(super) struct Search<'a, F> {
     excerpt: &'a Excerpt,
     allows_lead: F,
-    /// The bits of every filter tried so far, each at its best `m`.
-    costs: BTreeMap<Taps, u64>,
+    is_hurried: bool,
+    fits: [Vec<Fit>; 2],
+    /// The best `k` of every filter measured so far, and its bits.
+    costs: BTreeMap<Taps, (u32, u64)>,
+    /// Where each move so far led. Descents from different starts soon meet.
+    moves: BTreeMap<Taps, Taps>,
+}
+
+/// The best filter so far, and what it takes at each hurdle.
+struct Leader {
+    taps: Taps,
+    k: u32,
+    bits: u64,
+    glances: [f64; HURDLES.len()],
 }
 
 impl<'a, F: Fn(i32) -> bool> Search<'a, F> {
-    pub(super) fn new(excerpt: &'a Excerpt, allows_lead: F) -> Self {
-        Self { excerpt, allows_lead, costs: BTreeMap::new() }
+    pub(super) fn new(excerpt: &'a Excerpt, allows_lead: F, is_hurried: bool) -> Result<Self> {
+        let fits = [excerpt.fits(INNER[0])?, excerpt.fits(INNER[1])?];
+        Ok(Self {
+            excerpt,
+            allows_lead,
+            is_hurried,
+            fits,
+            costs: BTreeMap::new(),
+            moves: BTreeMap::new(),
+        })
     }
 
-    /// A zero at either end makes it a shorter filter, which this search skips.
-    fn cost(&mut self, taps: &[i32]) -> u64 {
+    /// Makes `taps` the leader if they are better.
+    fn challenge(&mut self, taps: &[i32], leader: &mut Option<Leader>) {
+        // A zero at either end makes it a shorter filter, which this search skips.
         if taps[0] == 0 || taps[taps.len() - 1] == 0 || !(self.allows_lead)(taps[0]) {
-            return u64::MAX;
+            return;
         }
-        let measure = || self.excerpt.best_parameter(taps).1;
-        *self.costs.entry(taps.to_vec()).or_insert_with(measure)
+        let excerpt = self.excerpt;
+        let falls = |leader: &Leader| {
+            HURDLES.iter().zip(leader.glances).any(|(&(windows, margin), best)| {
+                excerpt.glance(taps, leader.k, windows) > best + margin
+            })
+        };
+        if self.is_hurried && leader.as_ref().is_some_and(falls) {
+            return;
+        }
+        let (k, bits) =
+            *self.costs.entry(taps.to_vec()).or_insert_with(|| excerpt.best_parameter(taps));
+        if leader.as_ref().is_none_or(|leader| bits < leader.bits) {
+            let glances = HURDLES.map(|(windows, _)| excerpt.glance(taps, k, windows));
+            *leader = Some(Leader { taps: taps.to_vec(), k, bits, glances });
+        }
     }
 
     /// The best filter within `step` of `centre` in every tap. A tie goes to `centre`.
     fn best_near(&mut self, centre: &[i32], step: u32) -> Taps {
-        let width = 2 * u64::from(step) + 1;
-        let mut best = (self.cost(centre), centre.to_vec());
+        let width = 2 * step + 1;
+        let (mut leader, mut taps) = (None, centre.to_vec());
+        self.challenge(centre, &mut leader);
         for mut digits in (0..width.pow(centre.len() as u32)).rev() {
-            let mut taps = centre.to_vec();
-            for tap in taps.iter_mut().rev() {
-                *tap = tap.saturating_add((digits % width) as i32 - step as i32);
+            for (tap, centre) in taps.iter_mut().zip(centre).rev() {
+                *tap = centre.saturating_add((digits % width) as i32 - step as i32);
                 digits /= width;
             }
-            let cost = self.cost(&taps);
-            if cost < best.0 {
-                best = (cost, taps);
-            }
+            self.challenge(&taps, &mut leader);
         }
-        best.1
+        leader.map_or_else(|| centre.to_vec(), |leader| leader.taps)
+    }
+
+    /// The best of `filters`, whatever their lengths. A tie goes to the first.
+    pub(super) fn best_of(&mut self, filters: &[Taps]) -> Taps {
+        let mut leader = None;
+        filters.iter().for_each(|taps| self.challenge(taps, &mut leader));
+        leader.map_or_else(|| INNER[0].to_vec(), |leader| leader.taps)
     }
 
     pub(super) fn descend(&mut self, mut taps: Taps, step: u32) -> Taps {
         for _ in 0..MAX_MOVES {
-            let next = self.best_near(&taps, step);
+            let next =
+                self.moves.get(&taps).cloned().unwrap_or_else(|| self.best_near(&taps, step));
+            self.moves.insert(taps.clone(), next.clone());
             if next == taps {
                 break;
             }
@@ -60,16 +108,19 @@ impl<'a, F: Fn(i32) -> bool> Search<'a, F> {
         taps
     }
 
+    /// The least-squares filters of `len` taps, rounded.
+    pub(super) fn fitted(&self, len: usize) -> impl Iterator<Item = Taps> {
+        INNER.iter().zip(&self.fits).filter_map(move |(inner, fits)| {
+            let fit = fits.get(len.checked_sub(inner.len())?)?;
+            Some(rounded_filter(&fit.weights[..fit.order], inner))
+        })
+    }
+
     /// Filters of `len` taps to descend from.
-    pub(super) fn starts(&mut self, len: usize) -> Result<Vec<Taps>> {
+    pub(super) fn starts(&mut self, len: usize) -> Vec<Taps> {
         let mut starts = vec![vec![1, -1]];
         starts.extend(self.leaders(len - 1, 1));
-        // A fit to the differences ignores the baseline; one to the samples suits data without.
-        for inner in [&[1, -1][..], &[1]] {
-            let fits = self.excerpt.fits(inner)?;
-            let fit = len.checked_sub(inner.len()).and_then(|order| fits.get(order));
-            starts.extend(fit.map(|fit| rounded_filter(&fit.weights[..fit.order], inner)));
-        }
+        starts.extend(self.fitted(len));
         for start in &mut starts {
             start.resize(len, 0);
         }
@@ -77,15 +128,17 @@ impl<'a, F: Fn(i32) -> bool> Search<'a, F> {
             // Short filters are few enough to try all the small ones, with either lead.
             starts.push(self.best_near(&vec![0; len], 2));
         }
-        Ok(starts)
+        starts
     }
 
     /// The cheapest filters of `len` taps that have been tried.
     pub(super) fn leaders(&self, len: usize, count: usize) -> Vec<Taps> {
-        let of_len = self.costs.iter().rev().filter(|(taps, _)| taps.len() == len);
-        let mut tried: Vec<_> = of_len.collect();
-        tried.sort_by_key(|&(_, cost)| cost);
-        tried.into_iter().take(count).map(|(taps, _)| taps.clone()).collect()
+        let mut leaders = Vec::new();
+        for (taps, &(_, bits)) in self.costs.iter().rev().filter(|(taps, _)| taps.len() == len) {
+            leaders.insert(leaders.partition_point(|&(_, ahead)| ahead <= bits), (taps, bits));
+            leaders.truncate(count);
+        }
+        leaders.into_iter().map(|(taps, _)| taps.clone()).collect()
     }
 }
 

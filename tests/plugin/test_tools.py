@@ -36,7 +36,7 @@ def test_h5repack_to_the_adaptive_format(run, raw, tmp_path, stored):
     run("h5repack", "-l", "CHUNK=7x1000", tmp_path / "a", tmp_path / "b")
     for name, row in [("a", 3000), ("b", 1000)]:
         with h5py.File(tmp_path / name) as file:
-            assert stored(file["x"]) == (0, row, 1, 1)
+            assert stored(file["x"]) == (0, row, 1, 1, *[2 * np.prod(file["x"].chunks)] * 2)
         assert run("h5diff", raw, tmp_path / name).stdout == ""
 
 

@@ -26,7 +26,7 @@ int main(void)
     const size_t dims[] = {10, 70};
     unsigned stored[DELTARICE_MAX_OPTIONS];
     assert(deltarice_stored_options(&adaptive, 1, element, dims, 2, stored, &count) == DELTARICE_OK);
-    assert(count == 4 && stored[1] == 70 && stored[3] == 14);
+    assert(count == 6 && stored[1] == 70 && stored[3] == 14);
 
     for (size_t at = 0; at < best.n_options; at++)
         printf("%d ", (int)best.options[at]);
