@@ -16,7 +16,7 @@
 #define DELTARICE_WHOLE_CHUNK (-1)      /* l: the chunk is one segment */
 #define DELTARICE_AUTO_LENGTH (-32025)  /* l: let the filter choose */
 
-#define DELTARICE_ADAPTIVE 0 /* m: the adaptive format, whose options are 0, row, 1, element */
+#define DELTARICE_ADAPTIVE 0 /* m: the adaptive format, whose options start 0, row, 1, element */
 
 /* Element codes. Signed and unsigned integers are coded alike. */
 enum {
@@ -70,6 +70,32 @@ int deltarice_decode(const unsigned *options, size_t n_options, const void *chun
 int deltarice_stored_options(const unsigned *options, size_t n_options, unsigned element,
                              const size_t *chunk_dims, size_t rank,
                              unsigned stored[DELTARICE_MAX_OPTIONS], size_t *n_stored);
+
+/* For direct chunk access. flags is 0, or this if the dataset has fletcher32 after the filter.
+ * The checksum adds 4 bytes to the bound. */
+#define DELTARICE_FLETCHER32 1u
+
+/* Fills data with a chunk's decoded bytes from offset on. It decodes only the segments or bands
+ * that hold them. */
+int deltarice_decode_range(const unsigned *options, size_t n_options, unsigned flags,
+                           const void *chunk, size_t chunk_bytes, size_t offset, void *data,
+                           size_t data_bytes);
+
+/* One chunk to encode or decode. The call sets written and status. */
+typedef struct {
+    const void *input;
+    size_t input_bytes;
+    void *output;
+    size_t capacity;
+    size_t written;
+    int status;
+} deltarice_job;
+
+/* These run all the jobs in parallel, and return the status of the first that failed. */
+int deltarice_encode_many(const unsigned *options, size_t n_options, unsigned flags,
+                          deltarice_job *jobs, size_t count);
+int deltarice_decode_many(const unsigned *options, size_t n_options, unsigned flags,
+                          deltarice_job *jobs, size_t count);
 
 /* The optimiser for the classic format. Counts are in samples. */
 

@@ -61,6 +61,14 @@ impl Error {
         Self::new(ErrorKind::Memory, "cannot allocate memory")
     }
 
+    /// The same error, with `place` before its cause.
+    pub(crate) fn within(self, place: impl fmt::Display) -> Self {
+        match self.kind {
+            ErrorKind::Memory => self,
+            kind => Self::new(kind, format!("{place}: {}", self.cause)),
+        }
+    }
+
     /// The class of this error.
     pub fn kind(&self) -> ErrorKind {
         self.kind

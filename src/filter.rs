@@ -10,6 +10,7 @@ use crate::kernels::Blank;
 use crate::output::Output;
 
 /// A format with its options.
+#[derive(Clone, Debug)]
 pub(crate) enum Filter {
     Classic(classic::Options),
     Adaptive(Layout),
@@ -41,8 +42,12 @@ impl Filter {
         }
     }
 
-    pub(crate) fn encode(&self, data: &[u8], chunk: Blank<'_, u8>) -> Result<usize> {
-        let engine = Engine::default();
+    pub(crate) fn encode(
+        &self,
+        data: &[u8],
+        chunk: Blank<'_, u8>,
+        engine: Engine,
+    ) -> Result<usize> {
         match self {
             Self::Classic(options) => {
                 classic::encode_to(&samples_of(data)?, options, chunk, engine)
@@ -58,24 +63,19 @@ impl Filter {
         }
     }
 
-    pub(crate) fn decode(&self, chunk: &[u8], data: Blank<'_, u8>) -> Result<usize> {
+    pub(crate) fn decode(
+        &self,
+        chunk: &[u8],
+        data: Blank<'_, u8>,
+        engine: Engine,
+    ) -> Result<usize> {
         let Self::Classic(options) = self else {
-            return adaptive::decode_to(chunk, data, Engine::default());
+            return adaptive::decode_to(chunk, data, engine);
         };
         let mut data = Output::new(data).claim(self.decoded_bytes(chunk)?)?;
-        match data.cast() {
-            Some(samples) if cfg!(target_endian = "little") => {
-                classic::decode_to(chunk, options, samples, Engine::default())?;
-            }
-            _ => {
-                let samples = classic::decode(chunk, options)?;
-                for (bytes, sample) in
-                    data.part(0..data.len()).cleared().as_chunks_mut().0.iter_mut().zip(samples)
-                {
-                    *bytes = sample.to_le_bytes();
-                }
-            }
-        }
+        as_samples(data.part(0..data.len()), |samples| {
+            classic::decode_to(chunk, options, samples, engine).map(drop)
+        })?;
         Ok(data.len())
     }
 }
@@ -103,4 +103,18 @@ fn samples_of(data: &[u8]) -> Result<Cow<'_, [i16]>> {
             Ok(Cow::Owned(samples))
         }
     }
+}
+
+/// Lets `decode` fill `data` with little-endian samples, through a copy only if it is not aligned.
+pub(crate) fn as_samples(
+    mut data: Blank<'_, u8>,
+    decode: impl FnOnce(Blank<'_, i16>) -> Result<()>,
+) -> Result<()> {
+    if let Some(samples) = data.cast().filter(|_| cfg!(target_endian = "little")) {
+        return decode(samples);
+    }
+    let mut samples = zeroed::<i16>(data.len() / 2)?;
+    decode((&mut samples[..]).into())?;
+    data.write_each(samples.iter().flat_map(|sample| sample.to_le_bytes()));
+    Ok(())
 }

@@ -1,10 +1,12 @@
 //! What the foreign boundaries share: status codes, and pointers made into slices.
 
 use std::cell::RefCell;
-use std::ffi::{c_char, c_int, c_void};
+use std::ffi::{c_char, c_int, c_uint, c_void};
 use std::mem::MaybeUninit;
 
+use crate::codec::Codec;
 use crate::error::{Error, ErrorKind, Result, Text, without_panic};
+use crate::filter::Filter;
 use crate::kernels::Blank;
 
 thread_local!(static LAST_ERROR: RefCell<Text> = const { RefCell::new(Text::EMPTY) });
@@ -15,6 +17,10 @@ pub(crate) fn status(body: impl FnOnce() -> Result<()>) -> c_int {
         return 0;
     };
     let _ = LAST_ERROR.try_with(|last| last.replace(Text::new(&error)));
+    code_of(&error)
+}
+
+pub(crate) fn code_of(error: &Error) -> c_int {
     match error.kind() {
         ErrorKind::Options => -1,
         ErrorKind::Input => -2,
@@ -64,6 +70,27 @@ pub(crate) unsafe fn slice_mut<'a, T>(start: *mut T, len: usize) -> Result<&'a m
 pub(crate) unsafe fn blank<'a>(start: *mut c_void, bytes: usize) -> Result<Blank<'a, u8>> {
     // SAFETY: the caller vouches for it.
     unsafe { slice_mut(start.cast(), bytes) }.map(Blank::uninitialised)
+}
+
+/// The codec for `cd_values`, read by `parse`, and the header's flags.
+///
+/// # Safety
+/// `options` must suit [`slice`].
+pub(crate) unsafe fn codec(
+    parse: fn(&[u32]) -> Result<Filter>,
+    options: *const c_uint,
+    n_options: usize,
+    flags: c_uint,
+) -> Result<Codec> {
+    const FLETCHER32: c_uint = 1;
+    if flags & !FLETCHER32 != 0 {
+        return Err(Error::options(format!(
+            "the flags {flags} are not allowed: they must be 0 or DELTARICE_FLETCHER32"
+        )));
+    }
+    // SAFETY: the caller vouches for it.
+    let filter = parse(unsafe { slice(options, n_options) }?)?;
+    Ok(Codec { filter, has_fletcher32: flags != 0 })
 }
 
 /// Where a C function puts a result.

@@ -2,7 +2,8 @@
 //!
 //! [`classic`] is the format of the original C filter (Mathews et al., JOSS 2024,
 //! doi:10.21105/joss.06598), of which this is an independent implementation, and [`tune`] finds its
-//! best options. [`adaptive`] is a second format that needs none. All work on slices, without HDF5.
+//! best options. [`adaptive`] is a second format that needs none. [`Codec`] codes many chunks
+//! at once, or a range of one. All work on slices, without HDF5.
 //! The same crate builds the HDF5 plugin and the C library.
 
 #![deny(unsafe_code)]
@@ -14,9 +15,11 @@ pub mod adaptive;
 #[allow(unsafe_code)]
 mod capi;
 pub mod classic;
+mod codec;
 mod engine;
 mod error;
 mod filter;
+mod fletcher;
 #[allow(unsafe_code)]
 mod foreign;
 #[cfg(any(feature = "exports", feature = "hdf5-sys"))]
@@ -26,6 +29,7 @@ mod hdf5;
 mod kernels;
 mod lpc;
 mod output;
+mod parts;
 mod pool;
 mod prefilter;
 #[cfg(feature = "exports")]
@@ -39,6 +43,7 @@ mod stored;
 mod system;
 pub mod tune;
 
+pub use codec::Codec;
 pub use engine::Engine;
 pub use error::{Error, ErrorKind, Result};
 #[cfg(feature = "hdf5-sys")]

@@ -22,7 +22,7 @@ fn head_bytes(band_bytes: usize) -> usize {
     2 + STREAMS * Descriptor::MAX_BYTES + band_bytes
 }
 
-pub(super) fn scratch_bytes(header: &Header<'_>, band_bytes: usize) -> usize {
+pub(super) fn scratch_bytes(header: &Header, band_bytes: usize) -> usize {
     // A stream's words are kept only if they are fewer than its bytes, but the try may be all escapes.
     let worst_try = stream::padded(header.stream_length) * (header.element.bytes() + 2) + 32;
     head_bytes(band_bytes) + band_bytes + worst_try + Writer::SLACK
@@ -30,7 +30,7 @@ pub(super) fn scratch_bytes(header: &Header<'_>, band_bytes: usize) -> usize {
 
 /// Encodes a band in `scratch`, and returns its body in two parts.
 pub(super) fn encode<'a, T: Integer>(
-    header: &Header<'_>,
+    header: &Header,
     band: &[u8],
     scratch: &'a mut [u8],
     kernel: Kernel,
@@ -88,7 +88,7 @@ pub(super) fn encode<'a, T: Integer>(
 }
 
 pub(super) fn decode<T: Integer>(
-    header: &Header<'_>,
+    header: &Header,
     body: &[u8],
     band: &mut [u8],
     kernel: Kernel,
@@ -103,7 +103,7 @@ pub(super) fn decode<T: Integer>(
 }
 
 fn decode_aligned<T: Integer>(
-    header: &Header<'_>,
+    header: &Header,
     body: &[u8],
     values: &mut [T],
     kernel: Kernel,

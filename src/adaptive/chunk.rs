@@ -1,17 +1,17 @@
 //! Frames bands as a chunk, checksums them, and shares them among threads.
 
-use super::header::{Fields, Header};
+use super::header::{Fields, Header, padded_tail};
 use super::layout::Layout;
 use super::{MAX_BYTES, band};
 use crate::engine::Engine;
 use crate::error::{Error, Result, zeroed};
-use crate::kernels::Blank;
+use crate::kernels::{Blank, Kernel};
 use crate::output::{Output, encode_to_vec};
 use crate::pool::{self, Turn};
 use crate::scratch::with_scratch;
 
 /// A band's size and checksum.
-const FRAME_BYTES: usize = 8;
+pub(crate) const FRAME_BYTES: usize = 8;
 
 /// Calls a generic function with the integer type of an element.
 macro_rules! with_integer {
@@ -63,7 +63,7 @@ pub(crate) fn encode_to(
     let total = data.len() / element.bytes();
     let (whole, tail) = data.split_at(total * element.bytes());
     let stream_length = layout.stream_length(total);
-    let header = Header { element, stream_length, row, bytes: data.len(), tail };
+    let header = Header { element, stream_length, row, bytes: data.len(), tail: padded_tail(tail) };
     let mut output = Output::new(chunk);
     output.put(&header.to_bytes())?;
 
@@ -107,33 +107,54 @@ pub fn decode_into(chunk: &[u8], data: &mut [u8], engine: Engine) -> Result<usiz
 pub(crate) fn decode_to(chunk: &[u8], data: Blank<'_, u8>, engine: Engine) -> Result<usize> {
     let (header, mut fields) = open(chunk)?;
     let mut output = Output::new(data);
-    let whole = output.claim(header.bytes - header.tail.len())?;
-    output.put(header.tail)?;
+    let whole = output.claim(header.bytes - header.tail().len())?;
+    output.put(header.tail())?;
 
     let bands = whole.chunks(header.band_bytes()).enumerate();
     let bands = bands.map(|(index, data)| (index, data, next_band(&mut fields, index)));
     pool::for_each(engine.threads_for(2 * header.bytes), bands, |(index, data, band)| {
-        let ((expected, body), data) = (band?, data.cleared());
-        with_integer!(header.element, band::decode(&header, body, data, engine.kernel())).map_err(
-            |flaw| match flaw {
-                band::NO_MEMORY => Error::memory(),
-                _ => Error::damaged(format_args!("band {index} {flaw}")),
-            },
-        )?;
-        if checksum(index, data) != expected {
-            return Err(Error::damaged(format_args!("band {index} fails its checksum")));
-        }
-        Ok(())
+        check_band(&header, index, band?, data, engine.kernel())
     })?;
     Ok(header.bytes)
 }
 
+/// Decodes band `index` from `framed`, which is its size, its checksum and its body.
+pub(crate) fn decode_band(
+    header: &Header,
+    index: usize,
+    framed: &[u8],
+    data: Blank<'_, u8>,
+    kernel: Kernel,
+) -> Result<()> {
+    check_band(header, index, next_band(&mut Fields(framed), index)?, data, kernel)
+}
+
+fn check_band(
+    header: &Header,
+    index: usize,
+    (expected, body): (u32, &[u8]),
+    data: Blank<'_, u8>,
+    kernel: Kernel,
+) -> Result<()> {
+    let data = data.cleared();
+    with_integer!(header.element, band::decode(header, body, data, kernel)).map_err(|flaw| {
+        match flaw {
+            band::NO_MEMORY => Error::memory(),
+            _ => Error::damaged(format_args!("band {index} {flaw}")),
+        }
+    })?;
+    if checksum(index, data) != expected {
+        return Err(Error::damaged(format_args!("band {index} fails its checksum")));
+    }
+    Ok(())
+}
+
 /// Reads the header, and checks that the bands it implies fill the rest.
-fn open(chunk: &[u8]) -> Result<(Header<'_>, Fields<'_>)> {
+fn open(chunk: &[u8]) -> Result<(Header, Fields<'_>)> {
     let mut fields = Fields(chunk);
     let header = Header::read(&mut fields)?;
     let mut rest = fields.clone();
-    for index in 0..(header.bytes - header.tail.len()).div_ceil(header.band_bytes()) {
+    for index in 0..(header.bytes - header.tail().len()).div_ceil(header.band_bytes()) {
         next_band(&mut rest, index)?;
     }
     match rest.0.len() {

@@ -6,21 +6,32 @@ use crate::error::{Error, ErrorKind, Result};
 
 const VERSION: u8 = 1;
 
-pub(super) struct Header<'a> {
+#[derive(Clone)]
+pub(crate) struct Header {
     pub(super) element: Element,
     pub(super) stream_length: usize,
     pub(super) row: usize,
-    pub(super) bytes: usize,
+    pub(crate) bytes: usize,
     /// The last bytes of the data, if they are too few for an element.
-    pub(super) tail: &'a [u8],
+    pub(super) tail: [u8; 8],
 }
 
-impl<'a> Header<'a> {
-    pub(super) const MAX_BYTES: usize = 16 + 7 + 4;
+impl Header {
+    pub(crate) const MAX_BYTES: usize = 16 + 7 + 4;
 
     /// The decoded bytes in every band but the last.
-    pub(super) fn band_bytes(&self) -> usize {
+    pub(crate) fn band_bytes(&self) -> usize {
         STREAMS * self.stream_length * self.element.bytes()
+    }
+
+    pub(crate) fn tail(&self) -> &[u8] {
+        &self.tail[..self.bytes % self.element.bytes()]
+    }
+
+    /// The header at the start of `head`, and its size.
+    pub(crate) fn at_start_of(head: &[u8]) -> Result<(Self, usize)> {
+        let mut fields = Fields(head);
+        Ok((Self::read(&mut fields)?, head.len() - fields.0.len()))
     }
 
     pub(super) fn to_bytes(&self) -> Vec<u8> {
@@ -28,12 +39,12 @@ impl<'a> Header<'a> {
         bytes.extend((self.stream_length as u16).to_le_bytes());
         bytes.extend((self.bytes as u32).to_le_bytes());
         bytes.extend((self.row as u32).to_le_bytes());
-        bytes.extend(self.tail);
+        bytes.extend(self.tail());
         bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
         bytes
     }
 
-    pub(super) fn read(fields: &mut Fields<'a>) -> Result<Self> {
+    pub(super) fn read(fields: &mut Fields<'_>) -> Result<Self> {
         let start = fields.0;
         let cut_short = |_| Error::damaged("its header is cut short");
         if fields.u32().map_err(cut_short)? != 0 {
@@ -57,8 +68,12 @@ impl<'a> Header<'a> {
         if fields.u32().map_err(cut_short)? != checksum || stream_length == 0 || row == 0 {
             return Err(invalid());
         }
-        Ok(Self { element, stream_length, row, bytes, tail })
+        Ok(Self { element, stream_length, row, bytes, tail: padded_tail(tail) })
     }
+}
+
+pub(super) fn padded_tail(tail: &[u8]) -> [u8; 8] {
+    std::array::from_fn(|at| tail.get(at).copied().unwrap_or(0))
 }
 
 /// What is wrong with a part of a chunk, as the end of a sentence that names the part.

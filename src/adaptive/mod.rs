@@ -23,8 +23,9 @@ mod plan;
 pub(crate) mod stream;
 mod transform;
 
+pub(crate) use chunk::{FRAME_BYTES, decode_band, decode_to, encode_to};
 pub use chunk::{decode, decode_into, decoded_len, encode, encode_into, encoded_bound};
-pub(crate) use chunk::{decode_to, encode_to};
+pub(crate) use header::Header;
 pub use layout::{Element, Layout};
 
 /// The most bytes in one chunk.

@@ -14,12 +14,12 @@ pub(super) struct Transform {
 }
 
 impl Transform {
-    pub(super) fn new(header: &Header<'_>, kept_bits: u32, vertical: bool) -> Self {
+    pub(super) fn new(header: &Header, kept_bits: u32, vertical: bool) -> Self {
         Self { element: header.element, kept_bits, above: vertical.then_some(header.row) }
     }
 
     #[inline(always)]
-    pub(super) fn choose<T: Integer>(header: &Header<'_>, band: &[u8]) -> Self {
+    pub(super) fn choose<T: Integer>(header: &Header, band: &[u8]) -> Self {
         let mut flat = Self::new(header, 0, false);
         if header.element.is_float() {
             let first: T = bytemuck::pod_read_unaligned(&band[..size_of::<T>()]);

@@ -4,6 +4,7 @@ use std::ffi::{c_int, c_uint, c_void};
 use std::mem::MaybeUninit;
 
 use crate::adaptive::Element;
+use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::filter::Filter;
 use crate::foreign::{Out, blank, result_slot, slice, slice_mut, status};
@@ -57,8 +58,11 @@ unsafe extern "C" fn deltarice_encode(
     // SAFETY: the header asks for buffers of these sizes that do not overlap.
     unsafe {
         sized(options, n_options, written, |options| {
-            Filter::from_cd_values(options)?
-                .encode(slice(data.cast(), data_bytes)?, blank(chunk, capacity)?)
+            Filter::from_cd_values(options)?.encode(
+                slice(data.cast(), data_bytes)?,
+                blank(chunk, capacity)?,
+                Engine::default(),
+            )
         })
     }
 }
@@ -92,8 +96,11 @@ unsafe extern "C" fn deltarice_decode(
     // SAFETY: the header asks for buffers of these sizes that do not overlap.
     unsafe {
         sized(options, n_options, written, |options| {
-            Filter::for_decoding(options)?
-                .decode(slice(chunk.cast(), chunk_bytes)?, blank(data, capacity)?)
+            Filter::for_decoding(options)?.decode(
+                slice(chunk.cast(), chunk_bytes)?,
+                blank(data, capacity)?,
+                Engine::default(),
+            )
         })
     }
 }

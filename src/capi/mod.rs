@@ -1,5 +1,6 @@
 //! The C API. include/deltarice.h documents them and what their callers promise.
 
+mod chunks;
 mod codec;
 mod tune;
 

@@ -42,11 +42,7 @@ pub(crate) fn decode_to(
 ) -> Result<usize> {
     let (total, body) = open(chunk, options)?;
     let samples = room.split_off(total).ok_or_else(|| Error::capacity(2 * room.len()))?;
-    let length = match options.length() {
-        SegmentLength::Automatic => first_segment_samples(body, options.k),
-        _ => options.segment_samples(total, total),
-    };
-    let length = length.clamp(1, total.max(1));
+    let length = segment_samples(total, body, options);
 
     let kernel = engine.kernel();
     let threads = engine.threads_for(2 * total);
@@ -76,18 +72,36 @@ pub(crate) fn decode_to(
 
 /// The sample count, checked so that it is safe to allocate, and the words after it.
 fn open<'a>(chunk: &'a [u8], options: &Options) -> Result<(usize, &'a [Word])> {
-    let ([count, body @ ..], []) = chunk.as_chunks() else {
+    open_head(chunk, chunk.len(), options)
+}
+
+/// The samples in a chunk of `bytes` that starts with `head`, and in each of its segments.
+///
+/// If the options leave the length to be found, `head` must hold the first segment.
+pub(crate) fn extent(head: &[u8], bytes: usize, options: &Options) -> Result<(usize, usize)> {
+    let (total, body) = open_head(head, bytes, options)?;
+    Ok((total, segment_samples(total, body, options)))
+}
+
+fn segment_samples(total: usize, body: &[Word], options: &Options) -> usize {
+    let length = match options.length() {
+        SegmentLength::Automatic => first_segment_samples(body, options.k),
+        _ => options.segment_samples(total, total),
+    };
+    length.clamp(1, total.max(1))
+}
+
+fn open_head<'a>(head: &'a [u8], bytes: usize, options: &Options) -> Result<(usize, &'a [Word])> {
+    let ([count, body @ ..], 0) = (head.as_chunks().0, bytes % 4) else {
         return Err(Error::damaged(format_args!(
-            "its {} bytes are not one or more whole 32-bit words",
-            chunk.len()
+            "its {bytes} bytes are not one or more whole 32-bit words"
         )));
     };
     let total = u32::from_le_bytes(*count) as usize;
     let fewest_bits = total as u64 * u64::from(options.k + 1);
-    if total > MAX_SAMPLES || fewest_bits > 32 * body.len() as u64 {
+    if total > MAX_SAMPLES || fewest_bits > 8 * (bytes as u64 - 4) {
         return Err(Error::damaged(format_args!(
-            "it claims {total} samples, more than its {} bytes can hold",
-            chunk.len()
+            "it claims {total} samples, more than its {bytes} bytes can hold"
         )));
     }
     Ok((total, body))

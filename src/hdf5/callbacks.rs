@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use super::Hid;
 use super::buffer::Buffer;
 use super::host::Host;
+use crate::engine::Engine;
 use crate::error::{Error, ErrorKind, Result, warn, without_panic};
 use crate::filter::Filter;
 use crate::foreign::slice;
@@ -89,7 +90,7 @@ fn transform(options: &[u32], flags: c_uint, input: &[u8]) -> Result<(Buffer, us
             return Err(Error::damaged(format_args!("it decodes to {cause}")));
         }
         let mut output = Buffer::new(bytes)?;
-        return match filter.decode(input, output.bytes())? {
+        return match filter.decode(input, output.bytes(), Engine::default())? {
             0 => Err(Error::damaged("it holds no samples")),
             written => Ok((output, written)),
         };
@@ -122,7 +123,7 @@ fn wrong_size(options: &[u32], bytes: usize) -> Option<String> {
 fn encode(filter: &Filter, input: &[u8]) -> Result<(Buffer, usize)> {
     let attempt = |capacity| {
         let mut output = Buffer::new(capacity)?;
-        filter.encode(input, output.bytes()).map(|written| (output, written))
+        filter.encode(input, output.bytes(), Engine::default()).map(|written| (output, written))
     };
     let bound = filter.encoded_bound(input.len())?;
     // Few chunks grow, so it pays to try a block that needs no page faults before the worst case.

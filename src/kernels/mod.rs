@@ -23,7 +23,8 @@ use std::ops::Range;
 use crate::rice::{Reader, Word};
 pub(crate) use blank::Blank;
 use cursors::Cursors;
-use simd::{MAX_LANES, PerLane, Simd};
+pub(crate) use simd::MAX_LANES;
+use simd::{PerLane, Simd};
 
 /// An instruction set that this CPU has. Every kernel gives the same bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -3,7 +3,7 @@
 use super::Job;
 use crate::rice::{Word, Writer};
 
-pub(super) const MAX_LANES: usize = 32;
+pub(crate) const MAX_LANES: usize = 32;
 
 /// Codes that each lane reads in one step. With the starting offset they fit 8 words.
 pub(super) const STEP: usize = 8;

@@ -46,3 +46,15 @@ pub(crate) fn global_symbol(name: &CStr) -> *const c_void {
     // SAFETY: `dlsym` takes any name.
     unsafe { libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()) }
 }
+
+/// Fills `buffer` from `offset`, without using the file's position.
+pub(crate) fn read_at(file: &std::fs::File, buffer: &mut [u8], offset: u64) -> std::io::Result<()> {
+    std::os::unix::fs::FileExt::read_exact_at(file, buffer, offset)
+}
+
+/// # Safety
+/// `descriptor` must be open, and nothing else may close it.
+pub(crate) unsafe fn own_file(descriptor: isize) -> std::fs::File {
+    // SAFETY: the caller vouches for it.
+    unsafe { std::os::fd::FromRawFd::from_raw_fd(descriptor as c_int) }
+}

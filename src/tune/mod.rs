@@ -104,7 +104,7 @@ pub fn tune(samples: &[i16], length: SegmentLength) -> Result<Vec<Candidate>> {
 
 /// Like [`tune`]'s choice, for data so small that tuning would take far longer than coding it.
 ///
-/// It tries the usual filters and the rounded fits, and searches only if an unusual one wins.
+/// It tries the usual filters and the rounded fits, and searches only near a long one that wins.
 pub(crate) fn tune_quickly(samples: &[i16], length: SegmentLength) -> Result<Candidate> {
     const USUAL: [&[i32]; 5] = [&[1, -1], &[1], &[1, -2, 1], &[1, -1, -1, 1], &[1, 0, -1]];
     let data = Data::new(samples, &Options::default().with_length(length)?)?;
@@ -112,11 +112,14 @@ pub(crate) fn tune_quickly(samples: &[i16], length: SegmentLength) -> Result<Can
     let mut search = Search::new(&excerpt, |lead| lead.abs() == 1, true)?;
     let mut filters = USUAL.map(<[i32]>::to_vec).to_vec();
     filters.extend((2..=LONGEST).flat_map(|len| search.fitted(len)));
-    let best = search.best_of(&filters);
-    if USUAL.contains(&&best[..]) {
-        return data.candidate(&excerpt, &best);
+    let mut best = search.best_of(&filters);
+    if best.len() > 2 {
+        let longer = (best.len() < LONGEST).then(|| [&best[..], &[0]].concat());
+        let starts = std::iter::once(best).chain(longer);
+        let found: Vec<_> = starts.map(|start| search.descend(start, 1)).collect();
+        best = search.best_of(&found);
     }
-    Ok(tune(samples, length)?.swap_remove(0))
+    data.candidate(&excerpt, &best)
 }
 
 /// The published search: from the taps of `start`, move to the best filter of the same length

@@ -88,10 +88,15 @@ impl<'a, F: Fn(i32) -> bool> Search<'a, F> {
         leader.map_or_else(|| centre.to_vec(), |leader| leader.taps)
     }
 
-    /// The best of `filters`, whatever their lengths. A tie goes to the first.
+    /// The best of `filters`, whatever their lengths. A later one must be clearly better.
     pub(super) fn best_of(&mut self, filters: &[Taps]) -> Taps {
         let mut leader = None;
-        filters.iter().for_each(|taps| self.challenge(taps, &mut leader));
+        for taps in filters {
+            self.challenge(taps, &mut leader);
+            if let Some(leader) = leader.as_mut().filter(|leader| leader.taps == *taps) {
+                leader.bits = (self.costs[taps].1 as f64 / super::TOLERANCE) as u64;
+            }
+        }
         leader.map_or_else(|| INNER[0].to_vec(), |leader| leader.taps)
     }
 

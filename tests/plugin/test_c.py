@@ -103,3 +103,18 @@ def test_the_library_exports_its_header_and_needs_no_hdf5(run, root):
 def test_the_filter_from_eight_threads_at_once(run, build):
     done = run(build("tests/plugin/c/eight_threads.c", "-shlib", "-pthread"), DELTARICE_THREADS=4)
     assert done.stderr.count("deltarice: damaged chunk") == 8 * 14
+
+
+def test_the_acquisition_example_writes_what_the_pipeline_would(run, build, tmp_path):
+    command = build("examples/c/acquisition.c", "-shlib"), tmp_path / "x.h5"
+    assert run(*VALGRIND, *command, DELTARICE_THREADS=2).stdout.startswith("identical")
+    with h5py.File(tmp_path / "x.h5", "a") as file:
+        direct = file["waveforms"]
+        piped = file.create_dataset("piped", data=direct[...], dcpl=direct.id.get_create_plist())
+        for row in range(0, 2048, 64):
+            assert direct.id.read_direct_chunk((row, 0)) == piped.id.read_direct_chunk((row, 0))
+
+
+def test_a_failed_job_stops_no_other(run, build):
+    done = run(build("tests/plugin/c/many.c", compiler="cc"), DELTARICE_THREADS=3)
+    assert done.stdout == "deltarice: job 3: damaged chunk: it fails its fletcher32 checksum\n"
