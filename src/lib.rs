@@ -16,6 +16,7 @@ pub mod adaptive;
 mod capi;
 pub mod classic;
 mod codec;
+mod direct;
 mod engine;
 mod error;
 mod filter;

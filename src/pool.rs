@@ -1,4 +1,4 @@
-//! The library's own thread pool, and the two ways that work is shared on it.
+//! The library's own thread pool, and the ways that work is shared on it.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result, without_panic};
 use crate::system;
 
 /// Threads, and a count of those that no caller has claimed.
@@ -201,10 +201,61 @@ impl<S> Drop for Turn<'_, S> {
     }
 }
 
+/// Makes items 0 to `count` on up to `threads` threads, and delivers them in order on the caller's.
+///
+/// Each is made in one of `slots`, whose number bounds how far the making runs ahead.
+pub(crate) fn make_and_deliver<S: Send>(
+    threads: usize,
+    count: usize,
+    slots: impl Iterator<Item = S>,
+    make: impl Fn(usize, &mut S) -> Result<usize> + Sync,
+    mut deliver: impl FnMut(usize, &S, usize) -> Result<()>,
+) -> Result<()> {
+    let slots: Vec<_> =
+        slots.map(|slot| (AtomicBool::new(false), Mutex::new((slot, Ok(0))))).collect();
+    let (next, delivered, stopped) =
+        (AtomicUsize::new(0), AtomicUsize::new(0), AtomicBool::new(false));
+    let make_one = || {
+        let limit = count.min(delivered.load(Ordering::Acquire) + slots.len());
+        let claimed = next.fetch_update(Ordering::AcqRel, Ordering::Acquire, |index| {
+            (index < limit).then_some(index + 1)
+        });
+        let Ok(index) = claimed else { return false };
+        let (is_ready, slot) = &slots[index % slots.len()];
+        let (slot, outcome) = &mut *lock(slot);
+        *outcome = without_panic(|| make(index, slot));
+        is_ready.store(true, Ordering::Release);
+        true
+    };
+    let is_over = || stopped.load(Ordering::Relaxed) || next.load(Ordering::Relaxed) == count;
+    let help = || {
+        while !is_over() {
+            wait_until(|| is_over() || make_one());
+        }
+    };
+    with_helpers(threads.min(count), help, |recruit| {
+        let outcome = without_panic(|| {
+            for index in 0..count {
+                recruit();
+                let (is_ready, slot) = &slots[index % slots.len()];
+                while !is_ready.load(Ordering::Acquire) {
+                    wait_until(|| is_ready.load(Ordering::Acquire) || make_one());
+                }
+                let (slot, outcome) = &*lock(slot);
+                deliver(index, slot, outcome.clone()?)?;
+                is_ready.store(false, Ordering::Relaxed);
+                delivered.store(index + 1, Ordering::Release);
+            }
+            Ok(())
+        });
+        stopped.store(true, Ordering::Relaxed);
+        outcome
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::error::without_panic;
 
     #[test]
     fn turns_come_in_order() {
@@ -238,6 +289,21 @@ mod tests {
             released.store(true, Ordering::Relaxed);
             assert_eq!(outcome, Ok(Ok(())));
         });
+    }
+
+    #[test]
+    fn deliveries_come_in_order_and_stop_at_an_error() {
+        let (mut seen, caller) = (Vec::new(), std::thread::current().id());
+        let make = |index, slot: &mut usize| {
+            *slot = index;
+            if index < 400 { Ok(index) } else { Err(Error::input("no more")) }
+        };
+        let outcome = make_and_deliver(4, 500, [0; 5].into_iter(), make, |index, slot, made| {
+            assert_eq!((index, made, std::thread::current().id()), (*slot, *slot, caller));
+            seen.push(index);
+            Ok(())
+        });
+        assert_eq!((outcome, seen), (Err(Error::input("no more")), (0..400).collect()));
     }
 
     #[test]

@@ -5,6 +5,7 @@ file.create_dataset("waveforms", data=data, compression=deltarice.tune(data).fil
 
 from . import _native
 from ._codec import decode, encode
+from ._direct.datasets import accelerate, fast
 from ._filters import FILTER_ID, Adaptive, DeltaRice
 from ._native import PLUGIN_PATH
 from ._tuning import Tuning, cost, tune
@@ -15,9 +16,11 @@ __all__ = [
     "Adaptive",
     "DeltaRice",
     "Tuning",
+    "accelerate",
     "cost",
     "decode",
     "encode",
+    "fast",
     "tune",
 ]
 

@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from . import _hdf5
 from ._native import Options
 
 Shape = tuple[int, ...]
@@ -20,11 +21,19 @@ MOST_CHUNKS = 2048
 _MOST_PROBES = 10_000_000
 
 
-def pipeline(dataset: h5py.Dataset) -> list[tuple[int, Options]]:
-    """A dataset's filters with their options, in the order in which they are applied."""
-    dcpl = dataset.id.get_create_plist()
+def filters_of(dcpl: _hdf5.ObjectID) -> list[tuple[int, Options]]:
+    """The filters with their options, in the order in which they are applied."""
     filters = map(dcpl.get_filter, range(dcpl.get_nfilters()))
     return [(number, options) for number, _flags, options, _name in filters]
+
+
+def pipeline(dataset: h5py.Dataset) -> list[tuple[int, Options]]:
+    return filters_of(dataset.id.get_create_plist())
+
+
+def skips_edge_chunks(dcpl: _hdf5.ObjectID) -> bool:
+    """Whether chunks at the edge are stored unfiltered, which no filter mask says."""
+    return _hdf5.get("H5Pget_chunk_opts", dcpl) != (0,)
 
 
 def origins(shape: Shape, block: Shape) -> Iterator[Shape]:

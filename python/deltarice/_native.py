@@ -34,10 +34,13 @@ class _Candidate(ctypes.Structure):
         return tuple(self.options[: self.n_options]), self.bits
 
 
+def last_error() -> str:
+    return str(_library.deltarice_last_error().decode(errors="replace"))
+
+
 def check(status: int) -> None:
     if status:
-        message = _library.deltarice_last_error().decode(errors="replace")
-        raise _ERRORS.get(status, ValueError)(message)
+        raise _ERRORS.get(status, ValueError)(last_error())
 
 
 def _call(name: str, *arguments: object) -> None:
@@ -45,11 +48,11 @@ def _call(name: str, *arguments: object) -> None:
 
 
 @cache
-def private(name: str) -> Any:
+def private(name: str, *argument_types: Any) -> Any:
     """A function of src/python/."""
     address = c_void_p()
     _call("private_function", name.encode(), byref(address))
-    return ctypes.CFUNCTYPE(c_int)(address.value or 0)
+    return ctypes.CFUNCTYPE(c_int, *argument_types)(address.value or 0)
 
 
 def _size(name: str, *arguments: object) -> int:
@@ -65,6 +68,16 @@ def _options(options: Options) -> tuple[object, object]:
 def _array(array: NDArray[Any]) -> tuple[object, object]:
     """The address and length of a contiguous array, which the caller keeps alive."""
     return c_void_p(array.ctypes.data), c_size_t(array.size)
+
+
+def address_of(data: bytes) -> int:
+    return c_void_p.from_buffer(c_char_p(data)).value or 0
+
+
+def fletcher32(data: NDArray[np.uint8]) -> bytes:
+    checksum = ctypes.create_string_buffer(4)
+    check(private("fletcher32")(*_array(data), checksum))
+    return checksum.raw
 
 
 def register() -> None:

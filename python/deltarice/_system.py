@@ -35,3 +35,15 @@ def sync_file(path: Path) -> None:
 def sync_folder(path: Path) -> None:
     with suppress(OSError):  # Windows and some file systems cannot.
         _sync(path, os.O_RDONLY)
+
+
+def reopen(descriptor: int) -> int | None:
+    """A new descriptor or handle of an open file, for the Rust library to read and close."""
+    try:
+        return os.dup(descriptor)
+    except OSError:
+        return None
+
+
+def read_at(descriptor: int, size: int, offset: int) -> bytes:
+    return os.pread(descriptor, size, offset)

@@ -2,11 +2,15 @@
 //!
 //! One export hands out the functions by name. python/deltarice/_native.py declares them.
 
+mod direct;
+
 use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
 use std::mem::MaybeUninit;
 
 use crate::classic::Options;
+use crate::engine::Engine;
 use crate::error::{Error, ErrorKind, Result};
+use crate::fletcher::Fletcher;
 use crate::foreign::{Out, result_slot, slice, slice_mut, status};
 use crate::hdf5::{Hid, Host};
 use crate::kernels::Blank;
@@ -24,6 +28,9 @@ unsafe extern "C" fn deltarice_private_function(
         let name = if name.is_null() { c"" } else { unsafe { CStr::from_ptr(name) } };
         result_slot(address)?.write(match name.to_bytes() {
             b"stored_options" => stored_options as _,
+            b"read" => direct::read as _,
+            b"write" => direct::write as _,
+            b"fletcher32" => fletcher32 as _,
             b"tune_quickly" => tune_quickly as _,
             _ => return Err(Error::input("the Python package is from another release")),
         });
@@ -54,6 +61,21 @@ unsafe extern "C" fn stored_options(
         let values = stored::stored_options(options, shape, Some(&[]))?;
         // SAFETY: as above.
         unsafe { give(&values, stored, n_stored) }
+    })
+}
+
+/// # Safety
+/// `data` must have `bytes` bytes.
+unsafe extern "C" fn fletcher32(
+    data: *const u8,
+    bytes: usize,
+    checksum: Out<'_, [u8; 4]>,
+) -> c_int {
+    status(|| {
+        // SAFETY: the caller vouches for it.
+        let data = unsafe { slice(data, bytes) }?;
+        result_slot(checksum)?.write(Fletcher::of(data, Engine::default().kernel()).to_bytes());
+        Ok(())
     })
 }
 

@@ -1,0 +1,65 @@
+"""The indexes that the direct route serves. For any other, even a wrong one, h5py answers."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._datasets import Shape
+
+Pick = range | NDArray[np.intp]
+"""Rising coordinates along one axis."""
+
+
+def _listed(index: list[Any] | NDArray[Any], length: int) -> NDArray[np.intp] | None:
+    try:
+        listed = np.asarray(index)
+    except ValueError:
+        return None
+    if listed.dtype == bool:
+        is_mask = isinstance(index, np.ndarray) and listed.shape == (length,)
+        return np.flatnonzero(listed) if is_mask else None
+    if listed.ndim != 1 or listed.dtype.kind not in "iu" or not listed.size:
+        return None
+    if listed[0] < 0 or listed[-1] >= length or not (listed[1:] > listed[:-1]).all():
+        return None
+    return listed.astype(np.intp)  # A copy, which no other thread can change.
+
+
+def parse(index: object, shape: Shape) -> tuple[list[Pick], Shape] | None:
+    """The picks along each axis and the shape of the result, if that is not empty."""
+    parts = list(index) if type(index) is tuple else [index]
+    gap = next((at for at, part in enumerate(parts) if part is Ellipsis), len(parts))
+    parts[gap : gap + 1] = [slice(None)] * (len(shape) - len(parts) + (gap < len(parts)))
+    if len(parts) != len(shape):
+        return None
+    picks: list[Pick] = []
+    result, has_list = [], False
+    for part, length in zip(parts, shape, strict=True):
+        pick: Pick | None = None
+        if type(part) is slice:
+            try:
+                pick = range(length)[part]
+            except (TypeError, ValueError):
+                return None
+            if not 0 < pick.step < 2**62:
+                return None
+        elif type(part) is int or isinstance(part, np.integer):
+            if not -length <= (at := int(part)) < length:
+                return None
+            picks.append(range(at % length, at % length + 1))
+            continue
+        elif isinstance(part, list | np.ndarray) and not has_list:
+            pick, has_list = _listed(part, length), True
+        if pick is None or not len(pick):
+            return None
+        picks.append(pick)
+        result.append(len(pick))
+    return picks, tuple(result)
+
+
+def chunks_along(pick: Pick, chunk: int) -> range | list[int]:
+    """Which chunks along an axis hold a pick."""
+    if isinstance(pick, range) and pick.step <= chunk:
+        return range(pick[0] // chunk, pick[-1] // chunk + 1)
+    return np.unique(np.asarray(pick) // chunk).tolist()  # type: ignore[no-any-return]
