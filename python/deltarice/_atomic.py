@@ -1,44 +1,23 @@
-"""Opening input, and making output appear whole or not at all."""
+"""Makes output appear whole or not at all."""
 
+import filecmp
 import hashlib
 import os
 import secrets
-from collections.abc import Iterable, Iterator
+import shutil
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NoReturn
 
-import h5py
-
 from ._failure import Failure, printable
+from ._system import sync_file, sync_folder
 
 PARTIAL_SUFFIX = ".deltarice-partial"
 
-# Blocks may straddle the input's chunks, which should not be decompressed twice for that.
-_CHUNK_CACHE = {"rdcc_nbytes": 64 << 20, "rdcc_nslots": 10007}
-
-
 _unfinished: set[Path] = set()
-
-
-def open_input(path: Path) -> h5py.File:
-    if path.is_dir():
-        raise Failure("it is a folder, not a file")
-    if path.exists() and not path.is_file():
-        raise Failure("it is not a regular file")
-    path.open("rb").close()
-    if not h5py.is_hdf5(path):
-        raise Failure("it is not an HDF5 file")
-    try:
-        return h5py.File(path, "r", **_CHUNK_CACHE)
-    except OSError as error:
-        if "truncated file" in str(error):
-            raise Failure("the file is truncated") from None
-        if isinstance(error, BlockingIOError) or "already open for write" in str(error):
-            raise Failure(
-                "another program is writing it, or was killed doing so (see `h5clear -s`)"
-            ) from None
-        raise
+before_abandoning: list[Callable[[], object]] = []
+"""For those who have other processes write output."""
 
 
 def check_target(source: Path, target: Path, force: bool) -> None:
@@ -59,14 +38,6 @@ def _partial_prefix(name: str) -> str:
     return "." + hashlib.sha256(os.fsencode(name)).hexdigest()[:16]
 
 
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
 @contextmanager
 def atomic_output(source: Path, target: Path, force: bool) -> Iterator[Path]:
     """Gives a hidden file to fill and check. If that succeeds, it is renamed to `target`."""
@@ -81,11 +52,10 @@ def atomic_output(source: Path, target: Path, force: bool) -> Iterator[Path]:
         raise Failure(f"cannot write in {printable(target.parent)}: {error.strerror}") from None
     try:
         yield partial
-        _sync(partial)
+        sync_file(partial)
         check_target(source, target, force)
         partial.replace(target)
-        with suppress(OSError):  # Some file systems cannot sync a folder.
-            _sync(target.parent)
+        sync_folder(target.parent)
     finally:
         partial.unlink(missing_ok=True)
         _unfinished.discard(partial)
@@ -96,6 +66,9 @@ def abandon(status: int) -> NoReturn:
 
     Not through `atexit`: HDF5 crashes there if it was left with a file that it could not close.
     """
+    for action in before_abandoning:
+        with suppress(OSError):
+            action()
     for partial in list(_unfinished):
         with suppress(OSError):
             partial.unlink()
@@ -108,3 +81,9 @@ def remove_partials(folder: Path, finished: Iterable[str]) -> None:
     for path in folder.glob(f".*{PARTIAL_SUFFIX}"):
         if path.name.rsplit(".", 2)[0] in prefixes:
             path.unlink(missing_ok=True)
+
+
+def copy_bytes(source: Path, partial: Path) -> None:
+    shutil.copyfile(source, partial)
+    if not filecmp.cmp(source, partial, shallow=False):
+        raise Failure("the copy differs, so it was discarded")

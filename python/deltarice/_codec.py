@@ -22,18 +22,29 @@ def raw_bytes(array: NDArray[Any]) -> NDArray[np.uint8]:
     return np.ascontiguousarray(array).reshape(-1).view(np.uint8)
 
 
-def _dataset_options(dataset: h5py.Dataset) -> Options:
+def _dataset_options(dataset: h5py.Dataset) -> tuple[Options, bool, bool]:
+    """The options, and whether fletcher32 comes before the filter and after it."""
     if not isinstance(dataset, h5py.Dataset):
         raise TypeError(
             f"deltarice: filter must be DeltaRice, Adaptive or a dataset, not {dataset!r}"
         )
     filters = pipeline(dataset)
-    if [number for number, _ in filters] != [FILTER_ID]:
+    numbers, checksum = [number for number, _ in filters], h5py.h5z.FILTER_FLETCHER32
+    if numbers not in ([FILTER_ID], [FILTER_ID, checksum], [checksum, FILTER_ID]):
         raise ValueError(
-            f"deltarice: the chunks of {dataset.name} pass through the filters "
-            f"{[number for number, _ in filters]}, and not through {FILTER_ID} alone"
+            f"deltarice: the chunks of {dataset.name} pass through the filters {numbers}, "
+            f"and not through {FILTER_ID} alone or with fletcher32"
         )
-    return filters[0][1]
+    return dict(filters)[FILTER_ID], numbers[0] == checksum, numbers[-1] == checksum
+
+
+def without_fletcher32(chunk: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    """Checks the checksum, and takes it off."""
+    a, b, c, d = _native.fletcher32(chunk[:-4])
+    # HDF5 also accepts the byte order that it wrote before 1.6.3.
+    if chunk[-4:].tolist() not in ([a, b, c, d], [b, a, d, c]):
+        raise ValueError("deltarice: damaged chunk: it fails its fletcher32 checksum")
+    return chunk[:-4]
 
 
 def encode(array: ArrayLike, filter: DeltaRice | Adaptive | h5py.Dataset = _DEFAULT) -> bytes:
@@ -41,17 +52,21 @@ def encode(array: ArrayLike, filter: DeltaRice | Adaptive | h5py.Dataset = _DEFA
 
     With a dataset as `filter`, it uses that dataset's options, and `array` must be one whole chunk.
     """
-    array = np.asarray(array)
+    array, before, after = np.asarray(array), False, False
     if isinstance(filter, DeltaRice | Adaptive):
         options = _native.stored_options(filter.filter_options, array.dtype, array.shape)
     else:
-        options = _dataset_options(filter)
+        options, before, after = _dataset_options(filter)
         if (array.shape, array.dtype) != (filter.chunks, filter.dtype):
             raise ValueError(
                 f"deltarice: a chunk of {filter.name} is {filter.chunks} of {filter.dtype}, "
                 f"not {array.shape} of {array.dtype}"
             )
-    return _native.encode(options, raw_bytes(array))
+    data = raw_bytes(array)
+    if before:
+        data = np.append(data, np.frombuffer(_native.fletcher32(data), np.uint8))
+    chunk = _native.encode(options, data)
+    return chunk + _native.fletcher32(np.frombuffer(chunk, np.uint8)) if after else chunk
 
 
 def decode(
@@ -66,13 +81,15 @@ def decode(
     The result is flat int16, unless `dtype` and `shape` say otherwise or `filter` is a dataset.
     """
     if isinstance(filter, DeltaRice | Adaptive):
-        options = decoding_options(filter)
+        options, before, after = decoding_options(filter), False, False
     else:
-        options = _dataset_options(filter)
+        options, before, after = _dataset_options(filter)
         dtype = filter.dtype if dtype is None else dtype
         shape = filter.chunks if shape is None else shape
     dtype = np.dtype(np.int16 if dtype is None else dtype)
-    data = _native.decode(options, raw_bytes(np.asarray(memoryview(chunk))))  # type: ignore[arg-type]
+    stored = raw_bytes(np.asarray(memoryview(chunk)))  # type: ignore[arg-type]
+    data = _native.decode(options, without_fletcher32(stored) if after else stored)
+    data = without_fletcher32(data) if before else data
     try:
         return data.view(dtype).reshape(-1 if shape is None else shape)
     except ValueError:

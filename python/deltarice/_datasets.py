@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import _hdf5
+from ._filters import FILTER_ID, classic_fields
 from ._native import Options
 
 Shape = tuple[int, ...]
@@ -36,9 +37,33 @@ def skips_edge_chunks(dcpl: _hdf5.ObjectID) -> bool:
     return _hdf5.get("H5Pget_chunk_opts", dcpl) != (0,)
 
 
+def stored_settings(dataset: h5py.Dataset) -> dict[str, Any]:
+    options = dict(pipeline(dataset)).get(FILTER_ID)
+    if options is None:
+        return {"format": None}
+    common = {"options": options, "chunks": dataset.chunks, "fletcher32": dataset.fletcher32}
+    m, length, taps = classic_fields(options)
+    if m == 0:
+        return {"format": "adaptive", **common}
+    return {"format": "classic", "m": m, "length": length, "taps": taps, **common}
+
+
 def origins(shape: Shape, block: Shape) -> Iterator[Shape]:
     """The corners of the blocks that cover `shape`."""
     return itertools.product(*map(range, [0] * len(shape), shape, block))
+
+
+def clipped(origin: Shape, block: Shape, shape: Shape) -> Block:
+    return origin, tuple(
+        min(size, end - at) for at, size, end in zip(origin, block, shape, strict=True)
+    )
+
+
+def slices(block: Block, corner: Shape | None = None) -> tuple[slice, ...]:
+    """The index of a block, in an array that starts at `corner`."""
+    origin, shape = block
+    starts = origin if corner is None else map(int.__sub__, origin, corner)
+    return tuple(slice(at, at + size) for at, size in zip(starts, shape, strict=True))
 
 
 def read_in_parts(
@@ -85,7 +110,11 @@ def chunk_origins(dataset: h5py.Dataset) -> Iterable[Shape]:
     if not is_sparse(dataset):
         return origins(dataset.shape, dataset.chunks)
     listed: list[Shape] = []
-    dataset.id.chunk_iter(lambda info: listed.append(info.chunk_offset))
+    if hasattr(dataset.id, "chunk_iter"):
+        dataset.id.chunk_iter(lambda info: listed.append(info.chunk_offset))
+    else:  # Before HDF5 1.10.10. Each call walks the index from its start.
+        count = dataset.id.get_num_chunks()
+        listed = [dataset.id.get_chunk_info(index).chunk_offset for index in range(count)]
     # HDF5, up to 2.0 at least, can list wrong corners when an axis after the first is unlimited.
     if None not in dataset.maxshape[1:] or all(_is_stored(dataset, at) for at in listed):
         return listed

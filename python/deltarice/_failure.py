@@ -21,6 +21,8 @@ def printable(name: object) -> str:
 
 def cause_of(error: BaseException) -> str:
     text = str(error.args[0] if isinstance(error, KeyError) and error.args else error)
+    if "unable to lock file" in text and not isinstance(error, BlockingIOError):
+        return "this disk cannot lock files: set HDF5_USE_FILE_LOCKING=FALSE"
     # HDF5 wraps a system error in several lines of offsets and addresses.
     in_text = re.search(r"errno = (\d+)", text)
     if number := int(in_text[1]) if in_text else getattr(error, "errno", None):

@@ -1,13 +1,14 @@
 """Reads an even sample of an array or dataset that is too large to read whole."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from ._datasets import Block, chunk_origins, is_sparse, read_in_parts
+from ._datasets import Block, Shape, chunk_origins, is_sparse, read_in_parts, slices
 
 SAMPLE_BYTES = 4 << 20
 _MOST_PIECES = 64
@@ -20,13 +21,11 @@ def sample(data: Any) -> NDArray[Any]:
     chunks = data.chunks if isinstance(data, h5py.Dataset) else None
 
     def read(block: Block) -> NDArray[Any]:
-        return np.asarray(
-            data[tuple(slice(at, at + size) for at, size in zip(*block, strict=True))]
-        )
+        return np.asarray(data[slices(block)])
 
     if not data.shape or data.size * data.dtype.itemsize <= SAMPLE_BYTES:
         whole = read_in_parts(((0,) * len(data.shape), data.shape), chunks, read)
-        return whole.reshape(-1, next((size for size in whole.shape[::-1] if size > 1), 1))
+        return as_rows(whole, whole.shape)
 
     count = _MOST_PIECES
     if chunks and data.id.get_create_plist().get_nfilters():
@@ -41,17 +40,26 @@ def sample(data: Any) -> NDArray[Any]:
     for size in reversed(extent):
         piece.insert(0, max(1, min(size, room)))
         room //= size
-    grid = [-(-size // part) for size, part in zip(data.shape, piece, strict=True)]
-    places = len(origins) or math.prod(grid)
-    count = min(count, places)
+    places = spread(data.shape, tuple(piece), count, origins)
+    pieces = [read_in_parts((origin, tuple(piece)), chunks, read) for origin in places]
+    # `dtype`, because NumPy would otherwise change the byte order.
+    return as_rows(np.stack(pieces, dtype=data.dtype), tuple(piece))
 
-    pieces = []
+
+def as_rows(values: NDArray[Any], shape: Shape) -> NDArray[Any]:
+    """In rows as long as the fastest axis of `shape` that is longer than 1."""
+    return values.reshape(-1, next((size for size in shape[::-1] if size > 1), 1))
+
+
+def spread(shape: Shape, piece: Shape, count: int, corners: Sequence[Shape] = ()) -> list[Shape]:
+    """Origins for up to `count` pieces from all over `shape`, or from among `corners`."""
+    grid = [-(-size // part) for size, part in zip(shape, piece, strict=True)]
+    places = len(corners) or math.prod(grid)
+    count = min(count, places)
+    origins = []
     for index in range(count):
         # One from each stretch, at a place that cannot fall into step with the rows.
         place = min(places - 1, int((index + index * 0.618034 % 1) * places / count))
-        origin = origins[place] if origins else np.multiply(np.unravel_index(place, grid), piece)
-        starts = np.minimum(origin, np.subtract(data.shape, piece))
-        pieces.append(read_in_parts((tuple(starts), tuple(piece)), chunks, read))
-    # `dtype`, because NumPy would otherwise change the byte order.
-    rows = np.stack(pieces, dtype=data.dtype)
-    return rows.reshape(-1, next((size for size in piece[::-1] if size > 1), 1))
+        origin = corners[place] if corners else np.multiply(np.unravel_index(place, grid), piece)
+        origins.append(tuple(np.minimum(origin, np.subtract(shape, piece)).tolist()))
+    return origins

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from . import _native
 from ._codec import raw_bytes
+from ._direct.datasets import fast
 from ._filters import DeltaRice, classic_fields, integer
 from ._native import Options
 from ._sampling import sample
@@ -33,7 +34,7 @@ class Tuning:
         return self.filter.taps
 
 
-def _prepare(array: NDArray[Any], filter: DeltaRice) -> tuple[Options, NDArray[np.int16]]:
+def prepare(array: NDArray[Any], filter: DeltaRice) -> tuple[Options, NDArray[np.int16]]:
     """The options for `array` as one chunk, and its bytes as the 16-bit words the filter sees."""
     options = _native.stored_options(filter.filter_options, array.dtype, array.shape)
     return options, np.require(raw_bytes(array).view("<i2"), np.int16, "A")
@@ -41,7 +42,7 @@ def _prepare(array: NDArray[Any], filter: DeltaRice) -> tuple[Options, NDArray[n
 
 def cost(array: ArrayLike, filter: DeltaRice) -> int:
     """The exact size in bits of `array` as one chunk."""
-    return _native.cost(*_prepare(np.asarray(array), filter))
+    return _native.cost(*prepare(np.asarray(array), filter))
 
 
 def tune(
@@ -56,11 +57,11 @@ def tune(
     No guess is needed. With `start`, it runs the published search from those taps instead, changing
     each by at most `step` in a move; `step=0` keeps the taps and finds only `m`.
     """
-    source: Any = data if isinstance(data, h5py.Dataset) else np.asarray(data)
+    source: Any = fast(data) if isinstance(data, h5py.Dataset) else np.asarray(data)
     if not source.size:
         raise ValueError("deltarice: there are no samples to tune on")
     first = DeltaRice(length=length) if start is None else DeltaRice(length=length, taps=start)
-    options, samples = _prepare(sample(source), first)
+    options, samples = prepare(sample(source), first)
     if start is None:
         found = _native.tune(samples, classic_fields(options)[1])
     else:

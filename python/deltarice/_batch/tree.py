@@ -1,9 +1,8 @@
 """Whole folders: which files there are, the task for each, and the totals."""
 
-import filecmp
+import multiprocessing
+import multiprocessing.connection
 import os
-import shutil
-import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -12,12 +11,13 @@ from pathlib import Path
 
 import h5py
 
-from .._atomic import PARTIAL_SUFFIX, atomic_output, open_input, remove_partials
-from .._cli.report import Report, change_text, name_of, progress_bar
-from .._cli.verify import bad_chunk_lines, verify
-from .._copy.convert import convert
-from .._copy.plan import Settings
-from .._failure import Failure, blame, printable
+from .._atomic import PARTIAL_SUFFIX, atomic_output, before_abandoning, copy_bytes, remove_partials
+from .._failure import Failure, blame
+from .._input import open_input
+from .._report import Report, name_of, progress_bar
+
+Job = Callable[[Path, Path | None], Report]
+"""The work on one HDF5 file, given its output's path if it has one. Its report has a `status`."""
 
 # A file with such a name and no HDF5 signature is damaged, not some other kind of file.
 _HDF5_SUFFIXES = {".h5", ".hdf5", ".he5", ".lh5"}
@@ -31,7 +31,8 @@ class Task:
     name: Path
     output: Path | None
     """The root of the mirror, or None to verify."""
-    settings: Settings
+    job: Job
+    force: bool
 
     def failed(self, cause: str) -> Report:
         return {"file": name_of(self.root / self.name), "status": "failed", "error": cause}
@@ -65,8 +66,7 @@ class Task:
     def _verify(self) -> Report:
         if self._inner_link() or not self._is_hdf5():
             return {"status": "ignored"}
-        report = verify(self.root / self.name)
-        return report | {"status": "failed" if report["bad_chunks"] else "verified"}
+        return self.job(self.root / self.name, None)
 
     def _mirror(self, target: Path) -> Report:
         source = self.root / self.name
@@ -74,13 +74,13 @@ class Task:
             with blame(target):
                 if target.is_symlink() and os.readlink(target) == link:
                     return {"status": "skipped"}
-                if self.settings.force:
+                if self.force:
                     target.unlink(missing_ok=True)
                 target.symlink_to(link)
             return {"status": "copied"}
 
         is_hdf5 = self._is_hdf5()
-        if target.exists() and not self.settings.force:
+        if target.exists() and not self.force:
             # Outputs appear only when finished, but this one may not be from this input.
             with blame(f"{target} exists, and --force would replace it"):
                 if target.stat().st_mtime_ns < min(source.stat().st_mtime_ns, time.time_ns()):
@@ -89,16 +89,9 @@ class Task:
                     open_input(target).close()
             return {"status": "skipped"}
         if is_hdf5:
-            report = convert(source, target, self.settings)
-            sizes = {key: report[key] for key in ("bytes_before", "bytes_after")}
-            reasons = Counter(
-                entry["left_alone"] for entry in report["datasets"] if "left_alone" in entry
-            )
-            return {"status": "converted", **sizes, "left_alone": dict(reasons)}
-        with blame(source), atomic_output(source, target, self.settings.force) as partial:
-            shutil.copyfile(source, partial)
-            if not filecmp.cmp(source, partial, shallow=False):
-                raise Failure("the copy differs, so it was discarded")
+            return self.job(source, target)
+        with blame(source), atomic_output(source, target, self.force) as partial:
+            copy_bytes(source, partial)
         return {"status": "copied"}
 
 
@@ -124,7 +117,26 @@ def _names(root: Path, output: Path | None) -> list[str]:
     return [os.path.relpath(name, root) for name in names]
 
 
-def run_tree(root: Path, output: Path | None, settings: Settings, runner: Runner) -> Report:
+def _stop_and_sweep(outputs: Iterable[Path]) -> None:
+    """A signal to the whole group ends the workers before they can remove their own files."""
+    for child in multiprocessing.active_children():
+        child.kill()
+        multiprocessing.connection.wait([child.sentinel], timeout=10)
+    names: dict[Path, list[str]] = {}
+    for path in outputs:
+        names.setdefault(path.parent, []).append(path.name)
+    for folder, unfinished in names.items():
+        remove_partials(folder, unfinished)
+
+
+def run_tree(
+    root: Path,
+    output: Path | None,
+    job: Job,
+    force: bool,
+    runner: Runner,
+    on_report: Callable[[Report], None],
+) -> Report:
     # Absolute, because a cluster's workers have other working folders.
     root, output = root.absolute(), output and output.absolute()
     if output:
@@ -132,12 +144,22 @@ def run_tree(root: Path, output: Path | None, settings: Settings, runner: Runner
         if first.is_relative_to(second) or second.is_relative_to(first):
             raise Failure("the input and output folders must not lie one inside the other")
     start, names, files = time.monotonic(), _names(root, output), []
-    with progress_bar("files", len(names), True, " files") as bar:
-        for report in runner(Task(root, Path(name), output, settings) for name in names):
+    unfinished: dict[str, Path] = {}
+
+    def tasks() -> Iterator[Task]:
+        for name in names:
+            if output:
+                unfinished[name_of(root / name)] = output / name
+            yield Task(root, Path(name), output, job, force)
+
+    before_abandoning.append(lambda: _stop_and_sweep(list(unfinished.values())))
+    with progress_bar("files", len(names), True, " files") as progress:
+        for report in runner(tasks()):
             files.append(report)
-            for line in [report["error"]] if "error" in report else bad_chunk_lines(report):
-                bar.write(f"deltarice: {line}", file=sys.stderr)
-            bar.update()
+            if report["status"] != "failed":
+                unfinished.pop(report["file"], None)
+            on_report(report)
+            progress(1)
     for folder, _, present in os.walk(output) if output else ():
         remove_partials(Path(folder), present)
 
@@ -150,21 +172,3 @@ def run_tree(root: Path, output: Path | None, settings: Settings, runner: Runner
         "seconds": time.monotonic() - start,
     }
     return {"files": sorted(files, key=lambda report: report["file"]), "totals": totals}
-
-
-def tree_text(report: Report) -> list[str]:
-    totals = report["totals"]
-    reasons: Counter[str] = sum(
-        (Counter(file.get("left_alone")) for file in report["files"]), Counter()
-    )
-    statuses = ("converted", "copied", "verified", "ignored", "skipped", "failed")
-    counts = ", ".join(f"{totals[status]} {status}" for status in statuses if status in totals)
-    amount = f"{totals['chunks']} chunks read" if "chunks" in totals else change_text(totals)
-    return [
-        *(
-            f"Datasets left alone: {count} ({printable(reason)})"
-            for reason, count in reasons.items()
-        ),
-        f"{totals['files']} files: {counts}",
-        f"{amount} in {totals['seconds']:.1f} s",
-    ]

@@ -12,13 +12,10 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessP
 from contextlib import ExitStack
 
 from .._atomic import abandon
-from .._cli.report import Report
 from .._failure import Failure, cause_of, printable
+from .._report import Report
+from .._system import cpu_count
 from .tree import Task
-
-
-def cpu_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _share_cpus(jobs: int) -> None:
@@ -42,6 +39,7 @@ def _end_with_parent() -> None:
 
     # Ctrl-C reaches the whole group, and is the parent's to answer.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, lambda number, _frame: abandon(128 + number))
     threading.Thread(target=watch, daemon=True).start()
 
 

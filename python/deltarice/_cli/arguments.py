@@ -2,8 +2,8 @@
 
 import argparse
 import re
-from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 from .. import DeltaRice
 from .._failure import cause_of
@@ -27,9 +27,12 @@ def _m(text: str) -> int:
     return _checked(m=_whole_number(text)).m
 
 
+def _items(text: str) -> list[str]:
+    return re.split(r"\s*,\s*|\s+", text.strip().strip("[]()").strip().removesuffix(","))
+
+
 def _taps(text: str) -> tuple[int, ...]:
-    parts = re.split(r"\s*,\s*|\s+", text.strip().strip("[]()").strip().removesuffix(","))
-    taps = _checked(taps=tuple(map(_whole_number, parts))).taps
+    taps = _checked(taps=tuple(map(_whole_number, _items(text)))).taps
     if abs(taps[0]) != 1:
         raise argparse.ArgumentTypeError(
             f"the first tap is {taps[0]}: only 1 or -1 is lossless on any data"
@@ -43,6 +46,28 @@ def _jobs(text: str) -> int:
     return jobs
 
 
+def _chunks(text: str) -> tuple[int, ...] | str:
+    if text.strip().lower() == "keep":
+        return "keep"
+    parts = _items(re.sub(r"\s*[xX\N{MULTIPLICATION SIGN}]\s*", ",", text))
+    lengths = tuple(map(_whole_number, parts))
+    # "1,024" is more likely one number than two.
+    if min(lengths) < 1 or any(part.startswith("0") for part in parts[1:]):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not allowed: give ROWS, a length for each axis as in 32,8192, or 'keep'"
+        )
+    return lengths
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        # Imported late, because it would slow every other command's start.
+        from importlib.metadata import version
+
+        print(f"deltarice {version('deltarice')}")
+        parser.exit()
+
+
 def parse(words: list[str] | None) -> argparse.Namespace:
     # No abbreviations: a later option could make one ambiguous, and break a script.
     parser = argparse.ArgumentParser(
@@ -50,7 +75,7 @@ def parse(words: list[str] | None) -> argparse.Namespace:
         description="Lossless compression of waveforms in HDF5 files.",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=f"deltarice {version('deltarice')}")
+    parser.add_argument("--version", action=_Version, nargs=0, help="print the version")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str, source: str | None) -> argparse.ArgumentParser:
@@ -92,6 +117,16 @@ def parse(words: list[str] | None) -> argparse.Namespace:
         "--adaptive",
         action="store_true",
         help="use the adaptive format, for all large numeric datasets; the original cannot read it",
+    )
+    compress.add_argument(
+        "--chunks",
+        type=_chunks,
+        metavar="ROWS|A,B,...|keep",
+        help="the rows in a chunk, its whole shape, or the shape that it has",
+    )
+    compress.add_argument("--checksum", action="store_true", help="add fletcher32")
+    decompress.add_argument(
+        "--gzip", action="store_true", help="use shuffle and gzip, which every reader has"
     )
     compress.add_argument(
         "--decode-legend",

@@ -6,19 +6,17 @@ import signal
 import sys
 from argparse import Namespace
 from collections.abc import Callable
-from functools import partial
 
 from .. import PLUGIN_PATH
 from .._atomic import abandon, remove_partials
-from .._batch import workers
-from .._batch.tree import Runner, run_tree, tree_text
 from .._copy.convert import convert
 from .._copy.legend import require_lh5io
 from .._copy.plan import Settings
 from .._failure import Failure
+from .._report import Report, complain
 from .arguments import parse
 from .inspect import inspect, inspection_text
-from .report import Report, conversion_text
+from .report import conversion_text, tree_text
 from .tune import tune, tuning_text
 from .verify import verification_text, verify
 
@@ -26,22 +24,13 @@ ToText = Callable[[Report], list[str]]
 
 
 def _settings(arguments: Namespace) -> Settings:
-    if arguments.command == "verify":
-        return Settings()
-    common = {"force": arguments.force, "datasets": tuple(arguments.dataset)}
-    if arguments.command == "decompress":
-        return Settings(decompress=True, **common)
-    if arguments.decode_legend:
+    given = {
+        name: value for name, value in vars(arguments).items() if name in Settings.__annotations__
+    }
+    if given.get("decode_legend"):
         require_lh5io()
-    own = {name: getattr(arguments, name) for name in ("m", "taps", "adaptive", "decode_legend")}
-    return Settings(**common, **own)
-
-
-def _runner(arguments: Namespace) -> Runner:
-    if arguments.scheduler:
-        jobs = arguments.jobs or workers.cpu_count()
-        return partial(workers.on_cluster, scheduler=arguments.scheduler, jobs=jobs)
-    return partial(workers.in_processes, jobs=arguments.jobs or 1)
+    datasets = tuple(getattr(arguments, "dataset", ()))
+    return Settings(decompress=arguments.command == "decompress", datasets=datasets, **given)
 
 
 def _run(arguments: Namespace) -> tuple[Report, ToText]:
@@ -54,13 +43,17 @@ def _run(arguments: Namespace) -> tuple[Report, ToText]:
 
     settings, output = _settings(arguments), getattr(arguments, "output", None)
     if os.path.isdir(arguments.input):
-        return run_tree(arguments.input, output, settings, _runner(arguments)), tree_text
+        from .folders import run_folder
+
+        return run_folder(arguments, output, settings), tree_text
     if arguments.scheduler and os.path.exists(arguments.input):
         raise Failure("--scheduler shares out the files of a folder, and the input is not one")
     if output is None:
         return verify(arguments.input, show_progress=True), verification_text
     report = convert(arguments.input, output, settings, show_progress=True)
     remove_partials(output.parent, [output.name])
+    for warning in report["warnings"]:
+        complain(f"warning: {warning}")
     return report, conversion_text
 
 
@@ -86,4 +79,5 @@ def main(words: list[str] | None = None) -> int:
     text = json.dumps(report, indent=2) if arguments.json else "\n".join(to_text(report))
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding))
-    return int(bool(report.get("bad_chunks") or report.get("totals", {}).get("failed")))
+    problems = [report.get(key) for key in ("bad_chunks", "not_checked", "unreadable")]
+    return int(any(problems) or bool(report.get("totals", {}).get("failed")))

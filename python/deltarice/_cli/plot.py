@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from .. import DeltaRice, cost
 from .._codec import raw_bytes
 from .._failure import printable
-from .report import Report
+from .._report import Report
 
 
 def _draw_dataset(axes: Any, entry: Report, rows: NDArray[Any]) -> None:

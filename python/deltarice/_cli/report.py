@@ -1,31 +1,13 @@
-"""What the commands print. Each builds a Report, which `--json` prints as it is."""
+"""The text of the reports."""
 
-import os
 from collections import Counter
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
-
-from tqdm import tqdm
 
 from .._failure import printable
-
-Report = dict[str, Any]
+from .._report import Report
 
 # A reason that applies to more datasets than this is printed once, with their number.
 _MOST_NAMED = 20
-
-
-def name_of(path: bytes | Path) -> str:
-    return os.fsdecode(path)
-
-
-def progress_bar(label: str, total: int | None, wanted: bool, unit: str = "B") -> tqdm:
-    """A bar on stderr, if that is a terminal."""
-    hidden = None if wanted else True
-    return tqdm(
-        desc=label, total=total, unit=unit, unit_scale=unit == "B", leave=False, disable=hidden
-    )
 
 
 def size_text(size: float) -> str:
@@ -59,6 +41,20 @@ def change_text(report: Report) -> str:
     return f"{size_text(before)} -> {size_text(after)} ({percent(after, before)})"
 
 
+def _adaptive_advice(entries: Sequence[Report]) -> list[str]:
+    better = [entry for entry in entries if "adaptive_saving" in entry]
+    better.sort(key=lambda entry: -entry["adaptive_saving"] * entry["bytes_after"])
+    lines = [
+        f"--adaptive would save {entry['adaptive_saving']:.0%} more on {printable(entry['name'])}"
+        for entry in better[:3]
+    ]
+    if len(better) > len(lines):
+        lines.append(
+            f"--adaptive would save over 10% more on {len(better) - len(lines)} others (see --json)"
+        )
+    return lines
+
+
 def conversion_text(report: Report) -> list[str]:
     reasons = Counter(entry.get("left_alone") for entry in report["datasets"])
     rows: list[Sequence[object]] = [("dataset", "before", "after", "size", "")]
@@ -79,5 +75,38 @@ def conversion_text(report: Report) -> list[str]:
             )
     return [
         *table(rows, "<>>><"),
+        *_adaptive_advice(report["datasets"]),
         f"{printable(report['output'])}: {change_text(report)}, verified",
+    ]
+
+
+def problem_lines(report: Report) -> list[str]:
+    """What `verify` found wrong with a file, or could not check."""
+    lines = [
+        f"{bad['dataset']}: chunk at {bad['offset']}: {bad['cause']}"
+        for bad in report.get("bad_chunks", [])
+    ]
+    lines += [
+        f"{each['dataset']}: not checked: {each['cause']}" for each in report.get("not_checked", [])
+    ]
+    return [printable(f"{report['file']}: {line}") for line in lines]
+
+
+def tree_text(report: Report) -> list[str]:
+    totals = report["totals"]
+    reasons: Counter[str] = sum(
+        (Counter(file.get("left_alone")) for file in report["files"]), Counter()
+    )
+    better = sum(file.get("adaptive_would_save", 0) for file in report["files"])
+    statuses = ("converted", "copied", "verified", "ignored", "skipped", "failed")
+    counts = ", ".join(f"{totals[status]} {status}" for status in statuses if status in totals)
+    amount = f"{totals['chunks']} chunks read" if "chunks" in totals else change_text(totals)
+    return [
+        *(
+            f"Datasets left alone: {count} ({printable(reason)})"
+            for reason, count in reasons.items()
+        ),
+        *([f"Datasets on which --adaptive would save over 10% more: {better}"] if better else []),
+        f"{totals['files']} files: {counts}",
+        f"{amount} in {totals['seconds']:.1f} s",
     ]

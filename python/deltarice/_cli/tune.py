@@ -7,20 +7,23 @@ from typing import Any
 import h5py
 from numpy.typing import NDArray
 
-from .. import FILTER_ID, Adaptive, DeltaRice, _native, cost, encode
+from .. import FILTER_ID, DeltaRice, _native, cost
 from .. import tune as find_best
-from .._atomic import atomic_output, open_input
-from .._copy.blocks import fast_chunks
-from .._copy.plan import obstacle
+from .._atomic import atomic_output
+from .._copy.chunking import fastest_axis
+from .._copy.estimate import Trial, Wishes
+from .._copy.plan import Settings, obstacle, shapes_to_try
+from .._copy.samples import DatasetSamples, written_bytes
 from .._copy.walk import dataset_paths, open_dataset, select
+from .._datasets import Shape
 from .._failure import Failure, blame, printable
-from .._sampling import sample
-from .report import Report, name_of, table
+from .._input import open_input
+from .._report import Report, name_of
+from .report import table
 
 
-def _paste(name: str, dataset: h5py.Dataset, filter: DeltaRice) -> Report:
-    chunks = fast_chunks(dataset.shape, dataset.dtype.itemsize)
-    options = _native.stored_options(filter.filter_options, dataset.dtype, chunks)
+def _paste(name: str, dataset: h5py.Dataset, filter: DeltaRice, chunks: Shape) -> Report:
+    options = _native.stored_options(filter.filter_options, dataset.id.get_type(), chunks)
     listed = ", ".join(f"{value}u" if value >= 2**31 else str(value) for value in options)
     layout = f"{name}:CHUNK={'x'.join(map(str, chunks))}"
     user_filter = f"{name}:UD={FILTER_ID},0,{len(options)},{','.join(map(str, options))}"
@@ -31,11 +34,18 @@ def _paste(name: str, dataset: h5py.Dataset, filter: DeltaRice) -> Report:
     }
 
 
-def _entry(name: str, dataset: h5py.Dataset, rows: NDArray[Any]) -> Report:
-    best = find_best(rows)
-    words = rows.nbytes / 2
+def _entry(name: str, dataset: h5py.Dataset) -> tuple[Report, NDArray[Any]]:
+    """The report on a dataset, and the sample that it rests on."""
+    trial = Trial(DatasetSamples(dataset))
+    shapes = shapes_to_try(dataset, trial, Settings(), named=False)
+    chunks = trial.best(shapes, Wishes()).chunks if len(shapes) > 1 else shapes[0]
+    rows = trial.rows(chunks).view(dataset.dtype.base)
+    best, words = find_best(rows), rows.nbytes / 2
+    adaptive = trial.best(shapes, Wishes(adaptive=True))
     return {
         "name": name,
+        "chunks": chunks,
+        "time_axis": fastest_axis(chunks),
         "m": best.m,
         "taps": best.taps,
         "bits_per_sample": best.bits_per_sample,
@@ -44,9 +54,11 @@ def _entry(name: str, dataset: h5py.Dataset, rows: NDArray[Any]) -> Report:
             for found in sorted((best, *best.alternatives), key=lambda found: len(found.taps))
         ],
         "default_bits_per_sample": cost(rows, DeltaRice()) / words,
-        "adaptive_bits_per_sample": 8 * len(encode(rows, Adaptive())) / words,
-        "settings": _paste(name, dataset, best.filter),
-    }
+        "adaptive_bits_per_sample": 16
+        * adaptive.bytes
+        / written_bytes(trial.samples, adaptive.chunks),
+        "settings": _paste(name, dataset, best.filter, chunks),
+    }, rows
 
 
 def tune(path: Path, pattern: str | None, picture: Path | None, force: bool) -> Report:
@@ -60,8 +72,8 @@ def tune(path: Path, pattern: str | None, picture: Path | None, force: bool) -> 
                 dataset = open_dataset(file, name)
                 if reason := obstacle(dataset, adaptive=bool(named), named=bool(named)):
                     continue
-                rows = sample(dataset)
-                entries.append(_entry(name_of(name), dataset, rows))
+                entry, rows = _entry(name_of(name), dataset)
+                entries.append(entry)
                 if len(drawn) < 4:
                     drawn.append((entries[-1], rows))
         if not entries:
@@ -78,6 +90,12 @@ def tune(path: Path, pattern: str | None, picture: Path | None, force: bool) -> 
     return {"file": name_of(path), "datasets": entries, "plot": picture and name_of(picture)}
 
 
+def _axis_note(entry: Report) -> str:
+    if entry["time_axis"] == len(entry["chunks"]) - 1:
+        return ""
+    return f": time runs along axis {entry['time_axis']}, so a chunk holds one channel"
+
+
 def tuning_text(report: Report) -> list[str]:
     lines = []
     for entry in report["datasets"]:
@@ -92,7 +110,7 @@ def tuning_text(report: Report) -> list[str]:
         rows.append(("adaptive", 0, entry["adaptive_bits_per_sample"], note))
         cells = [(taps, m, f"{bits:.3f}", f"{bits / 16:.1%}", note) for taps, m, bits, note in rows]
         lines += [
-            printable(entry["name"]),
+            printable(entry["name"]) + _axis_note(entry),
             *table([("taps", "m", "bits/sample", "size", ""), *cells], "<>>><"),
             "",
         ]

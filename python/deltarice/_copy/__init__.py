@@ -1,1 +1,4 @@
 """Copies an HDF5 file with new storage for some datasets, and checks the copy."""
+
+# In every process that runs a part of the command, input may use the common plugins.
+import hdf5plugin  # noqa: F401

@@ -3,80 +3,44 @@
 Objects and links come first. Attributes and values follow, when every reference has its target.
 """
 
+import ctypes
 import secrets
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from ctypes import c_int64, c_void_p
 from pathlib import Path
 
 import h5py
-from h5py import h5a, h5d, h5f, h5g, h5l, h5o, h5p, h5r, h5t
+from h5py import h5a, h5d, h5g, h5i, h5l, h5o, h5p, h5r, h5s, h5t
 
+from .. import _hdf5
 from .._datasets import pipeline
 from .._failure import Failure, blame
+from .._hdf5 import DEFAULT, ObjectID
+from .._report import Progress
 from . import values
-from .blocks import written_blocks
+from .blocks import Writer, read_blocks
+from .creation import copy_group_properties, create_like
+from .elsewhere import is_elsewhere
 from .legend import DecodedWaveforms
-from .plan import Storage, is_elsewhere
-from .walk import Link, ObjectID, address, attribute_names, links, open_dataset
+from .plan import Storage
+from .samples import DatasetSamples
+from .values import Values
+from .walk import Link, address, attribute_names, open_dataset
 
 Change = Storage | DecodedWaveforms
-Progress = Callable[[int], object]
-
-
-def _copy_ordering(source: ObjectID, plist: ObjectID) -> None:
-    """A group's own creation list holds addresses in its file, so it cannot be used again."""
-    original = source.get_create_plist()
-    plist.set_link_creation_order(original.get_link_creation_order())
-    plist.set_attr_creation_order(original.get_attr_creation_order())
-    plist.set_obj_track_times(False)
-
-
-def user_block(file: h5py.File) -> bytes:
-    with open(file.filename, "rb") as raw:
-        return raw.read(file.userblock_size)
-
-
-@contextmanager
-def _create_like(source: h5py.File, path: Path) -> Iterator[h5py.File]:
-    fcpl, fapl = h5p.create(h5p.FILE_CREATE), h5p.create(h5p.FILE_ACCESS)
-    fcpl.set_userblock(source.userblock_size)
-    _copy_ordering(h5g.open(source.id, b"/"), fcpl)
-    # The oldest format that holds large attributes, unless the input needs a newer reader anyway.
-    is_recent = source.id.get_create_plist().get_version()[0] >= 3
-    fapl.set_libver_bounds(h5f.LIBVER_V110 if is_recent else h5f.LIBVER_V18, h5f.LIBVER_LATEST)
-    # With nothing held back, a full disk fails the write and not some later close.
-    fapl.set_cache(0, 1, 0, 1.0)
-    fapl.set_sieve_buf_size(0)
-    with h5py.File(h5f.create(bytes(path), h5f.ACC_TRUNC, fcpl=fcpl, fapl=fapl)) as file:
-        yield file
-    with path.open("r+b") as raw:
-        raw.write(user_block(source))
 
 
 def copy_file(
-    source: h5py.File, path: Path, changes: Mapping[bytes, Change], progress: Progress
+    source: h5py.File,
+    links: Sequence[Link],
+    path: Path,
+    changes: Mapping[bytes, Change],
+    at_hand: Mapping[bytes, Values],
+    progress: Progress,
 ) -> None:
-    with _create_like(source, path) as target:
-        _Copier(source, target, changes, progress).run()
-
-
-def file_links(file: h5py.File, changes: Mapping[bytes, Change]) -> list[Link]:
-    """The links to copy: none from inside a group that becomes a dataset."""
-    return list(links(file, enters=lambda path: path not in changes))
-
-
-def object_paths(file: h5py.File, found: list[Link]) -> dict[int, bytes]:
-    paths = [b"/", *(link.path for link in found if link.is_first)]
-    return {h5o.get_info(file.id, path).addr: path for path in paths}
-
-
-def referenced_path(
-    reference: h5py.Reference, file: h5py.File, paths: Mapping[int, bytes]
-) -> bytes:
-    path = paths.get(address(h5r.dereference(reference, file.id)))
-    if path is None:
-        raise Failure("a reference to an object with no name cannot be copied faithfully")
-    return path
+    """`at_hand` has the values of some of the changed datasets, which need not be read again."""
+    with create_like(source, path) as target:
+        _Copier(source, target, changes, at_hand, progress).run(links)
 
 
 def _hdf5_can_copy(dataset: h5py.Dataset) -> bool:
@@ -84,19 +48,22 @@ def _hdf5_can_copy(dataset: h5py.Dataset) -> bool:
     datatype = dataset.id.get_type()
     if datatype.committed() or values.has_references(datatype):
         return False
-    has_fill = dataset.id.get_create_plist().fill_value_defined() == h5d.FILL_VALUE_USER_DEFINED
-    return not has_fill or values.is_self_contained(datatype)
+    if values.is_self_contained(datatype):
+        return True
+    # It decodes chunks of variable-length values.
+    DatasetSamples(dataset).check_chunks()
+    return bool(dataset.id.get_create_plist().fill_value_defined() != h5d.FILL_VALUE_USER_DEFINED)
 
 
 def _open_for_writing(file: h5py.File, path: bytes) -> h5py.Dataset:
     dataset = open_dataset(file, path)
-    if dataset.chunks != dataset.maxshape or pipeline(dataset):
+    if pipeline(dataset) or dataset.chunks != dataset.maxshape:
         return dataset
     # HDF5 2.0 can lose an only chunk that is unfiltered, unless that passes through the cache.
     dapl = h5p.create(h5p.DATASET_ACCESS)
     dapl.set_chunk_cache(1, 2**32, 1.0)
     dataset.id.close()
-    return h5py.Dataset(h5d.open(file.id, path, dapl))
+    return h5py.Dataset(h5d.open(file.id, path, dapl), readonly=True)
 
 
 class _Copier:
@@ -105,16 +72,18 @@ class _Copier:
         source: h5py.File,
         target: h5py.File,
         changes: Mapping[bytes, Change],
+        at_hand: Mapping[bytes, Values],
         progress: Progress,
     ) -> None:
         self.source, self.target, self.changes, self.progress = source, target, changes, progress
-        self.links = file_links(source, changes)
-        self.paths = object_paths(source, self.links)
+        self.at_hand = at_hand
+        self.paths = {address(h5o.open(source.id, b"/")): b"/"}
         self.named_types: dict[int, ObjectID] = {}
         self.unfilled: set[bytes] = set()
 
-    def run(self) -> None:
-        for link in self.links:
+    def run(self, links: Sequence[Link]) -> None:
+        self.paths |= {link.address or 0: link.path for link in links if link.is_first}
+        for link in links:
             with blame(link.path):
                 self.create(link)
         for path in self.paths.values():
@@ -135,12 +104,12 @@ class _Copier:
             h5o.link(change.write(self.target, self.progress).id, target, path, lcpl=lcpl)
         elif isinstance(item := h5o.open(self.source.id, path), h5g.GroupID):
             gcpl = h5p.create(h5p.GROUP_CREATE)
-            _copy_ordering(item, gcpl)
+            copy_group_properties(item, gcpl)
             h5g.create(target, path, lcpl=lcpl, gcpl=gcpl)
         elif isinstance(item, h5t.TypeID):
             h5o.link(self.datatype(item), target, path, lcpl=lcpl)
         else:
-            self.create_dataset(h5py.Dataset(item), path, change, lcpl)
+            self.create_dataset(h5py.Dataset(item, readonly=True), path, change, lcpl)
 
     def create_dataset(
         self, dataset: h5py.Dataset, path: bytes, storage: Storage | None, lcpl: ObjectID
@@ -176,7 +145,7 @@ class _Copier:
             twin.commit(self.target.id, temporary)
             self.target.id.unlink(temporary)
             self.named_types[address(original)] = twin
-            if address(original) not in self.paths and h5a.get_num_attrs(original):
+            if address(original) not in self.paths and attribute_names(original):
                 raise Failure(
                     "a named type with attributes and no name cannot be copied faithfully"
                 )
@@ -193,27 +162,54 @@ class _Copier:
             self.target.id.set_comment(path, comment)
         if path in self.unfilled:
             copy.close()
-            self.copy_values(h5py.Dataset(original), _open_for_writing(self.target, path))
+            self.copy_values(
+                open_dataset(self.source, path), _open_for_writing(self.target, path), path
+            )
 
     def copy_attribute(self, original: ObjectID, owner: ObjectID, name: bytes) -> None:
-        copy = h5a.create(owner, name, self.datatype(original.get_type()), original.get_space())
-        if (content := values.read_attribute(original)) is not None:
-            values.replace_references(content, self.reference)
-            values.write_attribute(copy, content)
+        datatype, space = original.get_type(), original.get_space()
+        # h5py has no way to pass on the creation list, which says whether the name is UTF-8.
+        acpl = c_int64(_hdf5.call("H5Aget_create_plist", original, result=c_int64))
+        try:
+            arguments = owner, name, self.datatype(datatype), space, acpl, DEFAULT
+            copy = h5a.AttrID(_hdf5.call("H5Acreate2", *arguments, result=c_int64))
+        finally:
+            _hdf5.call("H5Pclose", acpl)
+        values.has_references(datatype)  # It refuses the kind that cannot even be read safely.
+        with values.freeing(values.read_attribute(original, datatype), datatype) as content:
+            values.for_each_reference(content, datatype, self.redirect)
+            values.write_attribute(copy, datatype, content)
 
-    def copy_values(self, original: h5py.Dataset, copy: h5py.Dataset) -> None:
-        for block in written_blocks(original, copy.chunks):
-            content = values.read_block(original, block)
-            values.replace_references(content, self.reference)
-            values.write_block(copy, block, content)
-            self.progress(content.nbytes)
-        copy.flush()
+    def copy_values(self, original: h5py.Dataset, copy: h5py.Dataset, path: bytes) -> None:
+        writer = Writer(copy)
+        if (whole := self.at_hand.get(path)) is not None:
+            writer.write(((0,) * whole.ndim, whole.shape), whole)
+            self.progress(whole.nbytes)
+        elif original.size and original.id.get_storage_size():
+            samples, folder = DatasetSamples(original), Path(self.target.filename).parent
+            for block, content in read_blocks(samples, copy.chunks, folder):
+                with values.freeing(content, samples.datatype):
+                    values.for_each_reference(content, samples.datatype, self.redirect)
+                    writer.write(block, content)
+                self.progress(content.nbytes)
+            copy.flush()
 
-    def reference(self, original: h5py.Reference) -> h5py.Reference:
-        if not original:
-            return original
-        path = referenced_path(original, self.source, self.paths)
-        if isinstance(original, h5py.RegionReference):
-            region = h5r.get_region(original, self.source.id)
-            return h5r.create(self.target.id, path, h5r.DATASET_REGION, region)
-        return h5r.create(self.target.id, path, h5r.OBJECT)
+    def redirect(self, place: int, is_region: bool) -> None:
+        """Makes the reference at this place in memory point into the copy."""
+        stored, pointer = ctypes.string_at(place, 12 if is_region else 8), c_void_p(place)
+        if not stored.strip(b"\0") or stored[:8] == b"\xff" * 8:
+            return
+        kind, region = h5r.OBJECT, c_int64(-1)
+        target = c_int64.from_address(place).value
+        if is_region:
+            kind = h5r.DATASET_REGION
+            found = _hdf5.call(
+                "H5Rdereference2", self.source.id, DEFAULT, kind, pointer, result=c_int64
+            )
+            target = address(h5i.wrap_identifier(found))
+            region = h5s.SpaceID(
+                _hdf5.call("H5Rget_region", self.source.id, kind, pointer, result=c_int64)
+            )
+        if target not in self.paths:
+            raise Failure("a reference to an object with no name cannot be copied faithfully")
+        _hdf5.call("H5Rcreate", pointer, self.target.id, self.paths[target], kind, region)

@@ -1,17 +1,20 @@
 """Waveforms in LEGEND's own codecs, decoded with legend-lh5io into ordinary datasets."""
 
 import importlib.util
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import Adaptive
+from .. import Adaptive, fast
 from .._failure import Failure
-from .blocks import fast_chunks
-from .plan import Settings, classic_filter
+from .._report import Progress
+from .blocks import BLOCK_BYTES
+from .chunking import row_chunks
+from .plan import Settings, asked_chunks
+from .samples import DatasetSamples
 
 _CODECS = ("radware_sigcompress", "uleb128_zigzag_diff")
 _ENCODED = "array_of_encoded_equalsized_arrays"
@@ -33,6 +36,10 @@ def codec_of(group: h5py.Group) -> str | None:
     return _text(group, "codec") if is_encoded else None
 
 
+def is_encoded(file: h5py.File, path: bytes) -> bool:
+    return bool(h5py.h5a.exists(file.id, b"codec", obj_name=path) and codec_of(file[path]))
+
+
 def has_equal_lengths(group: h5py.Group) -> bool:
     return _text(group, "datatype").startswith(_ENCODED)
 
@@ -45,36 +52,38 @@ class DecodedWaveforms:
 
     def __init__(self, group: h5py.Group, settings: Settings) -> None:
         self.group = group
+        for part in ("encoded_data/flattened_data", "encoded_data/cumulative_length"):
+            DatasetSamples(group[part]).check_chunks()
         self.shape = len(group["encoded_data/cumulative_length"]), int(group["decoded_size"][()])
-        self.chunks = fast_chunks(self.shape, 2)
+        # Never narrower than the decoder's type, whatever the values: legend-lh5io reads later
+        # files into the first one's array, and clips what does not fit.
+        is_empty = 0 in self.shape
+        self.dtype: np.dtype[Any] = np.dtype(np.int32) if is_empty else self._read(0, 1).dtype
+        asked = isinstance(settings.chunks, tuple) and asked_chunks(
+            settings.chunks, self.shape, (None, self.shape[1]), self.dtype.itemsize
+        )
+        self.chunks = asked or row_chunks(self.shape, self.dtype.itemsize)
+        self.checksum = settings.checksum or group["encoded_data/flattened_data"].fletcher32
 
-        # The type depends on every value, so this pass decodes them all.
-        self.dtype: np.dtype[Any] = np.dtype(np.int32)
-        low, high, excerpts = 0, 0, []
-        every = max(1, self.shape[0] // self.chunks[0])
-        for index, (_, rows) in enumerate(self._blocks()):
-            low, high, self.dtype = min(low, rows.min()), max(high, rows.max()), rows.dtype
-            excerpts.append(rows[index % every :: every].copy())
-        for narrow in ("<i2", "<u2"):
-            if np.iinfo(narrow).min <= low and high <= np.iinfo(narrow).max:
-                self.dtype = np.dtype(narrow)
-
-        self.filter: Any = Adaptive()
-        if excerpts and self.dtype.itemsize == 2 and not settings.adaptive:
-            self.filter = classic_filter(np.concatenate(excerpts).astype(self.dtype), settings)[0]
-
-    def _blocks(self) -> Iterator[tuple[slice, NDArray[Any]]]:
+    def _read(self, start: int, count: int) -> NDArray[Any]:
         import lh5
 
-        for start in range(0, self.shape[0] if self.shape[1] else 0, self.chunks[0]):
-            count = min(self.chunks[0], self.shape[0] - start)
-            try:
-                rows = lh5.read(self.group.name, self.group.file, start_row=start, n_rows=count).nda
-            except Exception as error:  # It raises its own kinds, and failed assertions.
-                raise Failure(f"legend-lh5io cannot decode it: {error!r}") from error
-            yield slice(start, start + count), rows
+        try:
+            return np.asarray(
+                lh5.read(self.group.name, self.group.file, start_row=start, n_rows=count).nda
+            )
+        except Exception as error:  # It raises its own kinds, and failed assertions.
+            raise Failure(f"legend-lh5io cannot decode it: {error!r}") from error
 
-    def write(self, file: h5py.File, progress: Callable[[int], object]) -> h5py.Dataset:
+    def _blocks(self) -> Iterator[tuple[slice, NDArray[Any]]]:
+        step = self.chunks[0] * max(
+            1, BLOCK_BYTES // (self.chunks[0] * max(1, self.shape[1]) * self.dtype.itemsize)
+        )
+        for start in range(0, self.shape[0] if self.shape[1] else 0, step):
+            count = min(step, self.shape[0] - start)
+            yield slice(start, start + count), self._read(start, count)
+
+    def write(self, file: h5py.File, progress: Progress) -> h5py.Dataset:
         """Writes the dataset, as yet without a name."""
         dataset = file.create_dataset(
             None,
@@ -82,18 +91,18 @@ class DecodedWaveforms:
             self.dtype,
             chunks=self.chunks,
             maxshape=(None, self.shape[1] or None),
-            compression=self.filter,
-            fletcher32=self.group["encoded_data/flattened_data"].fletcher32,
+            compression=Adaptive(),
+            fletcher32=self.checksum,
         )
         dataset.attrs["datatype"] = _text(self.group, "datatype").replace(_ENCODED, _DECODED, 1)
         for where, rows in self._blocks():
-            dataset[where] = rows.astype(self.dtype)
+            fast(dataset)[where] = rows
             progress(rows.size * self.dtype.itemsize)
         return dataset
 
-    def matches(self, dataset: h5py.Dataset, progress: Callable[[int], object]) -> bool:
+    def matches(self, dataset: h5py.Dataset, progress: Progress) -> bool:
         for where, rows in self._blocks():
-            if not np.array_equal(dataset[where], rows):
+            if dataset.dtype != rows.dtype or not np.array_equal(dataset[where], rows):
                 return False
             progress(rows.size * self.dtype.itemsize)
         return bool(dataset.shape == self.shape)

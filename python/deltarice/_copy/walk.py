@@ -6,12 +6,10 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 import h5py
-from h5py import h5, h5a, h5g, h5l, h5o, h5p
+from h5py import h5, h5a, h5d, h5g, h5l, h5o, h5p
 
 from .._failure import Failure, blame, printable
-
-ObjectID = Any
-"""One of h5py's low-level objects."""
+from .._hdf5 import ObjectID
 
 
 @dataclass(frozen=True)
@@ -19,12 +17,14 @@ class Link:
     path: bytes
     kind: int
     character_set: int
-    target: object
+    target: Any
     """A soft or external link's value. For a hard link, the first path found to its object."""
+    object_type: int | None = None
+    address: int | None = None
 
     @property
     def is_first(self) -> bool:
-        return self.kind == h5l.TYPE_HARD and self.target == self.path
+        return bool(self.kind == h5l.TYPE_HARD and self.target == self.path)
 
 
 def address(item: ObjectID) -> int:
@@ -37,9 +37,10 @@ def _index(tracking: int) -> int:
 
 def attribute_names(item: ObjectID) -> list[bytes]:
     names: list[bytes] = []
-    if h5a.get_num_attrs(item):
-        order = _index(item.get_create_plist().get_attr_creation_order())
-        h5a.iterate(item, names.append, index_type=order)
+    # Never by their count, which HDF5 gives as 0 for the object headers of some other writers.
+    h5a.iterate(item, names.append)
+    if len(names) > 1 and item.get_create_plist().get_attr_creation_order():
+        names.sort(key=lambda name: h5a.get_info(item, name).corder)
     return names
 
 
@@ -57,35 +58,37 @@ def links(file: h5py.File, enters: Callable[[bytes], bool] = lambda _: True) -> 
         inner = []
         for name in names:
             path, info = folder + b"/" + name, group.links.get_info(name)
+            found: tuple[int, ...] = ()
             with blame(path):
                 if info.type == h5l.TYPE_HARD:
                     details = h5o.get_info(group, name)
-                    target = first_paths.setdefault(details.addr, path)
+                    target, found = (
+                        first_paths.setdefault(details.addr, path),
+                        (details.type, details.addr),
+                    )
                     if target == path and details.type == h5o.TYPE_GROUP:
                         inner.append(path)
                 elif info.type in (h5l.TYPE_SOFT, h5l.TYPE_EXTERNAL):
                     target = group.links.get_val(name)
                 else:
                     raise Failure("a user-defined link cannot be handled")
-            yield Link(path, info.type, info.cset, target)
+            yield Link(path, info.type, info.cset, target, *found)
         folders.extend(filter(enters, reversed(inner)))
 
 
-def is_dataset(file: h5py.File, path: bytes) -> bool:
-    return bool(h5o.get_info(file.id, path).type == h5o.TYPE_DATASET)
-
-
 def open_dataset(file: h5py.File, path: bytes) -> h5py.Dataset:
-    return h5py.Dataset(h5o.open(file.id, path))
+    return h5py.Dataset(h5d.open(file.id, path), readonly=True)
 
 
 def dataset_paths(file: h5py.File) -> list[bytes]:
-    return [link.path for link in links(file) if link.is_first and is_dataset(file, link.path)]
+    return [
+        link.path for link in links(file) if link.is_first and link.object_type == h5o.TYPE_DATASET
+    ]
 
 
 def select(file: h5py.File, patterns: Sequence[str], paths: Sequence[bytes]) -> set[bytes]:
     """Those of `paths` that a pattern names, through any link, or matches with wildcards."""
-    by_address = {h5o.get_info(file.id, path).addr: path for path in paths}
+    by_address = {h5o.get_info(file.id, path).addr: path for path in paths if patterns}
     selected = set()
     for pattern in patterns:
         absolute = "/" + pattern.strip("/")

@@ -1,0 +1,38 @@
+"""What a command found, and its progress while it works."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+Report = dict[str, Any]
+"""`--json` prints it as it is."""
+
+Progress = Callable[[int], object]
+
+
+def name_of(path: bytes | Path) -> str:
+    return os.fsdecode(path)
+
+
+@contextmanager
+def progress_bar(
+    label: str, total: int | None, wanted: bool, unit: str = "B"
+) -> Iterator[Progress]:
+    """A bar on stderr, if that is a terminal."""
+    if not (wanted and sys.stderr.isatty()):
+        yield lambda _: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc=label, total=total, unit=unit, unit_scale=unit == "B", leave=False) as bar:
+        yield bar.update
+
+
+def complain(line: str) -> None:
+    """Prints a line on stderr, above any bar."""
+    from tqdm import tqdm
+
+    tqdm.write(f"deltarice: {line}", file=sys.stderr)
