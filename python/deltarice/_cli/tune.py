@@ -45,7 +45,7 @@ def _entry(name: str, dataset: h5py.Dataset) -> tuple[Report, NDArray[Any]]:
     return {
         "name": name,
         "chunks": chunks,
-        "time_axis": fastest_axis(chunks),
+        "time_axis": fastest_axis(shapes[-1]),
         "m": best.m,
         "taps": best.taps,
         "bits_per_sample": best.bits_per_sample,
@@ -91,9 +91,9 @@ def tune(path: Path, pattern: str | None, picture: Path | None, force: bool) -> 
 
 
 def _axis_note(entry: Report) -> str:
-    if entry["time_axis"] == len(entry["chunks"]) - 1:
-        return ""
-    return f": time runs along axis {entry['time_axis']}, so a chunk holds one channel"
+    axis, chunks = entry["time_axis"], entry["chunks"]
+    note = f": time runs along axis {axis}" if axis < len(chunks) - 1 else ""
+    return note + (", so a chunk holds one channel" if note and chunks[-1] == 1 else "")
 
 
 def tuning_text(report: Report) -> list[str]:

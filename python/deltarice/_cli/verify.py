@@ -18,7 +18,7 @@ def _fault(dataset: h5py.Dataset, unfilter: Unfilter, origin: Shape) -> str | No
     datatype = dataset.id.get_type()
     try:
         # Not through HDF5 first, which trusts a chunk's size and drops a filter's message.
-        decoded = unfilter.decode(origin, *dataset.id.read_direct_chunk(origin))
+        decoded = unfilter.read(origin)
         if decoded is None or any(map(values.is_variable, values.parts(datatype))):
             block = clipped(origin, dataset.chunks, dataset.shape)
             with values.freeing(values.read_block(dataset, datatype, block), datatype):

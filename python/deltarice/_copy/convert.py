@@ -18,7 +18,7 @@ from .check.compare import compare_files
 from .copy import Change, copy_file
 from .creation import is_recent
 from .plan import WOULD_NOT_SHRINK, Settings, Storage, decide, footprint
-from .samples import DatasetSamples
+from .samples import DatasetSamples, OtherDamage
 from .unfilter import Unfilter
 from .values import Values
 from .walk import links, open_dataset, select
@@ -92,7 +92,7 @@ class _Plan:
                 (path, *each) for each in dict.fromkeys(elsewhere.named_files(dataset))
             ]
             if FILTER_ID in dict(pipeline(dataset)) and not Unfilter(dataset).missing_filter():
-                DatasetSamples(dataset).check_chunks()
+                DatasetSamples(dataset).check_chunks(OtherDamage)
         elif decision.values is None and is_sparse(dataset):
             count = dataset.id.get_num_chunks() * math.prod(dataset.chunks)
         self._add(path, dataset, decision.outcome, count * dataset.id.get_type().get_size())

@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Protocol
 
 import h5py
@@ -19,6 +20,19 @@ from .values import Values
 
 # Chunks that a block cuts through are kept for the next block.
 _KEPT_BYTES = 48 << 20
+
+
+class OtherDamage(ValueError):
+    """A chunk does not decode, which HDF5 would notice too."""
+
+
+@contextmanager
+def _naming(origin: Shape) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        kind = WrongSize if isinstance(error, WrongSize) else OtherDamage
+        raise kind(f"chunk at {origin}: {cause_of(error)}") from None
 
 
 class Samples(Protocol):
@@ -66,23 +80,20 @@ class DatasetSamples:
             self._copy_chunk(origin, block, out)
         return out
 
-    def check_chunks(self) -> None:
-        """Makes it safe for HDF5 to read the dataset."""
+    def check_chunks(self, *tolerated: type[Exception]) -> None:
+        """Makes it safe for HDF5 to read the dataset: no chunk has the wrong size."""
         if self._is_trusted or not self._unfilter:
             return
-        item, size = self.dataset.id, self._unfilter.chunk_bytes
-        if self.chunks or item.get_storage_size() != item.get_num_chunks() * size:
+        if self.chunks or self._unfilter.has_odd_plain_chunks:
             for origin in chunk_origins(self.dataset):
-                self._decode(origin, *item.read_direct_chunk(origin))
-        self._is_trusted = True
+                with suppress(*tolerated), _naming(origin):
+                    self._unfilter.read(origin)
+        self._is_trusted = not tolerated
 
     def _decode(self, origin: Shape, mask: int, chunk: bytes) -> Values | None:
         assert self._unfilter
-        try:
+        with _naming(origin):
             data = self._unfilter.decode(origin, mask, chunk)
-        except ValueError as error:
-            kind = WrongSize if isinstance(error, WrongSize) else ValueError
-            raise kind(f"chunk at {origin}: {cause_of(error)}") from None
         is_usable = data is not None and self._is_self_contained
         return (
             np.ndarray(self.dataset.chunks, values.raw_dtype(self.datatype), data)

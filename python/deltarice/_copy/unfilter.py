@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from functools import cached_property
 
 import h5py
 import numpy as np
@@ -65,6 +66,21 @@ class Unfilter:
             sizes = h5i.get_file_id(dataset.id).get_create_plist().get_sizes()
             element_bytes = _stored_size(datatype, sizes[0])
         self.chunk_bytes: int = math.prod(dataset.chunks) * element_bytes
+
+    @cached_property
+    def has_odd_plain_chunks(self) -> bool:
+        item = self.dataset.id
+        return (
+            not self.filters and item.get_storage_size() != item.get_num_chunks() * self.chunk_bytes
+        )
+
+    def read(self, origin: Shape) -> Bytes | None:
+        """Reads and decodes a chunk that was written."""
+        # HDF5 would read an unfiltered chunk at the size that it should have.
+        info = self.has_odd_plain_chunks and self.dataset.id.get_chunk_info_by_coord(origin)
+        if info and info.size != self.chunk_bytes:
+            raise self._wrong_size(info.size)
+        return self.decode(origin, *self.dataset.id.read_direct_chunk(origin))
 
     def missing_filter(self) -> int | None:
         return next((number for number, _ in self.filters if not h5z.filter_avail(number)), None)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from ctypes import c_char_p, c_size_t, c_ssize_t, c_uint64, c_void_p
 from typing import Any
 
@@ -48,6 +48,7 @@ class Reader:
         self._number = next(_numbers)
         self._places: NDArray[np.uint64] | None = None
         self._bytes_fetched = 0
+        self._is_frozen = is_frozen(dataset)
         self._descriptor = self._listable_descriptor(dataset)
 
     @property
@@ -136,28 +137,39 @@ class Reader:
     ) -> bool:
         """HDF5 knows of chunks that are still in its cache, and of every driver."""
         strides = [math.prod(grid[axis + 1 :]) for axis in range(len(grid))]
-        if math.prod(grid) >= 2**63:
+        if math.prod(grid) >= 2**63 or not (self._is_frozen or self.storage.takes_any_samples):
             return False
-        chunks: list[bytes] = []
-        places: list[tuple[int, int, int]] = []
-        held, left = 0, math.prod(map(len, wanted))
-        for place in itertools.product(*wanted):
-            try:
-                skipped, chunk = dataset.read_direct_chunk(
-                    tuple(map(int.__mul__, place, self.storage.chunks))
-                )
-            except HDF5_ERRORS:
-                return False
-            if skipped:
-                return False
-            chunks.append(chunk)
-            places.append(
+        waiting = itertools.product(*wanted)
+        while batch := self._fetch(dataset, waiting):
+            rows = [
                 (sum(map(int.__mul__, place, strides)), _native.address_of(chunk), len(chunk))
-            )
-            held, left = held + len(chunk) + 256, left - 1
-            if held >= _BATCH_BYTES or not left:
-                table = np.array(places, np.uint64)
-                if not _served(_read(request, table.ctypes.data, len(table), -1, 0), dataset):
-                    return False
-                chunks, places, held = [], [], 0
-        return True
+                for place, chunk in batch
+            ]
+            places = np.array(rows, np.uint64)
+            if not _served(_read(request, places.ctypes.data, len(places), -1, 0), dataset):
+                return False
+        return batch is not None
+
+    def _fetch(
+        self, dataset: _hdf5.ObjectID, waiting: Iterator[Shape]
+    ) -> list[tuple[Shape, bytes]] | None:
+        """The next few chunks, or None if one is unwritten or skipped a filter."""
+        batch, held = [], 0
+        with _hdf5.LOCK:
+            for place in waiting:
+                # h5py would take the size of a chunk that is dirty in the cache from before its
+                # flush, and overrun its buffer.
+                if not batch and not self._is_frozen:
+                    dataset.flush()
+                try:
+                    skipped, chunk = dataset.read_direct_chunk(
+                        tuple(map(int.__mul__, place, self.storage.chunks))
+                    )
+                except HDF5_ERRORS:
+                    return None
+                if skipped:
+                    return None
+                batch.append((place, chunk))
+                if (held := held + len(chunk) + 256) >= _BATCH_BYTES:
+                    break
+        return batch

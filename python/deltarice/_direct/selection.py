@@ -29,6 +29,7 @@ def _listed(index: list[Any] | NDArray[Any], length: int) -> NDArray[np.intp] | 
 def parse(index: object, shape: Shape) -> tuple[list[Pick], Shape] | None:
     """The picks along each axis and the shape of the result, if that is not empty."""
     parts = list(index) if type(index) is tuple else [index]
+    is_lone_axis = len(shape) == 1 and len(parts) > 1
     gap = next((at for at, part in enumerate(parts) if part is Ellipsis), len(parts))
     parts[gap : gap + 1] = [slice(None)] * (len(shape) - len(parts) + (gap < len(parts)))
     if len(parts) != len(shape):
@@ -51,6 +52,8 @@ def parse(index: object, shape: Shape) -> tuple[list[Pick], Shape] | None:
             continue
         elif isinstance(part, list | np.ndarray) and not has_list:
             pick, has_list = _listed(part, length), True
+            if is_lone_axis and getattr(part, "dtype", None) == np.bool_:
+                return None  # h5py refuses a 1-D dataset's mask beside an ellipsis.
         if pick is None or not len(pick):
             return None
         picks.append(pick)
