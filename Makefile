@@ -16,7 +16,7 @@ WITH_PLUGIN := HDF5_PLUGIN_PATH="$$PWD/target/plugin"
 
 .NOTPARALLEL:
 .PHONY: build package demo install lint fuzz bench bench-scale
-.PHONY: test test-rust test-plugin test-package test-gpu test-fpga test-mpi
+.PHONY: test test-rust test-plugin test-package test-oldest test-gpu test-fpga test-mpi
 
 build:
 	cargo build --release --locked
@@ -58,6 +58,20 @@ test-package: package .venv/test.done
 	scripts/apt-install hdf5-tools git
 	$(BIN)/pytest tests/package
 
+# The package's tests again: on the oldest versions that it declares, and on the system's HDF5.
+OLDEST := .venv-oldest/bin
+OTHERS_READERS := install legend readers
+ALONE := tests/package $(OTHERS_READERS:%=--ignore=tests/package/test_%.py)
+test-oldest: package .venv/test.done .venv/system-h5py.done .venv/oldest-extras.done
+	scripts/apt-install hdf5-tools
+	test -x $(OLDEST)/pip || $(PYTHON) -m venv .venv-oldest
+	$(OLDEST)/pip install --quiet --requirement requirements/oldest.txt
+	$(OLDEST)/pip install --quiet --no-deps --force-reinstall .
+	EXPECTED_HDF5=1.14 $(OLDEST)/pytest $(ALONE)
+	PYTHONPATH="$$PWD/.venv/oldest-extras" $(BIN)/pytest tests/package/test_legend.py
+	EXPECTED_HDF5=$$(pkg-config --modversion hdf5) PYTHONPATH="$$PWD/.venv/system-h5py" \
+	    $(BIN)/pytest $(ALONE) --ignore=tests/package/test_folders.py
+
 GPU := --locked --manifest-path examples/gpu/Cargo.toml
 test-gpu: package .venv/test.done
 	scripts/apt-install libhdf5-dev pkg-config pocl-opencl-icd ocl-icd-opencl-dev
@@ -95,6 +109,17 @@ $(BIN)/pip:
 
 .venv/%.done: requirements/%.txt $(wildcard requirements/*) | $(BIN)/pip
 	$(BIN)/pip install --quiet --requirement $<
+	@touch $@
+
+.venv/oldest-extras.done: requirements/oldest-extras.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-deps --upgrade --target .venv/oldest-extras --requirement $<
+	@touch $@
+
+# Unoptimised, which builds in a third of the time.
+.venv/system-h5py.done: | $(BIN)/pip
+	scripts/apt-install libhdf5-dev pkg-config python3-dev
+	CFLAGS="-O0 -g0" $(BIN)/pip install --quiet --no-deps --no-cache-dir --no-binary h5py --upgrade \
+	    --target .venv/system-h5py h5py
 	@touch $@
 
 # The last h5py whose wheels hold HDF5 1.14.

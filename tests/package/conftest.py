@@ -9,6 +9,7 @@ import h5py
 import pytest
 
 os.environ.pop("HDF5_PLUGIN_PATH", None)
+assert h5py.version.hdf5_version.startswith(os.environ.get("EXPECTED_HDF5", ""))
 
 
 @pytest.fixture(scope="session")

@@ -38,7 +38,7 @@ def test_the_originals_vectors(root):
         (DeltaRice(), (8, 3000)),
         (DeltaRice(64, -1), (64, 2**32 - 1)),
         (DeltaRice(np.int64(16), taps=np.array([1, -2, 1])), (16, 3000, 3, 1, 2**32 - 2, 1)),
-        (Adaptive(), (0, 3000, 1, 1)),
+        (Adaptive(), (0, 3000, 1, 1, 240000, 240000)),
     ],
 )
 def test_filters_and_direct_chunks(file, waveforms, filter, stored):
@@ -90,13 +90,13 @@ def test_bad_options(keywords, error, message):
 def test_bad_input(file):
     data = np.arange(100, dtype="i2")
     plain = file.create_dataset("x", data=data, chunks=(50,), compression=DeltaRice())
-    checked = file.create_dataset("y", data=data, compression=DeltaRice(), fletcher32=True)
+    shuffled = file.create_dataset("y", data=data, compression=DeltaRice(), shuffle=True)
     for call, message in [
         (lambda: deltarice.decode(deltarice.encode(data)[:-4]), "damaged chunk"),
         (lambda: deltarice.decode(deltarice.encode(data), shape=(7,)), "holds 200 bytes"),
         (lambda: deltarice.encode(np.zeros(3, "u1")), "a chunk of 3 bytes"),
         (lambda: deltarice.encode(data, plain), r"is \(50,\) of int16"),
-        (lambda: deltarice.encode(data, checked), "32025 alone"),
+        (lambda: deltarice.encode(data, shuffled), "32025 alone"),
         (lambda: deltarice.tune(data[:0]), "no samples"),
     ]:
         with pytest.raises(ValueError, match=message):
@@ -157,3 +157,28 @@ with h5py.File("x.h5", "w") as file:
 def test_the_example(run, root, tmp_path):
     done = run(sys.executable, root / "examples/python/package.py", tmp_path / "x.h5")
     assert done.stdout.endswith("identical\n")
+
+
+@pytest.mark.parametrize("dtype", ["c8", "c16", "i8,i4,i4", "u1,f4", "?", "f2", "g", "S6", ">f8"])
+@pytest.mark.parametrize("filter", [deltarice.Adaptive(), deltarice.DeltaRice()], ids=repr)
+def test_encode_gives_the_bytes_that_hdf5_stores_for_any_type(tmp_path, filter, dtype):
+    data = np.arange(20000).astype(dtype).reshape(20, 1000)
+    with h5py.File(tmp_path / "x", "w") as file:
+        stored = file.create_dataset("x", data=data, chunks=data.shape, compression=filter)
+        assert deltarice.encode(data, filter) == stored.id.read_direct_chunk((0, 0))[1]
+
+
+@pytest.mark.parametrize("comes_first", [False, True])
+@pytest.mark.parametrize("filter", [deltarice.Adaptive(), deltarice.DeltaRice()], ids=repr)
+def test_encode_and_decode_with_fletcher32(tmp_path, waveforms, filter, comes_first):
+    data, dcpl = waveforms(9, 3001), h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    if comes_first:
+        dcpl.set_fletcher32()
+    with h5py.File(tmp_path / "x", "w") as file:
+        options = {"chunks": data.shape, "compression": filter, "fletcher32": not comes_first}
+        dataset = file.create_dataset("x", data=data, dcpl=dcpl, **options)
+        chunk = dataset.id.read_direct_chunk((0, 0))[1]
+        assert deltarice.encode(data, dataset) == chunk
+        assert np.array_equal(deltarice.decode(chunk, dataset), data)
+        with pytest.raises(ValueError, match="damaged"):
+            deltarice.decode(chunk[:999] + bytes([chunk[999] ^ 1]) + chunk[1000:], dataset)

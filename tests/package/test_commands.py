@@ -17,8 +17,6 @@ import numpy as np
 import pytest
 
 import deltarice
-from deltarice import _failure as errors
-from deltarice._copy import convert, plan, values
 
 
 def names(folder):
@@ -61,7 +59,7 @@ def test_compress_tunes_each_dataset_and_says_why_it_left_others(report, cli, mi
     [
         (["--dataset", "a/x", "--dataset", "/small", "-m", "4"], {"/a/x": 4, "/small": 4}),
         (["--dataset", "*/x", "--taps", "[1, -2, 1]"], {"/a/x": 128, "/b/x": 16}),
-        (["--adaptive"], dict.fromkeys(["/a/x", "/b/x", "/floats", "/noise", "/swapped"], 0)),
+        (["--adaptive"], dict.fromkeys(["/a/x", "/b/x", "/floats", "/swapped"], 0)),
     ],
 )
 def test_options_select_and_fix(report, mixed, flags, expected):
@@ -83,6 +81,10 @@ def test_options_select_and_fix(report, mixed, flags, expected):
         (["--taps", "2,-2"], 2, "only 1 or -1"),
         (["--adaptive", "-m", "8"], 2, "no m or taps"),
         (["--dataset", "{y}%s"], 1, "no dataset matches '{y}%s'"),
+        (["--chunks", "0"], 2, "'0' is not allowed"),
+        (["--chunks", "1,024"], 2, "'1,024' is not allowed"),
+        (["--chunks", "big"], 2, "'big' is not a whole number"),
+        (["--chunks", "4,4,4", "--dataset", "x"], 1, "/x: --chunks gives 3 lengths"),
         (["--scheduler", "local"], 1, "files of a folder"),
     ],
 )
@@ -130,18 +132,6 @@ def test_a_full_disk_leaves_nothing(command, mixed, tmp_path, room):
     assert (done.returncode, done.stderr.count("\n")) == (1, 1), done.stderr
     assert done.stderr.endswith("File too large\n")
     assert names(tmp_path) == ["mixed.h5"]
-
-
-def test_a_copy_that_differs_is_discarded(raw, tmp_path, monkeypatch):
-    def write_wrongly(dataset, block, content):
-        content.view("i2")[-1, -1] ^= 1
-        write_block(dataset, block, content)
-
-    write_block = values.write_block
-    monkeypatch.setattr(values, "write_block", write_wrongly)
-    with pytest.raises(errors.Failure, match="/x: the copy differs in its values"):
-        convert.convert(raw, tmp_path / "out", plan.Settings())
-    assert names(tmp_path) == ["raw.h5"]
 
 
 def peak_megabytes(run, *words):

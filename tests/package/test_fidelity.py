@@ -1,15 +1,16 @@
 """`compress` and `decompress` change the storage of waveforms, and nothing else."""
 
+import ctypes
 import re
 
 import h5py
 import hdf5plugin
-import lh5
 import numpy as np
 import pytest
-from h5py import h5a, h5s, h5t
+from h5py import h5a, h5d, h5f, h5p, h5s, h5t
 
 import deltarice
+from deltarice._copy import values
 
 
 def filters(dataset):
@@ -196,13 +197,77 @@ def test_a_reference_that_cannot_be_copied_is_refused_by_name(cli, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["in"]
 
 
-@pytest.mark.parametrize("pattern", ["LDQTA_*_raw.lh5", "l200-p14-*_raw.lh5"])
-def test_real_files(cli, run, real_file, tmp_path, pattern):
-    source = real_file(pattern)
-    cli("compress", source, "small.lh5")
-    cli("decompress", "small.lh5", "plain.lh5")
-    plugins = f"{deltarice.PLUGIN_PATH}:{hdf5plugin.PLUGIN_PATH}"
-    for name in ("small.lh5", "plain.lh5"):
-        assert run("h5diff", source, tmp_path / name, HDF5_PLUGIN_PATH=plugins).stdout == ""
-    table = "geds/raw" if pattern.startswith("LDQTA") else "ch1107202/raw"
-    assert lh5.read(table, tmp_path / "small.lh5") == lh5.read(table, source)
+def test_attributes_that_hdf5_counts_as_none(report, root, tmp_path):
+    # Forced, so that the output is not simply the input's bytes.
+    source = root / "tests/data/uncounted_attributes.h5"
+    with h5py.File(source) as file:
+        name = next(name for name in file if isinstance(file[name], h5py.Dataset))
+    report("compress", source, "out", "--dataset", name, "--adaptive")
+    assert (tmp_path / "out").read_bytes() != source.read_bytes()
+    with h5py.File(tmp_path / "out") as file:
+        assert [dict(item.attrs) for item in file.values()] == [{"gain": 7}] * 4
+
+
+@pytest.mark.parametrize(
+    "base", [h5t.C_S1, h5t.STD_I32BE, h5t.IEEE_F64BE], ids=["MATLAB", "i4", "f8"]
+)
+def test_sequences_keep_their_bytes(cli, run, tmp_path, waveforms, base):
+    """h5py's conversion blanks MATLAB's field names, and swaps big-endian sequences."""
+    kind, space = h5t.vlen_create(base), h5s.create_simple((2,))
+    runs = [
+        ctypes.create_string_buffer(text, len(text)) for text in (b"time[ns]", b"volts in channel")
+    ]
+    pointers = [(len(each) // base.get_size(), ctypes.addressof(each)) for each in runs]
+    sequences = np.array(pointers, np.uintp)
+    with h5py.File(tmp_path / "in", "w") as file:
+        file["s/volts"] = waveforms(9, 9000)
+        named = kind.copy()
+        named.commit(file.id, b"named")
+        attribute = h5a.create(file["s"].id, b"fields", kind, space)
+        values.write_attribute(attribute, kind, sequences)
+        for name, datatype in (b"plain", kind), (b"typed", named):
+            dataset = h5py.Dataset(h5d.create(file.id, name, datatype, space))
+            values.write_block(dataset, kind, ((0,), (2,)), sequences)
+    cli("compress", "in", "out")
+    before, after = (
+        run("h5dump", "-a", "s/fields", "-d", "plain", "-d", "typed", tmp_path / name).stdout
+        for name in ("in", "out")
+    )
+    assert after.splitlines()[1:] == before.splitlines()[1:]
+    assert (tmp_path / "out").read_bytes().count(b"volts in channel") == 3
+
+
+def test_the_files_creation_properties_are_kept(cli, tmp_path, waveforms):
+    fcpl, fapl = h5p.create(h5p.FILE_CREATE), h5p.create(h5p.FILE_ACCESS)
+    fcpl.set_file_space_strategy(h5f.FSPACE_STRATEGY_PAGE, True, 3)
+    fcpl.set_file_space_page_size(16384)
+    fcpl.set_sizes(4, 4)
+    with h5py.File(h5f.create(bytes(tmp_path / "in"), fcpl=fcpl, fapl=fapl)) as file:
+        file["x"] = waveforms(64, 8192)
+        file.create_dataset("words", data=["a", "bc"], compression="gzip")
+    cli("compress", "in", "out")
+    with h5py.File(tmp_path / "out") as file:
+        found = file.id.get_create_plist()
+        assert (found.get_file_space_page_size(), found.get_sizes()) == (16384, (4, 4))
+        assert found.get_file_space_strategy() == (h5f.FSPACE_STRATEGY_PAGE, True, 3)
+        assert filters(file["x"]) == [32025]
+
+
+def test_files_that_the_output_cannot_find_are_named(cli, tmp_path, waveforms, monkeypatch):
+    (tmp_path / "raw").mkdir()
+    monkeypatch.chdir(tmp_path / "raw")
+    with h5py.File("data.h5", "w") as file:
+        file["w"] = waveforms(8, 8192)
+    with h5py.File("master.h5", "w") as file:
+        layout = h5py.VirtualLayout((8, 8192), "i2")
+        layout[:] = h5py.VirtualSource("data.h5", "w", (8, 8192))
+        file.create_virtual_dataset("v", layout)
+        file.create_dataset("e", data=np.arange(9), external=[("plain.bin", 0, 72)])
+        file["l"] = h5py.ExternalLink("data.h5", "w")
+    assert cli("compress", "raw/master.h5", "away.h5").stderr.splitlines() == [
+        "deltarice: warning: /e: the output cannot find its external file plain.bin",
+        "deltarice: warning: /v: the output cannot find its virtual source data.h5",
+        "deltarice: warning: /l: the output cannot find its linked file data.h5",
+    ]
+    assert cli("compress", "raw", "mirror").stderr == ""
+    assert cli("compress", "raw/master.h5", "raw/beside.h5").stderr == ""

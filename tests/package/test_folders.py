@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -203,3 +204,25 @@ def test_dask_arrays_and_xarray_read_in_worker_processes(tmp_path, waveforms, mo
         assert np.array_equal(dask.array.concatenate(parts).compute(), data)
         with xarray.open_dataset(path, engine="h5netcdf", chunks={}) as dataset:
             assert np.array_equal(dataset["x"].sum("time").compute(), data.sum(axis=1))
+
+
+@pytest.mark.parametrize("flags", [[], ["--jobs", "2"], ["--scheduler", "local"]])
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_to_the_whole_group_leaves_no_partial_file(
+    command, tmp_path, waveforms, flags, number
+):
+    (tmp_path / "in").mkdir()
+    with h5py.File(tmp_path / "in/0.h5", "w") as file:
+        file["x"] = np.tile(waveforms(256, 4096), (60, 1))
+    for index in range(1, 8):
+        os.link(tmp_path / "in/0.h5", tmp_path / f"in/{index}.h5")
+    words = [command, "compress", "in", "out", *flags]
+    with subprocess.Popen(
+        words, cwd=tmp_path, start_new_session=True, stderr=subprocess.PIPE
+    ) as process:
+        wait_for(lambda: list(tmp_path.glob("out/.*partial")))
+        os.killpg(process.pid, number)
+        # The pipe closes when the last of the group has ended.
+        assert b"interrupted" in process.stderr.read()
+    assert (process.returncode, list(tmp_path.glob("out/.*partial"))) == (128 + number, [])
+    shutil.rmtree(tmp_path / "in")

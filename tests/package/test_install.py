@@ -1,5 +1,6 @@
 """The ways to install, each into a fresh environment outside the checkout."""
 
+import importlib.metadata
 import shutil
 import sys
 import zipfile
@@ -7,6 +8,8 @@ from pathlib import Path
 
 import h5py
 import pytest
+from packaging.requirements import Requirement
+from packaging.version import Version
 
 CHECK = (
     "import deltarice as d, deltaRice.h5; print(d.decode(d.encode([7] * 3), dtype=int), d.__file__)"
@@ -60,3 +63,17 @@ def test_no_two_paths_collide_on_a_case_insensitive_disk(root):
     for folder in ("include", "python"):
         paths = [str(path).lower() for path in (root / folder).rglob("*")]
         assert len(set(paths)) == len(paths)
+
+
+def test_every_lower_bound_is_one_that_is_tested(root):
+    needs = [Requirement(text) for text in importlib.metadata.requires("deltarice")]
+    lines = [
+        line
+        for name in ("oldest", "oldest-extras")
+        for line in (root / f"requirements/{name}.txt").read_text().split()
+    ]
+    tested = {
+        name: Version(version)
+        for name, version in (line.split("==") for line in lines if "==" in line)
+    }
+    assert {need.name: Version(next(iter(need.specifier)).version) for need in needs} == tested

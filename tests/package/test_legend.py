@@ -1,8 +1,14 @@
+import sys
+
 import h5py
+import hdf5plugin
 import lgdo
 import lh5
 import numpy as np
+import pytest
 from lh5.compression import RadwareSigcompress, ULEB128ZigZagDiff, encode
+
+import deltarice
 
 
 def test_encoded_groups_become_datasets_with_the_same_values(cli, report, tmp_path, waveforms):
@@ -10,13 +16,11 @@ def test_encoded_groups_become_datasets_with_the_same_values(cli, report, tmp_pa
         "unsigned": (
             waveforms(3200, 1400, dtype="u2") + 30000,
             RadwareSigcompress(codec_shift=-32768),
-            "u2",
-            "classic",
         ),
-        "signed": (waveforms(9, 800) - 10000, ULEB128ZigZagDiff(), "i2", "classic"),
-        "wide": (waveforms(9, 800, dtype="i4") * 9, ULEB128ZigZagDiff(), "i4", "adaptive"),
+        "signed": (waveforms(9, 800) - 10000, ULEB128ZigZagDiff()),
+        "wide": (waveforms(9, 800, dtype="i4") * 9, ULEB128ZigZagDiff()),
     }
-    for name, (data, codec, *_) in cases.items():
+    for name, (data, codec) in cases.items():
         values = encode(lgdo.ArrayOfEqualSizedArrays(nda=data), codec)
         lh5.write(lgdo.WaveformTable(values=values, dt=16, dt_units="ns"), name, tmp_path / "in")
         with h5py.File(tmp_path / "in", "a") as file:
@@ -30,9 +34,9 @@ def test_encoded_groups_become_datasets_with_the_same_values(cli, report, tmp_pa
         entry["name"]: entry
         for entry in report("compress", "in", "out", "--decode-legend")["datasets"]
     }
-    for name, (data, _, dtype, format) in cases.items():
+    for name, (data, _) in cases.items():
         entry, values = found[f"/{name}/values"], lh5.read(name, tmp_path / "out").values
-        assert (entry["format"], values.nda.dtype) == (format, dtype)
+        assert values.nda.dtype == lh5.read(name, tmp_path / "in").values.nda.dtype == "i4"
         assert entry["bytes_after"] < entry["bytes_before"]
         assert values.attrs == {"datatype": "array_of_equalsized_arrays<1,1>{real}", "units": "ADC"}
         assert np.array_equal(values.nda, data)
@@ -45,3 +49,47 @@ def test_a_real_file(report, real_file, tmp_path):
     assert len(names) == 12
     for name in names:
         assert np.array_equal(lh5.read(name, tmp_path / "out").nda, lh5.read(name, source).nda)
+
+
+@pytest.mark.parametrize("pattern", ["LDQTA_*_raw.lh5", "l200-p14-*_raw.lh5"])
+def test_real_files(cli, run, real_file, tmp_path, pattern):
+    source = real_file(pattern)
+    cli("compress", source, "small.lh5")
+    cli("decompress", "small.lh5", "plain.lh5")
+    plugins = f"{deltarice.PLUGIN_PATH}:{hdf5plugin.PLUGIN_PATH}"
+    for name in ("small.lh5", "plain.lh5"):
+        assert run("h5diff", source, tmp_path / name, HDF5_PLUGIN_PATH=plugins).stdout == ""
+    table = "geds/raw" if pattern.startswith("LDQTA") else "ch1107202/raw"
+    assert lh5.read(table, tmp_path / "small.lh5") == lh5.read(table, source)
+
+
+def test_decoded_files_read_together_without_clipping(cli, tmp_path, waveforms):
+    (tmp_path / "raw").mkdir()
+    parts = [waveforms(20, 1000, dtype="i4") * gain for gain in (1, 9)]
+    for name, data in zip("ab", parts, strict=True):
+        values = encode(lgdo.ArrayOfEqualSizedArrays(nda=data), ULEB128ZigZagDiff())
+        lh5.write(lgdo.WaveformTable(values=values), "wf", tmp_path / "raw" / name)
+    cli("compress", "raw", "small", "--decode-legend")
+    together = lh5.read("wf", [str(tmp_path / "small" / name) for name in "ab"])
+    assert np.array_equal(together.values.nda, np.concatenate(parts))
+
+
+def test_the_manuals_way_to_widen_what_release_0_1_0_narrowed(run, root, tmp_path, waveforms):
+    data = waveforms(20, 1000)
+    lh5.write(lgdo.WaveformTable(values=data), "wf", tmp_path / "narrow.lh5")
+    run(
+        sys.executable,
+        root / "examples/python/widen_legend.py",
+        tmp_path / "narrow.lh5",
+        "*/values",
+    )
+    values = lh5.read("wf", tmp_path / "narrow.lh5").values
+    assert (values.nda.dtype, np.array_equal(values.nda, data)) == ("i4", True)
+
+
+def test_the_manuals_call_leaves_shuffle_out(report, tmp_path, waveforms):
+    table = lgdo.WaveformTable(values=waveforms(64, 4000))
+    table.values.attrs["hdf5_settings"] = {**deltarice.DeltaRice(), "shuffle": False}
+    lh5.write(table, "wf", tmp_path / "in")
+    (entry,) = report("inspect", "in")["datasets"]
+    assert (entry["pipeline"], entry["ratio"] > 2.5) == (["deltarice"], True)

@@ -175,7 +175,7 @@ def test_a_limit_on_memory_gives_an_error_and_no_abort(python, m):
         size, at = ctypes.c_size_t, lambda array: ctypes.c_void_p(array.ctypes.data)
         chunk, back, written = np.empty(2 * data.nbytes, "u1"), np.empty_like(data), size()
         options = (ctypes.c_uint * 1)({m}), size(1)
-        encoding = *options, at(data), size(data.nbytes), at(chunk), size(chunk.size), ctypes.byref(written)
+        encoding = *options, at(data), size(data.nbytes), at(chunk), size(chunk.size)
         seen, malloc = set(), ctypes.CDLL(None).malloc
         for room in range(0, 8 << 20, 96 << 10):
             if not (child := os.fork()):
@@ -183,7 +183,8 @@ def test_a_limit_on_memory_gives_an_error_and_no_abort(python, m):
                 hoard = []
                 while not room and (block := malloc(size(30000))):
                     hoard.append(block)
-                code = library.deltarice_encode(*encoding) or library.deltarice_decode(
+                code = library.deltarice_encode(*encoding, ctypes.byref(written))
+                code = code or library.deltarice_decode(
                     *options, at(chunk), written, at(back), size(back.nbytes), ctypes.byref(size())
                 )
                 os._exit(-code)

@@ -1,0 +1,354 @@
+"""The direct route gives h5py's answers, and really is taken."""
+
+import io
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import h5py
+import numpy as np
+import pytest
+
+import deltarice
+from deltarice import fast
+from deltarice._direct import reading, route
+
+CLASSIC = deltarice.DeltaRice(8, 2000)
+
+
+@pytest.fixture
+def served(monkeypatch):
+    """Whether each read was served directly."""
+    outcomes, read = [], reading.Reader.read
+    monkeypatch.setattr(
+        reading.Reader, "read", lambda *a: outcomes.append(read(*a)) or outcomes[-1]
+    )
+    return outcomes
+
+
+@pytest.fixture
+def data(waveforms):
+    return waveforms(100, 2000)
+
+
+@pytest.fixture
+def stored(tmp_path, data):
+    def stored(file=(), **keywords):
+        with h5py.File(tmp_path / "x.h5", "w", **dict(file)) as opened:
+            opened.create_dataset(
+                "x", data=data, **{"chunks": (40, 2000), "compression": CLASSIC} | keywords
+            )
+        return tmp_path / "x.h5"
+
+    return stored
+
+
+def outcome(action, *arguments):
+    try:
+        value = action(*arguments)
+    except Exception as error:
+        return type(error)
+    return type(value), value.dtype, value.shape, value.tobytes()
+
+
+def random_index(rng, shape, simple=False):
+    def part(length):
+        start, stop = sorted(rng.integers(-1, length + 2, 2).tolist())
+        kinds = [
+            slice(None),
+            slice(None),
+            slice(max(start, 0), stop),
+            slice(stop // 2, None),
+            int(rng.integers(-length, length)),
+        ]
+        mask = rng.random(length) < rng.choice([0.02, 0.5])
+        others = [
+            slice(start, stop, int(rng.integers(1, 9))),
+            mask,
+            np.flatnonzero(mask),
+            np.flatnonzero(mask).tolist(),
+        ]
+        odd = [
+            ...,
+            None,
+            length,
+            [1, 0],
+            [0, 0],
+            [-1],
+            slice(None, None, -1),
+            True,
+            0.5,
+            np.uint8(0),
+            "a",
+            slice(0, 0),
+        ]
+        choices = kinds if simple else odd if rng.random() < 0.05 else kinds + others
+        return choices[rng.integers(len(choices))]
+
+    parts = [part(length) for length in shape[: rng.integers(1, len(shape) + 1)]]
+    if rng.random() < 0.2:
+        parts.insert(rng.integers(len(parts) + 1), ...)
+    return parts[0] if len(parts) == 1 else tuple(parts)
+
+
+def random_dataset(rng, file, name):
+    rank = rng.integers(1, 5)
+    most = int(rng.choice([300, 60_000, 3_000_000], p=[0.3, 0.62, 0.08]) ** (1 / rank))
+    shape = tuple(rng.integers(1, 2 * most, rank).tolist())
+    chunks = tuple(
+        int(rng.choice([length, rng.integers(-(-length // 6), length + 1)])) for length in shape
+    )
+    dtype = np.dtype(
+        rng.choice(["i2", "i2", "u2", ">i2", "u1", "i4", "f4", ">f8", "c8", "?", "i2,f4"])
+    )
+    filters = [deltarice.Adaptive()]
+    if dtype.itemsize % 2 == 0:
+        length = rng.choice([None, -1, int(rng.integers(20, 3000))])
+        filters += [deltarice.DeltaRice(4, length), deltarice.DeltaRice(16, length, (1, -2, 1))]
+    options = {
+        "chunks": chunks,
+        "compression": filters[rng.integers(len(filters))],
+        "fletcher32": rng.random() < 0.4,
+        "fillvalue": np.array(rng.integers(2)).astype(dtype),
+        "maxshape": tuple(None if rng.random() < 0.2 else length for length in shape),
+    }
+    return [file.create_dataset(f"{name} {twin}", shape, dtype, **options) for twin in "ab"]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_datasets_and_selections_against_h5py(tmp_path, served, seed):
+    rng = np.random.default_rng(seed)
+    with h5py.File(tmp_path / "x", "w", libver=rng.choice(["earliest", "v110"])) as file:
+        for name in range(12):
+            mixed, plain = random_dataset(rng, file, name)
+            for turn in range(8):
+                index = ... if turn == 2 else random_index(rng, plain.shape, simple=True)
+                if isinstance(outcome(plain.__getitem__, index), type):
+                    continue
+                values = rng.integers(0, 30, np.shape(plain[index])[::-1]).astype(plain.dtype).T
+                (fast(mixed) if turn % 3 else mixed)[index] = plain[index] = values
+                index = random_index(rng, plain.shape)
+                for dataset in (fast(mixed), mixed):
+                    assert outcome(dataset.__getitem__, index) == outcome(
+                        plain.__getitem__, index
+                    ), index
+    with h5py.File(tmp_path / "x") as file:
+        for name in range(12):
+            direct, plain = fast(file[f"{name} a"]), file[f"{name} b"]
+            for index in [..., *(random_index(rng, plain.shape) for _ in range(25))]:
+                assert outcome(direct.__getitem__, index) == outcome(plain.__getitem__, index), (
+                    index
+                )
+            for corner in deltarice._datasets.origins(plain.shape, plain.chunks):
+                assert direct.id.read_direct_chunk(corner) == plain.id.read_direct_chunk(corner)
+    assert served.count(True) > 150
+
+
+@pytest.mark.parametrize("filter", [deltarice.DeltaRice(), deltarice.Adaptive()], ids=repr)
+@pytest.mark.parametrize("fletcher32", [False, True])
+def test_large_chunks(tmp_path, waveforms, served, filter, fletcher32):
+    data, rng = waveforms(5000, 2001), np.random.default_rng(0)
+    with h5py.File(tmp_path / "x", "w") as file, deltarice.accelerate():
+        file.create_dataset(
+            "x", data=data, chunks=(1100, 2001), compression=filter, fletcher32=fletcher32
+        )
+    with h5py.File(tmp_path / "x") as file:
+        assert np.array_equal(file["x"], data)
+        for index in [
+            ...,
+            7,
+            1107,
+            7,
+            4999,
+            rng.random(5000) < 0.03,
+            np.s_[900:4000:3, 5:1000],
+            np.s_[:, 9],
+        ]:
+            assert np.array_equal(fast(file["x"])[index], data[index])
+    assert served == [True] * 8
+
+
+def test_the_other_methods(stored, data, served):
+    with h5py.File(stored(), "r+") as file:
+        dataset, room = fast(file["x"]), np.zeros((120, 3000), "i2")
+        assert isinstance(dataset, h5py.Dataset)
+        assert np.array_equal(np.asarray(dataset), data)
+        dataset.read_direct(room, np.s_[10:90], np.s_[5:85, 500:2500])
+        assert (np.array_equal(room[5:85, 500:2500], data[10:90]), room.sum()) == (
+            True,
+            data[10:90].sum(),
+        )
+        dataset.write_direct(room, np.s_[:100, :2000])
+        assert served == [True, True]
+        assert np.array_equal(file["x"], room[:100, :2000])
+        assert np.array_equal(np.asarray(dataset, "f4"), dataset.astype("f4")[...])
+        dataset[...] = np.full((100, 2000), 1e9)
+        assert (dataset[...] == 32767).all()
+    for dead in (lambda: dataset[0], lambda: np.asarray(dataset)):
+        with pytest.raises((RuntimeError, ValueError, OSError)):
+            dead()
+
+
+def test_appends(tmp_path, data, monkeypatch):
+    boxes, write = [], route.write_chunks
+    monkeypatch.setattr(route, "write_chunks", lambda *a: boxes.append(a[2][0]) or write(*a))
+    with h5py.File(tmp_path / "x", "w") as file:
+        options = {"maxshape": (None, 2000), "chunks": (8, 2000), "compression": CLASSIC}
+        dataset = fast(file.create_dataset("x", (0, 2000), "i2", **options))
+        for end in (1, 3, 32, 48, 70, 71, 100):
+            start = len(dataset)
+            dataset.resize(end, 0)
+            dataset[start:] = data[start:end]
+            assert np.array_equal(dataset[...], data[:end])
+        assert np.array_equal(file["x"], data)
+    assert boxes == [range(8, 32), range(32, 48), range(48, 70), range(72, 100)]
+
+
+def test_accelerate_patches_and_restores(run, stored, data, served):
+    original = dict(vars(h5py.Dataset))
+    with h5py.File(stored()) as file:
+        with deltarice.accelerate():
+            with deltarice.accelerate():
+                pass
+            assert np.array_equal(file["x"][3:], data[3:])
+        file["x"][3:]
+    assert (served, dict(vars(h5py.Dataset))) == ([True], original)
+    code = "import h5py; a = h5py.Dataset.__getitem__; import deltarice; assert h5py.Dataset.__getitem__ is a"
+    run(
+        sys.executable,
+        "-c",
+        code + "; deltarice.accelerate(); assert h5py.Dataset.__getitem__ is not a",
+    )
+
+
+def test_dirty_and_stale_chunks_in_hdf5s_cache(stored, data):
+    with h5py.File(stored(), "r+") as file:
+        plain, direct = file["x"], fast(file["x"])
+        plain[5] = data[5] = 1
+        assert np.array_equal(direct[...], data)
+        plain[6] = 2
+        direct[...] = data + 1
+        assert np.array_equal(plain[...], data + 1)
+    with h5py.File(stored()) as file:
+        assert np.array_equal(fast(file["x"])[...], data)
+
+
+@pytest.mark.parametrize(
+    ("creating", "opening"),
+    [
+        ({"userblock_size": 1024}, {}),
+        ({}, {"driver": "core"}),
+        ({}, {"driver": "stdio"}),
+        ({"fs_strategy": "page"}, {"page_buf_size": 1 << 20}),
+    ],
+)
+def test_user_blocks_and_drivers(stored, data, served, creating, opening):
+    path = stored(creating)
+    for source, keywords in (path, opening), (io.BytesIO(path.read_bytes()), {}):
+        with h5py.File(source, **keywords) as file:
+            assert np.array_equal(fast(file["x"])[...], data)
+    assert served == [True, True]
+
+
+def test_filter_masks_and_unwritten_chunks(stored, data):
+    path = stored(maxshape=(None, 2000), fillvalue=-1)
+    with h5py.File(path, "r+") as file:
+        file["x"].resize(200, 0)
+        file["x"].id.write_direct_chunk((40, 0), data[:40].tobytes(), 1)
+    for mode in ("r", "r+"):
+        with h5py.File(path, mode) as file:
+            for index in (..., 0, 41, 199):
+                assert np.array_equal(fast(file["x"])[index], file["x"][index])
+    with h5py.File(path, "r+") as file:
+        dataset = file["x"]
+        assert np.array_equal(dataset[40:80], data[:40])
+        fast(dataset)[40:80] = data[40:80]
+        assert np.array_equal(dataset[:100], data)
+        assert np.array_equal(fast(dataset)[:100], data)
+
+
+def test_a_file_that_grows_under_swmr(run, stored, data):
+    path = stored({"libver": "v110"}, maxshape=(None, 2000))
+    append = f"""if True:
+        import h5py, deltarice
+        with h5py.File({str(path)!r}, "r+", libver="v110", locking=False) as file:
+            dataset = deltarice.fast(file["x"])
+            file.swmr_mode = True
+            dataset.resize(200, 0)
+            dataset[100:] = dataset[:100]
+    """
+    with h5py.File(path, swmr=True, locking=False) as file:
+        dataset = fast(file["x"])
+        assert np.array_equal(dataset[...], data)
+        run(sys.executable, "-c", append)
+        dataset.refresh()
+        assert np.array_equal(dataset[100:], data)
+
+
+def test_a_file_rewritten_between_two_openings(stored, data):
+    for _ in range(2):
+        with h5py.File(stored()) as file:
+            assert np.array_equal(fast(file["x"])[7], data[7])
+        data[:40] = data[:40][::-1]
+
+
+def flip(path, chunk, at):
+    with open(path, "r+b") as raw:
+        place = raw.read().index(chunk) + at
+        raw.seek(place)
+        raw.write(bytes([chunk[at] ^ 1]))
+
+
+@pytest.mark.parametrize("keywords", [{"fletcher32": True}, {"compression": deltarice.Adaptive()}])
+@pytest.mark.parametrize("visited", [False, True])
+def test_no_unchecked_sample_comes_from_a_checksummed_chunk(stored, data, keywords, visited):
+    path = stored(**keywords)
+    with h5py.File(path, locking=False, rdcc_nbytes=0) as file:
+        dataset = fast(file["x"])
+        if visited:
+            dataset[...], dataset[41]
+        flip(path, dataset.id.read_direct_chunk((40, 0))[1], 500)
+        for index in (40, ...):
+            with pytest.raises(OSError, match=r"deltarice: /x: chunk at \(40, 0\): damaged chunk"):
+                dataset[index]
+        assert np.array_equal(dataset[80:], data[80:])
+
+
+def test_a_chunk_of_the_wrong_size_is_named(stored, data):
+    with h5py.File(stored(), "r+") as file:
+        file["x"].id.write_direct_chunk((80, 0), deltarice.encode(data[:2], CLASSIC))
+        with pytest.raises(OSError, match=r"chunk at \(80, 0\): .* decodes to 8000 bytes"):
+            fast(file["x"])[80]
+
+
+def test_reading_does_not_hold_h5pys_lock(stored, monkeypatch):
+    def read(*arguments):
+        other = threading.Thread(target=lambda: file["x"].shape, daemon=True)
+        other.start()
+        other.join(60)
+        seen.append(other.is_alive())
+        return native(*arguments)
+
+    native, seen = reading._read, []
+    monkeypatch.setattr(reading, "_read", read)
+    with h5py.File(stored()) as file:
+        fast(file["x"])[...], np.asarray(fast(file["x"]))
+    assert seen == [False, False]
+
+
+def test_threads_share_a_dataset(stored, data):
+    with (
+        h5py.File(stored(fletcher32=True)) as file,
+        ThreadPoolExecutor(8) as pool,
+        deltarice.accelerate(),
+    ):
+        rows = list(pool.map(lambda row: file["x"][row % 100], range(0, 7000, 7)))
+    assert np.array_equal(rows, data[np.arange(0, 7000, 7) % 100])
+
+
+def test_a_first_tap_that_refuses_samples_is_left_to_hdf5(tmp_path, data):
+    with h5py.File(tmp_path / "x", "w") as file, deltarice.accelerate():
+        dataset = file.create_dataset(
+            "x", data=data * 2, compression=deltarice.DeltaRice(taps=(2, -2))
+        )
+        assert np.array_equal(dataset[...], data * 2)

@@ -1,0 +1,87 @@
+"""The output opens in the library that wrote the input."""
+
+import datetime
+import sys
+
+import netCDF4
+import numpy as np
+import pandas as pd
+import pynwb
+import pytest
+import xarray
+
+import deltarice
+
+FLAGS = pytest.mark.parametrize("flags", [[], ["--adaptive"], ["--adaptive", "--chunks", "100"]])
+
+
+@pytest.fixture
+def python(run, tmp_path):
+    """PyTables and netCDF4 have copies of HDF5 of their own, which need the plugin path."""
+    path = deltarice.PLUGIN_PATH
+    return lambda code: run(sys.executable, "-c", code, cwd=tmp_path, HDF5_PLUGIN_PATH=path)
+
+
+@FLAGS
+def test_pandas(cli, python, tmp_path, flags):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"adc": rng.integers(0, 4096, 300_000).astype("i2")})
+    frame.to_hdf(tmp_path / "in", key="table", format="table", data_columns=True)
+    frame.to_hdf(tmp_path / "in", key="fixed")
+    cli("compress", "in", "small", *flags)
+    cli("decompress", "small", "plain")
+    python("""if True:
+        from pandas import read_hdf
+        for name in ("small", "plain"):
+            for key, where in [("fixed", None), ("table", None), ("table", "adc == 7")]:
+                assert read_hdf(name, key, where=where).equals(read_hdf("in", key, where=where))
+    """)
+
+
+@FLAGS
+def test_netcdf4(report, python, tmp_path, waveforms, flags):
+    with netCDF4.Dataset(tmp_path / "in", "w") as file:
+        file.createDimension("event", None), file.createDimension("time", 3000)
+        file.createVariable("time", "f8", ("time",))[:] = np.arange(3000)
+        file.createVariable("adc", "i2", ("event", "time"), fill_value=-1)[:] = waveforms(99, 3000)
+        file["adc"].units, file["adc"].tags = "counts", ["a", "bc"]
+        file.createVariable("name", str, ("event",))[0] = "first"
+        ragged = file.createVLType("i4", "ragged")
+        file.createGroup("inner").createVariable("hits", ragged, ("event",))[1] = np.int32([1, 2])
+    found = report("compress", "in", "out", *flags)
+    assert found["bytes_after"] < found["bytes_before"] / 2
+    python("""if True:
+        import netCDF4, numpy as np
+        before, after = netCDF4.Dataset("in"), netCDF4.Dataset("out")
+        assert repr(after) == repr(before) and repr(after["adc"]) == repr(before["adc"])
+        for name in ("time", "adc", "name"):
+            assert np.array_equal(after[name][:], before[name][:])
+        assert after["inner/hits"][1].tolist() == [1, 2]
+    """)
+
+
+@FLAGS
+def test_pynwb(report, tmp_path, waveforms, flags):
+    data = waveforms(8, 30000).T
+    nwb = pynwb.NWBFile("a test", "id", datetime.datetime(2024, 1, 1, tzinfo=datetime.timezone.utc))
+    group = nwb.create_electrode_group("probe", "a probe", "cortex", nwb.create_device("amplifier"))
+    for _ in range(8):
+        nwb.add_electrode(group=group, location="cortex")
+    region = nwb.create_electrode_table_region(list(range(8)), "all")
+    nwb.add_acquisition(pynwb.ecephys.ElectricalSeries("raw", data, region, rate=30000.0))
+    with pynwb.NWBHDF5IO(tmp_path / "in.nwb", "w") as file:
+        file.write(nwb)
+    found = report("compress", "in.nwb", "out.nwb", *flags)
+    assert found["bytes_after"] < found["bytes_before"]
+    with pynwb.NWBHDF5IO(tmp_path / "out.nwb") as file:
+        series = file.read().acquisition["raw"]
+        assert np.array_equal(series.data[:], data)
+        assert series.electrodes.table["group"][3].name == "probe"
+
+
+def test_the_manuals_call_for_xarray_leaves_shuffle_out(report, tmp_path, waveforms):
+    encoding = {"x": {**deltarice.DeltaRice(), "shuffle": False, "chunksizes": (64, 4000)}}
+    dataset = xarray.Dataset({"x": (("event", "time"), waveforms(64, 4000))})
+    dataset.to_netcdf(tmp_path / "in", engine="h5netcdf", encoding=encoding)
+    (entry,) = report("inspect", "in")["datasets"]
+    assert (entry["pipeline"], entry["ratio"] > 2.5) == (["deltarice"], True)

@@ -1,0 +1,143 @@
+"""What `compress` chooses: nothing grows, and the chunks suit the data and the user."""
+
+import h5py
+import numpy as np
+import pytest
+
+import deltarice
+from deltarice._copy import blocks, convert, estimate, unfilter
+from deltarice._copy.plan import Settings
+
+GZIP = {"compression": "gzip", "shuffle": True}
+
+
+def flags():
+    codes = np.random.default_rng(0).choice([0, 64, 513, 4100], 9000)
+    return np.repeat(codes, 20).astype("u2").reshape(300, 600)
+
+
+CASES = {
+    "flags": lambda file, _: file.create_dataset("x", data=flags(), compression="gzip"),
+    "repeats": lambda file, w: file.create_dataset(
+        "x", data=np.tile(w(1, 50), 99999), compression="gzip"
+    ),
+    "left-justified": lambda file, w: file.create_dataset("x", data=w(64, 8192) >> 4 << 4, **GZIP),
+    "tuned already": lambda file, w: file.create_dataset(
+        "x", data=w(64, 8192), chunks=(64, 8192), compression=deltarice.Adaptive()
+    ),
+    "small": lambda file, w: file.update({str(n): w(1, 2100 + n, 4000) for n in range(50)}),
+    "nothing": lambda file, _: file.update({str(n): n for n in range(50)}),
+}
+
+
+@pytest.mark.parametrize("options", [[], ["--adaptive"]])
+@pytest.mark.parametrize(
+    "keywords", [{}, {"libver": "v110"}, {"fs_strategy": "page", "fs_page_size": 1 << 20}]
+)
+@pytest.mark.parametrize("name", CASES)
+def test_no_file_grows(tmp_path, waveforms, name, keywords, options):
+    with h5py.File(tmp_path / "in", "w", **keywords) as file:
+        CASES[name](file, waveforms)
+    found = convert.convert(tmp_path / "in", tmp_path / "out", Settings(adaptive=bool(options)))
+    assert (tmp_path / "out").stat().st_size <= (tmp_path / "in").stat().st_size
+    assert all(entry["bytes_after"] <= entry["bytes_before"] for entry in found["datasets"])
+
+
+def test_a_change_that_promised_too_much_is_taken_back(tmp_path, waveforms, monkeypatch):
+    with h5py.File(tmp_path / "in", "w") as file:
+        file.create_dataset("flags", data=flags(), compression="gzip")
+        file["x"] = waveforms(64, 8192)
+    monkeypatch.setattr(estimate.Trial, "size", lambda *_: 1)
+    found = convert.convert(tmp_path / "in", tmp_path / "out", Settings())["datasets"]
+    assert [entry.get("left_alone") for entry in found] == ["would not shrink", None]
+    with h5py.File(tmp_path / "out") as file:
+        assert file["flags"].compression == "gzip"
+
+
+@pytest.mark.parametrize("options", [["--dataset", "x"], ["-m", "8"], ["--taps", "1,-1"]])
+def test_a_change_can_be_forced(report, tmp_path, options):
+    with h5py.File(tmp_path / "in", "w") as file:
+        CASES["flags"](file, None)
+    (entry,) = report("compress", "in", "out", *options)["datasets"]
+    assert (entry["format"], entry["bytes_after"] > entry["bytes_before"]) == ("classic", True)
+
+
+def test_it_says_when_adaptive_would_save_more(cli, tmp_path, waveforms):
+    with h5py.File(tmp_path / "in", "w") as file:
+        file["plain"], file["justified"] = (
+            np.cumsum(waveforms(64, 8192) % 31 - 15, 1, "i2"),
+            waveforms(64, 8192) << 4,
+        )
+        file["wide"] = waveforms(64, 8192, dtype="i4")
+    advice = [
+        line for line in cli("compress", "in", "out").stdout.splitlines() if "would save" in line
+    ]
+    assert [line.split()[-1] for line in advice] == ["/wide", "/justified"]
+
+
+@pytest.mark.parametrize("options", [[], ["--adaptive"]])
+@pytest.mark.parametrize(
+    ("shape", "axis"), [((32, 30000), 0), ((2, 3_000_000), 0), ((4, 6, 9000), 1), ((200, 20000), 0)]
+)
+def test_time_by_channel_shrinks_like_its_transpose(report, tmp_path, shape, axis, options):
+    rng = np.random.default_rng(0)
+    data = (
+        rng.integers(0, 9000, (*shape[:-1], 1)) + rng.normal(0, 9, shape).cumsum(-1) % 9000
+    ).astype("i2")
+    with h5py.File(tmp_path / "in", "w") as file:
+        file["a"], file["b"] = data, np.moveaxis(data, -1, axis)
+    rows, columns = report("compress", "in", "out", *options)["datasets"]
+    assert columns["bytes_after"] < 1.03 * rows["bytes_after"] < 0.45 * data.nbytes
+    tuned = report("tune", "in", "b")["datasets"][0]
+    # With two channels, a longer filter serves as well.
+    assert (tuned["time_axis"], tuned["chunks"][-1]) == (axis, 2 if shape[0] == 2 else 1)
+    assert f"chunks={tuple(tuned['chunks'])}" in tuned["settings"]["h5py"]
+
+
+@pytest.mark.parametrize(
+    ("shape", "options", "chunks"),
+    [
+        ((5000, 7000), [], [64, 7000]),
+        ((3_000_000,), [], [500_000]),
+        ((3, 600_000), [], [1, 600_000]),
+        ((90, 3000), ["--chunks", "16"], [16, 3000]),
+        ((90, 3000), ["--chunks", "999"], [90, 3000]),
+        ((90, 3000), ["--chunks", "32,1000"], [32, 1000]),
+        ((90, 3000), ["--chunks", " (32 x 1000)"], [32, 1000]),
+        ((90, 3000), ["--chunks", "keep"], [2, 2900]),
+    ],
+)
+def test_chunk_shapes(report, tmp_path, waveforms, shape, options, chunks):
+    with h5py.File(tmp_path / "in", "w") as file:
+        data = np.resize(waveforms(50, 7000), shape)
+        file.create_dataset("x", data=data, chunks=(2, 2900)[-len(shape) :])
+    assert report("compress", "in", "out", *options)["datasets"][0]["chunks"] == chunks
+
+
+def test_a_checksum_and_then_gzip_for_those_without_the_plugin(cli, run, raw, tmp_path):
+    cli("compress", raw, "small")
+    cli("compress", "small", "summed", "--checksum")
+    cli("decompress", "summed", "shared", "--gzip")
+    with h5py.File(tmp_path / "summed") as summed, h5py.File(tmp_path / "shared") as shared:
+        assert list(summed["x"]._filters) == ["32025", "fletcher32"]
+        assert list(shared["x"]._filters) == ["shuffle", "gzip", "fletcher32"]
+    assert run("h5diff", raw, tmp_path / "shared").stdout == ""
+
+
+@pytest.mark.parametrize("in_memory", [True, False])
+def test_tall_chunks_are_not_decoded_again_for_each_block(
+    tmp_path, waveforms, monkeypatch, in_memory
+):
+    data, decoded = waveforms(3000, 2000), []
+    with h5py.File(tmp_path / "in", "w") as file:
+        file.create_dataset("x", data=data, chunks=(3000, 50), compression="lzf")
+    decode = unfilter.Unfilter.decode
+    monkeypatch.setattr(unfilter.Unfilter, "decode", lambda *a: decoded.append(a[1]) or decode(*a))
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 1 << 19)
+    monkeypatch.setattr(blocks, "_REARRANGED_BYTES", 1 << (30 if in_memory else 20))
+    monkeypatch.setattr("deltarice._copy.samples._KEPT_BYTES", 1)
+    monkeypatch.setattr(estimate, "_DECOMPRESSED_BYTES", 1 << 20)
+    convert.convert(tmp_path / "in", tmp_path / "out", Settings())
+    assert 40 <= len(decoded) < 60
+    with h5py.File(tmp_path / "out") as file:
+        assert (file["x"].chunks[1], np.array_equal(file["x"], data)) == (2000, True)
