@@ -26,9 +26,11 @@ mod foreign;
 #[cfg(any(feature = "exports", feature = "hdf5-sys"))]
 #[allow(unsafe_code)]
 mod hdf5;
+mod integer;
 #[allow(unsafe_code)]
 mod kernels;
 mod lpc;
+mod model;
 mod output;
 mod parts;
 mod pool;

@@ -41,10 +41,11 @@ pub(crate) fn fits(correlation: [f64; MAX_ORDER + 1]) -> Vec<Fit> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::kernels::Kernel;
 
     fn autocorrelation(values: &[i16]) -> [f64; MAX_ORDER + 1] {
-        Kernel::available()[0].autocorrelation(values)
+        std::array::from_fn(|lag| {
+            values.iter().zip(&values[lag..]).map(|(&a, &b)| f64::from(a) * f64::from(b)).sum()
+        })
     }
 
     #[test]

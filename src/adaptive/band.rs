@@ -1,15 +1,13 @@
 //! A band's body: its mode, its streams' descriptors, then their words.
 
-use super::header::{Fields, Flaw, Header};
-use super::integer::{Integer, as_i16_mut};
+use super::header::{Fields, Flaw, Header, STREAMS};
 use super::plan::{Plan, Planner};
 use super::stream::{self, Descriptor};
 use super::transform::Transform;
 use crate::error::{with_capacity, zeroed};
+use crate::integer::{Integer, as_i16_mut};
 use crate::kernels::{Group, Kernel};
 use crate::rice::{Fault, Writer};
-
-pub(super) const STREAMS: usize = 32;
 
 pub(super) const NO_MEMORY: Flaw = "needs more memory";
 
@@ -24,7 +22,7 @@ fn head_bytes(band_bytes: usize) -> usize {
 
 pub(super) fn scratch_bytes(header: &Header, band_bytes: usize) -> usize {
     // A stream's words are kept only if they are fewer than its bytes, but the try may be all escapes.
-    let worst_try = stream::padded(header.stream_length) * (header.element.bytes() + 2) + 32;
+    let worst_try = crate::model::padded(header.stream_length) * (header.element.bytes() + 2) + 32;
     head_bytes(band_bytes) + band_bytes + worst_try + Writer::SLACK
 }
 

@@ -1,8 +1,10 @@
 //! The header of a chunk, and a cursor for reading fields.
 
-use super::band::STREAMS;
 use super::layout::Element;
 use crate::error::{Error, ErrorKind, Result};
+
+/// The streams in a band.
+pub(super) const STREAMS: usize = 32;
 
 const VERSION: u8 = 1;
 

@@ -17,10 +17,9 @@
 mod band;
 mod chunk;
 mod header;
-mod integer;
 mod layout;
 mod plan;
-pub(crate) mod stream;
+mod stream;
 mod transform;
 
 pub(crate) use chunk::{FRAME_BYTES, decode_band, decode_to, encode_to};

@@ -2,11 +2,12 @@
 //!
 //! None of this is part of the format. A later release may choose better.
 
-use super::integer::{Integer, as_i16, as_i16_mut, trailing_zeros};
-use super::stream::{BLOCK, MAX_COARSENESS, Model, WEIGHT_BITS, padded};
+use super::stream::MAX_COARSENESS;
 use crate::error::{Result, zeroed};
+use crate::integer::{Integer, as_i16, as_i16_mut, trailing_zeros};
 use crate::kernels::Kernel;
 use crate::lpc::{self, MAX_ORDER};
+use crate::model::{BLOCK, Model, WEIGHT_BITS, padded};
 
 pub(super) enum Plan<'a, T> {
     Constant,

@@ -1,8 +1,8 @@
 //! Turns a band's elements into the integers that its streams hold, and back.
 
 use super::header::Header;
-use super::integer::{Integer, trailing_zeros};
 use super::layout::Element;
+use crate::integer::{Integer, trailing_zeros};
 
 #[derive(Clone, Copy)]
 pub(super) struct Transform {

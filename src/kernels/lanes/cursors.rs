@@ -1,13 +1,13 @@
 //! Each lane's place in the codes, and the choice between the two ways to read a step.
 
-use super::simd::{MAX_LANES, PerLane, STEP, Simd, prefetch};
 use super::tile::TILE_ROWS;
+use crate::kernels::isa::{MAX_LANES, PerLane, STEP, Simd, prefetch};
 use crate::rice::Word;
 
 #[derive(Clone, Copy)]
-pub(super) struct Cursors {
+pub(in crate::kernels) struct Cursors {
     /// Bit offsets.
-    pub(super) at: PerLane,
+    pub(in crate::kernels) at: PerLane,
     /// Steps to wait before trying the easy way again. A failed try is wasted work, so on data
     /// full of escapes the wait doubles.
     wait: u32,
@@ -16,13 +16,19 @@ pub(super) struct Cursors {
 
 impl Cursors {
     #[inline(always)]
-    pub(super) fn new(at: PerLane) -> Self {
+    pub(in crate::kernels) fn new(at: PerLane) -> Self {
         Self { at, wait: 0, next_wait: 0 }
     }
 
     /// Prefetches a lane's words for the next tile, and its place in `out` for this one.
     #[inline(always)]
-    pub(super) fn prefetch(&self, words: &[Word], lane: usize, out: *const i16, index: usize) {
+    pub(in crate::kernels) fn prefetch(
+        &self,
+        words: &[Word],
+        lane: usize,
+        out: *const i16,
+        index: usize,
+    ) {
         for line in 2..5 {
             prefetch(words.as_ptr(), self.at.0[lane % MAX_LANES] as usize / 32 + 16 * line);
         }
@@ -33,7 +39,7 @@ impl Cursors {
 
     /// See [`Simd::read`].
     #[inline(always)]
-    pub(super) fn read<S: Simd>(
+    pub(in crate::kernels) fn read<S: Simd>(
         &mut self,
         simd: S,
         words: &[Word],

@@ -8,7 +8,7 @@ use std::array::from_fn;
 use super::Job;
 use super::simd::{MAX_LANE_K, PerLane, STEP, Simd, each_code, unroll};
 use super::windows::{Padded, Windows, last_window};
-use crate::adaptive::stream::WEIGHT_BITS;
+use crate::model::WEIGHT_BITS;
 use crate::rice::{self, ESCAPE_BITS, ESCAPE_ZEROS, Word, Writer};
 
 #[derive(Clone, Copy)]

@@ -5,10 +5,10 @@
 //! known start: when it lands where a lane has been, it takes that lane's values from there on and
 //! jumps to the lane's end. A guess that never falls into step costs time and nothing else.
 
-use super::cursors::Cursors;
-use super::simd::{MAX_LANE_K, MAX_LANES, PerLane, STEP, Simd, each_code};
-use super::tile::Tile;
-use super::{Blank, Job, Kernel};
+use crate::kernels::isa::{Job, MAX_LANE_K, MAX_LANES, PerLane, STEP, Simd, each_code};
+use crate::kernels::lanes::Cursors;
+use crate::kernels::lanes::Tile;
+use crate::kernels::{Blank, Kernel};
 use crate::prefilter::Prefilter;
 use crate::rice::{ESCAPE_BITS, Fault, Reader, Word, unzigzag};
 use crate::scratch::with_scratch;

@@ -1,8 +1,8 @@
 //! Decodes across segments. One run of codes is serial, so each lane takes a segment of its own.
 
-use super::simd::{MAX_LANE_K, MAX_LANES, PerLane, STEP, Simd, each_code};
-use super::tile::{TILE_ROWS, Tile};
-use super::{Blank, Group, Job, Kernel};
+use crate::kernels::isa::{Job, MAX_LANE_K, MAX_LANES, PerLane, STEP, Simd, each_code};
+use crate::kernels::lanes::{TILE_ROWS, Tile};
+use crate::kernels::{Blank, Group, Kernel};
 use crate::prefilter::Prefilter;
 use crate::rice::Fault;
 

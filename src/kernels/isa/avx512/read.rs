@@ -7,8 +7,8 @@
 use std::arch::x86_64::*;
 
 use super::Avx512;
-use crate::kernels::simd::{PerLane, STEP, Simd, each_code};
-use crate::kernels::windows::{
+use crate::kernels::isa::simd::{PerLane, STEP, Simd, each_code};
+use crate::kernels::isa::windows::{
     EASY_BITS, EASY_LIVE_WORDS, LIVE_WORDS, Padded, Windows, last_window,
 };
 use crate::rice::{ESCAPE_BITS, ESCAPE_ZEROS, Word};

@@ -1,29 +1,34 @@
 //! What an instruction set must provide.
 
-use super::Job;
 use crate::rice::{Word, Writer};
 
 pub(crate) const MAX_LANES: usize = 32;
 
 /// Codes that each lane reads in one step. With the starting offset they fit 8 words.
-pub(super) const STEP: usize = 8;
+pub(in crate::kernels) const STEP: usize = 8;
 
 /// The largest `k` in the lanes. Above it, a damaged code could exceed 16 bits unnoticed.
-pub(super) const MAX_LANE_K: u32 = 13;
+pub(in crate::kernels) const MAX_LANE_K: u32 = 13;
 
 /// One 32-bit value for each lane.
 #[derive(Clone, Copy)]
 #[repr(C, align(64))]
-pub(super) struct PerLane(pub(super) [u32; MAX_LANES]);
+pub(in crate::kernels) struct PerLane(pub(in crate::kernels) [u32; MAX_LANES]);
 
 impl PerLane {
-    pub(super) const ZERO: Self = Self([0; MAX_LANES]);
+    pub(in crate::kernels) const ZERO: Self = Self([0; MAX_LANES]);
+}
+
+/// Work to compile for each instruction set. All that `run` calls must be `#[inline(always)]`.
+pub(in crate::kernels) trait Job {
+    type Output;
+    fn run<S: Simd>(self, simd: S) -> Self::Output;
 }
 
 /// An instruction set. Holding a value proves that the CPU has it, so the methods are safe.
 ///
 /// Arithmetic is on 16-bit lanes, and wraps.
-pub(super) trait Simd: Copy {
+pub(in crate::kernels) trait Simd: Copy {
     const LANES: usize;
     /// `LANES` 16-bit values.
     type Row: bytemuck::Pod;
@@ -80,7 +85,7 @@ pub(super) trait Simd: Copy {
 
 /// Hints that the value at `index` from `start` is needed soon. It need not exist.
 #[inline(always)]
-pub(super) fn prefetch<T>(start: *const T, index: usize) {
+pub(in crate::kernels) fn prefetch<T>(start: *const T, index: usize) {
     let _address = start.wrapping_add(index);
     #[cfg(target_arch = "x86_64")]
     // SAFETY: every x86-64 has this instruction, and it accesses no memory.
@@ -96,12 +101,12 @@ macro_rules! unroll {
         $({ let $name: usize = $index; $body })*
     };
 }
-pub(super) use unroll;
+pub(in crate::kernels) use unroll;
 
 /// Repeats a block for each code of a step.
 macro_rules! each_code {
     ($code:ident => $body:block) => {
-        $crate::kernels::simd::unroll!($code in 0 1 2 3 4 5 6 7 => $body)
+        $crate::kernels::isa::unroll!($code in 0 1 2 3 4 5 6 7 => $body)
     };
 }
-pub(super) use each_code;
+pub(in crate::kernels) use each_code;

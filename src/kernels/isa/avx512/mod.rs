@@ -15,7 +15,7 @@ use std::arch::x86_64::*;
 
 use super::Job;
 use super::simd::{PerLane, STEP, Simd};
-use crate::adaptive::stream::WEIGHT_BITS;
+use crate::model::WEIGHT_BITS;
 use crate::rice::{Word, Writer};
 use pack::Packer;
 

@@ -4,7 +4,7 @@
 use std::arch::x86_64::*;
 
 use super::Avx512;
-use crate::kernels::simd::Simd;
+use crate::kernels::isa::simd::Simd;
 use crate::rice::{ESCAPE_BITS, ESCAPE_ZEROS, Writer};
 
 pub(in crate::kernels) struct Packer<'a> {

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use super::simd::{Simd, prefetch};
-use super::{Job, Kernel};
+use crate::kernels::Kernel;
+use crate::kernels::isa::{Job, Simd, prefetch};
 use crate::prefilter::Prefilter;
 use crate::rice::{Writer, zigzag};
 

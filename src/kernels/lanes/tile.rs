@@ -1,32 +1,32 @@
 //! Collects rows of one sample from each stream, and writes them out stream by stream.
 
-use super::Blank;
-use super::simd::{STEP, Simd};
+use crate::kernels::Blank;
+use crate::kernels::isa::{STEP, Simd};
 
 /// Rows in a tile: a few cache lines for each stream, and the whole well within the L1 cache.
-pub(super) const TILE_ROWS: usize = 128;
+pub(in crate::kernels) const TILE_ROWS: usize = 128;
 
-pub(super) struct Tile<S: Simd> {
+pub(in crate::kernels) struct Tile<S: Simd> {
     simd: S,
     rows: [S::Row; TILE_ROWS],
 }
 
 impl<S: Simd> Tile<S> {
     #[inline(always)]
-    pub(super) fn new(simd: S) -> Self {
+    pub(in crate::kernels) fn new(simd: S) -> Self {
         let rows = [simd.splat(0); TILE_ROWS];
         Self { simd, rows }
     }
 
     /// The first `rows` rows, to be filled a step at a time.
     #[inline(always)]
-    pub(super) fn steps(&mut self, rows: usize) -> &mut [[S::Row; STEP]] {
+    pub(in crate::kernels) fn steps(&mut self, rows: usize) -> &mut [[S::Row; STEP]] {
         self.rows[..rows].as_chunks_mut().0
     }
 
     /// Readies the first `rows` rows for [`Tile::copy_lane`].
     #[inline(always)]
-    pub(super) fn transpose(&mut self, rows: usize) {
+    pub(in crate::kernels) fn transpose(&mut self, rows: usize) {
         for square in self.rows[..rows.next_multiple_of(S::LANES)].chunks_exact_mut(S::LANES) {
             self.simd.transpose(square);
         }
@@ -34,7 +34,7 @@ impl<S: Simd> Tile<S> {
 
     /// Fills `out` with the first samples of one stream.
     #[inline(always)]
-    pub(super) fn copy_lane(&self, lane: usize, mut out: Blank<'_, i16>) {
+    pub(in crate::kernels) fn copy_lane(&self, lane: usize, mut out: Blank<'_, i16>) {
         let row = |index: usize| bytemuck::cast_slice(std::slice::from_ref(&self.rows[index]));
         let mut index = lane;
         while let Some(mut piece) = out.split_off(S::LANES) {

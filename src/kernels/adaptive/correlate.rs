@@ -2,8 +2,8 @@
 
 use bytemuck::Zeroable;
 
-use super::simd::{MAX_LANES, Simd};
-use super::{Job, Kernel};
+use crate::kernels::Kernel;
+use crate::kernels::isa::{Job, MAX_LANES, Simd};
 use crate::lpc::{MAX_MAGNITUDE, MAX_ORDER};
 
 /// So many products cannot overflow 32 bits.
@@ -64,7 +64,7 @@ mod tests {
         let lengths = (0..100).chain(RUN..RUN + 50).chain([5 * RUN]);
         for (len, least) in lengths.flat_map(|len| [(len, -MAX_MAGNITUDE), (len, MAX_MAGNITUDE)]) {
             let values: Vec<_> = (0..len).map(|_| rng.i16(least..=MAX_MAGNITUDE)).collect();
-            let expected = std::array::from_fn(|lag| {
+            let expected: [f64; MAX_ORDER + 1] = std::array::from_fn(|lag| {
                 (MAX_ORDER..len).map(|at| f64::from(values[at]) * f64::from(values[at - lag])).sum()
             });
             for kernel in Kernel::available() {

@@ -1,11 +1,11 @@
 //! The adaptive format's 16-bit streams: predicted and packed a row at a time, decoded a lane each.
 
-use super::cursors::Cursors;
-use super::simd::{MAX_LANE_K, MAX_LANES, PerLane, STEP, Simd, each_code};
-use super::tile::{TILE_ROWS, Tile};
-use super::{Group, Job, Kernel};
-use crate::adaptive::stream::{BLOCK, Model, padded};
+use crate::kernels::isa::{Job, MAX_LANE_K, MAX_LANES, PerLane, STEP, Simd, each_code};
+use crate::kernels::lanes::Cursors;
+use crate::kernels::lanes::{TILE_ROWS, Tile};
+use crate::kernels::{Group, Kernel};
 use crate::lpc::MAX_ORDER;
+use crate::model::{BLOCK, Model, padded};
 use crate::rice::{Fault, Writer};
 
 const PAIRS: usize = MAX_ORDER / 2;

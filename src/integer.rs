@@ -104,15 +104,15 @@ integer! {
 }
 
 /// The values as `i16`, if that is what they are. The kernels take no other width.
-pub(super) fn as_i16<T: Integer>(values: &[T]) -> Option<&[i16]> {
+pub(crate) fn as_i16<T: Integer>(values: &[T]) -> Option<&[i16]> {
     (T::BITS == 16).then(|| bytemuck::cast_slice(values))
 }
 
-pub(super) fn as_i16_mut<T: Integer>(values: &mut [T]) -> Option<&mut [i16]> {
+pub(crate) fn as_i16_mut<T: Integer>(values: &mut [T]) -> Option<&mut [i16]> {
     (T::BITS == 16).then(|| bytemuck::cast_slice_mut(values))
 }
 
 /// The number of low bits that are zero; the width, for zero itself.
-pub(super) fn trailing_zeros<T: Integer>(value: T) -> u32 {
+pub(crate) fn trailing_zeros<T: Integer>(value: T) -> u32 {
     value.unsigned().trailing_zeros().min(T::BITS)
 }

@@ -3,7 +3,7 @@
 use std::arch::x86_64::*;
 
 use super::Avx2;
-use crate::kernels::simd::Simd;
+use crate::kernels::isa::simd::Simd;
 use crate::rice::{ESCAPE_BITS, ESCAPE_ZEROS, Writer};
 
 impl Avx2 {

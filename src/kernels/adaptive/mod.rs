@@ -1,0 +1,4 @@
+//! The adaptive format's loops.
+
+mod correlate;
+mod streams;

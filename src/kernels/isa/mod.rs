@@ -1,0 +1,86 @@
+//! The instruction sets, and the choice among them. [`Simd`] is all that one provides.
+
+#[cfg(target_arch = "x86_64")]
+mod avx2;
+#[cfg(target_arch = "x86_64")]
+mod avx512;
+mod portable;
+mod simd;
+mod windows;
+
+pub(crate) use simd::MAX_LANES;
+pub(super) use simd::{Job, MAX_LANE_K, PerLane, STEP, Simd, each_code, prefetch, unroll};
+
+/// An instruction set that this CPU has. Every kernel gives the same bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Kernel(InstructionSet);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum InstructionSet {
+    Portable,
+    #[cfg(target_arch = "x86_64")]
+    Avx2(avx2::Avx2),
+    #[cfg(target_arch = "x86_64")]
+    Avx512(avx512::Avx512),
+}
+
+impl Kernel {
+    /// The kernels that this CPU can run, slowest first. The portable one is always there.
+    pub fn available() -> Vec<Self> {
+        let sets = [
+            Some(InstructionSet::Portable),
+            #[cfg(target_arch = "x86_64")]
+            avx2::Avx2::detect().map(InstructionSet::Avx2),
+            #[cfg(target_arch = "x86_64")]
+            avx512::Avx512::detect().map(InstructionSet::Avx512),
+        ];
+        sets.into_iter().flatten().map(Self).collect()
+    }
+
+    /// `portable`, `avx2` or `avx512`, as in `DELTARICE_KERNEL`.
+    pub fn name(self) -> &'static str {
+        match self.0 {
+            InstructionSet::Portable => "portable",
+            #[cfg(target_arch = "x86_64")]
+            InstructionSet::Avx2(_) => "avx2",
+            #[cfg(target_arch = "x86_64")]
+            InstructionSet::Avx512(_) => "avx512",
+        }
+    }
+
+    pub(super) fn run<J: Job>(self, job: J) -> J::Output {
+        match self.0 {
+            InstructionSet::Portable => portable::Portable.run(job),
+            #[cfg(target_arch = "x86_64")]
+            InstructionSet::Avx2(simd) => simd.run(job),
+            #[cfg(target_arch = "x86_64")]
+            InstructionSet::Avx512(simd) => simd.run(job),
+        }
+    }
+
+    /// Runs plain code compiled for this instruction set. Mark the closure, and what it calls,
+    /// `#[inline(always)]`.
+    pub(crate) fn vectorise<R>(self, body: impl FnOnce() -> R) -> R {
+        struct Closure<F>(F);
+        impl<R, F: FnOnce() -> R> Job for Closure<F> {
+            type Output = R;
+            #[inline(always)]
+            fn run<S: Simd>(self, _: S) -> R {
+                self.0()
+            }
+        }
+        self.run(Closure(body))
+    }
+
+    /// How many streams this kernel decodes side by side.
+    pub(crate) fn lanes(self) -> usize {
+        struct Lanes;
+        impl Job for Lanes {
+            type Output = usize;
+            fn run<S: Simd>(self, _: S) -> usize {
+                S::LANES
+            }
+        }
+        self.run(Lanes)
+    }
+}
