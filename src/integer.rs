@@ -1,6 +1,6 @@
 //! The four widths of integer that streams hold. All arithmetic wraps.
 
-use std::ops::{BitOr, BitXor, Shl, Shr};
+use std::ops::{BitAnd, BitOr, BitXor, Shl, Shr};
 
 use crate::rice::ESCAPE_ZEROS;
 
@@ -9,6 +9,7 @@ pub(crate) trait Integer:
     + Default
     + Ord
     + Into<i64>
+    + BitAnd<Output = Self>
     + BitOr<Output = Self>
     + BitXor<Output = Self>
     + Shl<u32, Output = Self>
@@ -23,7 +24,9 @@ pub(crate) trait Integer:
     fn unsigned(self) -> u64;
     fn plus(self, other: Self) -> Self;
     fn minus(self, other: Self) -> Self;
+    fn times(self, other: Self) -> Self;
     fn swapped(self) -> Self;
+    fn unzigzag(self) -> Self;
 
     /// The sum of a block of zigzag values, and whether one of them is over a sixth of it.
     fn block_sum(values: &[Self]) -> (u64, bool);
@@ -67,6 +70,16 @@ macro_rules! integer {
             }
 
             #[inline(always)]
+            fn times(self, other: Self) -> Self {
+                self.wrapping_mul(other)
+            }
+
+            #[inline(always)]
+            fn unzigzag(self) -> Self {
+                (self as $unsigned >> 1) as Self ^ -(self & 1)
+            }
+
+            #[inline(always)]
             fn swapped(self) -> Self {
                 self.swap_bytes()
             }
@@ -97,20 +110,24 @@ macro_rules! integer {
 }
 
 integer! {
-    i8, u8, u32;
+    i8, u8, u16;
     i16, u16, u32;
     i32, u32, u64;
     i64, u64, u64;
 }
 
-/// The values as `i16`, if that is what they are. The kernels take no other width.
-pub(crate) fn as_i16<T: Integer>(values: &[T]) -> Option<&[i16]> {
-    (T::BITS == 16).then(|| bytemuck::cast_slice(values))
+/// Calls a generic function with the integer type of so many bytes.
+macro_rules! with_integer {
+    ($bytes:expr, $($function:ident)::+($($argument:expr),*)) => {
+        match $bytes {
+            1 => $($function)::+::<i8>($($argument),*),
+            2 => $($function)::+::<i16>($($argument),*),
+            4 => $($function)::+::<i32>($($argument),*),
+            _ => $($function)::+::<i64>($($argument),*),
+        }
+    };
 }
-
-pub(crate) fn as_i16_mut<T: Integer>(values: &mut [T]) -> Option<&mut [i16]> {
-    (T::BITS == 16).then(|| bytemuck::cast_slice_mut(values))
-}
+pub(crate) use with_integer;
 
 /// The number of low bits that are zero; the width, for zero itself.
 pub(crate) fn trailing_zeros<T: Integer>(value: T) -> u32 {

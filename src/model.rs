@@ -2,6 +2,7 @@
 
 use crate::integer::Integer;
 use crate::lpc::MAX_ORDER;
+use crate::rice::{Fault, Reader, Word, unzigzag};
 
 /// Residuals that share a Rice parameter.
 pub(crate) const BLOCK: usize = 64;
@@ -30,6 +31,15 @@ pub(crate) struct Model {
 }
 
 impl Model {
+    /// What a weighted sum starts from.
+    pub(crate) const ROUNDING: i64 = 1 << (WEIGHT_BITS - 1);
+
+    /// The prediction for a weighted sum.
+    #[inline(always)]
+    pub(crate) fn scaled<T: Integer>(sum: i64) -> T {
+        T::saturate(sum >> WEIGHT_BITS)
+    }
+
     pub(crate) fn order(&self) -> usize {
         self.weights.iter().rposition(|&weight| weight != 0).map_or(0, |last| last + 1)
     }
@@ -37,10 +47,40 @@ impl Model {
     /// The prediction from the last steps, oldest first.
     #[inline(always)]
     pub(crate) fn predict<T: Integer>(&self, history: &[T]) -> T {
-        let mut sum = 1_i64 << (WEIGHT_BITS - 1);
+        let mut sum = Self::ROUNDING;
         for (&step, &weight) in history[..MAX_ORDER].iter().zip(self.weights.iter().rev()) {
             sum = sum.wrapping_add(i64::from(weight).wrapping_mul(step.into()));
         }
-        T::saturate(sum >> WEIGHT_BITS)
+        Self::scaled(sum)
+    }
+}
+
+/// Reads the block parameters with which a stream's words start.
+#[derive(Clone, Copy)]
+pub(crate) struct Parameters<'a> {
+    reader: Reader<'a>,
+    last: u32,
+    largest: u32,
+}
+
+impl<'a> Parameters<'a> {
+    #[inline(always)]
+    pub(crate) fn new<T: Integer>(words: &'a [Word], model: &Model) -> Self {
+        Self { reader: Reader::new(words), last: model.parameter.into(), largest: T::MAX_K + 1 }
+    }
+
+    #[inline(always)]
+    pub(crate) fn next(&mut self) -> Result<u32, Fault> {
+        self.last = self.last.wrapping_add_signed(unzigzag(self.reader.code(0)?).into());
+        if self.last <= self.largest { Ok(self.last) } else { Err(Fault::Code) }
+    }
+
+    /// The bit at which the residuals start, in a stream that was coded for `length` values.
+    #[inline(always)]
+    pub(crate) fn end(mut self, length: usize) -> Result<u64, Fault> {
+        for _ in 0..padded(length.div_ceil(BLOCK)) {
+            self.next()?;
+        }
+        Ok(self.reader.bit)
     }
 }

@@ -9,7 +9,11 @@ pub(crate) type Word = [u8; 4];
 pub(crate) const ESCAPE_ZEROS: u32 = 8;
 
 /// The length of a 16-bit escape, which is also the longest 16-bit code.
-pub(crate) const ESCAPE_BITS: u32 = ESCAPE_ZEROS + 1 + 16;
+pub(crate) const ESCAPE_BITS: u32 = escape_bits(16);
+
+pub(crate) const fn escape_bits(width: u32) -> u32 {
+    ESCAPE_ZEROS + 1 + width
+}
 
 #[inline(always)]
 pub(crate) fn zigzag(residual: i16) -> u16 {
@@ -23,13 +27,13 @@ pub(crate) fn unzigzag(value: u16) -> i16 {
 
 /// The code of `value` in the low bits, and its length with the leading zeros.
 #[inline(always)]
-pub(crate) fn code(value: u16, k: u32) -> (u32, u32) {
+pub(crate) fn code<const WIDTH: u32>(value: u16, k: u32) -> (u32, u32) {
     let value = u32::from(value);
     let quotient = value >> k;
     if quotient < ESCAPE_ZEROS {
         ((1 << k) | (value & ((1 << k) - 1)), quotient + 1 + k)
     } else {
-        ((1 << 16) | value, ESCAPE_BITS)
+        ((1 << WIDTH) | value, escape_bits(WIDTH))
     }
 }
 
@@ -72,7 +76,7 @@ impl<'a> Writer<'a> {
 
     #[inline(always)]
     pub(crate) fn put_code(&mut self, value: u16, k: u32) {
-        let (bits, len) = code(value, k);
+        let (bits, len) = code::<16>(value, k);
         self.put(bits.into(), len);
     }
 
@@ -128,6 +132,7 @@ impl Fault {
 }
 
 /// Reads codes from words. Past the end it sees zeros, which no code starts with.
+#[derive(Clone, Copy)]
 pub(crate) struct Reader<'a> {
     pub(crate) words: &'a [Word],
     pub(crate) bit: u64,

@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use crate::error::{Error, Result, zeroed};
 
 /// Loans nest about this deep. Deeper ones work, but their memory is not kept.
-const DEPTH: usize = 8;
+const DEPTH: usize = 16;
 
 /// A larger buffer is freed after use.
 const KEPT_BYTES: usize = 8 << 20;
@@ -33,6 +33,9 @@ pub(crate) fn with_scratch<R>(bytes: usize, body: impl FnOnce(&mut [u8]) -> R) -
             buffer = zeroed(room + room.min(KEPT_BYTES) / 8)?;
         }
         let skip = buffer.as_ptr().addr().wrapping_neg() % ALIGNMENT;
+        if cfg!(debug_assertions) {
+            buffer[skip..][..bytes].fill(0xA5); // So that tests notice a use of what it held before.
+        }
         Ok(body(&mut buffer[skip..][..bytes]))
     });
     let _ = KEPT.try_with(|kept| {
@@ -43,4 +46,14 @@ pub(crate) fn with_scratch<R>(bytes: usize, body: impl FnOnce(&mut [u8]) -> R) -
         }
     });
     outcome
+}
+
+/// Like [`with_scratch`], for `count` values.
+pub(crate) fn with_values<T: bytemuck::Pod, R>(
+    count: usize,
+    body: impl FnOnce(&mut [T]) -> R,
+) -> Result<R> {
+    with_scratch(count.saturating_mul(size_of::<T>()), |bytes| {
+        body(bytemuck::cast_slice_mut(bytes))
+    })
 }

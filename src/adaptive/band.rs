@@ -5,7 +5,7 @@ use super::plan::{Plan, Planner};
 use super::stream::{self, Descriptor};
 use super::transform::Transform;
 use crate::error::{with_capacity, zeroed};
-use crate::integer::{Integer, as_i16_mut};
+use crate::integer::Integer;
 use crate::kernels::{Group, Kernel};
 use crate::rice::{Fault, Writer};
 
@@ -134,16 +134,15 @@ fn decode_aligned<T: Integer>(
     }
 
     let mut words = fields.0.as_chunks().0;
-    for streams in coded.chunks_mut(kernel.lanes()) {
+    for streams in coded.chunks_mut(kernel.lanes_for::<T>()) {
         let (mut group, mut end) = (Group::new(words), 0);
         for (_, count, _) in streams.iter() {
             group.push(end..end + count);
             end += count;
         }
         words = &words[end..];
-        let outcome = if T::BITS == 16 && streams.len() > kernel.lanes() / 16 {
-            let lanes =
-                streams.iter_mut().filter_map(|(model, _, out)| Some((*model, as_i16_mut(out)?)));
+        let outcome = if streams.len() > kernel.lanes_for::<T>() / 16 {
+            let lanes = streams.iter_mut().map(|(model, _, out)| (*model, &mut **out));
             let mut listed = with_capacity(STREAMS).map_err(|_| NO_MEMORY)?;
             listed.extend(lanes);
             kernel.decode_streams(&group, header.stream_length, &mut listed)

@@ -5,6 +5,7 @@ use super::layout::Layout;
 use super::{MAX_BYTES, band};
 use crate::engine::Engine;
 use crate::error::{Error, Result, zeroed};
+use crate::integer::with_integer;
 use crate::kernels::{Blank, Kernel};
 use crate::output::{Output, encode_to_vec};
 use crate::pool::{self, Turn};
@@ -12,18 +13,6 @@ use crate::scratch::with_scratch;
 
 /// A band's size and checksum.
 pub(crate) const FRAME_BYTES: usize = 8;
-
-/// Calls a generic function with the integer type of an element.
-macro_rules! with_integer {
-    ($element:expr, $($function:ident)::+($($argument:expr),*)) => {
-        match $element.bytes() {
-            1 => $($function)::+::<i8>($($argument),*),
-            2 => $($function)::+::<i16>($($argument),*),
-            4 => $($function)::+::<i32>($($argument),*),
-            _ => $($function)::+::<i64>($($argument),*),
-        }
-    };
-}
 
 /// The most bytes that `bytes` bytes can encode to: under 1% and 64 bytes more.
 ///
@@ -71,8 +60,10 @@ pub(crate) fn encode_to(
         // First, because its one straight pass is the quickest way to bring the band into cache.
         let checksum = checksum(index, data);
         with_scratch(band::scratch_bytes(&header, data.len()), |scratch| {
-            let parts =
-                with_integer!(element, band::encode(&header, data, scratch, engine.kernel()))?;
+            let parts = with_integer!(
+                element.bytes(),
+                band::encode(&header, data, scratch, engine.kernel())
+            )?;
             let size = parts[0].len() + parts[1].len();
             let frame = [size as u32, checksum].map(u32::to_le_bytes);
             let mut place = Output::new(turn.take(|output| output.claim(FRAME_BYTES + size))?);
@@ -137,12 +128,12 @@ fn check_band(
     kernel: Kernel,
 ) -> Result<()> {
     let data = data.cleared();
-    with_integer!(header.element, band::decode(header, body, data, kernel)).map_err(|flaw| {
-        match flaw {
+    with_integer!(header.element.bytes(), band::decode(header, body, data, kernel)).map_err(
+        |flaw| match flaw {
             band::NO_MEMORY => Error::memory(),
             _ => Error::damaged(format_args!("band {index} {flaw}")),
-        }
-    })?;
+        },
+    )?;
     if checksum(index, data) != expected {
         return Err(Error::damaged(format_args!("band {index} fails its checksum")));
     }

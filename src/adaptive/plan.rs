@@ -4,7 +4,7 @@
 
 use super::stream::MAX_COARSENESS;
 use crate::error::{Result, zeroed};
-use crate::integer::{Integer, as_i16, as_i16_mut, trailing_zeros};
+use crate::integer::{Integer, trailing_zeros};
 use crate::kernels::Kernel;
 use crate::lpc::{self, MAX_ORDER};
 use crate::model::{BLOCK, Model, WEIGHT_BITS, padded};
@@ -22,7 +22,7 @@ pub(super) struct Trial<T> {
     pub(super) values: Vec<T>,
     pub(super) parameters: Vec<u8>,
     /// An estimate.
-    bits: u64,
+    pub(super) bits: u64,
 }
 
 pub(super) struct Planner<T> {
@@ -88,13 +88,7 @@ impl<T: Integer> Planner<T> {
                 *value = step.zigzag();
             }
         } else {
-            let kernel_input = as_i16(steps).zip(as_i16_mut(out));
-            let done = kernel_input
-                .map_or(0, |(steps, out)| self.kernel.predict(&model.weights, steps, out));
-            for (value, window) in out[done..].iter_mut().zip(steps[done..].windows(MAX_ORDER + 1))
-            {
-                *value = window[MAX_ORDER].minus(model.predict(window)).zigzag();
-            }
+            self.kernel.predict(&model, steps, out);
         }
         self.judge(model, len);
     }

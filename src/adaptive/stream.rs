@@ -1,13 +1,13 @@
-//! A stream: its descriptor, and its codes written and read plainly at any width.
+//! A stream: its descriptor, and its codes read plainly at any width.
 //!
-//! 16-bit streams normally go through the kernels, which are tested against this code.
+//! Streams normally go through the kernels, which are tested against this code.
 
 use super::header::{Fields, Flaw};
-use crate::integer::{Integer, as_i16};
+use crate::integer::Integer;
 use crate::kernels::Kernel;
 use crate::lpc::MAX_ORDER;
-use crate::model::{BLOCK, Model, padded};
-use crate::rice::{Fault, Reader, Word, Writer, unzigzag, zigzag};
+use crate::model::{BLOCK, Model, Parameters, padded};
+use crate::rice::{Fault, Reader, Word, Writer, zigzag};
 
 /// Weights are stored in a byte each, after dropping up to this many zero bits.
 pub(super) const MAX_COARSENESS: u32 = 3;
@@ -104,21 +104,7 @@ pub(super) fn write<T: Integer>(
     for _ in parameters.len()..padded(parameters.len()) {
         writer.put_code(0, 0);
     }
-    if let Some(values) = as_i16(values) {
-        return kernel.pack_blocks(writer, parameters, values).div_ceil(32);
-    }
-    kernel.vectorise(
-        #[inline(always)]
-        move || {
-            for (block, &parameter) in values.chunks(BLOCK).zip(parameters) {
-                let Some(k) = u32::from(parameter).checked_sub(1) else { continue };
-                for value in block {
-                    writer.put_wide_code(value.unsigned(), k, T::BITS);
-                }
-            }
-            writer.finish().div_ceil(32)
-        },
-    )
+    kernel.pack_blocks(writer, parameters, values).div_ceil(32)
 }
 
 /// Decodes a stream that was coded for `length` values, of which `out` takes the first.
@@ -129,28 +115,22 @@ pub(crate) fn read<T: Integer>(
     length: usize,
     out: &mut [T],
 ) -> Result<(), Fault> {
-    let mut reader = Reader::new(words);
-    let mut parameters =
-        crate::error::with_capacity(padded(length.div_ceil(BLOCK))).map_err(|_| Fault::Memory)?;
-    let mut parameter = i16::from(model.parameter);
-    for _ in 0..padded(length.div_ceil(BLOCK)) {
-        parameter = parameter.wrapping_add(unzigzag(reader.code(0)?));
-        parameters
-            .push(u32::try_from(parameter).ok().filter(|&p| p <= T::MAX_K + 1).ok_or(Fault::Code)?);
-    }
+    let mut parameters = Parameters::new::<T>(words, model);
+    let mut reader = Reader { words, bit: parameters.end(length)? };
 
     // The last steps of the block before, then this block's.
     let mut steps = [T::default(); MAX_ORDER + BLOCK];
     let (mut level, predicts) = (T::wrap(model.base), model.order() > 0);
     let mut blocks = out.chunks_mut(BLOCK);
-    for (start, parameter) in (0..padded(length)).step_by(BLOCK).zip(parameters) {
+    for start in (0..padded(length)).step_by(BLOCK) {
+        let parameter = parameters.next()?;
         steps.copy_within(BLOCK.., 0);
         for at in 0..BLOCK.min(padded(length) - start) {
             let value = match parameter.checked_sub(1) {
                 Some(k) => reader.wide_code(k, T::BITS)?,
                 None => 0,
             };
-            let residual = T::wrap((value >> 1) as i64 ^ -((value & 1) as i64));
+            let residual = T::wrap(value as i64).unzigzag();
             let predicted = if predicts { model.predict(&steps[at..]) } else { T::default() };
             steps[MAX_ORDER + at] = residual.plus(predicted);
         }
@@ -173,26 +153,34 @@ mod tests {
     use crate::kernels::Group;
 
     /// Any model and any codes, not only those that the encoder would choose.
-    fn random_stream(rng: &mut Rng, length: usize) -> (Model, Vec<Word>) {
-        let parameters: Vec<_> =
-            (0..length.div_ceil(BLOCK)).map(|_| rng.u8(0..15) * rng.u8(0..3).min(1)).collect();
-        let bits =
-            |rng: &mut Rng, at: usize| (u32::from(parameters[at / BLOCK]) + rng.u32(..3)).min(16);
+    fn random_stream<T: Integer>(rng: &mut Rng, length: usize) -> (Model, Vec<Word>) {
+        let parameters: Vec<_> = (0..length.div_ceil(BLOCK))
+            .map(|_| rng.u8(..=T::MAX_K as u8 + 1) * rng.u8(0..3).min(1))
+            .collect();
+        let bits = |rng: &mut Rng, at: usize| {
+            (u32::from(parameters[at / BLOCK]) + rng.u32(..3)).min(T::BITS)
+        };
         let value = |at| {
-            let bits = if rng.u16(..2000) == 0 { 16 } else { bits(rng, at) };
-            rng.u32(..1 << bits) as i16
+            let bits = if rng.u16(..2000) == 0 { T::BITS } else { bits(rng, at) };
+            T::wrap(rng.u64(..).unbounded_shr(64 - bits) as i64)
         };
         let values: Vec<_> = (0..padded(length)).map(value).collect();
-        let mut out = vec![0; 4 * padded(length) + 200];
+        let mut out = vec![0; 10 * padded(length) + 200];
         let words = write(&parameters, &values, &mut out, Kernel::available()[0]);
+        for kernel in Kernel::available() {
+            let mut again = vec![0; out.len()];
+            write(&parameters, &values, &mut again, kernel);
+            assert!(again[..4 * words] == out[..4 * words], "{kernel:?}");
+        }
         if rng.u8(..40) == 0 {
             out[rng.usize(..4 * words)] ^= 1 << rng.u8(..8);
         }
+        let order = rng.usize(..=MAX_ORDER);
         let model = Model {
             accumulates: rng.bool(),
             base: rng.i64(..),
-            shift: rng.u32(..16),
-            weights: std::array::from_fn(|_| rng.i16(-1024..=1016)),
+            shift: rng.u32(..T::BITS),
+            weights: std::array::from_fn(|age| if age < order { rng.i16(-1024..=1016) } else { 0 }),
             parameter: parameters[0],
         };
         (model, out.as_chunks().0[..words].to_vec())
@@ -200,14 +188,21 @@ mod tests {
 
     #[test]
     fn every_kernel_decodes_as_the_plain_reader_does() {
+        for bytes in [1, 2, 4, 8] {
+            crate::integer::with_integer!(bytes, compare_kernels());
+        }
+    }
+
+    fn compare_kernels<T: Integer>() {
         for (kernel, seed) in
             Kernel::available().into_iter().flat_map(|k| (0..500).map(move |seed| (k, seed)))
         {
             let rng = &mut Rng::with_seed(seed);
-            let (length, count) = (rng.usize(1..700), rng.usize(1..=kernel.lanes()));
-            let streams: Vec<_> = (0..count).map(|_| random_stream(rng, length)).collect();
+            let (length, count) = (rng.usize(1..700), rng.usize(1..=kernel.lanes_for::<T>()));
+            let streams: Vec<_> = (0..count).map(|_| random_stream::<T>(rng, length)).collect();
             let words: Vec<_> = streams.iter().flat_map(|(_, words)| words.clone()).collect();
-            let (mut group, mut expected) = (Group::new(&words), vec![vec![0; length]; count]);
+            let (mut group, mut expected) =
+                (Group::new(&words), vec![vec![T::default(); length]; count]);
             expected[count - 1].truncate(rng.usize(1..=length));
             let mut found = expected.clone();
 

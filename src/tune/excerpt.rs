@@ -161,7 +161,8 @@ mod tests {
             };
             let samples: Vec<_> = (0..3000).map(noise).collect();
             let value = |index| zigzag(Prefilter(&[1, -1]).residual(&samples, index));
-            let bits = |k| (0..3000).map(|at| u64::from(crate::rice::code(value(at), k).1)).sum();
+            let bits =
+                |k| (0..3000).map(|at| u64::from(crate::rice::code::<16>(value(at), k).1)).sum();
             let expected = (0..16).map(|k| (k, bits(k))).min_by_key(|&(_, bits)| bits);
             let excerpt = Excerpt::new(&samples, 3000, 3000).unwrap();
             assert_eq!(Some(excerpt.best_parameter(&[1, -1])), expected);

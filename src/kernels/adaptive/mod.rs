@@ -1,4 +1,35 @@
-//! The adaptive format's loops.
+//! The adaptive format's loops. Narrow values have 8 or 16 bits, and wide ones 32 or 64.
 
 mod correlate;
-mod streams;
+mod decode_narrow;
+mod decode_wide;
+mod encode;
+
+use super::{Group, Kernel};
+use crate::integer::Integer;
+use crate::model::Model;
+use crate::rice::Fault;
+
+impl Kernel {
+    /// How many streams of this type [`Kernel::decode_streams`] takes at a time.
+    pub(crate) fn lanes_for<T: Integer>(self) -> usize {
+        if T::BITS <= 16 { self.lanes() } else { decode_wide::LANES }
+    }
+
+    /// Decodes a group's streams, each coded for `length` values.
+    pub(crate) fn decode_streams<T: Integer>(
+        self,
+        group: &Group<'_>,
+        length: usize,
+        streams: &mut [(Model, &mut [T])],
+    ) -> Result<(), Fault> {
+        // `const`, so that each type compiles only its own loop.
+        if const { T::BITS == 8 } {
+            decode_narrow::decode::<T, 8>(self, group, length, streams)
+        } else if const { T::BITS == 16 } {
+            decode_narrow::decode::<T, 16>(self, group, length, streams)
+        } else {
+            decode_wide::decode(self, group, length, streams)
+        }
+    }
+}

@@ -163,7 +163,7 @@ impl DecodeLanes<'_> {
                 for lane in index * share / TILE_ROWS..(index + 1) * share / TILE_ROWS {
                     starts.prefetch(group.words, lane, self.out.as_ptr(), lane * length + done);
                 }
-                let (values, failed) = cursors.read(simd, group.words, &k);
+                let (values, failed) = cursors.read::<S, 16>(simd, group.words, &k);
                 invalid |= failed;
                 each_code!(code => {
                     step[code] = inverse.next(simd, simd.unzigzag(values[code]));

@@ -172,7 +172,7 @@ impl Round<'_, '_> {
         loop {
             for rows in tile.steps(ROWS) {
                 self.trail[steps] = cursors.at.0;
-                let (values, mut invalid) = cursors.read(simd, reader.words, &k);
+                let (values, mut invalid) = cursors.read::<S, 16>(simd, reader.words, &k);
                 each_code!(code => {
                     rows[code] = simd.unzigzag(values[code]);
                 });

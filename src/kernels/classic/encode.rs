@@ -75,7 +75,7 @@ impl EncodeSegment<'_> {
                 let samples = simd.load(&window[history - age..]);
                 residuals = simd.add(residuals, simd.mul(samples, simd.splat(tap as i16)));
             }
-            simd.pack(&mut packer, simd.zigzag(residuals), k);
+            simd.pack::<16>(&mut packer, simd.zigzag(residuals), k);
             index += S::LANES;
         }
         let mut writer = simd.stop_packing(packer);

@@ -9,7 +9,7 @@ use super::Job;
 use super::simd::{MAX_LANE_K, PerLane, STEP, Simd, each_code, unroll};
 use super::windows::{Padded, Windows, last_window};
 use crate::model::WEIGHT_BITS;
-use crate::rice::{self, ESCAPE_BITS, ESCAPE_ZEROS, Word, Writer};
+use crate::rice::{self, ESCAPE_ZEROS, Word, Writer, escape_bits};
 
 #[derive(Clone, Copy)]
 pub(super) struct Portable;
@@ -17,10 +17,13 @@ pub(super) struct Portable;
 const LANES: usize = 8;
 type Row = [i16; LANES];
 
-/// What the first 9 bits of a code say, for each `k`. The low byte is the code's length. The top
+/// What the first 9 bits of a code say, for each width and `k`. The low byte is the code's length. The top
 /// half, added to the code, replaces its marker bit with its quotient. Between them are flags,
 /// spaced so that a step's entries can be summed.
-static PREFIXES: [[u32; 512]; MAX_LANE_K as usize + 1] = {
+static PREFIXES: [Prefixes; 2] = [prefixes(8), prefixes(16)];
+type Prefixes = [[u32; 512]; MAX_LANE_K as usize + 1];
+
+const fn prefixes(width: u32) -> Prefixes {
     let mut table = [[0; 512]; MAX_LANE_K as usize + 1];
     let mut entry = 0;
     while entry < table.len() * 512 {
@@ -28,13 +31,13 @@ static PREFIXES: [[u32; 512]; MAX_LANE_K as usize + 1] = {
         let zeros = (bits as u16).leading_zeros() - 7;
         table[k][bits] = match zeros {
             ..ESCAPE_ZEROS => (zeros + 1 + k as u32) | (zeros.wrapping_sub(1) << (16 + k)),
-            ESCAPE_ZEROS => ESCAPE_BITS | ESCAPE,
-            _ => ESCAPE_BITS | INVALID,
+            ESCAPE_ZEROS => escape_bits(width) | ESCAPE,
+            _ => escape_bits(width) | INVALID,
         };
         entry += 1;
     }
     table
-};
+}
 const ESCAPE: u32 = 1 << 8;
 const INVALID: u32 = 1 << 12;
 
@@ -136,6 +139,16 @@ impl Simd for Portable {
     }
 
     #[inline(always)]
+    fn saturate_bytes(self, row: Row) -> Row {
+        row.map(|value| value.clamp(-128, 127))
+    }
+
+    #[inline(always)]
+    fn wrap_bytes(self, row: Row) -> Row {
+        row.map(|value| (value as i8).into())
+    }
+
+    #[inline(always)]
     fn pair(self, first: Row, second: Row) -> [Row; 2] {
         bytemuck::cast::<[[i16; 2]; LANES], _>(from_fn(|lane| [first[lane], second[lane]]))
     }
@@ -187,7 +200,12 @@ impl Simd for Portable {
     }
 
     #[inline(always)]
-    fn read(self, words: &[Word], cursors: &mut PerLane, k: &PerLane) -> ([Row; STEP], u32) {
+    fn read<const WIDTH: u32>(
+        self,
+        words: &[Word],
+        cursors: &mut PerLane,
+        k: &PerLane,
+    ) -> ([Row; STEP], u32) {
         let (mut starts, mut spare) = ([0; LANES], Padded::uninit());
         let windows = windows(words, cursors, &mut starts, &mut spare);
         let mut rows = [[0; LANES]; STEP];
@@ -197,9 +215,9 @@ impl Simd for Portable {
             each_code!(code => {
                 for (lane, sum) in (first..).zip(&mut sums) {
                     let bits = two_words(&windows, lane, usize::from(*sum as u8) / 32) << (*sum % 32);
-                    let prefix = PREFIXES[k.0[lane] as usize][(bits >> 55) as usize];
+                    let prefix = PREFIXES[WIDTH as usize / 16][k.0[lane] as usize][(bits >> 55) as usize];
                     let marked = bits.wrapping_shr(prefix.wrapping_neg()) as u32;
-                    rows[code][lane] = marked.wrapping_add(prefix >> 16) as i16;
+                    rows[code][lane] = (marked.wrapping_add(prefix >> 16) % (1 << WIDTH)) as i16;
                     *sum = sum.wrapping_add(prefix);
                 }
             });
@@ -219,7 +237,7 @@ impl Simd for Portable {
         if k.0[..LANES].iter().fold(false, |any, &k| any | (k > 8)) {
             return None;
         }
-        let tables: [_; LANES] = from_fn(|lane| &PREFIXES[k.0[lane] as usize]);
+        let tables: [_; LANES] = from_fn(|lane| &PREFIXES[1][k.0[lane] as usize]);
         let mut sums: [_; LANES] = from_fn(|lane| cursors.0[lane] % 32);
         let mut rows = [[0; LANES]; STEP];
         for four in rows.as_chunks_mut::<4>().0 {
@@ -257,7 +275,7 @@ impl Simd for Portable {
     }
 
     #[inline(always)]
-    fn pack(self, writer: &mut Writer<'_>, values: Row, k: u32) {
+    fn pack<const WIDTH: u32>(self, writer: &mut Writer<'_>, values: Row, k: u32) {
         let values = values.map(|value| value as u16);
         let quotients = values.map(|value| value >> k);
         let any = quotients.iter().fold(0, |any, quotient| any | quotient);
@@ -274,7 +292,7 @@ impl Simd for Portable {
                 writer.put(bits, len);
             }
         } else {
-            let codes = values.map(|value| rice::code(value, k));
+            let codes = values.map(|value| rice::code::<WIDTH>(value, k));
             for [(first, first_len), (second, second_len)] in codes.as_chunks().0 {
                 let bits = (u64::from(*first) << second_len) | u64::from(*second);
                 writer.put(bits, first_len + second_len);

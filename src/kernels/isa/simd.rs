@@ -52,6 +52,9 @@ pub(in crate::kernels) trait Simd: Copy {
     fn mul(self, a: Self::Row, b: Self::Row) -> Self::Row;
     fn zigzag(self, residuals: Self::Row) -> Self::Row;
     fn unzigzag(self, values: Self::Row) -> Self::Row;
+    /// The nearest values that fit 8 bits, and the low 8 bits with their sign.
+    fn saturate_bytes(self, row: Self::Row) -> Self::Row;
+    fn wrap_bytes(self, row: Self::Row) -> Self::Row;
     fn pair(self, first: Self::Row, second: Self::Row) -> Self::Pairs;
     /// The sum of eight products in each lane, less `WEIGHT_BITS` bits, rounded and saturated.
     fn weigh(self, values: &[Self::Pairs; 4], weights: &[Self::Pairs; 4]) -> Self::Row;
@@ -64,9 +67,15 @@ pub(in crate::kernels) trait Simd: Copy {
 
     /// Reads [`STEP`] codes in each lane, from bit `cursors[lane]` with parameter `k[lane]`.
     ///
+    /// Values have `WIDTH` bits, 8 or 16, which is what follows an escape.
     /// Returns the zigzag values, a row for each code, and a mask of the lanes that met an invalid
-    /// code. Such a lane moves on by 25 to 46 bits. Past `words`, every bit is zero.
-    fn read(self, words: &[Word], cursors: &mut PerLane, k: &PerLane) -> ([Self::Row; STEP], u32);
+    /// code. Such a lane moves on by at most 46 bits. Past `words`, every bit is zero.
+    fn read<const WIDTH: u32>(
+        self,
+        words: &[Word],
+        cursors: &mut PerLane,
+        k: &PerLane,
+    ) -> ([Self::Row; STEP], u32);
 
     /// A quicker [`Simd::read`] for the usual step, of short codes with no escape. If some lane has
     /// more than the kernel allows for, it gives up and moves nothing.
@@ -78,8 +87,8 @@ pub(in crate::kernels) trait Simd: Copy {
     ) -> Option<[Self::Row; STEP]>;
 
     fn start_packing(self, writer: Writer<'_>) -> Self::Packer<'_>;
-    /// Appends the codes of a row of zigzag values.
-    fn pack(self, packer: &mut Self::Packer<'_>, values: Self::Row, k: u32);
+    /// Appends the codes of a row of zigzag values, which have `WIDTH` bits.
+    fn pack<const WIDTH: u32>(self, packer: &mut Self::Packer<'_>, values: Self::Row, k: u32);
     fn stop_packing(self, packer: Self::Packer<'_>) -> Writer<'_>;
 }
 

@@ -22,24 +22,24 @@ impl Cursors {
 
     /// Prefetches a lane's words for the next tile, and its place in `out` for this one.
     #[inline(always)]
-    pub(in crate::kernels) fn prefetch(
+    pub(in crate::kernels) fn prefetch<T>(
         &self,
         words: &[Word],
         lane: usize,
-        out: *const i16,
+        out: *const T,
         index: usize,
     ) {
         for line in 2..5 {
             prefetch(words.as_ptr(), self.at.0[lane % MAX_LANES] as usize / 32 + 16 * line);
         }
-        for line in 0..TILE_ROWS / 32 {
-            prefetch(out, index + 32 * line);
+        for line in 0..TILE_ROWS * size_of::<T>() / 64 {
+            prefetch(out, index + 64 / size_of::<T>() * line);
         }
     }
 
     /// See [`Simd::read`].
     #[inline(always)]
-    pub(in crate::kernels) fn read<S: Simd>(
+    pub(in crate::kernels) fn read<S: Simd, const WIDTH: u32>(
         &mut self,
         simd: S,
         words: &[Word],
@@ -54,6 +54,6 @@ impl Cursors {
             self.wait = self.next_wait;
             self.next_wait = (2 * self.next_wait + 1).min(31);
         }
-        simd.read(words, &mut self.at, k)
+        simd.read::<WIDTH>(words, &mut self.at, k)
     }
 }

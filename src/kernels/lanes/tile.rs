@@ -1,5 +1,6 @@
 //! Collects rows of one sample from each stream, and writes them out stream by stream.
 
+use crate::integer::Integer;
 use crate::kernels::Blank;
 use crate::kernels::isa::{STEP, Simd};
 
@@ -34,15 +35,24 @@ impl<S: Simd> Tile<S> {
 
     /// Fills `out` with the first samples of one stream.
     #[inline(always)]
-    pub(in crate::kernels) fn copy_lane(&self, lane: usize, mut out: Blank<'_, i16>) {
-        let row = |index: usize| bytemuck::cast_slice(std::slice::from_ref(&self.rows[index]));
+    pub(in crate::kernels) fn copy_lane<T: Integer>(&self, lane: usize, mut out: Blank<'_, T>) {
         let mut index = lane;
-        while let Some(mut piece) = out.split_off(S::LANES) {
-            piece.write(0, row(index));
+        while let Some(piece) = out.split_off(S::LANES) {
+            store::<S, T>(&self.rows[index], piece);
             index += S::LANES;
         }
         if out.len() > 0 {
-            out.write(0, &row(index)[..out.len()]);
+            store::<S, T>(&self.rows[index], out);
         }
+    }
+}
+
+/// Writes as much of a row as `out` takes, as 8-bit or 16-bit values.
+#[inline(always)]
+pub(in crate::kernels) fn store<S: Simd, T: Integer>(row: &S::Row, mut out: Blank<'_, T>) {
+    let values: &[i16] = &bytemuck::cast_slice(std::slice::from_ref(row))[..out.len()];
+    match T::BITS {
+        16 => out.write(0, bytemuck::cast_slice(values)),
+        _ => out.write_each(values.iter().map(|&value| T::wrap(value.into()))),
     }
 }

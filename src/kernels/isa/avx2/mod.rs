@@ -92,6 +92,16 @@ impl Simd for Avx2 {
     }
 
     #[inline(always)]
+    fn saturate_bytes(self, row: __m256i) -> __m256i {
+        avx2!(_mm256_max_epi16(_mm256_min_epi16(row, self.splat(127)), self.splat(-128)))
+    }
+
+    #[inline(always)]
+    fn wrap_bytes(self, row: __m256i) -> __m256i {
+        avx2!(_mm256_srai_epi16::<8>(_mm256_slli_epi16::<8>(row)))
+    }
+
+    #[inline(always)]
     fn pair(self, first: __m256i, second: __m256i) -> Self::Pairs {
         avx2!([_mm256_unpacklo_epi16(first, second), _mm256_unpackhi_epi16(first, second)])
     }
@@ -155,8 +165,13 @@ impl Simd for Avx2 {
     }
 
     #[inline(always)]
-    fn read(self, words: &[Word], cursors: &mut PerLane, k: &PerLane) -> ([__m256i; STEP], u32) {
-        self.read_any_step(words, cursors, k)
+    fn read<const WIDTH: u32>(
+        self,
+        words: &[Word],
+        cursors: &mut PerLane,
+        k: &PerLane,
+    ) -> ([__m256i; STEP], u32) {
+        self.read_any_step::<WIDTH>(words, cursors, k)
     }
 
     #[inline(always)]
@@ -175,8 +190,8 @@ impl Simd for Avx2 {
     }
 
     #[inline(always)]
-    fn pack(self, packer: &mut Writer<'_>, values: __m256i, k: u32) {
-        self.pack_row(packer, values, k);
+    fn pack<const WIDTH: u32>(self, packer: &mut Writer<'_>, values: __m256i, k: u32) {
+        self.pack_row::<WIDTH>(packer, values, k);
     }
 
     #[inline(always)]

@@ -4,11 +4,16 @@ use std::arch::x86_64::*;
 
 use super::Avx2;
 use crate::kernels::isa::simd::Simd;
-use crate::rice::{ESCAPE_BITS, ESCAPE_ZEROS, Writer};
+use crate::rice::{ESCAPE_BITS, ESCAPE_ZEROS, Writer, escape_bits};
 
 impl Avx2 {
     #[inline(always)]
-    pub(super) fn pack_row(self, writer: &mut Writer<'_>, values: __m256i, k: u32) {
+    pub(super) fn pack_row<const WIDTH: u32>(
+        self,
+        writer: &mut Writer<'_>,
+        values: __m256i,
+        k: u32,
+    ) {
         avx2! {
             let marker = self.splat((1_u16 << k) as i16);
             let remainder = _mm256_and_si256(values, self.sub(marker, self.splat(1)));
@@ -23,12 +28,13 @@ impl Avx2 {
                 let pairs = _mm256_or_si256(first, _mm256_srli_epi32::<16>(codes));
                 self.append_pairs(writer, pairs, _mm256_madd_epi16(lens, self.splat(1)));
             } else {
+                let values = self.add(values, self.splat((1_u32 << WIDTH) as i16));
                 let zero = self.splat(0);
                 let plain = _mm256_cmpeq_epi16(_mm256_and_si256(quotients, large), zero);
                 let codes = _mm256_permute4x64_epi64::<0xD8>(_mm256_blendv_epi8(values, codes, plain));
-                let lens = _mm256_blendv_epi8(self.splat(ESCAPE_BITS as i16), lens, plain);
+                let lens = _mm256_blendv_epi8(self.splat(escape_bits(WIDTH) as i16), lens, plain);
                 let lens = _mm256_permute4x64_epi64::<0xD8>(lens);
-                // Bit 16 marks an escape, the only code of its length.
+                // Bit 16 marks a 16-bit escape, the only code of its length.
                 let markers = _mm256_subs_epu16(lens, self.splat(ESCAPE_BITS as i16 - 1));
                 let (low, high) = (_mm256_unpacklo_epi16(lens, zero), _mm256_unpackhi_epi16(lens, zero));
                 self.append_pairs(writer, _mm256_unpacklo_epi16(codes, markers), low);

@@ -9,7 +9,7 @@ use crate::kernels::isa::simd::{PerLane, STEP, Simd, each_code};
 use crate::kernels::isa::windows::{
     EASY_BITS, EASY_LIVE_WORDS, LIVE_WORDS, Padded, Windows, last_window,
 };
-use crate::rice::{ESCAPE_BITS, ESCAPE_ZEROS, Word};
+use crate::rice::{ESCAPE_ZEROS, Word, escape_bits};
 
 /// 32-bit values of lanes 0 to 7, and of lanes 8 to 15.
 type Halves = [__m256i; 2];
@@ -62,7 +62,7 @@ impl Avx2 {
     }
 
     #[inline(always)]
-    pub(super) fn read_any_step(
+    pub(super) fn read_any_step<const WIDTH: u32>(
         self,
         words: &[Word],
         cursors: &mut PerLane,
@@ -81,9 +81,9 @@ impl Avx2 {
                     exponents[half] = self.exponent(bits[half][0]);
                     let escapes = _mm256_cmpeq_epi32(_mm256_srli_epi32::<24>(bits[half][0]), zero);
                     let len = _mm256_sub_epi32(_mm256_add_epi32(k[half], self.int(NO_ZEROS + 1)), exponents[half]);
-                    let len = _mm256_blendv_epi8(len, self.int(ESCAPE_BITS as i32), escapes);
+                    let len = _mm256_blendv_epi8(len, self.int(escape_bits(WIDTH) as i32), escapes);
                     let rest = _mm256_sub_epi32(self.int(32), len);
-                    marked[half] = _mm256_and_si256(_mm256_srlv_epi32(bits[half][0], rest), self.int(0xFFFF));
+                    marked[half] = _mm256_and_si256(_mm256_srlv_epi32(bits[half][0], rest), self.int((1 << WIDTH) - 1));
                     at[half] = _mm256_add_epi32(at[half], len);
                     self.advance(&mut bits[half], LIVE_WORDS[code], len, rest);
                 }

@@ -96,6 +96,16 @@ impl Simd for Avx512 {
     }
 
     #[inline(always)]
+    fn saturate_bytes(self, row: __m512i) -> __m512i {
+        avx512!(_mm512_max_epi16(_mm512_min_epi16(row, self.splat(127)), self.splat(-128)))
+    }
+
+    #[inline(always)]
+    fn wrap_bytes(self, row: __m512i) -> __m512i {
+        avx512!(_mm512_srai_epi16::<8>(_mm512_slli_epi16::<8>(row)))
+    }
+
+    #[inline(always)]
     fn pair(self, first: __m512i, second: __m512i) -> Self::Pairs {
         avx512!([_mm512_unpacklo_epi16(first, second), _mm512_unpackhi_epi16(first, second)])
     }
@@ -165,8 +175,13 @@ impl Simd for Avx512 {
     }
 
     #[inline(always)]
-    fn read(self, words: &[Word], cursors: &mut PerLane, k: &PerLane) -> ([__m512i; STEP], u32) {
-        self.read_any_step(words, cursors, k)
+    fn read<const WIDTH: u32>(
+        self,
+        words: &[Word],
+        cursors: &mut PerLane,
+        k: &PerLane,
+    ) -> ([__m512i; STEP], u32) {
+        self.read_any_step::<WIDTH>(words, cursors, k)
     }
 
     #[inline(always)]
@@ -185,8 +200,8 @@ impl Simd for Avx512 {
     }
 
     #[inline(always)]
-    fn pack(self, packer: &mut Packer<'_>, values: __m512i, k: u32) {
-        self.pack_row(packer, values, k);
+    fn pack<const WIDTH: u32>(self, packer: &mut Packer<'_>, values: __m512i, k: u32) {
+        self.pack_row::<WIDTH>(packer, values, k);
     }
 
     #[inline(always)]

@@ -5,7 +5,7 @@ use std::arch::x86_64::*;
 
 use super::Avx512;
 use crate::kernels::isa::simd::Simd;
-use crate::rice::{ESCAPE_BITS, ESCAPE_ZEROS, Writer};
+use crate::rice::{ESCAPE_BITS, ESCAPE_ZEROS, Writer, escape_bits};
 
 pub(in crate::kernels) struct Packer<'a> {
     out: &'a mut [u8],
@@ -18,7 +18,12 @@ pub(in crate::kernels) struct Packer<'a> {
 
 impl Avx512 {
     #[inline(always)]
-    pub(super) fn pack_row(self, packer: &mut Packer<'_>, values: __m512i, k: u32) {
+    pub(super) fn pack_row<const WIDTH: u32>(
+        self,
+        packer: &mut Packer<'_>,
+        values: __m512i,
+        k: u32,
+    ) {
         avx512! {
             let marker = self.splat((1_u16 << k) as i16);
             let remainder = _mm512_and_si512(values, self.sub(marker, self.splat(1)));
@@ -33,12 +38,13 @@ impl Avx512 {
                 let pairs = _mm512_or_si512(first, _mm512_srli_epi32::<16>(codes));
                 self.append_pairs(packer, pairs, _mm512_madd_epi16(lens, self.splat(1)));
             } else {
+                let values = self.add(values, self.splat((1_u32 << WIDTH) as i16));
                 let order = _mm512_setr_epi64(0, 4, 1, 5, 2, 6, 3, 7);
                 let codes = _mm512_mask_mov_epi16(codes, escapes, values);
                 let codes = _mm512_permutexvar_epi64(order, codes);
-                let lens = _mm512_mask_mov_epi16(lens, escapes, self.splat(ESCAPE_BITS as i16));
+                let lens = _mm512_mask_mov_epi16(lens, escapes, self.splat(escape_bits(WIDTH) as i16));
                 let lens = _mm512_permutexvar_epi64(order, lens);
-                // Bit 16 marks an escape, the only code of its length.
+                // Bit 16 marks a 16-bit escape, the only code of its length.
                 let markers = _mm512_subs_epu16(lens, self.splat(ESCAPE_BITS as i16 - 1));
                 let zero = self.splat(0);
                 let (low, high) = (_mm512_unpacklo_epi16(lens, zero), _mm512_unpackhi_epi16(lens, zero));

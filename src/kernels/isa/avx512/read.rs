@@ -11,7 +11,7 @@ use crate::kernels::isa::simd::{PerLane, STEP, Simd, each_code};
 use crate::kernels::isa::windows::{
     EASY_BITS, EASY_LIVE_WORDS, LIVE_WORDS, Padded, Windows, last_window,
 };
-use crate::rice::{ESCAPE_BITS, ESCAPE_ZEROS, Word};
+use crate::rice::{ESCAPE_ZEROS, Word, escape_bits};
 
 /// 32-bit values of lanes 0 to 15, and of lanes 16 to 31.
 type Halves = [__m512i; 2];
@@ -62,7 +62,7 @@ impl Avx512 {
     }
 
     #[inline(always)]
-    pub(super) fn read_any_step(
+    pub(super) fn read_any_step<const WIDTH: u32>(
         self,
         words: &[Word],
         cursors: &mut PerLane,
@@ -75,7 +75,7 @@ impl Avx512 {
         avx512! {
             let one = _mm512_set1_epi32(1);
             // Looked up by the count of zeros: 0 below 8, then the length of an escape.
-            let escape_lens = _mm512_maskz_set1_epi8(0xFF00_FF00_FF00_FF00, ESCAPE_BITS as i8);
+            let escape_lens = _mm512_maskz_set1_epi8(0xFF00_FF00_FF00_FF00, escape_bits(WIDTH) as i8);
             each_code!(code => {
                 let (mut zeros, mut marked) = ([zero; 2], [zero; 2]);
                 for half in 0..2 {
@@ -87,7 +87,8 @@ impl Avx512 {
                     self.advance(&mut bits[half], LIVE_WORDS[code], len);
                 }
                 // A plain code's marker bit counts as a quotient of 1. An escape's is cut off.
-                let (zeros, marked) = (self.narrow(zeros), self.narrow(marked));
+                let zeros = self.narrow(zeros);
+                let marked = _mm512_and_si512(self.narrow(marked), self.splat(((1 << WIDTH) - 1) as i16));
                 let quotients = _mm512_sllv_epi16(self.sub(zeros, self.splat(1)), self.narrow(k));
                 rows[code] = _mm512_mask_add_epi16(marked, _mm512_cmplt_epu16_mask(zeros, escape), marked, quotients);
                 most_zeros = _mm512_max_epu16(most_zeros, zeros);

@@ -1,107 +1,25 @@
-//! The adaptive format's 16-bit streams: predicted and packed a row at a time, decoded a lane each.
+//! Decodes streams of 8-bit or 16-bit values, one in each 16-bit lane.
 
-use crate::kernels::isa::{Job, MAX_LANE_K, MAX_LANES, PerLane, STEP, Simd, each_code};
-use crate::kernels::lanes::Cursors;
-use crate::kernels::lanes::{TILE_ROWS, Tile};
+use crate::integer::Integer;
+use crate::kernels::isa::{Job, MAX_LANES, PerLane, STEP, Simd, each_code};
+use crate::kernels::lanes::{Cursors, TILE_ROWS, Tile};
 use crate::kernels::{Group, Kernel};
 use crate::lpc::MAX_ORDER;
 use crate::model::{BLOCK, Model, padded};
-use crate::rice::{Fault, Writer};
+use crate::rice::Fault;
+use crate::scratch::with_values;
 
 const PAIRS: usize = MAX_ORDER / 2;
 
-impl Kernel {
-    /// Fills whole rows of `out` with the zigzag residuals of `steps`, which start with
-    /// [`MAX_ORDER`] earlier ones. Returns how many values that was.
-    pub(crate) fn predict(
-        self,
-        weights: &[i16; MAX_ORDER],
-        steps: &[i16],
-        out: &mut [i16],
-    ) -> usize {
-        self.run(Predict { weights, steps, out })
-    }
-
-    /// Appends blocks of zigzag values, finishes the writer, and returns its bits.
-    pub(crate) fn pack_blocks(
-        self,
-        writer: Writer<'_>,
-        parameters: &[u8],
-        values: &[i16],
-    ) -> usize {
-        self.run(PackBlocks { writer, parameters, values })
-    }
-
-    /// Decodes a group's streams, each coded for `length` values.
-    pub(crate) fn decode_streams(
-        self,
-        group: &Group<'_>,
-        length: usize,
-        streams: &mut [(Model, &mut [i16])],
-    ) -> Result<(), Fault> {
-        self.run(DecodeStreams { group, length, streams })
-    }
-}
-
-struct Predict<'a> {
-    weights: &'a [i16; MAX_ORDER],
-    steps: &'a [i16],
-    out: &'a mut [i16],
-}
-
-impl Job for Predict<'_> {
-    type Output = usize;
-
-    #[inline(always)]
-    fn run<S: Simd>(self, simd: S) -> usize {
-        let mut weights = [simd.pair(simd.splat(0), simd.splat(0)); PAIRS];
-        for (pair, [first, second]) in weights.iter_mut().zip(self.weights.as_chunks().0) {
-            *pair = simd.pair(simd.splat(*first), simd.splat(*second));
-        }
-        let mut done = 0;
-        for out in self.out.chunks_exact_mut(S::LANES) {
-            let window = &self.steps[done..][..MAX_ORDER + S::LANES];
-            let mut history = weights;
-            for (index, pair) in history.iter_mut().enumerate() {
-                let latest = MAX_ORDER - 1 - 2 * index;
-                *pair = simd.pair(simd.load(&window[latest..]), simd.load(&window[latest - 1..]));
-            }
-            let residuals =
-                simd.sub(simd.load(&window[MAX_ORDER..]), simd.weigh(&history, &weights));
-            simd.store(simd.zigzag(residuals), out);
-            done += S::LANES;
-        }
-        done
-    }
-}
-
-struct PackBlocks<'a> {
-    writer: Writer<'a>,
-    parameters: &'a [u8],
-    values: &'a [i16],
-}
-
-impl Job for PackBlocks<'_> {
-    type Output = usize;
-
-    #[inline(always)]
-    fn run<S: Simd>(self, simd: S) -> usize {
-        let (blocks, rest) = self.values.as_chunks::<BLOCK>();
-        let mut packer = simd.start_packing(self.writer);
-        for (block, &parameter) in blocks.iter().zip(self.parameters) {
-            let Some(k) = u32::from(parameter).checked_sub(1) else { continue };
-            for row in block.chunks_exact(S::LANES) {
-                simd.pack(&mut packer, simd.load(row), k);
-            }
-        }
-        let mut writer = simd.stop_packing(packer);
-        if let Some(&parameter @ 1..) = self.parameters.get(blocks.len()) {
-            for &value in rest {
-                writer.put_code(value as u16, u32::from(parameter) - 1);
-            }
-        }
-        writer.finish()
-    }
+pub(super) fn decode<T: Integer, const WIDTH: u32>(
+    kernel: Kernel,
+    group: &Group<'_>,
+    length: usize,
+    streams: &mut [(Model, &mut [T])],
+) -> Result<(), Fault> {
+    let job = DecodeStreams::<T, WIDTH> { group, length, streams };
+    with_values(padded(length.div_ceil(BLOCK)), |parameters| kernel.run((job, parameters)))
+        .map_err(|_| Fault::Memory)?
 }
 
 /// Every lane's [`Model`] and its state.
@@ -117,7 +35,7 @@ struct Models<S: Simd> {
 
 impl<S: Simd> Models<S> {
     #[inline(always)]
-    fn new(simd: S, streams: &[(Model, &mut [i16])]) -> Self {
+    fn new<T>(simd: S, streams: &[(Model, &mut [T])]) -> Self {
         let zero = simd.splat(0);
         let mut weights = [simd.pair(zero, zero); PAIRS];
         for (index, pair) in weights.iter_mut().enumerate() {
@@ -137,9 +55,13 @@ impl<S: Simd> Models<S> {
 
     /// The values for the residuals of code `code` of a step.
     #[inline(always)]
-    fn next(&mut self, simd: S, code: usize, residuals: S::Row) -> S::Row {
+    fn next<const WIDTH: u32>(&mut self, simd: S, code: usize, residuals: S::Row) -> S::Row {
         let recent = [7, 5, 3, 1].map(|age| self.history[(code + age) % STEP]);
-        let step = simd.add(residuals, simd.weigh(&recent, &self.weights));
+        let predicted = simd.weigh(&recent, &self.weights);
+        let step = match WIDTH {
+            8 => simd.wrap_bytes(simd.add(residuals, simd.saturate_bytes(predicted))),
+            _ => simd.add(residuals, predicted),
+        };
         self.history[code] = simd.pair(step, self.last_step);
         self.last_step = step;
         let step = simd.mul(step, self.scale);
@@ -150,23 +72,33 @@ impl<S: Simd> Models<S> {
 }
 
 /// A field of each lane's model. Spare lanes repeat the first stream.
-fn per_lane(streams: &[(Model, &mut [i16])], field: impl Fn(&Model) -> i16) -> [i16; MAX_LANES] {
+fn per_lane<T>(streams: &[(Model, &mut [T])], field: impl Fn(&Model) -> i16) -> [i16; MAX_LANES] {
     std::array::from_fn(|lane| field(&streams.get(lane).unwrap_or(&streams[0]).0))
 }
 
-struct DecodeStreams<'a, 'o> {
+struct DecodeStreams<'a, 'o, T, const WIDTH: u32> {
     group: &'a Group<'a>,
     length: usize,
-    streams: &'a mut [(Model, &'o mut [i16])],
+    streams: &'a mut [(Model, &'o mut [T])],
 }
 
-impl Job for DecodeStreams<'_, '_> {
+/// With room for every block's parameter in every lane.
+impl<T: Integer, const WIDTH: u32> Job
+    for (DecodeStreams<'_, '_, T, WIDTH>, &mut [[i16; MAX_LANES]])
+{
     type Output = Result<(), Fault>;
 
     #[inline(always)]
     fn run<S: Simd>(self, simd: S) -> Self::Output {
+        self.0.decode(simd, self.1)
+    }
+}
+
+impl<T: Integer, const WIDTH: u32> DecodeStreams<'_, '_, T, WIDTH> {
+    #[inline(always)]
+    fn decode<S: Simd>(self, simd: S, parameters: &mut [[i16; MAX_LANES]]) -> Result<(), Fault> {
         let mut cursors = self.group.cursors(self.streams.len());
-        let parameters = self.read_parameters(simd, &mut cursors)?;
+        self.read_parameters(simd, &mut cursors, parameters)?;
 
         let mut models = Models::new(simd, self.streams);
         let mut tile = Tile::new(simd);
@@ -189,34 +121,33 @@ impl Job for DecodeStreams<'_, '_> {
         }
         (0..self.streams.len()).try_for_each(|lane| self.group.reader(lane, &cursors).finish())
     }
-}
 
-impl DecodeStreams<'_, '_> {
-    /// Every block's parameter in every lane, checked.
     #[inline(always)]
     fn read_parameters<S: Simd>(
         &self,
         simd: S,
         cursors: &mut Cursors,
-    ) -> Result<Vec<[i16; MAX_LANES]>, Fault> {
-        let mut parameters =
-            crate::error::zeroed::<[i16; MAX_LANES]>(padded(self.length.div_ceil(BLOCK)))
-                .map_err(|_| Fault::Memory)?;
+        parameters: &mut [[i16; MAX_LANES]],
+    ) -> Result<(), Fault> {
         let mut row = simd.load(&per_lane(self.streams, |model| model.parameter.into()));
         let mut invalid = 0;
         for step in parameters.as_chunks_mut::<STEP>().0 {
-            let (changes, failed) = simd.read(self.group.words, &mut cursors.at, &PerLane::ZERO);
+            let (changes, failed) =
+                simd.read::<16>(self.group.words, &mut cursors.at, &PerLane::ZERO);
             invalid |= failed;
             for (parameters, changes) in step.iter_mut().zip(changes) {
                 row = simd.add(row, simd.unzigzag(changes));
                 simd.store(row, parameters);
             }
         }
-        let largest = parameters.as_flattened().iter().fold(0, |most, &p| most.max(p as u16));
-        if invalid != 0 || u32::from(largest) > MAX_LANE_K + 1 {
+        let mut largest = 0;
+        for block in parameters {
+            largest = block[..S::LANES].iter().fold(largest, |most, &p| most.max(p as u16));
+        }
+        if invalid != 0 || u32::from(largest) > T::MAX_K + 1 {
             return Err(Fault::Code);
         }
-        Ok(parameters)
+        Ok(())
     }
 
     #[inline(always)]
@@ -246,12 +177,12 @@ impl DecodeStreams<'_, '_> {
         let (k, mask, mut invalid) = (std::hint::black_box(&k), simd.load(&has_codes), 0);
         for rows in steps {
             let (values, failed) = match leader {
-                Some(_) => cursors.read(simd, self.group.words, k),
+                Some(_) => cursors.read::<S, WIDTH>(simd, self.group.words, k),
                 None => ([mask; STEP], 0),
             };
             invalid |= failed;
             each_code!(code => {
-                rows[code] = models.next(simd, code, simd.mul(simd.unzigzag(values[code]), mask));
+                rows[code] = models.next::<WIDTH>(simd, code, simd.mul(simd.unzigzag(values[code]), mask));
             });
         }
         if some_idle {
