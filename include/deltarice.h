@@ -154,7 +154,10 @@ static inline int deltarice_register_linked_(void)
         DELTARICE_SYMBOL_(H5Tget_class),     DELTARICE_SYMBOL_(H5Tget_order),
         DELTARICE_SYMBOL_(H5Epush2),         DELTARICE_SYMBOL_(H5E_ERR_CLS_g),
         DELTARICE_SYMBOL_(H5E_PLINE_g),      DELTARICE_SYMBOL_(H5E_BADVALUE_g),
-        DELTARICE_SYMBOL_(H5Pget_filter2),
+        DELTARICE_SYMBOL_(H5Pget_filter2),   DELTARICE_SYMBOL_(H5Tget_nmembers),
+        DELTARICE_SYMBOL_(H5Tget_super),     DELTARICE_SYMBOL_(H5Tget_member_offset),
+        DELTARICE_SYMBOL_(H5Tclose),         DELTARICE_SYMBOL_(H5Tget_member_type),
+        DELTARICE_SYMBOL_(H5Tget_array_dims2),
     };
 #undef DELTARICE_SYMBOL_
     return deltarice_register_symbols(symbols, sizeof symbols / sizeof *symbols);

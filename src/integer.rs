@@ -15,6 +15,9 @@ pub(crate) trait Integer:
     + Shl<u32, Output = Self>
     + Shr<u32, Output = Self>
 {
+    /// Wide enough for a short sum of values times bytes, unless they have 64 bits.
+    type Sum: Integer;
+
     const BITS: u32;
     /// The largest Rice parameter: with it, no plain code can exceed the width.
     const MAX_K: u32 = Self::BITS - 3;
@@ -40,8 +43,9 @@ pub(crate) trait Integer:
 }
 
 macro_rules! integer {
-    ($($signed:ty, $unsigned:ty, $sum:ty;)*) => {$(
+    ($($signed:ty, $unsigned:ty, $sum:ty, $signed_sum:ty;)*) => {$(
         impl Integer for $signed {
+            type Sum = $signed_sum;
             const BITS: u32 = <$signed>::BITS;
 
             #[inline(always)]
@@ -110,10 +114,10 @@ macro_rules! integer {
 }
 
 integer! {
-    i8, u8, u16;
-    i16, u16, u32;
-    i32, u32, u64;
-    i64, u64, u64;
+    i8, u8, u16, i32;
+    i16, u16, u32, i32;
+    i32, u32, u64, i64;
+    i64, u64, u64, i64;
 }
 
 /// Calls a generic function with the integer type of so many bytes.

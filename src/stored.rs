@@ -15,49 +15,90 @@ const NBIT: i32 = 5;
 const SCALE_OFFSET: i32 = 6;
 
 /// The type of a dataset's elements.
-#[derive(Clone, Copy)]
-pub(crate) enum Datatype {
-    Number(Element),
-    /// Any other type, with its size.
-    Record(usize),
+pub(crate) struct Datatype {
+    pub(crate) bytes: usize,
+    /// The numbers in it, in order of their offsets. Text and padding are not listed.
+    pub(crate) numbers: Vec<Numbers>,
+    /// If it is an array of numbers, the array's axes.
+    pub(crate) dims: Vec<usize>,
 }
 
-impl Datatype {
-    fn bytes(self) -> usize {
-        match self {
-            Self::Number(element) => element.bytes(),
-            Self::Record(bytes) => bytes,
+/// Numbers of one type that lie together.
+#[derive(Clone, Copy)]
+pub(crate) struct Numbers {
+    pub(crate) offset: usize,
+    pub(crate) element: Element,
+    pub(crate) count: usize,
+}
+
+impl From<Element> for Datatype {
+    fn from(element: Element) -> Self {
+        Self {
+            bytes: element.bytes(),
+            numbers: vec![Numbers { offset: 0, element, count: 1 }],
+            dims: Vec::new(),
         }
     }
 }
 
+impl Datatype {
+    /// Fields that fill it, with bytes between the numbers.
+    fn fields(&self) -> Vec<(Element, usize)> {
+        let (mut fields, mut end) = (Vec::new(), 0);
+        for &Numbers { offset, element, count } in &self.numbers {
+            if offset >= end && offset + count * element.bytes() <= self.bytes {
+                fields.extend([(Element::INT8, offset - end), (element, count)]);
+                end = offset + count * element.bytes();
+            }
+        }
+        fields.push((Element::INT8, self.bytes - end));
+        fields.retain(|&(_, count)| count > 0);
+        fields
+    }
+}
+
 /// The type and size of a dataset's chunk.
-#[derive(Clone, Copy)]
 pub(crate) struct ChunkShape {
     datatype: Datatype,
-    /// Elements along the fastest axis that is longer than 1.
-    row: usize,
+    /// The axes that are longer than 1.
+    dims: Vec<usize>,
     bytes: usize,
 }
 
 impl ChunkShape {
     pub(crate) fn new(datatype: Datatype, dims: &[usize]) -> Self {
-        Self {
-            datatype,
-            row: dims.iter().copied().rfind(|&dim| dim > 1).unwrap_or(1),
-            bytes: dims.iter().fold(datatype.bytes(), |bytes, &dim| dim.saturating_mul(bytes)),
-        }
+        let bytes = dims.iter().fold(datatype.bytes, |bytes, &dim| dim.saturating_mul(bytes));
+        Self { datatype, dims: dims.iter().copied().filter(|&dim| dim > 1).collect(), bytes }
     }
 
-    fn layout(self) -> Layout {
-        match self.datatype {
-            Datatype::Number(element) => Layout::new(element).with_row(self.row),
-            Datatype::Record(bytes) => Layout::of_records(bytes),
+    fn row(&self) -> usize {
+        self.dims.last().copied().unwrap_or(1)
+    }
+
+    fn layout(&self) -> Layout {
+        match self.datatype.fields()[..] {
+            _ if self.datatype.numbers.is_empty() => Layout::of_words(self.datatype.bytes),
+            [(element, count)] => {
+                let inner = if self.datatype.dims.iter().product::<usize>() == count {
+                    &self.datatype.dims[..]
+                } else {
+                    &[count]
+                };
+                let dims: Vec<_> =
+                    self.dims.iter().chain(inner).copied().filter(|&dim| dim > 1).collect();
+                let frame =
+                    if let [_, .., rows, row] = dims[..] { rows.saturating_mul(row) } else { 0 };
+                Layout::new(element).with_row(dims.last().copied().unwrap_or(1)).with_frame(frame)
+            }
+            ref fields if self.dims.len() > 1 => {
+                Layout::of_fields(fields).with_row_of_records(self.row())
+            }
+            ref fields => Layout::of_fields(fields),
         }
     }
 
     /// The fewest and the most bytes that can reach this filter. A chunk may skip an earlier one.
-    fn sizes_after(self, earlier: Option<&[i32]>) -> [u32; 2] {
+    fn sizes_after(&self, earlier: Option<&[i32]>) -> [u32; 2] {
         let has_known_size = |number: &i32| matches!(*number, SHUFFLE | FLETCHER32);
         let (least, most) = match earlier.filter(|earlier| earlier.iter().all(has_known_size)) {
             Some(earlier) => {
@@ -77,14 +118,14 @@ impl ChunkShape {
 /// any shape.
 pub(crate) fn stored_options(
     given: &[u32],
-    shape: ChunkShape,
+    shape: &ChunkShape,
     earlier: Option<&[i32]>,
 ) -> Result<Vec<u32>> {
     let filter = Filter::from_cd_values(given)?;
     filter.encoded_bound(shape.bytes)?;
     let Filter::Classic(options) = filter else {
         let mut stored = shape.layout().to_cd_values();
-        stored.extend(shape.sizes_after(earlier));
+        stored.splice(4..stored.len().min(6), shape.sizes_after(earlier));
         return Ok(stored);
     };
 
@@ -101,7 +142,7 @@ pub(crate) fn stored_options(
     }
     if given.len() < 2 || options.length() == SegmentLength::Automatic {
         // A row of odd bytes ends inside a sample; two rows do not.
-        let row_bytes = shape.row.saturating_mul(shape.datatype.bytes());
+        let row_bytes = shape.row().saturating_mul(shape.datatype.bytes);
         let row = row_bytes / (2 - row_bytes % 2);
         let options = options.with_length(SegmentLength::Automatic)?;
         let length = options.segment_samples(shape.bytes / 2, row) as u32;
@@ -117,9 +158,9 @@ pub(crate) fn allowed_sizes(stored: &[u32]) -> Option<RangeInclusive<usize>> {
 }
 
 /// The name of an earlier filter after which this one no longer sees samples.
-pub(crate) fn spoiler(earlier: &[i32], shape: ChunkShape) -> Option<&'static str> {
+pub(crate) fn spoiler(earlier: &[i32], shape: &ChunkShape) -> Option<&'static str> {
     earlier.iter().find_map(|&number| match number {
-        SHUFFLE if shape.datatype.bytes() > 1 => Some("shuffle"),
+        SHUFFLE if shape.datatype.bytes > 1 => Some("shuffle"),
         NBIT => Some("n-bit"),
         SCALE_OFFSET => Some("scale-offset"),
         _ => None,

@@ -105,9 +105,9 @@ fn every_flipped_bit_gives_an_error_or_the_right_data() {
 #[test]
 fn an_unknown_version_is_refused_by_name() {
     let mut chunk = adaptive::encode(&[1, 2, 3], Layout::new(Element::INT8)).unwrap();
-    chunk[4] = 2;
+    chunk[4] = 3;
     let error = adaptive::decode(&chunk).unwrap_err().to_string();
-    assert!(error.contains("unknown adaptive format version 2"), "{error}");
+    assert!(error.contains("unknown adaptive format version 3"), "{error}");
 }
 
 #[test]

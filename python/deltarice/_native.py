@@ -115,14 +115,19 @@ def decoded_size(options: Options, chunk: NDArray[np.uint8]) -> int:
     return _size("decoded_size", *_options(options), *_array(chunk))
 
 
+def code_into(way: str, options: Options, data: NDArray[np.uint8], room: NDArray[np.uint8]) -> int:
+    """`way` is "encode" or "decode". Returns the bytes written."""
+    return _size(way, *_options(options), *_array(data), *_array(room))
+
+
 def encode(options: Options, data: NDArray[np.uint8]) -> bytes:
     chunk = np.empty(_size("encode_bound", *_options(options), c_size_t(data.size)), np.uint8)
-    return chunk[: _size("encode", *_options(options), *_array(data), *_array(chunk))].tobytes()
+    return chunk[: code_into("encode", options, data, chunk)].tobytes()
 
 
 def decode(options: Options, chunk: NDArray[np.uint8]) -> NDArray[np.uint8]:
     data = np.empty(decoded_size(options, chunk), np.uint8)
-    _size("decode", *_options(options), *_array(chunk), *_array(data))
+    code_into("decode", options, chunk, data)
     return data
 
 

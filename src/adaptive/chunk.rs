@@ -1,10 +1,13 @@
 //! Frames bands as a chunk, checksums them, and shares them among threads.
 
-use super::header::{Fields, Header, padded_tail};
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use super::bytes::{Fields, Sink, require};
+use super::header::{Header, padded_tail};
 use super::layout::Layout;
-use super::{MAX_BYTES, band};
+use super::{MAX_BYTES, rice_body, steps};
 use crate::engine::Engine;
-use crate::error::{Error, Result, zeroed};
+use crate::error::{Error, ErrorKind, Result, zeroed};
 use crate::integer::with_integer;
 use crate::kernels::{Blank, Kernel};
 use crate::output::{Output, encode_to_vec};
@@ -48,32 +51,55 @@ pub(crate) fn encode_to(
     engine: Engine,
 ) -> Result<usize> {
     encoded_bound(data.len())?;
-    let Layout { element, row } = layout;
-    let total = data.len() / element.bytes();
-    let (whole, tail) = data.split_at(total * element.bytes());
-    let stream_length = layout.stream_length(total);
-    let header = Header { element, stream_length, row, bytes: data.len(), tail: padded_tail(tail) };
+    let Layout { element, row, .. } = layout;
+    let (whole, tail) = data.split_at(data.len() - data.len() % element.bytes());
+    let stream_length = steps::stream_length(layout, whole, engine.kernel());
+    let mut header = Header {
+        has_steps: false,
+        element,
+        stream_length,
+        row,
+        bytes: data.len(),
+        tail: padded_tail(tail),
+    };
     let mut output = Output::new(chunk);
-    output.put(&header.to_bytes())?;
+    // The version is known only when every band has been coded.
+    let mut head = output.claim(header.to_bytes().len())?;
 
+    let has_steps = AtomicBool::new(false);
     let work = |(index, data): (usize, &[u8]), turn: Turn<'_, Output>| {
         // First, because its one straight pass is the quickest way to bring the band into cache.
-        let checksum = checksum(index, data);
-        with_scratch(band::scratch_bytes(&header, data.len()), |scratch| {
-            let parts = with_integer!(
-                element.bytes(),
-                band::encode(&header, data, scratch, engine.kernel())
-            )?;
+        let (checksum, mut turn) = (checksum(index, data), Some(turn));
+        let mut emit = |parts: [&[u8]; 2]| {
             let size = parts[0].len() + parts[1].len();
-            let frame = [size as u32, checksum].map(u32::to_le_bytes);
+            let Some(turn) = turn.take() else { return Ok(()) };
             let mut place = Output::new(turn.take(|output| output.claim(FRAME_BYTES + size))?);
+            let frame = [size as u32, checksum].map(u32::to_le_bytes);
             [frame.as_flattened(), parts[0], parts[1]]
                 .into_iter()
                 .try_for_each(|part| place.put(part))
+        };
+        // Steps that take more room than the band itself are abandoned.
+        with_scratch(data.len(), |room| {
+            let mut sink = Sink::new(room);
+            match steps::encode_band(layout, header.series(), data, &mut sink, engine.kernel()) {
+                Ok(true) => {
+                    has_steps.store(true, Ordering::Relaxed);
+                    emit([sink.written(), &[]])
+                }
+                Err(error) if error.kind() != ErrorKind::Capacity => Err(error),
+                _ => with_integer!(
+                    element.bytes(),
+                    rice_body::encode(header.series(), data, engine.kernel(), &mut emit)
+                ),
+            }
         })?
     };
     let bands = whole.chunks(header.band_bytes()).enumerate();
-    Ok(pool::for_each_in_turn(engine.threads_for(2 * data.len()), bands, output, work)?.written())
+    let output = pool::for_each_in_turn(engine.threads_for(2 * data.len()), bands, output, work)?;
+    header.has_steps = has_steps.into_inner();
+    head.write(0, &header.to_bytes());
+    Ok(output.written())
 }
 
 /// The number of bytes that `chunk` decodes to. The header's checksum vouches for it.
@@ -128,16 +154,9 @@ fn check_band(
     kernel: Kernel,
 ) -> Result<()> {
     let data = data.cleared();
-    with_integer!(header.element.bytes(), band::decode(header, body, data, kernel)).map_err(
-        |flaw| match flaw {
-            band::NO_MEMORY => Error::memory(),
-            _ => Error::damaged(format_args!("band {index} {flaw}")),
-        },
-    )?;
-    if checksum(index, data) != expected {
-        return Err(Error::damaged(format_args!("band {index} fails its checksum")));
-    }
-    Ok(())
+    steps::decode_band(header.series(), header.has_steps, body, data, kernel)
+        .and_then(|()| require(checksum(index, data) == expected, "fails its checksum"))
+        .map_err(|flaw| flaw.in_band(index))
 }
 
 /// Reads the header, and checks that the bands it implies fill the rest.
@@ -157,7 +176,7 @@ fn open(chunk: &[u8]) -> Result<(Header, Fields<'_>)> {
 /// A band's checksum and body.
 fn next_band<'a>(fields: &mut Fields<'a>, index: usize) -> Result<(u32, &'a [u8])> {
     let band = fields.u32().and_then(|size| Ok((fields.u32()?, fields.take(size as usize)?)));
-    band.map_err(|flaw| Error::damaged(format_args!("band {index} {flaw}")))
+    band.map_err(|flaw| flaw.in_band(index))
 }
 
 /// Starting from the band's index, so that bands out of order do not pass.

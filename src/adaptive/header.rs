@@ -1,15 +1,19 @@
-//! The header of a chunk, and a cursor for reading fields.
+//! The header of a chunk.
 
-use super::layout::Element;
+use super::bytes::Fields;
+use super::element::Element;
+use super::series::Series;
 use crate::error::{Error, ErrorKind, Result};
 
 /// The streams in a band.
 pub(super) const STREAMS: usize = 32;
 
-const VERSION: u8 = 1;
+/// Version 2 adds the steps. A chunk without any is version 1, which every release reads.
+const LATEST: u8 = 2;
 
 #[derive(Clone)]
 pub(crate) struct Header {
+    pub(super) has_steps: bool,
     pub(super) element: Element,
     pub(super) stream_length: usize,
     pub(super) row: usize,
@@ -26,6 +30,10 @@ impl Header {
         STREAMS * self.stream_length * self.element.bytes()
     }
 
+    pub(super) fn series(&self) -> Series {
+        Series { element: self.element, stream_length: self.stream_length, row: self.row }
+    }
+
     pub(crate) fn tail(&self) -> &[u8] {
         &self.tail[..self.bytes % self.element.bytes()]
     }
@@ -37,7 +45,7 @@ impl Header {
     }
 
     pub(super) fn to_bytes(&self) -> Vec<u8> {
-        let mut bytes = vec![0, 0, 0, 0, VERSION, self.element.code()];
+        let mut bytes = vec![0, 0, 0, 0, 1 + u8::from(self.has_steps), self.element.code()];
         bytes.extend((self.stream_length as u16).to_le_bytes());
         bytes.extend((self.bytes as u32).to_le_bytes());
         bytes.extend((self.row as u32).to_le_bytes());
@@ -53,9 +61,9 @@ impl Header {
             return Err(Error::damaged("it does not start as an adaptive chunk does"));
         }
         let [version, code] = fields.array().map_err(cut_short)?;
-        if version != VERSION {
+        if !(1..=LATEST).contains(&version) {
             let cause = format!(
-                "unknown adaptive format version {version}: this release reads version {VERSION}, \
+                "unknown adaptive format version {version}: this release reads 1 to {LATEST}, \
                  so the chunk is from a later one, or damaged"
             );
             return Err(Error::new(ErrorKind::Damaged, cause));
@@ -70,35 +78,17 @@ impl Header {
         if fields.u32().map_err(cut_short)? != checksum || stream_length == 0 || row == 0 {
             return Err(invalid());
         }
-        Ok(Self { element, stream_length, row, bytes, tail: padded_tail(tail) })
+        Ok(Self {
+            has_steps: version > 1,
+            element,
+            stream_length,
+            row,
+            bytes,
+            tail: padded_tail(tail),
+        })
     }
 }
 
 pub(super) fn padded_tail(tail: &[u8]) -> [u8; 8] {
     std::array::from_fn(|at| tail.get(at).copied().unwrap_or(0))
-}
-
-/// What is wrong with a part of a chunk, as the end of a sentence that names the part.
-pub(super) type Flaw = &'static str;
-
-/// Little-endian fields, read front to back.
-#[derive(Clone)]
-pub(super) struct Fields<'a>(pub(super) &'a [u8]);
-
-impl<'a> Fields<'a> {
-    pub(super) fn take(&mut self, bytes: usize) -> std::result::Result<&'a [u8], Flaw> {
-        self.0.split_off(..bytes).ok_or("is cut short")
-    }
-
-    pub(super) fn array<const N: usize>(&mut self) -> std::result::Result<[u8; N], Flaw> {
-        self.take(N).map(bytemuck::pod_read_unaligned)
-    }
-
-    pub(super) fn u16(&mut self) -> std::result::Result<u16, Flaw> {
-        self.array().map(u16::from_le_bytes)
-    }
-
-    pub(super) fn u32(&mut self) -> std::result::Result<u32, Flaw> {
-        self.array().map(u32::from_le_bytes)
-    }
 }

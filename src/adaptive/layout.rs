@@ -1,71 +1,19 @@
 //! What the encoder is told about the data. A wrong layout costs size and never data.
 
+use super::element::Element;
+use super::record::Record;
 use crate::error::{Error, Result};
 use crate::split::piece_length;
-
-/// The type of a chunk's elements. Signed and unsigned integers are coded alike.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Element(u8);
-
-const BIG_ENDIAN: u8 = 4;
-const FLOAT: u8 = 8;
-
-impl Element {
-    /// 8-bit integers, or bytes of no known type.
-    pub const INT8: Self = Self(0);
-    /// Little-endian 16-bit integers.
-    pub const INT16: Self = Self(1);
-    /// Little-endian 32-bit integers.
-    pub const INT32: Self = Self(2);
-    /// Little-endian 64-bit integers.
-    pub const INT64: Self = Self(3);
-    /// Little-endian 32-bit floats.
-    pub const FLOAT32: Self = Self(2 | FLOAT);
-    /// Little-endian 64-bit floats.
-    pub const FLOAT64: Self = Self(3 | FLOAT);
-
-    /// The same type in big-endian order.
-    #[must_use]
-    pub const fn big_endian(self) -> Self {
-        Self(self.0 | BIG_ENDIAN)
-    }
-
-    /// The numeric type of this size, if there is one. Other floats are taken as integers.
-    pub(crate) fn numeric(bytes: usize, float: bool, big_endian: bool) -> Option<Self> {
-        let size = [1, 2, 4, 8].iter().position(|&size| size == bytes)? as u8;
-        Some(Self(
-            size | (u8::from(float && bytes >= 4) * FLOAT) | (u8::from(big_endian) * BIG_ENDIAN),
-        ))
-    }
-
-    pub(crate) fn from_code(code: u32) -> Option<Self> {
-        let element = Self(u8::try_from(code).ok()?);
-        (code < 16 && (element.bytes() >= 4 || !element.is_float())).then_some(element)
-    }
-
-    pub(crate) fn code(self) -> u8 {
-        self.0
-    }
-
-    pub(crate) fn bytes(self) -> usize {
-        1 << (self.0 & 3)
-    }
-
-    pub(super) fn is_float(self) -> bool {
-        self.0 & FLOAT != 0
-    }
-
-    /// Whether the stored byte order differs from this CPU's.
-    pub(super) fn is_swapped(self) -> bool {
-        (self.0 & BIG_ENDIAN != 0) != cfg!(target_endian = "big")
-    }
-}
 
 /// The element type, and the length of a row: one waveform, or one line of an image.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Layout {
     pub(super) element: Element,
     pub(super) row: usize,
+    /// The elements in a frame of a stack, or the records in a row of records. 0 if unknown.
+    pub(super) outer: usize,
+    /// If it has fields, a row is one record.
+    pub(super) record: Record,
 }
 
 const ONE_ROW: usize = i32::MAX as usize;
@@ -76,23 +24,51 @@ const STREAM_BYTES: usize = 32 << 10;
 impl Layout {
     /// Elements of this type, all in one row.
     pub fn new(element: Element) -> Self {
-        Self { element, row: ONE_ROW }
+        Self { element, row: ONE_ROW, outer: 0, record: Record::default() }
     }
 
-    /// This layout with `row` elements in each row.
+    /// Records that are these fields end to end, each a type and how many of it. Give padding and
+    /// text as [`Element::INT8`].
+    pub fn of_fields(fields: &[(Element, usize)]) -> Self {
+        let size = |&(element, count): &(Element, usize)| count.saturating_mul(element.bytes());
+        let bytes = fields.iter().map(size).fold(0, usize::saturating_add);
+        let largest =
+            fields.iter().max_by_key(|field| size(field)).map_or(Element::INT8, |field| field.0);
+        let (word, is_alone) = (Element::word_for(bytes), fields.len() == 1);
+        // A stream must hold a whole record. Beside a longer one, its other fields hardly count.
+        if is_alone || bytes / word.bytes() > u16::MAX.into() {
+            let is_usable = bytes.is_multiple_of(largest.bytes());
+            let element = if is_usable { largest } else { word };
+            return Self::new(element).with_row(bytes / element.bytes());
+        }
+        Self { record: Record::new(fields), ..Self::of_words(bytes) }
+    }
+
+    /// This layout with `row` elements, or records, in each row.
     #[must_use]
     pub fn with_row(self, row: usize) -> Self {
-        Self { row: row.clamp(1, ONE_ROW), ..self }
+        let row = row.clamp(1, ONE_ROW);
+        if self.record.is_empty() { Self { row, ..self } } else { self.with_row_of_records(row) }
     }
 
-    /// The layout for a type that is not a number. Each element becomes a row of integers, so
-    /// that a field can be predicted from the same field of the record before.
-    pub(crate) fn of_records(bytes: usize) -> Self {
-        let unit = [4, 2].into_iter().find(|&unit| bytes.is_multiple_of(unit)).unwrap_or(1);
-        Self::new(Element(unit.ilog2() as u8)).with_row(bytes / unit)
+    /// It has no effect on records that are too long to be split into fields.
+    pub(crate) fn with_row_of_records(self, row: usize) -> Self {
+        if self.record.is_empty() { self } else { Self { outer: row.min(ONE_ROW), ..self } }
     }
 
-    /// Reads `0, row, 1, element`. What is missing means one row of 16-bit integers.
+    /// This layout for a stack of images, each of `frame` elements.
+    #[must_use]
+    pub fn with_frame(self, frame: usize) -> Self {
+        if self.record.is_empty() { Self { outer: frame.min(ONE_ROW), ..self } } else { self }
+    }
+
+    /// The layout for a type whose fields are unknown. Each element becomes a row of integers.
+    pub(crate) fn of_words(bytes: usize) -> Self {
+        let word = Element::word_for(bytes);
+        Self::new(word).with_row(bytes / word.bytes())
+    }
+
+    /// Reads `0, row, 1, element`, and the hints from index 6 on. What is missing means one row of 16-bit integers.
     pub(crate) fn from_cd_values(values: &[u32]) -> Result<Self> {
         let element = match *values {
             [_, _, 1, code, ..] => Element::from_code(code),
@@ -101,7 +77,14 @@ impl Layout {
         };
         match (element, values.get(1).map_or(-1, |&row| row as i32)) {
             (Some(element), -1) => Ok(Self::new(element)),
-            (Some(element), row @ 1..) => Ok(Self::new(element).with_row(row as usize)),
+            (Some(element), row @ 1..) => Ok(Self {
+                outer: values.get(6).map_or(0, |&outer| outer as usize),
+                record: Record::from_cd_values(
+                    values.get(7..).unwrap_or_default(),
+                    row as usize * element.bytes(),
+                ),
+                ..Self::new(element).with_row(row as usize)
+            }),
             _ => Err(Error::options(format!(
                 "the options {:?} are not allowed: m = 0 selects the adaptive format, and is \
                  followed by nothing, or by a row length, 1 and an element code",
@@ -112,7 +95,13 @@ impl Layout {
 
     /// The `cd_values` to give HDF5. The original fails cleanly on options of this shape.
     pub fn to_cd_values(self) -> Vec<u32> {
-        vec![0, self.row as u32, 1, self.element.code().into()]
+        let mut values = vec![0, self.row as u32, 1, self.element.code().into()];
+        if self.outer != 0 || !self.record.is_empty() {
+            // The zeros are for the chunk's size, which only a dataset has.
+            values.extend([0, 0, self.outer as u32]);
+            values.extend(self.record.to_cd_values());
+        }
+        values
     }
 
     /// The elements in each stream of a chunk of `total` elements.
@@ -127,5 +116,23 @@ impl Layout {
         piece_length(total, self.row, shortest, longest)
             .min(for_half_the_lanes)
             .min(2 * longest - 1)
+    }
+
+    /// A stream length for bands of whole rows, as many as fit the cache.
+    pub(super) fn stream_of_rows(self, total: usize) -> usize {
+        let rows = (STREAM_BYTES / self.element.bytes() / self.row).max(1);
+        self.row * rows.min(total.div_ceil(32).max(256).div_ceil(self.row))
+    }
+
+    /// The stream length for a series within a step. Its rows are channels, or waveforms.
+    pub(super) fn inner_stream_length(self, total: usize) -> usize {
+        const SHORTEST_ROW: usize = 400;
+        let longest = STREAM_BYTES / self.element.bytes();
+        // Wide values fill their lanes with eight streams, and more would only cost descriptors.
+        let lanes = if self.element.bytes() > 2 { 8 } else { 32 };
+        if (SHORTEST_ROW..=total / lanes).contains(&self.row) {
+            return piece_length(total, self.row, SHORTEST_ROW, longest).min(2 * longest - 1);
+        }
+        total.div_ceil(lanes * total.div_ceil(lanes * longest)).max(total.min(256))
     }
 }

@@ -12,20 +12,27 @@
 //! # Ok::<(), deltarice::Error>(())
 //! ```
 
-// A chunk is a header and bands. A band, the unit of threads and checksums, is up to 32 streams.
+// A chunk is a header and bands. A band, the unit of threads and checksums, is a series.
+// A series is Rice-coded streams, or a step that turns it into other series.
 // A stream, the unit of vector lanes and predictors, is a run of blocks with a Rice parameter each.
-mod band;
+mod bytes;
 mod chunk;
+mod element;
 mod header;
 mod layout;
 mod plan;
+mod record;
+mod rice_body;
+mod series;
+mod steps;
 mod stream;
 mod transform;
 
 pub(crate) use chunk::{FRAME_BYTES, decode_band, decode_to, encode_to};
 pub use chunk::{decode, decode_into, decoded_len, encode, encode_into, encoded_bound};
+pub use element::Element;
 pub(crate) use header::Header;
-pub use layout::{Element, Layout};
+pub use layout::Layout;
 
 /// The most bytes in one chunk.
 pub const MAX_BYTES: usize = u32::MAX as usize;

@@ -44,8 +44,15 @@ impl<T: Integer> Planner<T> {
         Ok(Self { kernel, steps, clipped, best: trial()?, trial: trial()? })
     }
 
-    #[inline(always)]
     pub(super) fn plan(&mut self, values: &[T]) -> Plan<'_, T> {
+        self.kernel.vectorise(
+            #[inline(always)]
+            || self.try_models(values),
+        )
+    }
+
+    #[inline(always)]
+    fn try_models(&mut self, values: &[T]) -> Plan<'_, T> {
         let len = values.len();
         let steps = &mut self.steps[MAX_ORDER + 1..MAX_ORDER + len];
         let mut changed = T::default();

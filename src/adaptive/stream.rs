@@ -2,7 +2,7 @@
 //!
 //! Streams normally go through the kernels, which are tested against this code.
 
-use super::header::{Fields, Flaw};
+use super::bytes::{Checked, Fields, Flaw, require};
 use crate::integer::Integer;
 use crate::kernels::Kernel;
 use crate::lpc::MAX_ORDER;
@@ -60,29 +60,24 @@ impl Descriptor {
         bytes
     }
 
-    pub(super) fn read<T: Integer>(fields: &mut Fields<'_>) -> Result<Self, Flaw> {
-        let integer = |fields: &mut Fields<'_>| {
-            let bytes = fields.take(size_of::<T>())?;
-            Ok(bytes.iter().rev().fold(0, |value, &byte| (value << 8) | i64::from(byte)))
-        };
+    pub(super) fn read<T: Integer>(fields: &mut Fields<'_>) -> Checked<Self> {
         let [tag] = fields.array()?;
         let (order, coarseness) = match (tag, tag & !SHIFTED) {
             (PLAIN, _) => return Ok(Self::Plain),
-            (CONSTANT, _) => return integer(fields).map(Self::Constant),
+            (CONSTANT, _) => return fields.value::<T>().map(|value| Self::Constant(value.into())),
             (_, LEVEL | DELTA) => (0, 0),
             (_, kind @ LINEAR..64) => (kind % 8 + 1, (kind - LINEAR) / 8),
-            _ => return Err("has a stream of an unknown kind"),
+            _ => return Err(Flaw::Invalid("has a stream of an unknown kind")),
         };
         let [shift] = if tag & SHIFTED != 0 { fields.array()? } else { [0] };
-        let base = integer(fields)?;
+        let base = fields.value::<T>()?.into();
         let mut weights = [0; MAX_ORDER];
         for (weight, &byte) in weights.iter_mut().zip(fields.take(order.into())?) {
             *weight = i16::from(byte as i8) << coarseness;
         }
         let [parameter] = fields.array()?;
-        if u32::from(shift) >= T::BITS || u32::from(parameter) > T::MAX_K + 1 {
-            return Err("has a stream with an invalid shift or parameter");
-        }
+        let is_valid = u32::from(shift) < T::BITS && u32::from(parameter) <= T::MAX_K + 1;
+        require(is_valid, "has a stream with an invalid shift or parameter")?;
         let accumulates = tag & !SHIFTED != LEVEL;
         let model = Model { accumulates, base, shift: shift.into(), weights, parameter };
         Ok(Self::Coded(model, fields.u16()?.into()))

@@ -1,7 +1,7 @@
-//! Turns a band's elements into the integers that its streams hold, and back.
+//! Turns a series' elements into the integers that its streams hold, and back.
 
-use super::header::Header;
-use super::layout::Element;
+use super::element::Element;
+use super::series::Series;
 use crate::integer::{Integer, trailing_zeros};
 
 #[derive(Clone, Copy)]
@@ -14,20 +14,20 @@ pub(super) struct Transform {
 }
 
 impl Transform {
-    pub(super) fn new(header: &Header, kept_bits: u32, vertical: bool) -> Self {
-        Self { element: header.element, kept_bits, above: vertical.then_some(header.row) }
+    pub(super) fn new(series: Series, kept_bits: u32, vertical: bool) -> Self {
+        Self { element: series.element, kept_bits, above: vertical.then_some(series.row) }
     }
 
     #[inline(always)]
-    pub(super) fn choose<T: Integer>(header: &Header, band: &[u8]) -> Self {
-        let mut flat = Self::new(header, 0, false);
-        if header.element.is_float() {
+    pub(super) fn choose<T: Integer>(series: Series, band: &[u8]) -> Self {
+        let mut flat = Self::new(series, 0, false);
+        if series.element.is_float() {
             let first: T = bytemuck::pod_read_unaligned(&band[..size_of::<T>()]);
             let changed =
                 elements::<T>(band).fold(T::default(), |changed, raw| changed | (raw ^ first));
             flat.kept_bits = trailing_zeros(flat.swap(changed)).min(T::BITS - 1);
         }
-        Self::new(header, flat.kept_bits, flat.lorenzo_wins::<T>(band, header.row))
+        Self::new(series, flat.kept_bits, flat.lorenzo_wins::<T>(band, series.row))
     }
 
     /// Compares the magnitudes of the two kinds of residual, at places spread over the band.
@@ -68,7 +68,7 @@ impl Transform {
         if flips { value ^ magnitude } else { value }
     }
 
-    /// Fills `values` with the band's integers from index `start` on.
+    /// Fills `values` with the series' integers from index `start` on.
     #[inline(always)]
     pub(super) fn load<T: Integer>(self, band: &[u8], start: usize, values: &mut [T]) {
         let from = |index: usize| elements::<T>(&band[index * size_of::<T>()..]);
@@ -88,7 +88,7 @@ impl Transform {
         }
     }
 
-    /// Turns a band's integers into its elements, in place.
+    /// Turns a series' integers into its elements, in place.
     #[inline(always)]
     pub(super) fn undo<T: Integer>(self, values: &mut [T]) {
         if let Some(row) = self.above {

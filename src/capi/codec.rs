@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 use crate::filter::Filter;
 use crate::foreign::{Out, blank, result_slot, slice, slice_mut, status};
 use crate::kernels::Blank;
-use crate::stored::{ChunkShape, Datatype, MAX_STORED_VALUES, stored_options};
+use crate::stored::{ChunkShape, MAX_STORED_VALUES, stored_options};
 
 /// Runs `body` with the options, and stores the size that it returns.
 ///
@@ -121,8 +121,8 @@ unsafe extern "C" fn deltarice_stored_options(
             let element = Element::from_code(element).ok_or_else(|| {
                 Error::options(format!("{element} is not one of the element codes in deltarice.h"))
             })?;
-            let shape = ChunkShape::new(Datatype::Number(element), slice(dims, rank)?);
-            let values = stored_options(options, shape, Some(&[]))?;
+            let shape = ChunkShape::new(element.into(), slice(dims, rank)?);
+            let values = stored_options(options, &shape, Some(&[]))?;
             Blank::uninitialised(slice_mut(stored, MAX_STORED_VALUES)?).write(0, &values);
             Ok(values.len())
         })

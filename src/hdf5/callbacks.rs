@@ -24,8 +24,8 @@ extern "C" fn deltarice_set_local_from(caller: *const c_void, dcpl: Hid, datatyp
     let outcome = without_panic(|| {
         let (flags, given) = host.options(dcpl)?;
         let (shape, earlier) = (host.chunk_shape(dcpl, datatype)?, host.earlier_filters(dcpl));
-        let stored = stored_options(&given, shape, earlier.as_deref())?;
-        if let Some(name) = earlier.and_then(|earlier| spoiler(&earlier, shape)) {
+        let stored = stored_options(&given, &shape, earlier.as_deref())?;
+        if let Some(name) = earlier.and_then(|earlier| spoiler(&earlier, &shape)) {
             warn_once_of(name);
         }
         host.set_options(dcpl, flags, &stored)

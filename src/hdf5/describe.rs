@@ -7,13 +7,25 @@ use super::host::{Host, checked};
 use super::{CLASS, Hid};
 use crate::adaptive::Element;
 use crate::error::Result;
-use crate::stored::{ChunkShape, Datatype};
+use crate::stored::{ChunkShape, Datatype, Numbers};
 
 const MAX_FILTERS: c_uint = 32;
+const MAX_RANK: usize = 32;
+/// A type with more numbers than this is taken as plain words.
+const MOST_PARTS: usize = 1024;
+
+// Classes of type, and a byte order.
+const INTEGER: c_int = 0;
+const FLOAT: c_int = 1;
+const BITFIELD: c_int = 4;
+const COMPOUND: c_int = 6;
+const ENUM: c_int = 8;
+const ARRAY: c_int = 10;
+const COMPLEX: c_int = 11;
+const BIG_ENDIAN: c_int = 1;
 
 impl Host {
     pub(super) fn chunk_shape(&self, dcpl: Hid, datatype: Hid) -> Result<ChunkShape> {
-        const MAX_RANK: usize = 32;
         let mut dims = [0; MAX_RANK];
         // SAFETY: `dims` has room for the rank given, and HDF5 checks identifiers itself.
         let rank = unsafe { (self.H5Pget_chunk)(dcpl, MAX_RANK as c_int, dims.as_mut_ptr()) };
@@ -32,19 +44,85 @@ impl Host {
     }
 
     pub(crate) fn datatype(&self, datatype: Hid) -> Datatype {
-        const INTEGER: c_int = 0;
-        const FLOAT: c_int = 1;
-        const BITFIELD: c_int = 4;
-        const ENUM: c_int = 8;
-        const BIG_ENDIAN: c_int = 1;
         // SAFETY: HDF5 checks identifiers itself.
+        let (class, bytes) =
+            unsafe { ((self.H5Tget_class)(datatype), (self.H5Tget_size)(datatype)) };
+        let parts = match class {
+            INTEGER | FLOAT | BITFIELD | ENUM => {
+                // SAFETY: as above.
+                let order = unsafe { (self.H5Tget_order)(datatype) };
+                Element::numeric(bytes, class == FLOAT, order == BIG_ENDIAN).map(Datatype::from)
+            }
+            COMPOUND => self.compound(datatype, bytes),
+            ARRAY | COMPLEX => self.repeated(datatype, bytes, class == ARRAY),
+            _ => None,
+        };
+        parts.unwrap_or(Datatype { bytes, numbers: Vec::new(), dims: Vec::new() })
+    }
+
+    /// Describes a type that HDF5 has just opened for us, and closes it.
+    fn inner(&self, opened: Hid) -> Option<Datatype> {
+        let (close, inner) = (self.H5Tclose?, (opened >= 0).then(|| self.datatype(opened))?);
+        // SAFETY: the identifier is ours to close.
+        unsafe { close(opened) };
+        Some(inner)
+    }
+
+    fn compound(&self, datatype: Hid, bytes: usize) -> Option<Datatype> {
+        let (count, offset_of, type_of) =
+            (self.H5Tget_nmembers?, self.H5Tget_member_offset?, self.H5Tget_member_type?);
+        let mut numbers = Vec::new();
+        // SAFETY: HDF5 checks identifiers itself, and each index is that of a member.
         unsafe {
-            let (class, bytes) = ((self.H5Tget_class)(datatype), (self.H5Tget_size)(datatype));
-            let is_number = matches!(class, INTEGER | FLOAT | BITFIELD | ENUM);
-            let order = is_number.then(|| (self.H5Tget_order)(datatype));
-            let element = order
-                .and_then(|order| Element::numeric(bytes, class == FLOAT, order == BIG_ENDIAN));
-            element.map_or(Datatype::Record(bytes), Datatype::Number)
+            for member in 0..c_uint::try_from(count(datatype)).ok()? {
+                let (start, inner) =
+                    (offset_of(datatype, member), self.inner(type_of(datatype, member))?);
+                numbers.extend(
+                    inner
+                        .numbers
+                        .iter()
+                        .map(|&part| Numbers { offset: start + part.offset, ..part }),
+                );
+            }
         }
+        numbers.sort_by_key(|part| part.offset);
+        (numbers.len() <= MOST_PARTS).then_some(Datatype { bytes, numbers, dims: Vec::new() })
+    }
+
+    /// An array, or the two parts of a complex number.
+    fn repeated(&self, datatype: Hid, bytes: usize, is_array: bool) -> Option<Datatype> {
+        let mut lengths = [0; MAX_RANK];
+        // SAFETY: HDF5 checks identifiers itself, and `lengths` has room for any rank.
+        let (inner, rank) = unsafe {
+            let rank = if is_array {
+                (self.H5Tget_array_dims2?)(datatype, lengths.as_mut_ptr())
+            } else {
+                0
+            };
+            (self.inner((self.H5Tget_super?)(datatype))?, usize::try_from(rank).ok()?)
+        };
+        let times = bytes.checked_div(inner.bytes)?;
+        if let ([part], true) = (&inner.numbers[..], is_array)
+            && part.count * part.element.bytes() == inner.bytes
+        {
+            let dims =
+                lengths[..rank].iter().map(|&length| length as usize).chain(inner.dims).collect();
+            return Some(Datatype {
+                bytes,
+                numbers: vec![Numbers { count: times * part.count, ..*part }],
+                dims,
+            });
+        }
+        let copies = (0..times).flat_map(|copy| {
+            inner
+                .numbers
+                .iter()
+                .map(move |&part| Numbers { offset: copy * inner.bytes + part.offset, ..part })
+        });
+        (times.saturating_mul(inner.numbers.len()) <= MOST_PARTS).then(|| Datatype {
+            bytes,
+            numbers: copies.collect(),
+            dims: Vec::new(),
+        })
     }
 }

@@ -68,6 +68,12 @@ host! {
     H5E_PLINE_g: HidVariable,
     H5E_BADVALUE_g: HidVariable,
     [optional]
+    H5Tget_nmembers: unsafe extern "C" fn(Hid) -> c_int,
+    H5Tget_member_offset: unsafe extern "C" fn(Hid, c_uint) -> usize,
+    H5Tget_member_type: unsafe extern "C" fn(Hid, c_uint) -> Hid,
+    H5Tget_super: unsafe extern "C" fn(Hid) -> Hid,
+    H5Tget_array_dims2: unsafe extern "C" fn(Hid, *mut u64) -> c_int,
+    H5Tclose: unsafe extern "C" fn(Hid) -> c_int,
     H5Pget_filter2: unsafe extern "C" fn(
         Hid, c_uint, *mut c_uint, *mut usize, *mut c_uint, usize, *mut c_char, *mut c_uint,
     ) -> c_int,

@@ -58,7 +58,7 @@ unsafe extern "C" fn stored_options(
         let host = Host::containing(hdf5);
         let host = host.ok_or(Error::new(ErrorKind::Internal, "cannot find h5py's HDF5"))?;
         let shape = ChunkShape::new(host.datatype(datatype), dims);
-        let values = stored::stored_options(options, shape, Some(&[]))?;
+        let values = stored::stored_options(options, &shape, Some(&[]))?;
         // SAFETY: as above.
         unsafe { give(&values, stored, n_stored) }
     })

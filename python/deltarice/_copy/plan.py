@@ -16,7 +16,7 @@ from .elsewhere import is_elsewhere
 from .estimate import Choice, Trial, Wishes, index_bytes
 from .samples import DatasetSamples
 from .unfilter import WrongSize
-from .values import Values
+from .values import Values, is_self_contained, parts
 from .walk import attribute_names
 
 # Below this, the index of a chunked dataset takes more than compression saves.
@@ -24,6 +24,7 @@ SMALLEST_BYTES = 4096
 WOULD_NOT_SHRINK = "would not shrink"
 # What the filter adds to a dataset's header.
 _HEADER_BYTES = 80
+_NUMBERS = h5t.INTEGER, h5t.FLOAT, getattr(h5t, "COMPLEX", h5t.FLOAT)
 _GZIP_LEVEL = 4
 _MOST_CHUNK_BYTES = 2**32 - 2
 
@@ -102,7 +103,9 @@ def obstacle(dataset: h5py.Dataset, *, adaptive: bool, named: bool) -> str | Non
     kind = datatype.get_class()
     if is_elsewhere(dataset):
         return "its data is in other files or datasets"
-    if kind not in (h5t.INTEGER, h5t.FLOAT):
+    if not is_self_contained(datatype) or not any(
+        part.get_class() in _NUMBERS for part in parts(datatype)
+    ):
         return "not numbers"
     if not dataset.shape:
         return "not an array"

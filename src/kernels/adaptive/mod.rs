@@ -4,6 +4,7 @@ mod correlate;
 mod decode_narrow;
 mod decode_wide;
 mod encode;
+mod transpose;
 
 use super::{Group, Kernel};
 use crate::integer::Integer;

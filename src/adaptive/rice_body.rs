@@ -1,0 +1,170 @@
+//! The body of version 1: a mode, the streams' descriptors, then their words. Or one constant.
+
+use super::bytes::{Checked, Fields, Sink, require};
+use super::plan::{Plan, Planner};
+use super::series::{Series, mode};
+use super::stream::{self, Descriptor};
+use super::transform::Transform;
+use crate::error::{Result, with_capacity};
+use crate::integer::Integer;
+use crate::kernels::{Group, Kernel};
+use crate::model::{Model, padded};
+use crate::rice::{Word, Writer};
+use crate::scratch::{with_scratch, with_values};
+
+pub(super) fn is_constant(data: &[u8], width: usize) -> bool {
+    data[width..] == data[..data.len() - width]
+}
+
+/// Encodes a series, and gives `emit` its body in two parts.
+pub(super) fn encode<T: Integer>(
+    series: Series,
+    data: &[u8],
+    kernel: Kernel,
+    emit: &mut dyn FnMut([&[u8]; 2]) -> Result<()>,
+) -> Result<()> {
+    let (width, length) = (size_of::<T>(), series.stream_length);
+    if is_constant(data, width) {
+        return emit([&[mode::CONSTANT], &data[..width]]);
+    }
+    let head_bytes = 2 + (data.len() / width).div_ceil(length) * Descriptor::MAX_BYTES + data.len();
+    // A stream's words are kept only if they are fewer than its bytes, but the try may be all escapes.
+    let worst_try = padded(length) * (width + 2) + 32 + Writer::SLACK;
+    with_scratch(head_bytes + data.len() + worst_try, |scratch| {
+        let (head, words) = scratch.split_at_mut(head_bytes);
+        let mut head = Sink::new(head);
+        let used = with_values(length, |buffer| {
+            write_streams::<T>(series, data, buffer, &mut head, words, kernel)
+        })??;
+        emit([head.written(), &words[..used]])
+    })?
+}
+
+/// Returns the bytes of `words` that it used.
+fn write_streams<T: Integer>(
+    series: Series,
+    data: &[u8],
+    buffer: &mut [T],
+    head: &mut Sink<'_>,
+    words: &mut [u8],
+    kernel: Kernel,
+) -> Result<usize> {
+    let transform = kernel.vectorise(
+        #[inline(always)]
+        || Transform::choose::<T>(series, data),
+    );
+    head.put(&[
+        if transform.above.is_some() { mode::VERTICAL } else { mode::FLAT },
+        transform.kept_bits as u8,
+    ])?;
+
+    let (total, mut used) = (data.len() / size_of::<T>(), 0);
+    let mut planner = Planner::<T>::new(series.stream_length, kernel)?;
+    for start in (0..total).step_by(series.stream_length) {
+        let values = &mut buffer[..series.stream_length.min(total - start)];
+        kernel.vectorise(
+            #[inline(always)]
+            || transform.load(data, start, values),
+        );
+        let plan = planner.plan(values);
+        if let Plan::Coded(trial) = plan {
+            let count = stream::write(&trial.parameters, &trial.values, &mut words[used..], kernel);
+            let descriptor = Descriptor::Coded(trial.model, count).to_bytes::<T>();
+            if descriptor.len() + 4 * count <= size_of_val(values) && count <= u16::MAX.into() {
+                head.put(&descriptor)?;
+                used += 4 * count;
+                continue;
+            }
+        }
+        if let Plan::Constant = plan {
+            head.put(&Descriptor::Constant(values[0].into()).to_bytes::<T>())?;
+        } else {
+            head.put(&Descriptor::Plain.to_bytes::<T>())?;
+            little_endian(values);
+            head.put(bytemuck::cast_slice(values))?;
+        }
+    }
+    Ok(used)
+}
+
+/// Decodes what follows the byte `mode`, which is one of version 1's.
+pub(super) fn decode<T: Integer>(
+    series: Series,
+    mode: u8,
+    mut fields: Fields<'_>,
+    values: &mut [T],
+    kernel: Kernel,
+) -> Checked<()> {
+    if mode == mode::CONSTANT {
+        require(fields.0.len() == size_of::<T>(), "has a constant of the wrong size")?;
+        values.fill(bytemuck::pod_read_unaligned(fields.0));
+        return Ok(());
+    }
+    let kept_bits = fields.u8()?.into();
+    require(kept_bits < T::BITS, "has an invalid mode")?;
+
+    // A descriptor takes at least a byte, so a damaged length cannot ask for much memory.
+    let most = values.len().div_ceil(series.stream_length).min(fields.0.len());
+    let (mut coded, mut counts) = (with_capacity(most)?, with_capacity(most)?);
+    for values in values.chunks_mut(series.stream_length) {
+        match Descriptor::read::<T>(&mut fields)? {
+            Descriptor::Constant(value) => values.fill(T::wrap(value)),
+            Descriptor::Coded(model, count) => {
+                coded.push((model, values));
+                counts.push(count);
+            }
+            Descriptor::Plain => {
+                let bytes = fields.take(size_of_val(values))?;
+                bytemuck::cast_slice_mut(values).copy_from_slice(bytes);
+                little_endian(values);
+            }
+        }
+    }
+    require(
+        4 * counts.iter().sum::<usize>() == fields.0.len(),
+        "has streams that do not end at its end",
+    )?;
+    read_streams(fields.0.as_chunks().0, series.stream_length, &mut coded, &counts, kernel)?;
+    let transform = Transform::new(series, kept_bits, mode == mode::VERTICAL);
+    kernel.vectorise(
+        #[inline(always)]
+        || transform.undo(values),
+    );
+    Ok(())
+}
+
+fn read_streams<T: Integer>(
+    mut words: &[Word],
+    length: usize,
+    coded: &mut [(Model, &mut [T])],
+    counts: &[usize],
+    kernel: Kernel,
+) -> Checked<()> {
+    let lanes = kernel.lanes_for::<T>();
+    for (streams, counts) in coded.chunks_mut(lanes).zip(counts.chunks(lanes)) {
+        let (mut group, mut end) = (Group::new(words), 0);
+        for count in counts {
+            group.push(end..end + count);
+            end += count;
+        }
+        words = &words[end..];
+        if streams.len() > lanes / 16 {
+            kernel.decode_streams(&group, length, streams)?;
+            continue;
+        }
+        for (lane, (model, out)) in streams.iter_mut().enumerate() {
+            kernel.vectorise(
+                #[inline(always)]
+                || stream::read(group.stream(lane), model, length, out),
+            )?;
+        }
+    }
+    Ok(())
+}
+
+/// Converts between this CPU's byte order and the format's.
+fn little_endian<T: Integer>(values: &mut [T]) {
+    if cfg!(target_endian = "big") {
+        values.iter_mut().for_each(|value| *value = value.swapped());
+    }
+}

@@ -1,0 +1,82 @@
+//! Time × channel, I/Q and the like: the series is transposed, so that streams run along time.
+
+use super::nesting::{Decoder, Encoder, Hints};
+use super::probe::{Probe, magnitude, starts};
+use crate::adaptive::bytes::{Checked, require};
+use crate::adaptive::element::Element;
+use crate::adaptive::layout::Layout;
+use crate::adaptive::series::{Series, mode};
+use crate::adaptive::transform::Transform;
+use crate::error::Result;
+use crate::integer::Integer;
+use crate::kernels::Kernel;
+use crate::scratch::with_values;
+
+const FEWEST_ROWS: usize = 48;
+
+pub(super) fn wins_in_bytes<T: Integer>(layout: Layout, data: &[u8], kernel: Kernel) -> bool {
+    wins::<T>(layout.element, layout.row, data, kernel)
+}
+
+/// Whether values differ clearly less from the one above than from the one before.
+fn wins<T: Integer>(element: Element, row: usize, data: &[u8], kernel: Kernel) -> bool {
+    const RUN: usize = 16;
+    let total = data.len() / size_of::<T>();
+    if row < 2 || total / row < FEWEST_ROWS {
+        return false;
+    }
+    let flat = Transform::new(Series { element, stream_length: RUN, row }, 0, false);
+    let (mut across, mut down, mut count) = (0, 0, 0);
+    kernel.vectorise(
+        #[inline(always)]
+        || {
+            for start in starts(total - row, RUN + 1, (total / 512).clamp(16, 96)) {
+                let (mut above, mut here) = ([T::default(); RUN + 1], [T::default(); RUN + 1]);
+                flat.load(data, start, &mut above);
+                flat.load(data, start + row, &mut here);
+                for at in 1..=RUN {
+                    across += magnitude(here[at].minus(here[at - 1]));
+                    down += magnitude(here[at].minus(above[at]));
+                }
+                count += RUN;
+            }
+        },
+    );
+    // Each channel starts with a jump, which costs about this many bits.
+    let margin = 0.25 + 40.0 * row as f64 / total as f64;
+    f64::from(down) + margin * (count as f64) < f64::from(across)
+}
+
+pub(super) fn encode<T: Integer>(
+    encoder: &mut Encoder<'_, '_>,
+    probe: &Probe<'_, T>,
+) -> Result<bool> {
+    let Probe { values, hints, kernel, .. } = *probe;
+    let columns = hints.row;
+    if !hints.allows(mode::COLUMNS)
+        || !values.len().is_multiple_of(columns)
+        || !wins::<T>(hints.element, columns, bytemuck::cast_slice(values), kernel)
+    {
+        return Ok(false);
+    }
+    encoder.sink.put(&[mode::COLUMNS])?;
+    encoder.sink.count(columns)?;
+    with_values(values.len(), |turned| {
+        kernel.transpose(values, columns, turned);
+        encoder.series(
+            turned,
+            Hints { row: values.len() / columns, frame: 0, ..hints.without(&[mode::COLUMNS]) },
+        )
+    })??;
+    Ok(true)
+}
+
+pub(super) fn decode<T: Integer>(decoder: &mut Decoder<'_>, values: &mut [T]) -> Checked<()> {
+    let columns = decoder.fields.count(1..=values.len())?;
+    require(values.len().is_multiple_of(columns), "has columns that do not fill it")?;
+    with_values(values.len(), |turned| {
+        decoder.elements(turned)?;
+        decoder.kernel.transpose(turned, values.len() / columns, values);
+        Ok(())
+    })?
+}

@@ -1,0 +1,245 @@
+//! Fill values, zero suppression and runs: stretches of one value are left out, and counted.
+//!
+//! A gap holds a fixed value, or repeats the value before it.
+
+use super::entropy;
+use super::nesting::{Decoder, Encoder};
+use super::probe::{Meter, Probe, STRETCH, log2, stretch_starts};
+use crate::adaptive::bytes::{Checked, require};
+use crate::adaptive::series::{Series, mode};
+use crate::adaptive::transform::Transform;
+use crate::error::Result;
+use crate::integer::Integer;
+use crate::scratch::with_values;
+
+#[derive(Clone, Copy)]
+enum Gap<T> {
+    Of(T),
+    Repeats,
+}
+
+impl<T: Integer> Gap<T> {
+    #[inline(always)]
+    fn value(self, before: T) -> T {
+        if let Self::Of(fill) = self { fill } else { before }
+    }
+}
+
+/// How often a value is in the sample, and how often twice in a row.
+#[inline(always)]
+fn occurrences<T: Integer>(probe: &Probe<'_, T>, fill: T) -> (usize, usize) {
+    let (mut all, mut doubled) = (0, 0);
+    for window in probe.windows() {
+        let (mut once, mut twice) = (0_u8, 0_u8);
+        for (&first, &second) in window.iter().zip(&window[1..]) {
+            once += u8::from(first == fill);
+            twice += u8::from((first == fill) & (second == fill));
+        }
+        (all, doubled) = (all + usize::from(once), doubled + usize::from(twice));
+    }
+    (all, doubled)
+}
+
+/// The likeliest fill value, with its count: the one most repeated, or else a frequent extreme.
+#[inline(always)]
+fn likely_fill<T: Integer>(probe: &Probe<'_, T>) -> Option<(usize, T)> {
+    let sign = T::saturate(i64::MIN);
+    let (mut leader, mut lead) = (probe.values[0], 0_u32);
+    let mut extremes = [probe.values[0]; 2].map(|first| [first, first ^ sign]);
+    for window in probe.windows() {
+        for at in [8, 40]
+            .into_iter()
+            .filter(|&at| window[at - 1..at + 2].iter().all(|&value| value == window[at]))
+        {
+            (leader, lead) = if lead == 0 || window[at] == leader {
+                (window[at], lead + 1)
+            } else {
+                (leader, lead - 1)
+            };
+        }
+        let [[mut low, mut low_unsigned], [mut high, mut high_unsigned]] = extremes;
+        for &value in &window[1..] {
+            (low, high) = (low.min(value), high.max(value));
+            (low_unsigned, high_unsigned) =
+                (low_unsigned.min(value ^ sign), high_unsigned.max(value ^ sign));
+        }
+        extremes = [[low, low_unsigned], [high, high_unsigned]];
+    }
+    let mut best = None;
+    for (index, fill) in
+        [leader, extremes[0][0], extremes[1][0], extremes[0][1] ^ sign, extremes[1][1] ^ sign]
+            .into_iter()
+            .enumerate()
+    {
+        let (count, doubled) = occurrences(probe, fill);
+        let stands_out = index > 0 || 2 * doubled > count || 2 * count > probe.steps;
+        if stands_out && count >= (probe.steps / 100).max(8) {
+            best = best.max(Some((count, fill)));
+        }
+    }
+    best
+}
+
+/// The bits for each value that this step would take.
+fn rate<T: Integer>(probe: &Probe<'_, T>, gap: Gap<T>) -> Result<f64> {
+    let flat = Transform::new(
+        Series { element: probe.hints.element, stream_length: STRETCH, row: 1 },
+        0,
+        false,
+    );
+    let (mut meter, mut bits, mut runs, mut kept, mut total) =
+        (Meter::new(probe.kernel)?, 0.0, 0_u32, 0, 0);
+    for start in stretch_starts(probe.values.len()) {
+        let stretch = &probe.values[start..probe.values.len().min(start + STRETCH)];
+        let (mut rest, mut ordered, mut len) =
+            ([T::default(); STRETCH], [T::default(); STRETCH], 0);
+        let mut was_gap = false;
+        for pair in stretch.windows(2) {
+            let is_gap = pair[1] == gap.value(pair[0]);
+            rest[len] = pair[1];
+            (len, runs, was_gap) =
+                (len + usize::from(!is_gap), runs + u32::from(is_gap && !was_gap), is_gap);
+        }
+        flat.load(bytemuck::cast_slice(&rest), 0, &mut ordered[..len]);
+        (bits, kept, total) =
+            (bits + meter.bits(&ordered[..len]), kept + len, total + stretch.len() - 1);
+    }
+    // Lengths are taken to be geometric.
+    let length_bits = |sum: usize| {
+        let mean = sum as f64 / f64::from(runs.max(1));
+        if mean > 1.0 {
+            1.05 * (mean * log2(mean) - (mean - 1.0) * log2(mean - 1.0)).min(log2(mean) + 1.5)
+        } else {
+            0.0
+        }
+    };
+    Ok((bits + f64::from(runs) * (length_bits(kept) + length_bits(total - kept))) / total as f64)
+}
+
+fn choose<T: Integer>(probe: &Probe<'_, T>) -> Result<Option<Gap<T>>> {
+    let fill = probe.kernel.vectorise(
+        #[inline(always)]
+        || likely_fill(probe),
+    );
+    let repeats = (4 * probe.still > probe.steps).then_some((probe.still, Gap::Repeats));
+    let candidates = [fill.map(|(count, fill)| (count, Gap::Of(fill))), repeats];
+    // So few values are left that the sample cannot judge them.
+    if let Some((_, gap)) =
+        candidates.iter().flatten().find(|(count, _)| 16 * count > 15 * probe.steps)
+    {
+        return Ok(Some(*gap));
+    }
+    let (mut best, mut least) = (None, f64::INFINITY);
+    for (_, gap) in candidates.into_iter().flatten() {
+        // The entropy coder is much the quicker of the two.
+        least = least
+            .min(0.98 * probe.rate()?)
+            .min(0.9 * entropy::rate(probe).unwrap_or(f64::INFINITY));
+        let rate = rate(probe, gap)?;
+        if rate < least {
+            (best, least) = (Some(gap), rate);
+        }
+    }
+    Ok(best)
+}
+
+/// The length of the run of `value` with which `values` starts.
+#[inline(always)]
+fn run_of<T: Integer>(value: T, values: &[T]) -> usize {
+    let is_all = |block: &&[T; 32]| block.iter().fold(true, |all, &each| all & (each == value));
+    let whole = if values.get(1) == Some(&value) {
+        32 * values.as_chunks().0.iter().take_while(is_all).count()
+    } else {
+        0
+    };
+    whole + values[whole..].iter().take_while(|&&each| each == value).count()
+}
+
+pub(super) fn encode<T: Integer>(
+    encoder: &mut Encoder<'_, '_>,
+    probe: &Probe<'_, T>,
+) -> Result<bool> {
+    let Some(gap) = probe.hints.allows(mode::GAPS).then(|| choose(probe)).transpose()?.flatten()
+    else {
+        return Ok(false);
+    };
+    let (values, first) = (probe.values, gap.value(probe.values[0]));
+    let most = values.len() / 2 + 2;
+    with_values(2 * most, |lengths: &mut [i32]| {
+        with_values(values.len(), |kept: &mut [T]| {
+            let (gap_lengths, kept_lengths) = lengths.split_at_mut(most);
+            let (mut at, mut before, mut runs, mut count) = (0, first, 0, 0);
+            probe.kernel.vectorise(
+                #[inline(always)]
+                || {
+                    while at < values.len() {
+                        let skipped = run_of(gap.value(before), &values[at..]);
+                        let start = at + skipped;
+                        at = start;
+                        while at < values.len() && values[at] != gap.value(before) {
+                            (before, kept[count]) = (values[at], values[at]);
+                            (at, count) = (at + 1, count + 1);
+                        }
+                        (gap_lengths[runs], kept_lengths[runs]) =
+                            (skipped as i32, (at - start) as i32);
+                        runs += 1;
+                    }
+                },
+            );
+            encoder.sink.put(&[mode::GAPS, matches!(gap, Gap::Repeats).into()])?;
+            encoder.sink.value(first)?;
+            encoder.sink.count(runs)?;
+            let plain = probe.hints.flat();
+            for lengths in [&gap_lengths[..runs], &kept_lengths[..runs]] {
+                encoder.series(lengths, plain.of::<i32>().without(&[mode::GAPS]))?;
+            }
+            // What is left may have a second fill value, or runs, unless it is nearly all there was.
+            let is_much_left = 4 * count > 3 * values.len();
+            encoder.series(
+                &kept[..count],
+                if is_much_left { plain.without(&[mode::GAPS]) } else { plain },
+            )
+        })?
+    })??;
+    Ok(true)
+}
+
+pub(super) fn decode<T: Integer>(decoder: &mut Decoder<'_>, values: &mut [T]) -> Checked<()> {
+    let (repeats, mut fill) = (decoder.fields.flag()?, decoder.fields.value::<T>()?);
+    let runs = decoder.fields.count(1..=values.len())?;
+    with_values(2 * runs, |lengths: &mut [i32]| {
+        let (gap_lengths, kept_lengths) = lengths.split_at_mut(runs);
+        decoder.integers(gap_lengths)?;
+        decoder.integers(kept_lengths)?;
+        let [skipped, count] = [&gap_lengths, &kept_lengths]
+            .map(|all| all.iter().map(|&length| u64::from(length as u32)).sum::<u64>());
+        require(skipped + count == values.len() as u64, "has gaps that do not fill it")?;
+        with_values(count as usize, |kept: &mut [T]| {
+            decoder.elements(kept)?;
+            let (mut at, mut used) = (0, 0);
+            decoder.kernel.vectorise(
+                #[inline(always)]
+                || {
+                    for (&skipped, &count) in gap_lengths.iter().zip(&*kept_lengths) {
+                        let (skipped, count) = (skipped as usize, count as usize);
+                        // Short runs are written as whole blocks. What spills over is written again.
+                        match values[at..].first_chunk_mut::<32>() {
+                            Some(block) if skipped <= 32 => *block = [fill; 32],
+                            _ => values[at..][..skipped].fill(fill),
+                        }
+                        at += skipped;
+                        match (values[at..].first_chunk_mut::<8>(), kept[used..].first_chunk()) {
+                            (Some(block), Some(next)) if count <= 8 => *block = *next,
+                            _ => values[at..][..count].copy_from_slice(&kept[used..][..count]),
+                        }
+                        (at, used) = (at + count, used + count);
+                        if repeats && count > 0 {
+                            fill = kept[used - 1];
+                        }
+                    }
+                },
+            );
+            Ok(())
+        })?
+    })?
+}

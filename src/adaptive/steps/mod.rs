@@ -1,0 +1,150 @@
+//! The steps of version 2. Each turns a series into others that code smaller, and back.
+//!
+//! A step's file has its decoder, which is part of the format, and its encoder's judgement, which
+//! is not. This file puts them in order. Judgements use integers and basic float arithmetic in a
+//! fixed order, so every CPU writes the same bytes.
+
+mod columns;
+mod dictionary;
+mod entropy;
+mod fields;
+mod gaps;
+mod mix;
+mod multiples;
+mod nesting;
+mod probe;
+mod scale;
+
+use super::bytes::{Checked, Flaw, Sink, require};
+use super::layout::Layout;
+use super::rice_body;
+use super::series::{Series, mode};
+use crate::error::Result;
+use crate::integer::{Integer, with_integer};
+use crate::kernels::Kernel;
+use crate::scratch::with_values;
+use nesting::{Decoder, Encoder, Hints};
+use probe::Probe;
+
+/// With fewer values, no step repays its own bytes.
+const FEWEST_VALUES: usize = 256;
+
+/// The stream length, and so the size of the bands, for a chunk's whole elements.
+pub(super) fn stream_length(layout: Layout, data: &[u8], kernel: Kernel) -> usize {
+    let total = data.len() / layout.element.bytes();
+    let usual = layout.stream_length(total);
+    let needs_rows = !layout.record.is_empty()
+        || (usual < 8 * layout.row
+            && total > 32 * usual
+            && with_integer!(layout.element.bytes(), columns::wins_in_bytes(layout, data, kernel)));
+    if needs_rows && layout.row <= u16::MAX.into() { layout.stream_of_rows(total) } else { usual }
+}
+
+/// Writes a band's body if it starts with a step. False means that version 1's is the best.
+pub(super) fn encode_band(
+    layout: Layout,
+    series: Series,
+    data: &[u8],
+    sink: &mut Sink<'_>,
+    kernel: Kernel,
+) -> Result<bool> {
+    if rice_body::is_constant(data, series.element.bytes()) {
+        return Ok(false);
+    }
+    let mut encoder = Encoder::new(sink, kernel);
+    if !layout.record.is_empty() {
+        return fields::encode(&mut encoder, layout, data);
+    }
+    let hints = Hints { frame: layout.outer, ..Hints::new(series.element, series.row) };
+    with_integer!(series.element.bytes(), encode_bytes(&mut encoder, data, hints))
+}
+
+fn encode_bytes<T: Integer>(
+    encoder: &mut Encoder<'_, '_>,
+    data: &[u8],
+    hints: Hints,
+) -> Result<bool> {
+    let native = Hints { element: hints.element.native(), ..hints };
+    match bytemuck::try_cast_slice::<u8, T>(data) {
+        Ok(values) if !hints.element.is_swapped() => encode_step(encoder, values, native),
+        _ => with_values(data.len() / size_of::<T>(), |values: &mut [T]| {
+            bytemuck::cast_slice_mut(values).copy_from_slice(data);
+            swap_if(hints.element.is_swapped(), values, encoder.kernel);
+            encode_step(encoder, values, native)
+        })?,
+    }
+}
+
+fn swap_if<T: Integer>(is_swapped: bool, values: &mut [T], kernel: Kernel) {
+    if is_swapped {
+        kernel.vectorise(
+            #[inline(always)]
+            || values.iter_mut().for_each(|value| *value = value.swapped()),
+        );
+    }
+}
+
+/// Tries the steps, those that find the most structure first. The first that pays is written.
+fn encode_step<T: Integer>(
+    encoder: &mut Encoder<'_, '_>,
+    values: &[T],
+    hints: Hints,
+) -> Result<bool> {
+    if values.len() < FEWEST_VALUES || !encoder.may_nest() {
+        return Ok(false);
+    }
+    let probe = &Probe::new(values, hints, encoder.kernel);
+    Ok(gaps::encode(encoder, probe)?
+        || scale::encode(encoder, probe)?
+        || multiples::encode(encoder, probe)?
+        || dictionary::encode(encoder, probe, None)?
+        || columns::encode(encoder, probe)?
+        || mix::encode(encoder, probe)?
+        || entropy::encode(encoder, probe)?)
+}
+
+pub(super) fn decode_band(
+    series: Series,
+    has_steps: bool,
+    body: &[u8],
+    data: &mut [u8],
+    kernel: Kernel,
+) -> Checked<()> {
+    require(
+        has_steps || body.first().is_none_or(|&mode| mode <= mode::CONSTANT),
+        "has an invalid mode",
+    )?;
+    with_integer!(series.element.bytes(), decode_bytes(Decoder::new(body, series, kernel), data))
+}
+
+fn decode_bytes<T: Integer>(decoder: Decoder<'_>, data: &mut [u8]) -> Checked<()> {
+    if let Ok(values) = bytemuck::try_cast_slice_mut::<u8, T>(data) {
+        return decode(decoder, values);
+    }
+    with_values(data.len() / size_of::<T>(), |values: &mut [T]| {
+        decode(decoder, values).map(|()| data.copy_from_slice(bytemuck::cast_slice(values)))
+    })?
+}
+
+/// Decodes a body into elements, in their own byte order.
+fn decode<T: Integer>(mut decoder: Decoder<'_>, values: &mut [T]) -> Checked<()> {
+    let (series, mode) = (decoder.series, decoder.fields.u8()?);
+    let step = match mode {
+        ..=mode::CONSTANT => {
+            return rice_body::decode(series, mode, decoder.fields, values, decoder.kernel);
+        }
+        mode::FIELDS => fields::decode,
+        mode::COLUMNS => columns::decode,
+        mode::GAPS => gaps::decode,
+        mode::DICTIONARY => dictionary::decode,
+        mode::SCALE => scale::decode,
+        mode::MULTIPLES => multiples::decode,
+        mode::MIX => mix::decode,
+        mode::ENTROPY => entropy::decode,
+        _ => return Err(Flaw::Invalid("has an invalid mode")),
+    };
+    step(&mut decoder, values)?;
+    // Fields give bytes. The other steps give numbers.
+    swap_if(series.element.is_swapped() && mode != mode::FIELDS, values, decoder.kernel);
+    require(decoder.fields.0.is_empty(), "has a step that does not end at its end")
+}

@@ -1,0 +1,141 @@
+//! Series within steps: how each is framed, and what its encoder is told.
+
+use crate::adaptive::bytes::{Checked, Fields, Sink, require};
+use crate::adaptive::element::Element;
+use crate::adaptive::layout::Layout;
+use crate::adaptive::rice_body;
+use crate::adaptive::series::Series;
+use crate::error::Result;
+use crate::integer::Integer;
+use crate::kernels::Kernel;
+
+/// The most series that lie one within another, below a band.
+const MAX_DEPTH: usize = 10;
+
+#[derive(Clone, Copy)]
+pub(super) struct Hints {
+    /// In this CPU's byte order.
+    pub(super) element: Element,
+    pub(super) row: usize,
+    /// The elements in a frame, or 0.
+    pub(super) frame: usize,
+    /// A bit for each mode that is not to be tried.
+    pub(super) spent: u16,
+    /// Ranks, counts and lengths may have any distribution. Samples seldom do.
+    pub(super) is_within_step: bool,
+}
+
+impl Hints {
+    pub(super) fn new(element: Element, row: usize) -> Self {
+        Self { element, row, frame: 0, spent: 0, is_within_step: false }
+    }
+
+    pub(super) fn allows(self, mode: u8) -> bool {
+        self.spent & (1 << mode) == 0
+    }
+
+    pub(super) fn without(self, modes: &[u8]) -> Self {
+        Self { spent: modes.iter().fold(self.spent, |spent, mode| spent | (1 << mode)), ..self }
+    }
+
+    /// For values that are no longer in rows.
+    pub(super) fn flat(self) -> Self {
+        Self { row: i32::MAX as usize, frame: 0, ..self }
+    }
+
+    /// For integers in the same places.
+    pub(super) fn of<T>(self) -> Self {
+        Self { element: Element::integer(size_of::<T>()), is_within_step: true, ..self }
+    }
+
+    pub(super) fn series(self, total: usize) -> Series {
+        let stream_length = Layout::new(self.element).with_row(self.row).inner_stream_length(total);
+        Series { element: self.element, stream_length, row: self.row }
+    }
+}
+
+pub(super) struct Encoder<'a, 's> {
+    pub(super) sink: &'a mut Sink<'s>,
+    pub(super) kernel: Kernel,
+    depth: usize,
+}
+
+impl<'a, 's> Encoder<'a, 's> {
+    pub(super) fn new(sink: &'a mut Sink<'s>, kernel: Kernel) -> Self {
+        Self { sink, kernel, depth: 0 }
+    }
+
+    pub(super) fn may_nest(&self) -> bool {
+        self.depth < MAX_DEPTH
+    }
+
+    /// Writes a series with its frame. An empty one takes no bytes.
+    pub(super) fn series<T: Integer>(&mut self, values: &[T], hints: Hints) -> Result<()> {
+        if values.is_empty() {
+            return Ok(());
+        }
+        let (series, data) = (hints.series(values.len()), bytemuck::cast_slice(values));
+        let start = self.sink.written().len();
+        self.sink.count(0)?;
+        self.sink.put(&(series.stream_length as u16).to_le_bytes())?;
+        self.sink.count(series.row)?;
+
+        self.depth += 1;
+        if rice_body::is_constant(data, size_of::<T>()) || !super::encode_step(self, values, hints)?
+        {
+            rice_body::encode::<T>(series, data, self.kernel, &mut |parts| {
+                parts.iter().try_for_each(|part| self.sink.put(part))
+            })?;
+        }
+        self.depth -= 1;
+        let framed = &mut self.sink.written()[start..];
+        let size = (framed.len() - FRAME_BYTES) as u32;
+        framed[..4].copy_from_slice(&size.to_le_bytes());
+        Ok(())
+    }
+}
+
+const FRAME_BYTES: usize = 10;
+
+pub(super) struct Decoder<'a> {
+    /// The rest of the body.
+    pub(super) fields: Fields<'a>,
+    pub(super) series: Series,
+    pub(super) kernel: Kernel,
+    depth: usize,
+}
+
+impl<'a> Decoder<'a> {
+    pub(super) fn new(body: &'a [u8], series: Series, kernel: Kernel) -> Self {
+        Self { fields: Fields(body), series, kernel, depth: 0 }
+    }
+
+    pub(super) fn is_band(&self) -> bool {
+        self.depth == 0
+    }
+
+    /// Reads a series of numbers of the same kind as this one's.
+    pub(super) fn elements<T: Integer>(&mut self, values: &mut [T]) -> Checked<()> {
+        self.series(self.series.element, values)
+    }
+
+    pub(super) fn integers<T: Integer>(&mut self, values: &mut [T]) -> Checked<()> {
+        self.series(Element::integer(size_of::<T>()), values)
+    }
+
+    pub(super) fn series<T: Integer>(&mut self, element: Element, values: &mut [T]) -> Checked<()> {
+        if values.is_empty() {
+            return Ok(());
+        }
+        let size = self.fields.u32()? as usize;
+        let (stream_length, row) = (self.fields.u16()?.into(), self.fields.u32()? as usize);
+        require(
+            (1..=values.len()).contains(&stream_length) && row > 0,
+            "has a series with an invalid frame",
+        )?;
+        require(self.depth < MAX_DEPTH, "has steps that nest too deeply")?;
+        let series = Series { element: element.native(), stream_length, row };
+        let fields = Fields(self.fields.take(size)?);
+        super::decode(Self { fields, series, kernel: self.kernel, depth: self.depth + 1 }, values)
+    }
+}
