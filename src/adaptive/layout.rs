@@ -118,10 +118,11 @@ impl Layout {
             .min(2 * longest - 1)
     }
 
-    /// A stream length for bands of whole rows, as many as fit the cache.
+    /// A stream length for equal bands of whole rows, and a single one for a chunk of 1 MiB.
     pub(super) fn stream_of_rows(self, total: usize) -> usize {
-        let rows = (STREAM_BYTES / self.element.bytes() / self.row).max(1);
-        self.row * rows.min(total.div_ceil(32).max(256).div_ceil(self.row))
+        let bands = total.div_ceil(40 * STREAM_BYTES / self.element.bytes()).max(1);
+        let rows = total.div_ceil(32 * bands).max(256).div_ceil(self.row);
+        self.row * rows.min(usize::from(u16::MAX) / self.row)
     }
 
     /// The stream length for a series within a step. Its rows are channels, or waveforms.

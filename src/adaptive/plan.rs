@@ -171,8 +171,16 @@ fn choose_parameter<T: Integer>(block: &[T]) -> (u8, u64) {
     let k = ((sum + sum / 16) / len).max(1).ilog2().min(T::MAX_K);
     if has_outlier || k > 55 {
         // The mean misleads: an escape may be cheaper than a wider code for every value.
-        let mut best = (u32::MAX, 0);
-        for k in 0..=if k > 55 { T::MAX_K } else { (k + 1).min(T::MAX_K) } {
+        let mut tried = 0..=(k + 1).min(T::MAX_K);
+        if T::BITS > 16 {
+            // Too many to try. The mean of the logarithms is not misled, and is close.
+            let digits: u32 =
+                block.iter().map(|value| u64::BITS - value.unsigned().leading_zeros()).sum();
+            let near = (digits / len as u32).clamp(1, T::MAX_K - 1);
+            tried = near - 1..=near + 1;
+        }
+        let mut best = (T::block_bits(block, k), k);
+        for k in tried {
             best = best.min((T::block_bits(block, k), k));
         }
         return (best.1 as u8 + 1, best.0.into());

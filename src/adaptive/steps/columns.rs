@@ -4,7 +4,6 @@ use super::nesting::{Decoder, Encoder, Hints};
 use super::probe::{Probe, magnitude, starts};
 use crate::adaptive::bytes::{Checked, require};
 use crate::adaptive::element::Element;
-use crate::adaptive::layout::Layout;
 use crate::adaptive::series::{Series, mode};
 use crate::adaptive::transform::Transform;
 use crate::error::Result;
@@ -14,17 +13,23 @@ use crate::scratch::with_values;
 
 const FEWEST_ROWS: usize = 48;
 
-pub(super) fn wins_in_bytes<T: Integer>(layout: Layout, data: &[u8], kernel: Kernel) -> bool {
-    wins::<T>(layout.element, layout.row, data, kernel)
+pub(super) fn wins<T: Integer>(element: Element, row: usize, data: &[u8], kernel: Kernel) -> bool {
+    let total = data.len() / size_of::<T>();
+    // Each channel starts with a jump, which costs about 40 bits.
+    let margin = 0.25 + 40.0 * row as f64 / total as f64;
+    row >= 2 && total / row >= FEWEST_ROWS && is_nearer::<T>(element, row, data, margin, kernel)
 }
 
-/// Whether values differ clearly less from the one above than from the one before.
-fn wins<T: Integer>(element: Element, row: usize, data: &[u8], kernel: Kernel) -> bool {
+/// Whether values differ less from those `row` earlier than from their neighbours, by `margin` bits.
+pub(super) fn is_nearer<T: Integer>(
+    element: Element,
+    row: usize,
+    data: &[u8],
+    margin: f64,
+    kernel: Kernel,
+) -> bool {
     const RUN: usize = 16;
     let total = data.len() / size_of::<T>();
-    if row < 2 || total / row < FEWEST_ROWS {
-        return false;
-    }
     let flat = Transform::new(Series { element, stream_length: RUN, row }, 0, false);
     let (mut across, mut down, mut count) = (0, 0, 0);
     kernel.vectorise(
@@ -42,8 +47,6 @@ fn wins<T: Integer>(element: Element, row: usize, data: &[u8], kernel: Kernel) -
             }
         },
     );
-    // Each channel starts with a jump, which costs about this many bits.
-    let margin = 0.25 + 40.0 * row as f64 / total as f64;
     f64::from(down) + margin * (count as f64) < f64::from(across)
 }
 

@@ -1,16 +1,20 @@
-//! Records: a series for each field.
+//! Records, and the parts of a float: a series for each field.
 
+use super::entropy;
 use super::nesting::{Decoder, Encoder, Hints};
+use super::probe::Probe;
 use crate::adaptive::bytes::{Checked, Flaw, require};
 use crate::adaptive::element::Element;
 use crate::adaptive::layout::Layout;
 use crate::adaptive::series::mode;
-use crate::error::Result;
+use crate::error::{Result, with_capacity};
 use crate::integer::{Integer, with_integer};
-use crate::scratch::with_values;
+use crate::scratch::{with_scratch, with_values};
 
 /// A series costs about 30 bytes. With less than this in each, the fields stay together.
 const FEWEST_BYTES: usize = 128;
+
+const BLOCK_BYTES: usize = 16 << 10;
 
 /// Where a field lies in each record.
 #[derive(Clone, Copy)]
@@ -28,13 +32,56 @@ pub(super) fn encode(encoder: &mut Encoder<'_, '_>, layout: Layout, data: &[u8])
     {
         return Ok(false);
     }
+    write(encoder, data, record, layout.record.fields(), layout.outer)
+}
+
+/// Floats that are noise about zero: only their top bytes, the sign and exponent, can shrink.
+pub(super) fn encode_planes<T: Integer>(
+    encoder: &mut Encoder<'_, '_>,
+    probe: &Probe<'_, T>,
+) -> Result<bool> {
+    const SAMPLE: usize = 2048;
+    let (values, bits) = (probe.values, f64::from(T::BITS));
+    if !probe.hints.element.is_float() || values.len() < SAMPLE || probe.rate()? < 0.75 * bits {
+        return Ok(false);
+    }
+    let top_bytes = size_of::<T>() / 4;
+    let byte_rate = |byte: u32| {
+        let sample: [i8; SAMPLE] = std::array::from_fn(|at| {
+            (values[at * values.len() / SAMPLE].unsigned() >> (T::BITS - 8 * byte)) as i8
+        });
+        entropy::rate_of(&sample, probe.kernel) - 8.0
+    };
+    if bits + (1..=top_bytes as u32).map(byte_rate).sum::<f64>() >= 0.99 * probe.rate()? {
+        return Ok(false);
+    }
+    let lower = if T::BITS == 64 {
+        [Element::INT32, Element::INT16, Element::INT8].as_slice()
+    } else {
+        &[Element::INT16, Element::INT8]
+    };
+    let fields = lower.iter().chain([&Element::INT8]).map(|&element| (element, 1));
+    write(encoder, bytemuck::cast_slice(values), size_of::<T>(), fields, 0)
+}
+
+/// `row` is the records in a row, or 0.
+fn write(
+    encoder: &mut Encoder<'_, '_>,
+    data: &[u8],
+    record: usize,
+    fields: impl Iterator<Item = (Element, usize)>,
+    row: usize,
+) -> Result<bool> {
+    if cfg!(target_endian = "big") {
+        return Ok(false); // There, these are not the bytes that the format means.
+    }
     encoder.sink.put(&[mode::FIELDS])?;
     encoder.sink.count(record)?;
     let mut offset = 0;
-    for (element, count) in layout.record.fields() {
+    for (element, count) in fields {
         encoder.sink.put(&[element.code()])?;
         encoder.sink.count(count)?;
-        let hints = Hints::new(element.native(), if count > 1 { count } else { layout.outer });
+        let hints = Hints::new(element.native(), if count > 1 { count } else { row });
         let hints = if hints.row > 1 { hints } else { hints.flat() };
         with_integer!(
             element.bytes(),
@@ -71,42 +118,57 @@ fn encode_field<T: Integer>(
 pub(super) fn decode<T: Integer>(decoder: &mut Decoder<'_>, values: &mut [T]) -> Checked<()> {
     let data: &mut [u8] = bytemuck::cast_slice_mut(values);
     let record = decoder.fields.count(1..=data.len())?;
-    require(
-        decoder.is_band() && data.len().is_multiple_of(record),
-        "has fields that do not fill it",
-    )?;
-    let mut offset = 0;
-    while offset < record {
-        let element = Element::from_code(decoder.fields.u8()?.into());
-        let element = element.ok_or(Flaw::Invalid("has a field of an unknown type"))?;
-        let count = decoder.fields.count(1..=(record - offset) / element.bytes())?;
-        with_integer!(
-            element.bytes(),
-            decode_field(decoder, data, Field { element, count, offset, record })
-        )?;
-        offset += count * element.bytes();
-    }
-    Ok(())
-}
-
-fn decode_field<T: Integer>(
-    decoder: &mut Decoder<'_>,
-    data: &mut [u8],
-    field: Field,
-) -> Checked<()> {
-    with_values(data.len() / field.record * field.count, |values: &mut [T]| {
-        decoder.series(field.element, values)?;
-        super::swap_if(field.element.is_swapped(), values, decoder.kernel);
-        let records = data.chunks_exact_mut(field.record).map(|record| &mut record[field.offset..]);
-        if field.count == 1 {
-            for (value, record) in values.iter().zip(records) {
-                record[..size_of::<T>()].copy_from_slice(bytemuck::bytes_of(value));
-            }
-        } else {
-            for (array, record) in values.chunks_exact(field.count).zip(records) {
-                record[..size_of_val(array)].copy_from_slice(bytemuck::cast_slice(array));
+    require(data.len().is_multiple_of(record), "has fields that do not fill it")?;
+    // A field takes at least 16 bytes of the body, so a damaged size cannot ask for much memory.
+    let (records, most) = (data.len() / record, record.min(decoder.fields.0.len() / 16 + 1));
+    with_scratch(data.len() + 8 * most, |mut rest| {
+        let mut fields = with_capacity(most)?;
+        let mut offset = 0;
+        while offset < record {
+            let element = Element::from_code(decoder.fields.u8()?.into());
+            let element = element.ok_or(Flaw::Invalid("has a field of an unknown type"))?;
+            let size =
+                element.bytes() * decoder.fields.count(1..=(record - offset) / element.bytes())?;
+            let room = rest
+                .split_off_mut(..(size * records).next_multiple_of(8))
+                .ok_or(Flaw::Invalid("is cut short"))?;
+            let column = &mut room[..size * records];
+            with_integer!(element.bytes(), decode_field(decoder, element, column))?;
+            fields.push((offset, size, &*column));
+            offset += size;
+        }
+        // A few records at a time, which stay in cache while each field is put in.
+        let together = (BLOCK_BYTES / record).max(1);
+        for (first, block) in (0..).step_by(together).zip(data.chunks_mut(together * record)) {
+            for &(offset, size, column) in &fields {
+                let column = &column[first * size..];
+                match size {
+                    1 => put_field(column, 1, block, record, offset),
+                    2 => put_field(column, 2, block, record, offset),
+                    4 => put_field(column, 4, block, record, offset),
+                    8 => put_field(column, 8, block, record, offset),
+                    _ => put_field(column, size, block, record, offset),
+                }
             }
         }
         Ok(())
     })?
+}
+
+fn decode_field<T: Integer>(
+    decoder: &mut Decoder<'_>,
+    element: Element,
+    column: &mut [u8],
+) -> Checked<()> {
+    let values = bytemuck::cast_slice_mut::<u8, T>(column);
+    decoder.series(element, values)?;
+    super::swap_if(element.is_swapped(), values, decoder.kernel);
+    Ok(())
+}
+
+#[inline(always)]
+fn put_field(column: &[u8], size: usize, records: &mut [u8], record: usize, offset: usize) {
+    for (record, field) in records.chunks_exact_mut(record).zip(column.chunks_exact(size)) {
+        record[offset..offset + size].copy_from_slice(field);
+    }
 }

@@ -42,7 +42,7 @@ fn occurrences<T: Integer>(probe: &Probe<'_, T>, fill: T) -> (usize, usize) {
 
 /// The likeliest fill value, with its count: the one most repeated, or else a frequent extreme.
 #[inline(always)]
-fn likely_fill<T: Integer>(probe: &Probe<'_, T>) -> Option<(usize, T)> {
+fn likely_fill<T: Integer>(probe: &Probe<'_, T>, is_early: bool) -> Option<(usize, T)> {
     let sign = T::saturate(i64::MIN);
     let (mut leader, mut lead) = (probe.values[0], 0_u32);
     let mut extremes = [probe.values[0]; 2].map(|first| [first, first ^ sign]);
@@ -72,7 +72,10 @@ fn likely_fill<T: Integer>(probe: &Probe<'_, T>) -> Option<(usize, T)> {
             .enumerate()
     {
         let (count, doubled) = occurrences(probe, fill);
-        let stands_out = index > 0 || 2 * doubled > count || 2 * count > probe.steps;
+        let stands_out = match is_early {
+            true => index > 0 || is_overwhelming(count, probe),
+            false => index == 0 && (2 * doubled > count || 2 * count > probe.steps),
+        };
         if stands_out && count >= (probe.steps / 100).max(8) {
             best = best.max(Some((count, fill)));
         }
@@ -116,16 +119,25 @@ fn rate<T: Integer>(probe: &Probe<'_, T>, gap: Gap<T>) -> Result<f64> {
     Ok((bits + f64::from(runs) * (length_bits(kept) + length_bits(total - kept))) / total as f64)
 }
 
-fn choose<T: Integer>(probe: &Probe<'_, T>) -> Result<Option<Gap<T>>> {
+/// Whether so few values are left that the sample cannot judge them.
+fn is_overwhelming<T>(count: usize, probe: &Probe<'_, T>) -> bool {
+    16 * count > 15 * probe.steps
+}
+
+fn choose<T: Integer>(probe: &Probe<'_, T>, is_early: bool) -> Result<Option<Gap<T>>> {
     let fill = probe.kernel.vectorise(
         #[inline(always)]
-        || likely_fill(probe),
+        || likely_fill(probe, is_early),
     );
-    let repeats = (4 * probe.still > probe.steps).then_some((probe.still, Gap::Repeats));
+    let repeats = (if is_early {
+        is_overwhelming(probe.still, probe)
+    } else {
+        4 * probe.still > probe.steps
+    })
+    .then_some((probe.still, Gap::Repeats));
     let candidates = [fill.map(|(count, fill)| (count, Gap::Of(fill))), repeats];
-    // So few values are left that the sample cannot judge them.
     if let Some((_, gap)) =
-        candidates.iter().flatten().find(|(count, _)| 16 * count > 15 * probe.steps)
+        candidates.iter().flatten().find(|(count, _)| is_overwhelming(*count, probe))
     {
         return Ok(Some(*gap));
     }
@@ -155,11 +167,14 @@ fn run_of<T: Integer>(value: T, values: &[T]) -> usize {
     whole + values[whole..].iter().take_while(|&&each| each == value).count()
 }
 
+/// Early, it takes only fill values, which would mislead the other steps, and the clearest cases.
 pub(super) fn encode<T: Integer>(
     encoder: &mut Encoder<'_, '_>,
     probe: &Probe<'_, T>,
+    is_early: bool,
 ) -> Result<bool> {
-    let Some(gap) = probe.hints.allows(mode::GAPS).then(|| choose(probe)).transpose()?.flatten()
+    let Some(gap) =
+        probe.hints.allows(mode::GAPS).then(|| choose(probe, is_early)).transpose()?.flatten()
     else {
         return Ok(false);
     };

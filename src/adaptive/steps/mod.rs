@@ -34,10 +34,18 @@ pub(super) fn stream_length(layout: Layout, data: &[u8], kernel: Kernel) -> usiz
     let total = data.len() / layout.element.bytes();
     let usual = layout.stream_length(total);
     let needs_rows = !layout.record.is_empty()
-        || (usual < 8 * layout.row
-            && total > 32 * usual
-            && with_integer!(layout.element.bytes(), columns::wins_in_bytes(layout, data, kernel)));
+        || (total > 32 * usual
+            && with_integer!(layout.element.bytes(), gains_from_long_bands(layout, data, kernel)));
     if needs_rows && layout.row <= u16::MAX.into() { layout.stream_of_rows(total) } else { usual }
+}
+
+fn gains_from_long_bands<T: Integer>(layout: Layout, data: &[u8], kernel: Kernel) -> bool {
+    // A step that reaches back a frame gains nothing in a band's first one.
+    let has_large_frames =
+        (data.len() / 16..data.len() / 2).contains(&(layout.outer * size_of::<T>()));
+    columns::wins::<T>(layout.element, layout.row, data, kernel)
+        || (has_large_frames
+            && columns::is_nearer::<T>(layout.element, layout.outer, data, 0.25, kernel))
 }
 
 /// Writes a band's body if it starts with a step. False means that version 1's is the best.
@@ -94,13 +102,15 @@ fn encode_step<T: Integer>(
         return Ok(false);
     }
     let probe = &Probe::new(values, hints, encoder.kernel);
-    Ok(gaps::encode(encoder, probe)?
+    Ok(gaps::encode(encoder, probe, true)?
         || scale::encode(encoder, probe)?
         || multiples::encode(encoder, probe)?
         || dictionary::encode(encoder, probe, None)?
         || columns::encode(encoder, probe)?
+        || gaps::encode(encoder, probe, false)?
         || mix::encode(encoder, probe)?
-        || entropy::encode(encoder, probe)?)
+        || entropy::encode(encoder, probe)?
+        || fields::encode_planes(encoder, probe)?)
 }
 
 pub(super) fn decode_band(
@@ -144,7 +154,11 @@ fn decode<T: Integer>(mut decoder: Decoder<'_>, values: &mut [T]) -> Checked<()>
         _ => return Err(Flaw::Invalid("has an invalid mode")),
     };
     step(&mut decoder, values)?;
-    // Fields give bytes. The other steps give numbers.
-    swap_if(series.element.is_swapped() && mode != mode::FIELDS, values, decoder.kernel);
+    // Fields give little-endian bytes. The other steps give numbers.
+    swap_if(
+        series.element.is_swapped() != (mode == mode::FIELDS && cfg!(target_endian = "big")),
+        values,
+        decoder.kernel,
+    );
     require(decoder.fields.0.is_empty(), "has a step that does not end at its end")
 }

@@ -110,10 +110,6 @@ impl<'a> Decoder<'a> {
         Self { fields: Fields(body), series, kernel, depth: 0 }
     }
 
-    pub(super) fn is_band(&self) -> bool {
-        self.depth == 0
-    }
-
     /// Reads a series of numbers of the same kind as this one's.
     pub(super) fn elements<T: Integer>(&mut self, values: &mut [T]) -> Checked<()> {
         self.series(self.series.element, values)

@@ -59,8 +59,8 @@ pub(super) struct Probe<'a, T> {
     pub(super) still: usize,
     pub(super) least: usize,
     rate: OnceCell<f64>,
-    /// What the entropy coder would take, if it is worth a thought.
-    pub(super) entropy: OnceCell<Option<(f64, bool)>>,
+    /// What the entropy coder would take.
+    pub(super) entropy: OnceCell<f64>,
 }
 
 impl<'a, T: Integer> Probe<'a, T> {

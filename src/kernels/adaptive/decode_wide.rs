@@ -5,18 +5,19 @@
 
 use std::array::from_fn;
 
+use super::predict_wide::{LANES, Predictor};
 use crate::integer::Integer;
 use crate::kernels::isa::unroll;
 use crate::kernels::{Group, Kernel};
-use crate::lpc::MAX_ORDER;
 use crate::model::{BLOCK, Model, Parameters, padded};
 use crate::rice::{ESCAPE_ZEROS, Fault, Reader};
 use crate::scratch::with_values;
 
-pub(super) const LANES: usize = 8;
+/// One load gives 57 bits, which is two plain codes up to this `k`.
+const PAIRED_K: u64 = 57 / 2 - ESCAPE_ZEROS as u64;
 
-/// One load gives 57 bits, which is a whole plain code up to this `k`.
-const SHORT_K: u64 = 57 - ESCAPE_ZEROS as u64;
+/// A window of at least this starts with a plain code, and not an escape.
+const PLAIN: u64 = 1 << (64 - ESCAPE_ZEROS);
 
 /// Zeros after the codes. They cover the longest code, and a load from its end.
 const PADDING_WORDS: usize = 8;
@@ -35,16 +36,16 @@ pub(super) fn decode<T: Integer>(
                 for (turned, word) in turned.iter_mut().zip(words) {
                     *turned = u32::from_le_bytes(*word).to_be();
                 }
-                turned[words.len()..].fill(0);
-                decode_blocks(Bits(bytemuck::cast_slice(turned)), group, length, streams)
             },
-        )
+        );
+        turned[words.len()..].fill(0);
+        decode_blocks(kernel, Bits(bytemuck::cast_slice(turned)), group, length, streams)
     })
     .map_err(|_| Fault::Memory)?
 }
 
-#[inline(always)]
 fn decode_blocks<T: Integer>(
+    kernel: Kernel,
     bits: Bits<'_>,
     group: &Group<'_>,
     length: usize,
@@ -61,86 +62,36 @@ fn decode_blocks<T: Integer>(
         *cursor += parameters.end(length)?;
     }
 
-    let order = models.iter().map(Model::order).max().unwrap_or(0);
-    let weights: [[T; LANES]; MAX_ORDER] =
-        from_fn(|age| from_fn(|lane| T::wrap(models[lane].weights[age].into())));
-    let mut levels = Levels::new(&models);
-    // The last steps of the block before, then this block's.
-    let mut steps = [[T::default(); LANES]; MAX_ORDER + BLOCK];
+    let mut predictor = Predictor::new(&models);
     let mut values = [[T::default(); LANES]; BLOCK];
     for done in (0..padded(length)).step_by(BLOCK) {
-        let rows = BLOCK.min(padded(length) - done);
-        let mut block = [0; LANES];
-        for (parameter, parameters) in block.iter_mut().zip(&mut parameters) {
-            *parameter = parameters.next()?;
-        }
-        steps.copy_within(BLOCK.., 0);
-        let mask = bits.read_block(&mut cursors, block, &mut values[..rows])?;
-        match order {
-            0 => predict::<T, 0>(&weights, mask, &mut steps, &mut values[..rows], &mut levels),
-            1..=3 => predict::<T, 3>(&weights, mask, &mut steps, &mut values[..rows], &mut levels),
-            _ => predict::<T, MAX_ORDER>(
-                &weights,
-                mask,
-                &mut steps,
-                &mut values[..rows],
-                &mut levels,
-            ),
-        }
+        let rows = &mut values[..BLOCK.min(padded(length) - done)];
+        let mask = kernel.vectorise(
+            #[inline(always)]
+            || {
+                let mut block = [0; LANES];
+                for (parameter, parameters) in block.iter_mut().zip(&mut parameters) {
+                    *parameter = parameters.next()?;
+                }
+                bits.read_block(&mut cursors, block, rows)
+            },
+        )?;
+        kernel.predict_lanes(&mut predictor, mask, rows);
         for (lane, (_, out)) in streams.iter_mut().enumerate().take(LANES) {
             let start = done.min(out.len());
-            for (value, row) in out[start..].iter_mut().zip(&values[..rows]) {
-                *value = row[lane];
+            match out[start..].first_chunk_mut::<BLOCK>() {
+                Some(block) => {
+                    block.iter_mut().zip(&values).for_each(|(value, row)| *value = row[lane])
+                }
+                None => {
+                    out[start..].iter_mut().zip(&values).for_each(|(value, row)| *value = row[lane])
+                }
             }
         }
     }
     (0..streams.len()).try_for_each(|lane| {
         Reader { words: group.stream(lane), bit: cursors[lane] - starts[lane] }.finish()
     })
-}
-
-struct Levels<T> {
-    level: [T; LANES],
-    shift: [u32; LANES],
-    /// All ones where steps accumulate.
-    accumulates: [T; LANES],
-}
-
-impl<T: Integer> Levels<T> {
-    #[inline(always)]
-    fn new(models: &[Model; LANES]) -> Self {
-        Self {
-            level: models.map(|model| T::wrap(model.base)),
-            shift: models.map(|model| model.shift),
-            accumulates: models.map(|model| T::wrap(-i64::from(model.accumulates))),
-        }
-    }
-}
-
-/// Turns rows of zigzag residuals into values. `mask` is zero in the lanes that have none.
-#[inline(always)]
-fn predict<T: Integer, const ORDER: usize>(
-    weights: &[[T; LANES]; MAX_ORDER],
-    mask: [T; LANES],
-    steps: &mut [[T; LANES]; MAX_ORDER + BLOCK],
-    rows: &mut [[T; LANES]],
-    levels: &mut Levels<T>,
-) {
-    for (at, row) in rows.iter_mut().enumerate().take(BLOCK) {
-        // Otherwise the compiler unrolls the lanes before it thinks of vectors.
-        for lane in 0..std::hint::black_box(LANES).min(LANES) {
-            let mut sum = Model::ROUNDING;
-            for age in (0..ORDER).rev() {
-                let step: i64 = steps[MAX_ORDER + at - 1 - age][lane].into();
-                sum = sum.wrapping_add(step.wrapping_mul(weights[age][lane].into()));
-            }
-            let step = (row[lane] & mask[lane]).unzigzag().plus(Model::scaled(sum));
-            steps[MAX_ORDER + at][lane] = step;
-            let step = step << (levels.shift[lane] % T::BITS);
-            row[lane] = levels.level[lane].plus(step);
-            levels.level[lane] = levels.level[lane].plus(step & levels.accumulates[lane]);
-        }
-    }
 }
 
 /// Words with their bytes in reading order, and then [`PADDING_WORDS`] of zeros.
@@ -183,10 +134,10 @@ impl Bits<'_> {
         }
         // SAFETY: the cursors were just checked.
         unsafe {
-            if T::BITS == 32 || k.iter().all(|&k| k <= SHORT_K) {
-                self.read_rows::<T, true>(&mut at, std::hint::black_box(&k), rows)?;
-            } else {
-                self.read_rows::<T, false>(&mut at, std::hint::black_box(&k), rows)?;
+            let lanes = std::hint::black_box(k.map(Lane::new));
+            match k.into_iter().max().unwrap_or(0) {
+                ..=PAIRED_K => self.read_pairs(&mut at, &lanes, rows)?,
+                _ => self.read_rows(&mut at, &lanes, rows)?,
             }
         }
         for lane in (0..LANES).filter(|&lane| parameters[lane] != 0) {
@@ -199,55 +150,107 @@ impl Bits<'_> {
     /// No cursor may be past the last word. A code holds a one and the padding none, so a cursor
     /// then passes that word by at most 64 bits, and the next code is an error.
     #[inline(always)]
-    unsafe fn read_rows<T: Integer, const IS_SHORT: bool>(
+    unsafe fn read_pairs<T: Integer>(
         self,
         at: &mut [u64; LANES],
-        k: &[u64; LANES],
+        lanes: &[Lane; LANES],
         rows: &mut [[T; LANES]],
     ) -> Result<(), Fault> {
-        for row in rows {
+        for [first, second] in rows.as_chunks_mut().0 {
             unroll!(lane in 0 1 2 3 4 5 6 7 => {
                 // SAFETY: see above.
                 let window = unsafe { self.peek(at[lane]) };
-                let (zeros, k) = (u64::from(window.leading_zeros()), k[lane]);
-                let value = if zeros >= ESCAPE_ZEROS.into() || (!IS_SHORT && k > 56) {
-                    // SAFETY: as above.
-                    let (value, bits) = unsafe { self.long_code(at[lane], zeros, k, T::BITS) }?;
-                    at[lane] += bits;
-                    value
+                let (value, len) = lanes[lane].plain(window);
+                let rest = window.wrapping_shl(len as u32);
+                let (next, more) = lanes[lane].plain(rest);
+                if window.min(rest) >= PLAIN {
+                    (first[lane], second[lane]) = (T::wrap(value as i64), T::wrap(next as i64));
+                    at[lane] += len + more;
                 } else {
                     // SAFETY: as above.
-                    let marked = if IS_SHORT { window << zeros } else { unsafe { self.peek(at[lane] + zeros) } };
-                    at[lane] += zeros + 1 + k;
-                    // The marker bit counts as a quotient of 1.
-                    (marked >> (!k % 64)).wrapping_add(zeros.wrapping_sub(1) << (k % 64))
-                };
-                row[lane] = T::wrap(value as i64);
+                    unsafe {
+                        (first[lane], at[lane]) = self.any_code(at[lane], lanes[lane].k)?;
+                        (second[lane], at[lane]) = self.any_code(at[lane], lanes[lane].k)?;
+                    }
+                }
             });
         }
         Ok(())
     }
 
-    /// The value and the length of an escape, or of a code with over 56 low bits.
+    /// # Safety
+    /// As for [`Bits::read_pairs`].
+    #[inline(always)]
+    unsafe fn read_rows<T: Integer>(
+        self,
+        at: &mut [u64; LANES],
+        lanes: &[Lane; LANES],
+        rows: &mut [[T; LANES]],
+    ) -> Result<(), Fault> {
+        for row in rows {
+            unroll!(lane in 0 1 2 3 4 5 6 7 => {
+                // SAFETY: see above.
+                let mut window = unsafe { self.peek(at[lane]) };
+                if T::BITS == 64 {
+                    // SAFETY: as above. This makes all 64 bits true ones.
+                    window |= unsafe { self.peek(at[lane] + 56) } >> 56;
+                }
+                if window >= lanes[lane].least {
+                    let (value, len) = lanes[lane].plain(window);
+                    (row[lane], at[lane]) = (T::wrap(value as i64), at[lane] + len);
+                } else {
+                    // SAFETY: as above.
+                    (row[lane], at[lane]) = unsafe { self.any_code(at[lane], lanes[lane].k) }?;
+                }
+            });
+        }
+        Ok(())
+    }
+
+    /// The value of a code of any kind, and the bit after it.
     ///
     /// # Safety
-    /// As for [`Bits::read_rows`].
+    /// As for [`Bits::read_pairs`].
     #[cold]
     #[inline(always)]
-    unsafe fn long_code(
-        self,
-        at: u64,
-        zeros: u64,
-        k: u64,
-        width: u32,
-    ) -> Result<(u64, u64), Fault> {
-        let (quotient, bits) = match zeros as u32 {
-            ..ESCAPE_ZEROS => (zeros << k, k),
-            ESCAPE_ZEROS => (0, width.into()),
+    unsafe fn any_code<T: Integer>(self, at: u64, k: u64) -> Result<(T, u64), Fault> {
+        // SAFETY: the caller vouches for it.
+        let zeros = unsafe { self.peek(at) }.leading_zeros();
+        let (quotient, bits) = match zeros {
+            ..ESCAPE_ZEROS => (u64::from(zeros) << k, k),
+            ESCAPE_ZEROS => (0, T::BITS.into()),
             _ => return Err(Fault::Code),
         };
+        let start = at + u64::from(zeros) + 1;
         // SAFETY: the code's one lies within the words.
-        let (high, low) = unsafe { (self.peek(at + zeros + 1), self.peek(at + zeros + 33)) };
-        Ok((quotient | (((high >> 32 << 32) | (low >> 32)) >> (64 - bits)), zeros + 1 + bits))
+        let low_bits = unsafe { (self.peek(start) >> 32 << 32) | (self.peek(start + 32) >> 32) };
+        Ok((T::wrap((quotient | low_bits.unbounded_shr(64 - bits as u32)) as i64), start + bits))
+    }
+}
+
+/// What follows from a lane's `k`.
+#[derive(Clone, Copy)]
+struct Lane {
+    k: u64,
+    shortest: u64,
+    scale: u64,
+    /// The least window whose code is plain and at most 64 bits long.
+    least: u64,
+}
+
+impl Lane {
+    #[inline(always)]
+    fn new(k: u64) -> Self {
+        Self { k, shortest: k + 1, scale: 1 << k, least: PLAIN.max(1 << k) }
+    }
+
+    /// The value and the length of the code at the top of `window`, if it is plain.
+    #[inline(always)]
+    fn plain(&self, window: u64) -> (u64, u64) {
+        let zeros = u64::from(window.leading_zeros());
+        let len = zeros + self.shortest;
+        // The marker bit counts as a quotient of 1.
+        let marked = window.wrapping_shr((len as u32).wrapping_neg());
+        (marked.wrapping_add(zeros.wrapping_sub(1).wrapping_mul(self.scale)), len)
     }
 }

@@ -2,11 +2,11 @@
 
 use crate::integer::Integer;
 use crate::kernels::Kernel;
-use crate::kernels::isa::{Job, MAX_LANES, Simd};
+use crate::kernels::isa::{Job, MAX_LANE_K, Simd, WIDE_LANES};
 use crate::kernels::lanes::store;
 use crate::lpc::MAX_ORDER;
-use crate::model::{BLOCK, Model};
-use crate::rice::Writer;
+use crate::model::{BLOCK, Model, WEIGHT_BITS};
+use crate::rice::{ESCAPE_ZEROS, Writer};
 
 impl Kernel {
     /// Fills `out` with the zigzag residuals of `steps`, which start with [`MAX_ORDER`] earlier ones.
@@ -25,19 +25,6 @@ impl Kernel {
     }
 }
 
-/// The first values as a row. `widen` is for 8-bit ones.
-#[inline(always)]
-fn load<S: Simd, T: Integer>(simd: S, values: &[T], widen: impl Fn(T) -> i16) -> S::Row {
-    if T::BITS == 16 {
-        return simd.load(bytemuck::cast_slice(values));
-    }
-    let mut row = [0; MAX_LANES];
-    for (wide, &value) in row.iter_mut().zip(&values[..S::LANES]) {
-        *wide = widen(value);
-    }
-    simd.load(&row)
-}
-
 struct Predict<'a, T> {
     model: &'a Model,
     steps: &'a [T],
@@ -49,21 +36,12 @@ impl<T: Integer> Job for Predict<'_, T> {
 
     #[inline(always)]
     fn run<S: Simd>(mut self, simd: S) {
-        let done = if T::BITS <= 16 { self.whole_rows(simd) } else { 0 };
-        let (steps, out) =
-            (&self.steps[done..][..MAX_ORDER + self.out.len() - done], &mut self.out[done..]);
-        // A weight at a time over a block, which the compiler turns into vectors.
-        for (start, out) in (0..).step_by(BLOCK).zip(out.chunks_mut(BLOCK)) {
-            let mut sums = [Model::ROUNDING; BLOCK];
-            for (age, &weight) in self.model.weights[..self.model.order()].iter().enumerate() {
-                for (sum, &step) in sums.iter_mut().zip(&steps[start + MAX_ORDER - 1 - age..]) {
-                    *sum = sum.wrapping_add(i64::from(weight).wrapping_mul(step.into()));
-                }
-            }
-            for ((value, step), &sum) in out.iter_mut().zip(&steps[start + MAX_ORDER..]).zip(&sums)
-            {
-                *value = step.minus(Model::scaled(sum)).zigzag();
-            }
+        let done =
+            if const { T::BITS <= 16 } { self.narrow_rows(simd) } else { self.wide_rows(simd) };
+        for (value, window) in
+            self.out[done..].iter_mut().zip(self.steps[done..].windows(MAX_ORDER + 1))
+        {
+            *value = window[MAX_ORDER].minus(self.model.predict(window)).zigzag();
         }
     }
 }
@@ -71,32 +49,63 @@ impl<T: Integer> Job for Predict<'_, T> {
 impl<T: Integer> Predict<'_, T> {
     /// Returns how many values that was.
     #[inline(always)]
-    fn whole_rows<S: Simd>(&mut self, simd: S) -> usize {
+    fn narrow_rows<S: Simd>(&mut self, simd: S) -> usize {
         let mut weights = [simd.pair(simd.splat(0), simd.splat(0)); MAX_ORDER / 2];
         for (pair, [first, second]) in weights.iter_mut().zip(self.model.weights.as_chunks().0) {
             *pair = simd.pair(simd.splat(*first), simd.splat(*second));
         }
-        let (mut done, signed) = (0, |step: T| Into::<i64>::into(step) as i16);
-        for out in self.out.chunks_exact_mut(S::LANES) {
-            let window = &self.steps[done..][..MAX_ORDER + S::LANES];
-            let mut history = weights;
-            for (index, pair) in history.iter_mut().enumerate() {
-                let latest = MAX_ORDER - 1 - 2 * index;
-                *pair = simd.pair(
-                    load(simd, &window[latest..], signed),
-                    load(simd, &window[latest - 1..], signed),
-                );
-            }
-            let (steps, predicted) =
-                (load(simd, &window[MAX_ORDER..], signed), simd.weigh(&history, &weights));
-            let residuals = match T::BITS {
-                8 => simd.wrap_bytes(simd.sub(steps, simd.saturate_bytes(predicted))),
-                _ => simd.sub(steps, predicted),
+        let whole = self.out.len() / S::LANES * S::LANES;
+        let mut widened = [0; MAX_ORDER + 4 * BLOCK];
+        for (start, out) in (0..).step_by(4 * BLOCK).zip(self.out[..whole].chunks_mut(4 * BLOCK)) {
+            let steps = &self.steps[start..][..MAX_ORDER + out.len()];
+            let steps = if T::BITS == 16 {
+                bytemuck::cast_slice(steps)
+            } else {
+                widened.iter_mut().zip(steps).for_each(|(wide, &step)| *wide = step.into() as i16);
+                &widened[..]
             };
-            store::<S, T>(&simd.zigzag(residuals), out.into());
-            done += S::LANES;
+            for (done, out) in (0..).step_by(S::LANES).zip(out.chunks_exact_mut(S::LANES)) {
+                let window = &steps[done..][..MAX_ORDER + S::LANES];
+                let mut history = weights;
+                for (index, pair) in history.iter_mut().enumerate() {
+                    let latest = MAX_ORDER - 1 - 2 * index;
+                    *pair =
+                        simd.pair(simd.load(&window[latest..]), simd.load(&window[latest - 1..]));
+                }
+                let (steps, predicted) =
+                    (simd.load(&window[MAX_ORDER..]), simd.weigh(&history, &weights));
+                let residuals = match T::BITS {
+                    8 => simd.wrap_bytes(simd.sub(steps, simd.saturate_bytes(predicted))),
+                    _ => simd.sub(steps, predicted),
+                };
+                store::<S, T>(&simd.zigzag(residuals), out.into());
+            }
         }
-        done
+        whole
+    }
+
+    #[inline(always)]
+    fn wide_rows<S: Simd>(&mut self, simd: S) -> usize {
+        let rounding = simd.widen(&[Model::ROUNDING; WIDE_LANES]);
+        let mut weights = [rounding; MAX_ORDER];
+        for (row, &weight) in weights.iter_mut().zip(&self.model.weights) {
+            *row = simd.widen(&[i64::from(weight); WIDE_LANES]);
+        }
+        let (rows, order) = (self.out.as_chunks_mut::<WIDE_LANES>().0, self.model.order());
+        for (out, window) in
+            rows.iter_mut().zip(self.steps.windows(MAX_ORDER + WIDE_LANES).step_by(WIDE_LANES))
+        {
+            let mut sum = rounding;
+            for (age, &weight) in weights.iter().enumerate().take(order) {
+                let steps = simd.widen(&window[MAX_ORDER - 1 - age..].as_chunks().0[0]);
+                sum = simd.add_wide(sum, simd.weigh_wide::<T>(steps, weight));
+            }
+            *out = simd.narrow_wide(simd.scale_wide::<T, WEIGHT_BITS>(sum));
+        }
+        for (value, step) in rows.as_flattened_mut().iter_mut().zip(&self.steps[MAX_ORDER..]) {
+            *value = step.minus(*value).zigzag();
+        }
+        rows.len() * WIDE_LANES
     }
 }
 
@@ -111,27 +120,64 @@ impl<T: Integer> Job for PackBlocks<'_, T> {
 
     #[inline(always)]
     fn run<S: Simd>(self, simd: S) -> usize {
-        let in_rows = if T::BITS <= 16 { self.values.len() / BLOCK } else { 0 };
+        let blocks = self.values.as_chunks::<BLOCK>().0;
         let mut packer = simd.start_packing(self.writer);
-        for (block, &parameter) in
-            self.values.as_chunks::<BLOCK>().0[..in_rows].iter().zip(self.parameters)
-        {
+        for (block, &parameter) in blocks.iter().zip(self.parameters) {
             let Some(k) = u32::from(parameter).checked_sub(1) else { continue };
-            for row in block.chunks_exact(S::LANES) {
-                let row = load(simd, row, |value| value.unsigned() as i16);
+            let mut narrow = [0; BLOCK];
+            let values = if T::BITS == 16 {
+                bytemuck::cast_slice(block)
+            } else {
+                narrow
+                    .iter_mut()
+                    .zip(block)
+                    .for_each(|(narrow, value)| *narrow = value.unsigned() as i16);
+                &narrow[..]
+            };
+            // A wide value's code is that of a 16-bit one, unless it is long or an escape.
+            if T::BITS > 16
+                && (k > MAX_LANE_K
+                    || block.iter().fold(T::default(), |any, &value| any | value).unsigned() >> k
+                        >= ESCAPE_ZEROS.into())
+            {
+                let mut writer = simd.stop_packing(packer);
+                pack_plainly(&mut writer, block, k);
+                packer = simd.start_packing(writer);
+                continue;
+            }
+            for row in values.chunks_exact(S::LANES) {
                 match T::BITS {
-                    8 => simd.pack::<8>(&mut packer, row, k),
-                    _ => simd.pack::<16>(&mut packer, row, k),
+                    8 => simd.pack::<8>(&mut packer, simd.load(row), k),
+                    _ => simd.pack::<16>(&mut packer, simd.load(row), k),
                 }
             }
         }
         let mut writer = simd.stop_packing(packer);
-        for (block, &parameter) in self.values.chunks(BLOCK).zip(self.parameters).skip(in_rows) {
-            let Some(k) = u32::from(parameter).checked_sub(1) else { continue };
-            for value in block {
-                writer.put_wide_code(value.unsigned(), k, T::BITS);
-            }
+        if let Some(&parameter @ 1..) = self.parameters.get(blocks.len()) {
+            pack_plainly(
+                &mut writer,
+                &self.values[blocks.len() * BLOCK..],
+                u32::from(parameter) - 1,
+            );
         }
         writer.finish()
+    }
+}
+
+/// `values` are an even number. Two codes go in one append where they can.
+#[inline(always)]
+fn pack_plainly<T: Integer>(writer: &mut Writer<'_>, values: &[T], k: u32) {
+    for pair in values.as_chunks::<2>().0 {
+        let [first, second] = pair.map(T::unsigned);
+        if k <= 32 - ESCAPE_ZEROS && (first | second) >> k < ESCAPE_ZEROS.into() {
+            let (code, len) = (
+                |value: u64| (1 << k) | (value & ((1 << k) - 1)),
+                |value: u64| (value >> k) as u32 + 1 + k,
+            );
+            writer.put(code(first) << len(second) | code(second), len(first) + len(second));
+        } else {
+            writer.put_wide_code(first, k, T::BITS);
+            writer.put_wide_code(second, k, T::BITS);
+        }
     }
 }

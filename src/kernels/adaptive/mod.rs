@@ -4,6 +4,7 @@ mod correlate;
 mod decode_narrow;
 mod decode_wide;
 mod encode;
+mod predict_wide;
 mod transpose;
 
 use super::{Group, Kernel};
@@ -14,7 +15,7 @@ use crate::rice::Fault;
 impl Kernel {
     /// How many streams of this type [`Kernel::decode_streams`] takes at a time.
     pub(crate) fn lanes_for<T: Integer>(self) -> usize {
-        if T::BITS <= 16 { self.lanes() } else { decode_wide::LANES }
+        if T::BITS <= 16 { self.lanes() } else { predict_wide::LANES }
     }
 
     /// Decodes a group's streams, each coded for `length` values.

@@ -9,7 +9,9 @@ mod simd;
 mod windows;
 
 pub(crate) use simd::MAX_LANES;
-pub(super) use simd::{Job, MAX_LANE_K, PerLane, STEP, Simd, each_code, prefetch, unroll};
+pub(super) use simd::{
+    Job, MAX_LANE_K, PerLane, STEP, Simd, WIDE_LANES, Wide, each_code, prefetch, unroll,
+};
 
 /// An instruction set that this CPU has. Every kernel gives the same bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,6 +72,18 @@ impl Kernel {
             }
         }
         self.run(Closure(body))
+    }
+
+    /// Like [`Kernel::vectorise`], with only this set's instructions for plain registers. It is for
+    /// code that the compiler would put in vectors at a loss.
+    pub(crate) fn without_vectors<R>(self, body: impl FnOnce() -> R) -> R {
+        match self.0 {
+            #[cfg(target_arch = "x86_64")]
+            InstructionSet::Avx2(simd) => simd.without_vectors(body),
+            #[cfg(target_arch = "x86_64")]
+            InstructionSet::Avx512(simd) => simd.avx2().without_vectors(body),
+            _ => body(),
+        }
     }
 
     /// How many streams this kernel decodes side by side.

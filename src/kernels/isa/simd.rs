@@ -1,5 +1,6 @@
 //! What an instruction set must provide.
 
+use crate::integer::Integer;
 use crate::rice::{Word, Writer};
 
 pub(crate) const MAX_LANES: usize = 32;
@@ -28,7 +29,7 @@ pub(in crate::kernels) trait Job {
 /// An instruction set. Holding a value proves that the CPU has it, so the methods are safe.
 ///
 /// Arithmetic is on 16-bit lanes, and wraps.
-pub(in crate::kernels) trait Simd: Copy {
+pub(in crate::kernels) trait Simd: Wide {
     const LANES: usize;
     /// `LANES` 16-bit values.
     type Row: bytemuck::Pod;
@@ -90,6 +91,26 @@ pub(in crate::kernels) trait Simd: Copy {
     /// Appends the codes of a row of zigzag values, which have `WIDTH` bits.
     fn pack<const WIDTH: u32>(self, packer: &mut Self::Packer<'_>, values: Self::Row, k: u32);
     fn stop_packing(self, packer: Self::Packer<'_>) -> Writer<'_>;
+}
+
+pub(in crate::kernels) const WIDE_LANES: usize = 8;
+
+/// An instruction set's arithmetic on eight 64-bit lanes, for 32-bit and 64-bit values. It wraps.
+///
+/// Of a 32-bit value in a lane, only the low half counts, unless it is a sum of products.
+pub(in crate::kernels) trait Wide: Copy {
+    type Longs: Copy;
+
+    fn widen<T: Integer>(self, values: &[T; WIDE_LANES]) -> Self::Longs;
+    fn narrow_wide<T: Integer>(self, row: Self::Longs) -> [T; WIDE_LANES];
+    fn add_wide(self, a: Self::Longs, b: Self::Longs) -> Self::Longs;
+    fn and_wide(self, a: Self::Longs, b: Self::Longs) -> Self::Longs;
+    /// Shifts each lane left by its own count, which is under 64.
+    fn shift_wide(self, row: Self::Longs, counts: Self::Longs) -> Self::Longs;
+    /// Values of type `T` times weights of at most 16 bits.
+    fn weigh_wide<T: Integer>(self, values: Self::Longs, weights: Self::Longs) -> Self::Longs;
+    /// Sums less `BITS` low bits, saturated to type `T`.
+    fn scale_wide<T: Integer, const BITS: u32>(self, sums: Self::Longs) -> Self::Longs;
 }
 
 /// Hints that the value at `index` from `start` is needed soon. It need not exist.

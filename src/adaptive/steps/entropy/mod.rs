@@ -1,17 +1,22 @@
 //! Values or differences that take few kinds, or that Rice codes fit badly: coded by frequency.
+//!
+//! Each span has frequencies of its own, so that they can follow a changing baseline.
 
 mod tans;
 
 use super::nesting::{Decoder, Encoder};
-use super::probe::{Probe, STRETCH, log2, stretch_starts};
+use super::probe::{Meter, Probe, STRETCH, log2, starts};
 use crate::adaptive::bytes::Checked;
 use crate::adaptive::series::mode;
-use crate::error::{Error, Result};
+use crate::error::{Result, with_capacity};
 use crate::integer::Integer;
+use crate::kernels::Kernel;
 use crate::scratch::{with_scratch, with_values};
 
 /// In a type of over 8 bits, this symbol says that the residual is in a series of its own.
 const ESCAPE: u8 = 255;
+const LONGEST_SPAN: usize = 1 << 16;
+const RUN: usize = 32;
 
 /// The residuals: the values, or each less the one before, with 0 before the first.
 #[derive(Clone, Copy)]
@@ -22,12 +27,23 @@ struct Alphabet<T> {
 }
 
 impl<T: Integer> Alphabet<T> {
-    /// Centred on the commonest residuals, which lie about the median of a few.
-    fn new(probe: &Probe<'_, T>, accumulates: bool) -> Self {
-        let mut some: [T; 31] =
-            std::array::from_fn(|at| probe.values[at * probe.values.len() / 31]);
-        let middle = if accumulates { T::default() } else { *some.select_nth_unstable(15).1 };
-        Self { accumulates, lowest: middle.minus(T::wrap(127)) }
+    /// The better kind for a span, and its bits for each value.
+    fn best(span: &[T], kernel: Kernel) -> (Self, f64) {
+        let mut some: [T; 31] = std::array::from_fn(|at| span[at * span.len() / 31]);
+        let median = *some.select_nth_unstable(15).1;
+        let [plain, accumulated] =
+            [(false, median), (true, T::default())].map(|(accumulates, middle)| {
+                let alphabet = Self { accumulates, lowest: middle.minus(T::wrap(127)) };
+                (
+                    alphabet,
+                    kernel.vectorise(
+                        #[inline(always)]
+                        || alphabet.rate(span, starts(span.len(), RUN + 1, 32)),
+                    ),
+                )
+            });
+        // Differences take longer to decode.
+        if accumulated.1 < 0.98 * plain.1 { accumulated } else { plain }
     }
 
     /// `values` follow `before`.
@@ -44,79 +60,106 @@ impl<T: Integer> Alphabet<T> {
         }
     }
 
-    fn rate(self, probe: &Probe<'_, T>) -> f64 {
+    #[inline(always)]
+    fn rate(self, span: &[T], runs: impl Iterator<Item = usize>) -> f64 {
         let (mut counts, mut total) = ([0_u32; 256], 0);
-        for start in stretch_starts(probe.values.len()) {
-            let (stretch, mut symbols) =
-                (&probe.values[start..probe.values.len().min(start + STRETCH)], [0; STRETCH]);
-            probe.kernel.vectorise(
-                #[inline(always)]
-                || self.symbols(stretch[0], stretch, &mut symbols),
-            );
-            symbols[..stretch.len()].iter().for_each(|&symbol| counts[usize::from(symbol)] += 1);
-            total += stretch.len() as u32;
+        for start in runs {
+            let mut symbols = [0; RUN];
+            self.symbols(span[start], &span[start + 1..][..RUN], &mut symbols);
+            symbols.iter().for_each(|&symbol| counts[usize::from(symbol)] += 1);
+            total += RUN as u32;
         }
         let present = || counts.iter().filter(|&&count| count > 0).map(|&count| f64::from(count));
         let kinds = present().count() as f64;
-        // A sample's own frequencies flatter it, by about 0.7 bits for each kind.
+        // A sample's own frequencies flatter it, by almost a bit for each kind.
         let mut bits =
             present().map(|count| count * log2(f64::from(total) / count)).sum::<f64>() + kinds;
         if T::BITS > 8 {
             bits += f64::from(counts[usize::from(ESCAPE)] * T::BITS);
         }
-        bits / f64::from(total) + (24.0 * kinds + 400.0) / probe.values.len() as f64
+        bits / f64::from(total) + (24.0 * kinds + 400.0) / span.len() as f64
     }
 }
 
-/// The bits for each value, and whether differences give them. Most wider data is not even tried.
-fn best<T: Integer>(probe: &Probe<'_, T>) -> Option<(f64, bool)> {
-    *probe.entropy.get_or_init(|| {
-        let is_tried = probe.hints.allows(mode::ENTROPY)
-            && (T::BITS == 8 || probe.hints.is_within_step || 6 * probe.still > probe.steps);
-        let [plain, accumulated] = is_tried.then(|| {
-            [false, true].map(|accumulates| Alphabet::new(probe, accumulates).rate(probe))
-        })?;
-        Some((plain.min(accumulated), accumulated < plain))
-    })
+/// Equal spans, all but the last of the same length.
+fn span_length(total: usize) -> usize {
+    total.div_ceil(total.div_ceil(LONGEST_SPAN))
 }
 
+/// The bits for each value, from a few spans.
+pub(super) fn rate_of<T: Integer>(values: &[T], kernel: Kernel) -> f64 {
+    let span = span_length(values.len());
+    let rates = starts(values.len(), span, 4)
+        .map(|start| Alphabet::best(&values[start..][..span], kernel).1);
+    let (sum, count) = rates.fold((0.0, 0.0), |(sum, count), rate| (sum + rate, count + 1.0));
+    sum / count
+}
+
+/// Most data of over 8 bits is not even tried.
 pub(super) fn rate<T: Integer>(probe: &Probe<'_, T>) -> Option<f64> {
-    best(probe).map(|(rate, _)| rate)
+    let is_likely = T::BITS == 8 || probe.hints.is_within_step || 6 * probe.still > probe.steps;
+    (probe.hints.allows(mode::ENTROPY) && is_likely)
+        .then(|| *probe.entropy.get_or_init(|| rate_of(probe.values, probe.kernel)))
+}
+
+/// This coder's bits over those of Rice codes, on the very same values. In data with bursts,
+/// samples from different places differ by more than the two coders do.
+fn paired_ratio<T: Integer>(values: &[T], kernel: Kernel) -> Result<f64> {
+    let (length, mut meter) = (span_length(values.len()), Meter::new(kernel)?);
+    let (stretch, mut ours, mut rice) = (STRETCH.min((length - 1) / RUN * RUN), 0.0, 0.0);
+    for span in starts(values.len(), length, 6).map(|start| &values[start..][..length]) {
+        let places = starts(length, stretch + 1, 4);
+        let runs = places.clone().flat_map(|start| (start..start + stretch).step_by(RUN));
+        ours += Alphabet::best(span, kernel).0.rate(span, runs)
+            * (places.clone().count() * stretch) as f64;
+        rice += places.map(|start| meter.bits(&span[start + 1..][..stretch])).sum::<f64>();
+    }
+    Ok(ours / rice)
 }
 
 pub(super) fn encode<T: Integer>(
     encoder: &mut Encoder<'_, '_>,
     probe: &Probe<'_, T>,
 ) -> Result<bool> {
-    let Some((rate, accumulates)) = best(probe) else { return Ok(false) };
-    // In wider types Rice codes are the quicker, so it takes more to leave them.
-    if rate >= probe.rate()? * if T::BITS == 8 { 0.99 } else { 0.95 } {
+    let Some(rate) = rate(probe) else { return Ok(false) };
+    let mut ratio = rate / probe.rate()?;
+    if (0.85..1.15).contains(&ratio) {
+        ratio = paired_ratio(probe.values, probe.kernel)?;
+    }
+    // Rice codes are the quicker, and in wider types short trials make them look worse than they are.
+    if ratio >= if T::BITS == 8 { 0.975 } else { 0.96 - 0.015 * rate } {
         return Ok(false);
     }
-    let (values, alphabet) = (probe.values, Alphabet::new(probe, accumulates));
-    with_scratch(values.len(), |symbols| {
-        probe.kernel.vectorise(
-            #[inline(always)]
-            || alphabet.symbols(T::default(), values, symbols),
-        );
-        encoder.sink.put(&[mode::ENTROPY, accumulates.into()])?;
+    let span = span_length(probe.values.len());
+    encoder.sink.put(&[mode::ENTROPY])?;
+    encoder.sink.count(span)?;
+    for values in probe.values.chunks(span) {
+        let alphabet = Alphabet::best(values, probe.kernel).0;
+        encoder.sink.put(&[alphabet.accumulates.into()])?;
         encoder.sink.value(alphabet.lowest)?;
-        let counts = tans::encode(symbols, encoder.sink, probe.kernel)?;
-        let mut escaped = Vec::new();
-        if T::BITS > 8 && counts[usize::from(ESCAPE)] > 0 {
-            escaped
-                .try_reserve_exact(counts[usize::from(ESCAPE)] as usize)
-                .map_err(|_| Error::memory())?;
-            let before =
-                |at: usize| if accumulates && at > 0 { values[at - 1] } else { T::default() };
-            escaped.extend(escapes(symbols).map(|at| values[at].minus(before(at))));
-        }
-        encoder.series(&escaped, probe.hints.flat().of::<T>().without(&[mode::ENTROPY, mode::GAPS]))
-    })??;
+        with_scratch(values.len(), |symbols| {
+            probe.kernel.vectorise(
+                #[inline(always)]
+                || alphabet.symbols(T::default(), values, symbols),
+            );
+            let counts = tans::encode(symbols, encoder.sink, probe.kernel)?;
+            let count = if T::BITS > 8 { counts[usize::from(ESCAPE)] as usize } else { 0 };
+            let before = |at: usize| {
+                if alphabet.accumulates && at > 0 { values[at - 1] } else { T::default() }
+            };
+            let mut escaped = with_capacity(count)?;
+            escaped.extend(escapes(symbols).take(count).map(|at| values[at].minus(before(at))));
+            encoder.series(
+                &escaped,
+                probe.hints.flat().of::<T>().without(&[mode::ENTROPY, mode::GAPS]),
+            )
+        })??;
+    }
     Ok(true)
 }
 
 /// Where the escapes are.
+#[inline(always)]
 fn escapes(symbols: &[u8]) -> impl Iterator<Item = usize> {
     const BLOCK: usize = 128;
     let blocks = (0..).step_by(BLOCK).zip(symbols.chunks(BLOCK));
@@ -128,36 +171,41 @@ fn escapes(symbols: &[u8]) -> impl Iterator<Item = usize> {
 }
 
 pub(super) fn decode<T: Integer>(decoder: &mut Decoder<'_>, values: &mut [T]) -> Checked<()> {
-    let (accumulates, lowest) = (decoder.fields.flag()?, decoder.fields.value::<T>()?);
-    with_scratch(values.len(), |symbols| {
-        tans::decode(&mut decoder.fields, symbols, decoder.kernel)?;
-        decoder.kernel.vectorise(
-            #[inline(always)]
-            || {
-                values
-                    .iter_mut()
-                    .zip(&*symbols)
-                    .for_each(|(value, &symbol)| *value = lowest.plus(T::wrap(symbol.into())));
-            },
-        );
-        with_values(
-            if T::BITS > 8 { escapes(symbols).count() } else { 0 },
-            |escaped: &mut [T]| {
-                decoder.integers(escaped)?;
-                escaped
-                    .iter()
-                    .zip(escapes(symbols))
-                    .for_each(|(&residual, at)| values[at] = residual);
-                Checked::Ok(())
-            },
-        )?
-    })??;
-    if accumulates {
-        let mut sum = T::default();
-        for value in values {
-            sum = sum.plus(*value);
-            *value = sum;
+    let span = decoder.fields.count(1..=values.len())?;
+    for values in values.chunks_mut(span) {
+        let (accumulates, lowest) = (decoder.fields.flag()?, decoder.fields.value::<T>()?);
+        with_scratch(values.len(), |symbols| decode_residuals(decoder, lowest, symbols, values))??;
+        if accumulates {
+            let mut sum = T::default();
+            for value in values {
+                sum = sum.plus(*value);
+                *value = sum;
+            }
         }
     }
     Ok(())
+}
+
+fn decode_residuals<T: Integer>(
+    decoder: &mut Decoder<'_>,
+    lowest: T,
+    symbols: &mut [u8],
+    values: &mut [T],
+) -> Checked<()> {
+    tans::decode(&mut decoder.fields, symbols, decoder.kernel)?;
+    let count = decoder.kernel.vectorise(
+        #[inline(always)]
+        || {
+            values
+                .iter_mut()
+                .zip(&*symbols)
+                .for_each(|(value, &symbol)| *value = lowest.plus(T::wrap(symbol.into())));
+            if T::BITS > 8 { escapes(symbols).count() } else { 0 }
+        },
+    );
+    with_values(count, |escaped: &mut [T]| {
+        decoder.integers(escaped)?;
+        escaped.iter().zip(escapes(symbols)).for_each(|(&residual, at)| values[at] = residual);
+        Ok(())
+    })?
 }

@@ -1,11 +1,11 @@
 //! Bytes coded by their frequencies, with tabled asymmetric numeral systems (Duda, 2013).
 //!
-//! Each quarter of the bytes has a stream of its own, so that the processor can overlap the four.
+//! Four streams take the bytes in turn, so that the processor can overlap them.
 //! A stream is written from its last symbol to its first, and read from its end backwards.
 
 use std::array::from_fn;
 
-use crate::adaptive::bytes::{Checked, Fields, Flaw, Sink, require};
+use crate::adaptive::bytes::{Checked, Fields, Sink, require};
 use crate::error::Result;
 use crate::kernels::Kernel;
 use crate::scratch::with_scratch;
@@ -65,11 +65,6 @@ fn normalise(counts: &[u32; 256], total: usize) -> Frequencies {
     frequencies
 }
 
-/// Every stream but the last has this many symbols. The last also takes those left over.
-fn quarter(total: usize) -> usize {
-    total / (STREAMS * BATCH) * BATCH
-}
-
 struct Transitions {
     /// For each symbol: added to a state, it gives the bits to write in the top half; and where
     /// the symbol's states start in `next`, less its frequency.
@@ -101,34 +96,53 @@ impl Transitions {
 }
 
 /// One stream as it is written. Its state has [`STATES`] added.
-struct Writer<'a> {
-    out: &'a mut [u8],
-    bits: usize,
+#[derive(Clone, Copy)]
+struct Writer {
+    /// The bytes that are final, counted from the start of the first stream's room.
+    at: usize,
+    /// The bits after those, from the bottom up, and their number.
     pending: u64,
+    fill: u32,
     state: u32,
 }
 
-impl Writer<'_> {
+impl Writer {
     #[inline(always)]
-    fn put(&mut self, symbols: &[u8], table: &Transitions) {
-        let (start, mut fill) = (self.bits / 8, self.bits as u32 % 8);
-        for &symbol in symbols.iter().rev() {
-            let (to_bits, to_next) = table.symbols[usize::from(symbol)];
-            let bits = (self.state.wrapping_add(to_bits) >> 16) % 32;
-            self.pending |= u64::from(self.state & ((1 << bits) - 1)) << (fill % 64);
-            fill += bits;
-            self.state =
-                table.next[(self.state >> bits).wrapping_add(to_next) as usize % STATES].into();
-        }
-        self.flush(start, fill);
+    fn put(&mut self, symbol: u8, table: &Transitions) {
+        let (to_bits, to_next) = table.symbols[usize::from(symbol)];
+        let bits = self.state.wrapping_add(to_bits) >> 16;
+        let kept = self.state.wrapping_shr(bits);
+        self.pending |= u64::from(self.state ^ kept.wrapping_shl(bits)).wrapping_shl(self.fill);
+        self.fill += bits;
+        self.state = table.next[kept.wrapping_add(to_next) as usize % STATES].into();
     }
 
     #[inline(always)]
-    fn flush(&mut self, start: usize, fill: u32) {
-        self.out[start..][..8].copy_from_slice(&self.pending.to_le_bytes());
-        self.pending >>= fill & 56;
-        self.bits = 8 * start + fill as usize;
+    fn flush(&mut self, out: &mut [u8]) {
+        out[self.at..self.at + 8].copy_from_slice(&self.pending.to_le_bytes());
+        self.pending >>= self.fill & 56;
+        (self.at, self.fill) = (self.at + self.fill as usize / 8, self.fill % 8);
     }
+}
+
+/// Two streams at a time, from `FIRST` on, which is all that the registers hold.
+#[inline(always)]
+fn write_batches<const FIRST: usize>(
+    writers: &mut [Writer; STREAMS],
+    batches: &[[u8; STREAMS * BATCH]],
+    table: &Transitions,
+    out: &mut [u8],
+) {
+    let (mut a, mut b) = (writers[FIRST], writers[FIRST + 1]);
+    for batch in batches.iter().rev() {
+        for turn in batch.as_chunks::<STREAMS>().0.iter().rev() {
+            a.put(turn[FIRST], table);
+            b.put(turn[FIRST + 1], table);
+        }
+        a.flush(out);
+        b.flush(out);
+    }
+    (writers[FIRST], writers[FIRST + 1]) = (a, b);
 }
 
 /// Writes the frequencies and the streams. Returns how often each symbol occurs.
@@ -143,94 +157,69 @@ pub(super) fn encode(symbols: &[u8], sink: &mut Sink<'_>, kernel: Kernel) -> Res
         .iter()
         .try_for_each(|frequency| sink.put(&frequency.to_le_bytes()))?;
 
-    let (table, len) = (Transitions::new(&frequencies), quarter(symbols.len()));
-    let room = 2 * (len + STREAMS * BATCH) + 16;
-    with_scratch(STREAMS * room, |scratch| {
-        let mut rooms = scratch.chunks_exact_mut(room);
-        let mut writers: [_; STREAMS] = from_fn(|_| Writer {
-            out: rooms.next().unwrap_or_default(),
-            bits: 0,
+    let (table, room) = (Transitions::new(&frequencies), symbols.len() / 2 + 32);
+    with_scratch(STREAMS * room, |out| {
+        let mut writers = from_fn(|stream| Writer {
+            at: stream * room,
             pending: 0,
+            fill: 0,
             state: STATES as u32,
         });
-        symbols[STREAMS * len..]
-            .rchunks(BATCH)
-            .for_each(|batch| writers[STREAMS - 1].put(batch, &table));
-        let quarters: [&[[u8; BATCH]]; STREAMS] =
-            from_fn(|stream| symbols[stream * len..][..len].as_chunks().0);
-        // Two streams at a time are all that the registers hold.
-        for (pair, quarters) in
-            writers.as_chunks_mut::<2>().0.iter_mut().zip(quarters.as_chunks::<2>().0)
-        {
-            kernel.vectorise(
-                #[inline(always)]
-                || {
-                    let [mut a, mut b] = pair
-                        .each_mut()
-                        .map(|writer| Writer { out: std::mem::take(&mut writer.out), ..*writer });
-                    for (first, second) in quarters[0].iter().zip(quarters[1]).rev() {
-                        a.put(first, &table);
-                        b.put(second, &table);
-                    }
-                    *pair = [a, b];
-                },
-            );
+        let (batches, rest) = symbols.as_chunks();
+        for (index, &symbol) in rest.iter().enumerate().rev() {
+            writers[index % STREAMS].put(symbol, &table);
+            writers[index % STREAMS].flush(out);
         }
-        for writer in &mut writers {
-            let fill = writer.bits as u32 % 8;
-            writer.pending |= u64::from(writer.state - STATES as u32) << fill;
-            writer.flush(writer.bits / 8, fill + STATE_BITS);
-            sink.count(writer.bits)?;
+        kernel.without_vectors(
+            #[inline(always)]
+            || write_batches::<0>(&mut writers, batches, &table, out),
+        );
+        kernel.without_vectors(
+            #[inline(always)]
+            || write_batches::<2>(&mut writers, batches, &table, out),
+        );
+        for (stream, writer) in writers.iter_mut().enumerate() {
+            writer.pending |= u64::from(writer.state - STATES as u32) << writer.fill;
+            writer.fill += STATE_BITS;
+            writer.flush(out);
+            sink.count(8 * (writer.at - stream * room) + writer.fill as usize)?;
         }
-        writers.iter().try_for_each(|writer| sink.put(&writer.out[..=writer.bits / 8]))
+        (0..STREAMS).try_for_each(|stream| sink.put(&out[stream * room..=writers[stream].at]))
     })??;
     Ok(counts)
 }
 
-/// What a state says.
-#[derive(Clone, Copy)]
-#[repr(C, align(4))]
-struct Entry {
-    base: u16,
-    bits: u8,
-    symbol: u8,
-}
+/// For each state: the bits to read in the low byte, its symbol, and what the bits are added to.
+type Table = [u32; STATES];
 
 /// One stream as it is read. `at` counts bits from the start of all the streams' sizes.
+#[derive(Clone, Copy, Default)]
 struct Reader {
     at: usize,
-    state: usize,
+    state: u32,
 }
 
 impl Reader {
-    /// The 64 bits that end with the byte at the cursor, and how many of them lie before it.
+    /// At least 56 of the bits before the cursor, at the top. If a damaged stream has run out,
+    /// they are some others, and the cursor will not end where it should.
     #[inline(always)]
-    fn window(&self, bytes: &[u8]) -> Checked<(u64, usize)> {
-        let start = (self.at / 8).wrapping_sub(7);
-        let window = bytes
-            .get(start..)
-            .and_then(<[u8]>::first_chunk)
-            .ok_or(Flaw::Invalid("has a stream that runs out"))?;
-        Ok((u64::from_le_bytes(*window), 56 + self.at % 8))
+    fn window(self, bytes: &[u8]) -> u64 {
+        let start = (self.at / 8).wrapping_sub(7).min(bytes.len() - 8);
+        u64::from_le_bytes(bytemuck::pod_read_unaligned(&bytes[start..start + 8]))
+            << (8 - self.at % 8)
     }
 
     #[inline(always)]
-    fn get(&mut self, bytes: &[u8], table: &[Entry; STATES], symbols: &mut [u8]) -> Checked<()> {
-        let (window, held) = self.window(bytes)?;
-        let mut left = held;
-        for symbol in symbols {
-            let entry = &table[self.state % STATES];
-            left -= usize::from(entry.bits);
-            *symbol = entry.symbol;
-            self.state = usize::from(entry.base)
-                + ((window >> (left % 64)) & ((1 << (entry.bits % 64)) - 1)) as usize;
-        }
-        self.at -= held - left;
-        Ok(())
+    fn get(&mut self, window: &mut u64, table: &Table) -> u8 {
+        let entry = table[self.state as usize % STATES];
+        *window = window.rotate_left(entry);
+        self.state = (entry >> 16) + (*window & ((1 << (entry & 0xFF)) - 1)) as u32;
+        self.at = self.at.wrapping_sub((entry & 0xFF) as usize);
+        (entry >> 8) as u8
     }
 }
 
-fn read_table(fields: &mut Fields<'_>) -> Checked<[Entry; STATES]> {
+fn read_table(fields: &mut Fields<'_>) -> Checked<Table> {
     let [first, last] = fields.array()?.map(usize::from);
     let mut frequencies = [0; 256];
     for frequency in frequencies.iter_mut().take(last + 1).skip(first) {
@@ -239,18 +228,40 @@ fn read_table(fields: &mut Fields<'_>) -> Checked<[Entry; STATES]> {
     let sum: usize = frequencies.iter().map(|&frequency| usize::from(frequency)).sum();
     require(sum == STATES, "has frequencies with the wrong sum")?;
     Ok(spread(&frequencies).map(|symbol| {
-        let rank = frequencies[usize::from(symbol)];
+        let rank = u32::from(frequencies[usize::from(symbol)]);
         frequencies[usize::from(symbol)] += 1;
-        let bits = STATE_BITS - rank.ilog2();
-        Entry { base: (rank << bits) - STATES as u16, bits: bits as u8, symbol }
+        let bits = STATE_BITS - (rank | 1).ilog2();
+        ((rank << bits) - STATES as u32) << 16 | u32::from(symbol) << 8 | bits
     }))
+}
+
+/// The streams take turns, a symbol at a time.
+#[inline(always)]
+fn read_batches(
+    mut readers: [Reader; STREAMS],
+    bytes: &[u8],
+    table: &Table,
+    symbols: &mut [u8],
+) -> [Reader; STREAMS] {
+    assert!(bytes.len() >= 8);
+    for batch in symbols.as_chunks_mut::<{ STREAMS * BATCH }>().0 {
+        let [a, b, c, d] = &mut readers;
+        let [mut w, mut x, mut y, mut z] =
+            [a.window(bytes), b.window(bytes), c.window(bytes), d.window(bytes)];
+        for turn in batch.as_chunks_mut::<STREAMS>().0 {
+            turn[0] = a.get(&mut w, table);
+            turn[1] = b.get(&mut x, table);
+            turn[2] = c.get(&mut y, table);
+            turn[3] = d.get(&mut z, table);
+        }
+    }
+    readers
 }
 
 pub(super) fn decode(fields: &mut Fields<'_>, symbols: &mut [u8], kernel: Kernel) -> Checked<()> {
     let (table, bytes) = (read_table(fields)?, fields.0);
     let mut sizes = Fields(fields.take(4 * STREAMS)?);
-    let (mut starts, mut readers) =
-        ([0; STREAMS], from_fn::<_, STREAMS, _>(|_| Reader { at: 0, state: 0 }));
+    let (mut starts, mut readers) = ([0; STREAMS], [Reader::default(); STREAMS]);
     for (start, reader) in starts.iter_mut().zip(&mut readers) {
         let bits = sizes.count(STATE_BITS as usize..=u32::MAX as usize)?;
         *start = 8 * (bytes.len() - fields.0.len());
@@ -259,35 +270,21 @@ pub(super) fn decode(fields: &mut Fields<'_>, symbols: &mut [u8], kernel: Kernel
             "has padding that is not zero",
         )?;
         reader.at = *start + bits;
-        let (window, held) = reader.window(bytes)?;
         *reader = Reader {
             at: reader.at - STATE_BITS as usize,
-            state: (window >> (held - STATE_BITS as usize)) as usize % STATES,
+            state: (reader.window(bytes) >> (64 - STATE_BITS)) as u32,
         };
     }
 
-    let len = quarter(symbols.len());
-    let (quarters, rest) = symbols.split_at_mut(STREAMS * len);
-    let [a, b, c, mut d] = kernel.vectorise(
+    readers = kernel.without_vectors(
         #[inline(always)]
-        || {
-            let [mut a, mut b, mut c, mut d] = readers;
-            let (first, second) = quarters.as_chunks_mut::<BATCH>().0.split_at_mut(2 * len / BATCH);
-            let ((w, x), (y, z)) =
-                (first.split_at_mut(len / BATCH), second.split_at_mut(len / BATCH));
-            for (((w, x), y), z) in w.iter_mut().zip(x).zip(y).zip(z) {
-                a.get(bytes, &table, w)?;
-                b.get(bytes, &table, x)?;
-                c.get(bytes, &table, y)?;
-                d.get(bytes, &table, z)?;
-            }
-            Checked::Ok([a, b, c, d])
-        },
-    )?;
-    rest.chunks_mut(BATCH).try_for_each(|batch| d.get(bytes, &table, batch))?;
-    let is_whole = [a, b, c, d]
-        .iter()
-        .zip(starts)
-        .all(|(reader, start)| (reader.at, reader.state) == (start, 0));
+        || read_batches(readers, bytes, &table, symbols),
+    );
+    for (index, symbol) in symbols.as_chunks_mut::<{ STREAMS * BATCH }>().1.iter_mut().enumerate() {
+        let reader = &mut readers[index % STREAMS];
+        *symbol = reader.get(&mut reader.window(bytes), &table);
+    }
+    let is_whole =
+        readers.iter().zip(starts).all(|(reader, start)| (reader.at, reader.state) == (start, 0));
     require(is_whole, "has a stream that does not end at its start")
 }

@@ -171,11 +171,12 @@ impl<T: Integer> Window<'_, T> {
     }
 }
 
-/// Whether a few neighbouring rows gain enough to look at all of them.
+/// Whether a few neighbouring rows save this share of their bits.
 pub(super) fn looks_promising<T: Integer>(
     values: &[T],
     length: usize,
     can_subtract: bool,
+    share: f64,
     kernel: Kernel,
 ) -> Result<bool> {
     let rows = values.len().div_ceil(length);
@@ -199,7 +200,9 @@ pub(super) fn looks_promising<T: Integer>(
                         };
                     }
                 }
-                mixed + 0.15 * ((tried - 1) as f64) < plain.min(subtracted)
+                // A code takes about a bit more than `rate` counts.
+                let before = plain.min(subtracted);
+                before - mixed > share * (before + (tried - 1) as f64) + 0.05 * tried as f64
             },
         )
     })

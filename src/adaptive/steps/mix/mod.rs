@@ -3,7 +3,7 @@
 mod fit;
 
 use super::nesting::{Decoder, Encoder, Hints};
-use super::probe::Probe;
+use super::probe::{self, Probe};
 use crate::adaptive::bytes::{Checked, Fields, require};
 use crate::adaptive::series::mode;
 use crate::error::Result;
@@ -12,6 +12,7 @@ use crate::scratch::with_values;
 use fit::{MAX_WEIGHTS, WEIGHT_BITS};
 
 const SHORTEST_ROW: usize = 64;
+const TRIED_ROWS: usize = 32;
 
 /// Combines each value of `row` with its prediction from `earlier`, the whole rows before it.
 #[inline(always)]
@@ -60,27 +61,24 @@ fn encode_rows<T: Integer>(
     let Probe { values, kernel, .. } = *probe;
     // Version 1 can subtract the row above, but not the frame before.
     let can_subtract = length == probe.hints.row;
+    // This step is slow beside the streams, so it must save a good share. Rows as they came are
+    // mostly waveforms, whose users want speed.
+    let share = if can_subtract && probe.hints.spent == 0 { 0.10 } else { 0.04 };
     if !(SHORTEST_ROW..=values.len() * 2 / 3).contains(&length)
-        || !fit::looks_promising(values, length, can_subtract, kernel)?
+        || !fit::looks_promising(values, length, can_subtract, share, kernel)?
     {
         return Ok(false);
     }
-    let weights = fit::weights(values, length, kernel)?;
-    with_values(values.len(), |mixed: &mut [T]| {
-        mixed.copy_from_slice(values);
-        kernel.vectorise(
-            #[inline(always)]
-            || {
-                for (index, (row, weights)) in mixed.chunks_mut(length).zip(&weights).enumerate() {
-                    apply(&values[..index * length], length, weights.as_slice(), row, T::minus);
-                }
-            },
-        );
-        let weight_bits: usize =
-            weights.iter().map(|weights| 8 + 8 * weights.as_slice().len()).sum();
-        if probe.rate_of(mixed)? + weight_bits as f64 / values.len() as f64
-            >= 0.975 * probe.rate()?
-        {
+    // That look knows nothing of the streams' own prediction. A true trial on some rows does.
+    if values.len() >= 4 * TRIED_ROWS * length {
+        let some = &values[values.len() / length / 2 * length..][..TRIED_ROWS * length];
+        let before = probe::rate(some, probe.hints, kernel)?;
+        if with_mixed(some, length, probe, |_, _, rate| Ok(rate))? >= (1.0 - share) * before {
+            return Ok(false);
+        }
+    }
+    with_mixed(values, length, probe, |mixed, weights, rate| {
+        if rate >= (1.0 - share) * probe.rate()? {
             return Ok(false);
         }
         encoder.sink.put(&[mode::MIX])?;
@@ -92,6 +90,30 @@ fn encode_rows<T: Integer>(
         encoder
             .series(mixed, inner.of::<T>().without(&[mode::COLUMNS, mode::DICTIONARY]))
             .map(|()| true)
+    })
+}
+
+/// Lends `body` the mixed values, each row's weights, and the bits for each value of both.
+fn with_mixed<T: Integer, R>(
+    values: &[T],
+    length: usize,
+    probe: &Probe<'_, T>,
+    body: impl FnOnce(&[T], &[fit::Weights], f64) -> Result<R>,
+) -> Result<R> {
+    let weights = fit::weights(values, length, probe.kernel)?;
+    with_values(values.len(), |mixed: &mut [T]| {
+        mixed.copy_from_slice(values);
+        probe.kernel.vectorise(
+            #[inline(always)]
+            || {
+                for (index, (row, weights)) in mixed.chunks_mut(length).zip(&weights).enumerate() {
+                    apply(&values[..index * length], length, weights.as_slice(), row, T::minus);
+                }
+            },
+        );
+        let weight_bits: usize =
+            weights.iter().map(|weights| 8 + 8 * weights.as_slice().len()).sum();
+        body(mixed, &weights, probe.rate_of(mixed)? + weight_bits as f64 / values.len() as f64)
     })?
 }
 

@@ -10,28 +10,33 @@ macro_rules! avx512 {
 
 mod pack;
 mod read;
+mod wide;
 
 use std::arch::x86_64::*;
 
 use super::Job;
+use super::avx2::Avx2;
 use super::simd::{PerLane, STEP, Simd};
 use crate::model::WEIGHT_BITS;
 use crate::rice::{Word, Writer};
 use pack::Packer;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Avx512(());
+pub(super) struct Avx512(Avx2);
 
 impl Avx512 {
     pub(super) fn detect() -> Option<Self> {
-        let found = super::avx2::Avx2::detect().is_some()
-            && is_x86_feature_detected!("avx512f")
+        let found = is_x86_feature_detected!("avx512f")
             && is_x86_feature_detected!("avx512bw")
             && is_x86_feature_detected!("avx512cd")
             && is_x86_feature_detected!("avx512dq")
             && is_x86_feature_detected!("avx512vl")
             && is_x86_feature_detected!("avx512vbmi2");
-        found.then_some(Self(()))
+        Avx2::detect().filter(|_| found).map(Self)
+    }
+
+    pub(super) fn avx2(self) -> Avx2 {
+        self.0
     }
 }
 

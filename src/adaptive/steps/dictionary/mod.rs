@@ -2,99 +2,26 @@
 //!
 //! There is one table, or one for each row, since channels often have grids of their own.
 
+mod ranker;
+
 use super::nesting::{Decoder, Encoder};
 use super::probe::{self, Probe, starts};
 use crate::adaptive::bytes::{Checked, require};
 use crate::adaptive::series::mode;
-use crate::error::{Result, with_capacity, zeroed};
+use crate::error::{Error, Result, with_capacity};
 use crate::integer::Integer;
 use crate::scratch::with_values;
+use ranker::Ranker;
 
-/// The most entries that a table may have, and that the encoder gives one.
+/// The most entries that a table may have.
 const MAX_ENTRIES: usize = 1 << 15;
-const MOST_ENTRIES: usize = 1 << 14;
 const SHORTEST_SPAN: usize = 256;
 /// About the bits of this step's own fields and frames.
 const OVERHEAD_BITS: f64 = 500.0;
 
-/// Finds the distinct values of a span by hashing.
-struct Ranker<T> {
-    /// One more than a value's number, or 0.
-    slots: Vec<u16>,
-    /// The distinct values with their numbers, in the order in which they first came.
-    found: Vec<(T, u16)>,
-    ranks: Vec<i16>,
-    is_float: bool,
-}
-
-impl<T: Integer> Ranker<T> {
-    fn new(span: usize, is_float: bool) -> Result<Self> {
-        let most = (span / 3).min(MOST_ENTRIES);
-        Ok(Self {
-            slots: zeroed((4 * most).next_power_of_two())?,
-            found: with_capacity(most)?,
-            ranks: zeroed(most)?,
-            is_float,
-        })
-    }
-
-    /// Numbers the values, or gives up if too many are distinct.
-    fn number(&mut self, values: &[T], numbers: &mut [i16]) -> Option<()> {
-        self.slots.fill(0);
-        self.found.clear();
-        let (shift, mask) = (64 - self.slots.len().ilog2(), self.slots.len() - 1);
-        for (&value, number) in values.iter().zip(numbers) {
-            let mut slot = (value.unsigned().wrapping_mul(0x9E37_79B9_7F4A_7C15) >> shift) as usize;
-            let mut tries = 0;
-            *number = loop {
-                let index = usize::from(self.slots[slot]).wrapping_sub(1);
-                match self.found.get(index) {
-                    Some(&(known, _)) if known == value => break index as i16,
-                    // A limit, so that no values can make the hashing slow.
-                    Some(_) if tries < 64 => (slot, tries) = ((slot + 1) & mask, tries + 1),
-                    None if self.found.len() < self.ranks.len() => {
-                        self.found.push((value, self.found.len() as u16));
-                        self.slots[slot] = self.found.len() as u16;
-                    }
-                    _ => return None,
-                }
-            };
-        }
-        Some(())
-    }
-
-    /// Writes each value's rank, and returns the table.
-    fn rank(
-        &mut self,
-        values: &[T],
-        ranks: &mut [i16],
-    ) -> Option<impl ExactSizeIterator<Item = T>> {
-        self.number(values, ranks)?;
-        let flips = if self.is_float { T::saturate(i64::MAX) } else { T::default() };
-        // Signedness is not known. The order that wraps at the widest gap suits either.
-        self.found.sort_unstable_by_key(
-            |&(value, _)| if value < T::default() { value ^ flips } else { value },
-        );
-        let (len, gap) = (self.found.len(), |a: (T, u16), b: (T, u16)| b.0.minus(a.0).unsigned());
-        let negative = self.found.partition_point(|&(value, _)| value < T::default());
-        if !self.is_float
-            && (1..len).contains(&negative)
-            && gap(self.found[negative - 1], self.found[negative])
-                > gap(self.found[len - 1], self.found[0])
-        {
-            self.found.rotate_left(negative);
-        }
-        for (rank, &(_, number)) in self.found.iter().enumerate() {
-            self.ranks[usize::from(number)] = rank as i16;
-        }
-        ranks.iter_mut().for_each(|number| *number = self.ranks[*number as usize]);
-        Some(self.found.iter().map(|&(value, _)| value))
-    }
-}
-
 /// Whether neighbours are often equal and yet seldom one apart, or a wide type often repeats.
 fn looks_coarse<T: Integer>(probe: &Probe<'_, T>) -> Result<bool> {
-    if probe.still >= 3 && 2 * probe.least < probe.still {
+    if probe.still >= 3 && 2 * probe.least < probe.still.min(probe.steps - probe.still) {
         return Ok(true);
     }
     if T::BITS <= 8 || probe.least > probe.steps / 512 {
@@ -128,10 +55,10 @@ pub(super) fn encode<T: Integer>(
 
 fn rows_look_promising<T: Integer>(probe: &Probe<'_, T>) -> Result<bool> {
     let row = probe.hints.row;
-    let mut ranker = Ranker::new(row, false)?;
+    let mut ranker = Ranker::new(row, false, probe.kernel)?;
     with_values(row, |numbers| {
         starts(probe.values.len() / row, 1, 2)
-            .all(|at| ranker.number(&probe.values[at * row..][..row], numbers).is_some())
+            .all(|at| ranker.rank(&probe.values[at * row..][..row], numbers).is_some())
     })
 }
 
@@ -142,17 +69,17 @@ fn encode_spans<T: Integer>(
     to_beat: f64,
 ) -> Result<bool> {
     let Probe { values, hints, kernel, .. } = *probe;
-    let mut ranker = Ranker::new(span, hints.element.is_float())?;
+    let mut ranker = Ranker::new(span, hints.element.is_float(), kernel)?;
     let (mut sizes, mut tables) = (with_capacity::<i32>(values.len() / span)?, Vec::new());
     with_values(values.len(), |ranks: &mut [i16]| {
         for (values, ranks) in values.chunks(span).zip(ranks.chunks_mut(span)) {
             let start = tables.len();
             if let Some(table) = ranker.rank(values, ranks) {
-                tables.try_reserve(table.len()).map_err(|_| crate::error::Error::memory())?;
+                tables.try_reserve(table.len()).map_err(|_| Error::memory())?;
                 tables.extend(table);
             } else if span < probe.values.len() && span <= MAX_ENTRIES {
                 // One row without a grid is its own table, and need not spoil the others.
-                tables.try_reserve(span).map_err(|_| crate::error::Error::memory())?;
+                tables.try_reserve(span).map_err(|_| Error::memory())?;
                 tables.extend(values);
                 ranks.iter_mut().zip(0..=i16::MAX).for_each(|(rank, place)| *rank = place);
             } else {
@@ -170,7 +97,9 @@ fn encode_spans<T: Integer>(
         encoder.sink.count(span)?;
         encoder.series(&sizes, inner.flat().of::<i32>())?;
         encoder.series(&tables, hints.flat().without(&[mode::DICTIONARY]))?;
-        encoder.series(ranks, inner.of::<i16>()).map(|()| true)
+        // Ranks in one table may still be on a grid of their own in each row.
+        let again = if span == values.len() { hints.without(&[mode::SCALE]) } else { inner };
+        encoder.series(ranks, again.of::<i16>()).map(|()| true)
     })?
 }
 
@@ -193,7 +122,10 @@ pub(super) fn decode<T: Integer>(decoder: &mut Decoder<'_>, values: &mut [T]) ->
                 {
                     let table;
                     (table, rest) = rest.split_at(size as usize);
-                    look_up(table, ranks, values)?;
+                    decoder.kernel.vectorise(
+                        #[inline(always)]
+                        || look_up(table, ranks, values),
+                    )?;
                 }
                 Ok(())
             })?
@@ -201,12 +133,23 @@ pub(super) fn decode<T: Integer>(decoder: &mut Decoder<'_>, values: &mut [T]) ->
     })?
 }
 
+#[inline(always)]
 fn look_up<T: Integer>(table: &[T], ranks: &[i16], values: &mut [T]) -> Checked<()> {
-    for (value, &rank) in values.iter_mut().zip(ranks) {
-        let Some(&entry) = table.get(usize::from(rank as u16)) else {
-            return require(false, "has a rank past the end of its table");
-        };
-        *value = entry;
+    let largest = ranks.iter().fold(0, |most, &rank| most.max(rank as u16));
+    require(usize::from(largest) < table.len(), "has a rank past the end of its table")?;
+    if largest < 256 {
+        // A table that any byte can index needs no test of bounds.
+        let mut whole = [T::default(); 256];
+        whole[..=largest.into()].copy_from_slice(&table[..=largest.into()]);
+        values
+            .iter_mut()
+            .zip(ranks)
+            .for_each(|(value, &rank)| *value = whole[usize::from(rank as u8)]);
+    } else {
+        values
+            .iter_mut()
+            .zip(ranks)
+            .for_each(|(value, &rank)| *value = table[usize::from(rank as u16)]);
     }
     Ok(())
 }

@@ -3,6 +3,8 @@
 //! The compiler turns the row arithmetic into SSE2 or NEON. Codes are read by table, and the
 //! processor overlaps the look-ups of different lanes.
 
+mod wide;
+
 use std::array::from_fn;
 
 use super::Job;

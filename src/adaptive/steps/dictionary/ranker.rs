@@ -1,0 +1,135 @@
+//! Finds the distinct values of a span, and each value's rank among them.
+
+use crate::error::{Result, with_capacity, zeroed};
+use crate::integer::Integer;
+use crate::kernels::Kernel;
+
+const MOST_ENTRIES: usize = 1 << 14;
+
+pub(super) struct Ranker<T> {
+    /// By a narrow value's place in the range, or a wide one's hash: its number plus 1, or 0.
+    slots: Vec<u16>,
+    /// The distinct values, with the numbers that they first got.
+    found: Vec<(T, u16)>,
+    most: usize,
+    is_float: bool,
+    kernel: Kernel,
+}
+
+impl<T: Integer> Ranker<T> {
+    pub(super) fn new(span: usize, is_float: bool, kernel: Kernel) -> Result<Self> {
+        let most = (span / 3).min(MOST_ENTRIES);
+        let slots =
+            zeroed(if T::BITS <= 16 { 1 << T::BITS } else { (4 * most).next_power_of_two() })?;
+        Ok(Self { slots, found: with_capacity(most)?, most, is_float, kernel })
+    }
+
+    /// Writes each value's rank and returns the table, unless too many values are distinct.
+    pub(super) fn rank(
+        &mut self,
+        values: &[T],
+        ranks: &mut [i16],
+    ) -> Option<impl ExactSizeIterator<Item = T>> {
+        self.found.clear();
+        if T::BITS <= 16 {
+            self.by_place(values, ranks)?
+        } else {
+            self.by_hash(values, ranks)?
+        };
+        Some(self.found.iter().map(|&(value, _)| value))
+    }
+
+    /// The least value and the range. Signedness is not known, so it takes the shorter range.
+    fn range(&self, values: &[T]) -> (T, usize) {
+        let with = |sign: T| {
+            self.kernel.vectorise(
+                #[inline(always)]
+                || {
+                    let (mut low, mut high) = (values[0] ^ sign, values[0] ^ sign);
+                    for &value in values {
+                        (low, high) = (low.min(value ^ sign), high.max(value ^ sign));
+                    }
+                    (low ^ sign, high.minus(low).unsigned() as usize)
+                },
+            )
+        };
+        std::cmp::min_by_key(with(T::default()), with(T::saturate(i64::MIN)), |&(_, range)| range)
+    }
+
+    fn by_place(&mut self, values: &[T], ranks: &mut [i16]) -> Option<()> {
+        let (lowest, range) = self.range(values);
+        let (slots, place) = (&mut self.slots[..1 << T::BITS.min(16)], |value: T| {
+            value.minus(lowest).unsigned() as usize
+        });
+        slots[..=range].fill(0);
+        values.iter().for_each(|&value| slots[place(value)] = 1);
+        for (start, block) in (0..).step_by(64).zip(slots[..=range].chunks_mut(64)) {
+            let mut present = self.kernel.vectorise(
+                #[inline(always)]
+                || (0..).zip(&*block).fold(0_u64, |bits, (at, &slot)| bits | u64::from(slot) << at),
+            );
+            while present != 0 {
+                let at = present.trailing_zeros() as usize;
+                (self.found.len() < self.most).then_some(())?;
+                block[at] = self.found.len() as u16;
+                self.found.push((lowest.plus(T::wrap((start + at) as i64)), 0));
+                present &= present - 1;
+            }
+        }
+        ranks.iter_mut().zip(values).for_each(|(rank, &value)| *rank = slots[place(value)] as i16);
+        Some(())
+    }
+
+    fn by_hash(&mut self, values: &[T], ranks: &mut [i16]) -> Option<()> {
+        self.slots.fill(0);
+        let shift = 64 - self.slots.len().ilog2();
+        for (&value, number) in values.iter().zip(&mut *ranks) {
+            let slot = (value.unsigned().wrapping_mul(0x9E37_79B9_7F4A_7C15) >> shift) as usize;
+            *number = match self.found.get(usize::from(self.slots[slot]).wrapping_sub(1)) {
+                Some(&(known, number)) if known == value => number,
+                _ => self.search(value, slot)?,
+            } as i16;
+        }
+
+        let flips = if self.is_float { T::saturate(i64::MAX) } else { T::default() };
+        self.found.sort_unstable_by_key(
+            |&(value, _)| if value < T::default() { value ^ flips } else { value },
+        );
+        // Unsigned values that cross the middle of their range belong together.
+        let (last, negative) =
+            (self.found.len() - 1, self.found.partition_point(|&(value, _)| value < T::default()));
+        let gap = |from: usize, to: usize| self.found[to].0.minus(self.found[from].0).unsigned();
+        if !self.is_float
+            && (1..=last).contains(&negative)
+            && gap(negative - 1, negative) > gap(last, 0)
+        {
+            self.found.rotate_left(negative);
+        }
+        for (rank, &(_, number)) in (0..).zip(&self.found) {
+            self.slots[usize::from(number)] = rank;
+        }
+        let by_number = &self.slots[..];
+        ranks.iter_mut().for_each(|number| *number = by_number[usize::from(*number as u16)] as i16);
+        Some(())
+    }
+
+    /// A value's number, found or given. The search is limited, so that no values can make it slow.
+    #[cold]
+    fn search(&mut self, value: T, start: usize) -> Option<u16> {
+        for slot in start..start + 64 {
+            let slot = slot & (self.slots.len() - 1);
+            match self.found.get(usize::from(self.slots[slot]).wrapping_sub(1)) {
+                Some(&(known, number)) if known == value => return Some(number),
+                Some(_) => {}
+                None => {
+                    let number =
+                        (self.found.len() < self.most).then_some(self.found.len() as u16)?;
+                    self.found.push((value, number));
+                    self.slots[slot] = number + 1;
+                    return Some(number);
+                }
+            }
+        }
+        None
+    }
+}

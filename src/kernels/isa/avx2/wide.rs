@@ -1,0 +1,92 @@
+//! Eight 64-bit lanes, in two registers.
+
+use std::arch::x86_64::*;
+
+use bytemuck::{bytes_of, cast_slice, pod_read_unaligned};
+
+use super::Avx2;
+use crate::integer::Integer;
+use crate::kernels::isa::simd::{WIDE_LANES, Wide};
+
+impl Wide for Avx2 {
+    type Longs = [__m256i; 2];
+
+    #[inline(always)]
+    fn widen<T: Integer>(self, values: &[T; WIDE_LANES]) -> Self::Longs {
+        if T::BITS == 64 {
+            return pod_read_unaligned(cast_slice(values));
+        }
+        let [low, high] = pod_read_unaligned(cast_slice(values));
+        avx2!([_mm256_cvtepi32_epi64(low), _mm256_cvtepi32_epi64(high)])
+    }
+
+    #[inline(always)]
+    fn narrow_wide<T: Integer>(self, row: Self::Longs) -> [T; WIDE_LANES] {
+        if T::BITS == 64 {
+            return pod_read_unaligned(bytes_of(&row));
+        }
+        let [low, high]: [__m256; 2] = bytemuck::cast(row);
+        let even = avx2!(_mm256_castps_si256(_mm256_shuffle_ps::<0x88>(low, high)));
+        pod_read_unaligned(bytes_of(&avx2!(_mm256_permute4x64_epi64::<0xD8>(even))))
+    }
+
+    #[inline(always)]
+    fn add_wide(self, a: Self::Longs, b: Self::Longs) -> Self::Longs {
+        avx2!([_mm256_add_epi64(a[0], b[0]), _mm256_add_epi64(a[1], b[1])])
+    }
+
+    #[inline(always)]
+    fn and_wide(self, a: Self::Longs, b: Self::Longs) -> Self::Longs {
+        avx2!([_mm256_and_si256(a[0], b[0]), _mm256_and_si256(a[1], b[1])])
+    }
+
+    #[inline(always)]
+    fn shift_wide(self, row: Self::Longs, counts: Self::Longs) -> Self::Longs {
+        avx2!([_mm256_sllv_epi64(row[0], counts[0]), _mm256_sllv_epi64(row[1], counts[1])])
+    }
+
+    #[inline(always)]
+    fn weigh_wide<T: Integer>(self, values: Self::Longs, weights: Self::Longs) -> Self::Longs {
+        [self.product::<T>(values[0], weights[0]), self.product::<T>(values[1], weights[1])]
+    }
+
+    #[inline(always)]
+    fn scale_wide<T: Integer, const BITS: u32>(self, sums: Self::Longs) -> Self::Longs {
+        [self.scaled::<T, BITS>(sums[0]), self.scaled::<T, BITS>(sums[1])]
+    }
+}
+
+impl Avx2 {
+    #[inline(always)]
+    fn product<T: Integer>(self, values: __m256i, weights: __m256i) -> __m256i {
+        avx2! {
+            let low = _mm256_mul_epi32(values, weights);
+            if T::BITS == 32 {
+                return low;
+            }
+            // That took the low half as signed, which borrows its top bit from the high half.
+            let high = _mm256_srli_epi64::<32>(_mm256_add_epi64(values, _mm256_set1_epi64x(1 << 31)));
+            _mm256_add_epi64(low, _mm256_slli_epi64::<32>(_mm256_mul_epi32(high, weights)))
+        }
+    }
+
+    /// AVX2 has neither a signed shift nor a minimum of 64-bit lanes.
+    #[inline(always)]
+    fn scaled<T: Integer, const BITS: u32>(self, mut sums: __m256i) -> __m256i {
+        avx2! {
+            let count = _mm_cvtsi32_si128(BITS as i32);
+            if T::BITS == 64 {
+                let sign = _mm256_set1_epi64x(i64::MIN);
+                let shifted = _mm256_srl_epi64(_mm256_xor_si256(sums, sign), count);
+                return _mm256_sub_epi64(shifted, _mm256_srl_epi64(sign, count));
+            }
+            let (low, high) = (_mm256_set1_epi64x(-1 << (31 + BITS)), _mm256_set1_epi64x((1 << (31 + BITS)) - 1));
+            let (under, over) = (_mm256_cmpgt_epi64(low, sums), _mm256_cmpgt_epi64(sums, high));
+            // A branch, since it is rare and the next row waits for this one.
+            if _mm256_movemask_epi8(_mm256_or_si256(under, over)) != 0 {
+                sums = _mm256_blendv_epi8(_mm256_blendv_epi8(std::hint::black_box(sums), low, under), high, over);
+            }
+            _mm256_srl_epi64(sums, count)
+        }
+    }
+}
