@@ -40,7 +40,7 @@ lint: .venv/test.done
 	cargo fmt --check --manifest-path fuzz/Cargo.toml
 	cargo fmt --check --manifest-path examples/gpu/Cargo.toml
 	cargo clippy --locked --all-targets --all-features -- -D warnings
-	cargo clippy --locked --manifest-path fuzz/Cargo.toml -- -D warnings
+	cargo clippy --locked --manifest-path fuzz/Cargo.toml --all-targets -- -D warnings
 	$(BIN)/ruff format --check
 	$(BIN)/ruff check
 	$(BIN)/mypy
@@ -89,12 +89,13 @@ test-mpi: build .venv/test.done
 	scripts/apt-install libhdf5-openmpi-dev openmpi-bin
 	$(BIN)/pytest tests/mpi
 
-FUZZ_SECONDS ?= 120
+FUZZ_RUNS ?= 10000000
 fuzz:
 	cargo fuzz --version || cargo install --locked cargo-fuzz
+	cargo run --manifest-path fuzz/Cargo.toml --example seeds
 	for target in $$(cargo fuzz list); do \
-	    cargo fuzz run --sanitizer none $$target -- \
-	        -max_total_time=$(FUZZ_SECONDS) -max_len=8192 -len_control=0 || exit; \
+	    cargo fuzz run --sanitizer none --no-trace-compares $$target -- -runs=$(FUZZ_RUNS) \
+	        $${FUZZ_SECONDS:+-max_total_time=$$FUZZ_SECONDS} -max_len=1024 -len_control=0 || exit; \
 	done
 
 bench: package

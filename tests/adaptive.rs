@@ -7,16 +7,8 @@ use deltarice::adaptive::{self, Element, Layout, MAX_BYTES};
 use deltarice::{Engine, ErrorKind};
 use fastrand::Rng;
 use support::guarded::Guarded;
+use support::kinds::{self, ELEMENTS};
 use support::{damage, engines, signal};
-
-const ELEMENTS: [(Element, usize); 6] = [
-    (Element::INT8, 1),
-    (Element::INT16, 2),
-    (Element::INT32, 4),
-    (Element::INT64, 8),
-    (Element::FLOAT32, 4),
-    (Element::FLOAT64, 8),
-];
 
 fn decode(chunk: &[u8], engine: Engine) -> Option<Vec<u8>> {
     let chunk = Guarded::copy_of(chunk);
@@ -98,6 +90,47 @@ fn every_flipped_bit_gives_an_error_or_the_right_data() {
                 chunk[bit / 8] ^= 1 << (bit % 8);
                 assert!(decode(&chunk, engine).is_none_or(|found| found == data), "{seed}: {bit}");
             }
+        }
+    }
+}
+
+/// The first band's mode, in a chunk with no bytes left over.
+fn first_mode(chunk: &[u8]) -> usize {
+    chunk[28].into()
+}
+
+#[test]
+fn every_step_comes_back_and_damage_never_gives_other_data() {
+    let mut seen = [0; 11];
+    for seed in 0..1200 {
+        let rng = &mut Rng::with_seed(seed);
+        let (data, layout) = kinds::case(rng, if seed % 100 == 0 { 1_500_000 } else { 20_000 });
+        let mut chunk = round_trip(&data, layout);
+        assert!(chunk.len() <= adaptive::encoded_bound(data.len()).unwrap());
+        seen[first_mode(&chunk)] += 1;
+        damage(rng, &mut chunk);
+        for engine in engines(1) {
+            assert!(decode(&chunk, engine).is_none_or(|found| found == data), "seed {seed}");
+        }
+    }
+    assert!(seen[3..].iter().all(|&count| count >= 5), "{seen:?}");
+}
+
+#[test]
+fn every_flipped_bit_in_every_step_gives_an_error_or_the_right_data() {
+    let codec = deltarice::Codec::adaptive(Layout::new(Element::INT8));
+    for mode in 3..=10 {
+        let cases = (0..20_000).map(|seed| kinds::case(&mut Rng::with_seed(seed), 900));
+        let mut coded =
+            cases.map(|(data, layout)| (adaptive::encode(&data, layout).unwrap(), data));
+        let (chunk, data) =
+            coded.find(|(chunk, _)| first_mode(chunk) == mode && chunk.len() < 1200).unwrap();
+        for (bit, engine) in (0..8 * chunk.len()).zip(engines(1).into_iter().cycle()) {
+            let (mut chunk, mut part) = (chunk.clone(), vec![0; data.len() / 2]);
+            chunk[bit / 8] ^= 1 << (bit % 8);
+            assert!(decode(&chunk, engine).is_none_or(|found| found == data), "{mode}: {bit}");
+            let outcome = codec.decode_range(&chunk, 9, &mut part, engine);
+            assert!(outcome.is_err() || data[9..].starts_with(&part), "{mode}: {bit}");
         }
     }
 }

@@ -11,6 +11,10 @@ use support::{damage, engines, signal};
 
 /// A codec, whether it has a checksum, and data for it.
 fn random_case(rng: &mut Rng, most: usize) -> (Codec, bool, Vec<u8>) {
+    if rng.u8(..4) == 0 {
+        let (data, layout) = support::kinds::case(rng, most);
+        return (Codec::adaptive(layout), true, data);
+    }
     let len = rng.usize(1..most);
     let mut data = bytemuck::cast_slice(&signal(rng, len)).to_vec();
     let samples = SegmentLength::Samples(rng.usize(1..1 << rng.clone().u32(1..14)));

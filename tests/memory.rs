@@ -5,7 +5,7 @@ mod support;
 use std::alloc::{GlobalAlloc, Layout as Block, System};
 use std::cell::Cell;
 
-use deltarice::adaptive::{self, Element, Layout};
+use deltarice::adaptive;
 use deltarice::classic::{self, Options, SegmentLength};
 use deltarice::{Engine, ErrorKind, Result};
 
@@ -71,14 +71,14 @@ fn classic() {
 
 #[test]
 fn adaptive() {
-    let (samples, engine) = (samples(), Engine::default().with_threads(1));
-    let data: &[u8] = bytemuck::cast_slice(&samples);
-    let (mut room, mut decoded) = (vec![0; 1 << 20], vec![0; data.len() + 1]);
-    for element in [Element::INT8, Element::INT16, Element::INT32, Element::FLOAT64] {
-        let layout = Layout::new(element).with_row(50);
+    let engine = Engine::default().with_threads(1);
+    for seed in 0..100 {
+        let (data, layout) = support::kinds::case(&mut fastrand::Rng::with_seed(seed), 20_000);
+        let (data, mut room, mut decoded) = (&data[..], vec![0; 1 << 21], vec![0; data.len() + 1]);
         let chunk = adaptive::encode(data, layout).unwrap();
-        assert!(failures(|| adaptive::encode_into(data, layout, &mut room, engine)) > 0);
-        assert!(failures(|| adaptive::decode_into(&chunk, &mut decoded[1..], engine)) > 0);
+        let count = failures(|| adaptive::encode_into(data, layout, &mut room, engine))
+            + failures(|| adaptive::decode_into(&chunk, &mut decoded[1..], engine));
+        assert!(count > 0 || data.len() < LARGE);
         assert!(room.starts_with(&chunk) && decoded[1..] == *data);
     }
 }

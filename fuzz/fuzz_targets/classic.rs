@@ -1,29 +1,29 @@
-//! Every kernel against the reference: the input as a chunk, as samples, and then damaged.
+//! The kernels against the reference: the input as a chunk, and now and then as samples.
 
 #![no_main]
 
-#[allow(dead_code)]
-#[path = "../../tests/support/guarded.rs"]
-mod guarded;
+mod common;
 #[path = "../../tests/support/reference.rs"]
 mod reference;
 
-use deltarice::{Engine, Kernel, classic};
-use guarded::Guarded;
+use deltarice::{Codec, Engine, classic};
 use reference::Settings;
 
-fn engines() -> impl Iterator<Item = Engine> {
-    Kernel::available().into_iter().map(|kernel| Engine::default().with_kernel(kernel))
-}
-
-fn compare_decoding(chunk: &[u8], settings: &Settings) {
-    let (chunk, options) = (Guarded::copy_of(chunk), settings.options());
-    let expected = reference::decode(&chunk, settings);
-    for engine in engines() {
-        let mut samples = vec![0; classic::decoded_len(&chunk, &options).unwrap_or(0)];
-        let result = classic::decode_into(&chunk, &options, &mut samples, engine);
+fn compare_decoding(chunk: &[u8], settings: &Settings, [first, second]: [Engine; 2], place: u8) {
+    let (options, expected) = (settings.options(), reference::decode(chunk, settings));
+    common::guarded(chunk, |chunk| {
+        let mut samples = vec![0; classic::decoded_len(chunk, &options).unwrap_or(0)];
+        let start = usize::from(place) * 2 * samples.len() / 256;
+        let mut rest = vec![0; 2 * samples.len() - start];
+        let result = classic::decode_into(chunk, &options, &mut samples, first);
         assert_eq!(result.ok().map(|_| samples), expected);
-    }
+
+        // A range need not meet damage that lies before it.
+        let result = Codec::classic(options).decode_range(chunk, start, &mut rest, second);
+        if let Some(expected) = &expected {
+            assert!(result.is_ok() && rest == bytemuck::cast_slice::<_, u8>(expected)[start..]);
+        }
+    });
 }
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
@@ -37,21 +37,22 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             _ => taps.iter().map(|&tap| (tap as i8).into()).collect(),
         },
     };
-    compare_decoding(data, &settings);
+    let engines = common::engines(k / 16);
+    compare_decoding(data, &settings, engines, *flip_low);
+    if !common::now_and_then(input, 8) {
+        return;
+    }
 
     let samples: Vec<i16> = bytemuck::pod_collect_to_vec(data);
     let samples: Vec<i16> = samples.iter().map(|sample| sample >> (shift % 16)).collect();
     let expected = reference::encode(&samples, &settings);
-    for engine in engines() {
-        let mut chunk =
-            vec![0; classic::encoded_bound(samples.len(), &settings.options()).unwrap()];
-        let result = classic::encode_into(&samples, &settings.options(), &mut chunk, engine);
-        assert_eq!(result.ok().map(|written| &chunk[..written]), expected.as_deref());
-    }
+    let mut chunk = vec![0; classic::encoded_bound(samples.len(), &settings.options()).unwrap()];
+    let result = classic::encode_into(&samples, &settings.options(), &mut chunk, engines[0]);
+    assert_eq!(result.ok().map(|written| &chunk[..written]), expected.as_deref());
     if let Some(mut chunk) = expected {
-        compare_decoding(&chunk, &settings);
+        compare_decoding(&chunk, &settings, engines, *flip_low);
         let bit = usize::from(u16::from_le_bytes([*flip_low, *flip_high])) % (8 * chunk.len());
         chunk[bit / 8] ^= 1 << (bit % 8);
-        compare_decoding(&chunk, &settings);
+        compare_decoding(&chunk, &settings, engines, *flip_high);
     }
 });

@@ -141,3 +141,15 @@ def test_tall_chunks_are_not_decoded_again_for_each_block(
     assert 40 <= len(decoded) < 60
     with h5py.File(tmp_path / "out") as file:
         assert (file["x"].chunks[1], np.array_equal(file["x"], data)) == (2000, True)
+
+
+def test_adaptive_takes_records_and_arrays(report, h5diff, tmp_path, waveforms):
+    events = np.zeros(100, [("time", "u8"), ("name", "S3"), ("wave", "i2", (3000,))])
+    events["wave"] = waveforms(100, 3000)
+    with h5py.File(tmp_path / "in", "w") as file:
+        file["events"], file["text"] = events, np.full(9000, b"abc")
+        file.create_dataset("arrays", (100,), ("i2", (3000,)))[...] = events["wave"]
+    arrays, records, text = report("compress", "in", "out", "--adaptive")["datasets"]
+    assert arrays["bytes_after"] < records["bytes_after"] < 0.33 * events.nbytes
+    assert text["left_alone"] == "not numbers"
+    h5diff(tmp_path / "in", tmp_path / "out")

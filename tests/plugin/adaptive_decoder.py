@@ -1,6 +1,7 @@
 """A decoder written from docs/adaptive-format.md alone, to prove that the page is enough."""
 
 import io
+import itertools
 import struct
 import zlib
 
@@ -72,35 +73,194 @@ def stream_values(body, counts, length, size, seen):
     return [value for stream in streams for value in stream]
 
 
-def band_bytes(body, count, element, length, row, seen):
-    size, mode = 1 << element % 4, field(body, 1)
-    seen.add(["flat", "lorenzo", "constant band"][mode])
+def rice_elements(body, mode, count, element, length, row, seen):
+    """As unsigned numbers, whatever the element's byte order."""
+    size = 1 << element % 4
     if mode == 2:
-        return take(body, size) * count
+        return [int.from_bytes(take(body, size), "big" if element & 4 else "little")] * count
     kept, width = field(body, 1), 8 * size
     counts = [min(length, count - start) for start in range(0, count, length)]
     values = stream_values(body, counts, length, size, seen)
     for i in range(row, count if mode == 1 else 0):
         values[i] += values[i - row] - values[0]
     inverted = (1 << width - 1) - (1 << kept) if element & 8 else 0
-    values = [value ^ inverted if wrap(value, width) < 0 else value for value in values]
+    return [value ^ inverted if wrap(value, width) < 0 else value for value in values]
+
+
+def symbols(body, count):
+    first, last = take(body, 2)
+    frequencies = {symbol: field(body, 2) for symbol in range(first, last + 1)}
+    assert sum(frequencies.values()) == 4096
+    in_order = [symbol for symbol, frequency in frequencies.items() for _ in range(frequency)]
+    table = []
+    for _, symbol in sorted((2563 * i % 4096, symbol) for i, symbol in enumerate(in_order)):
+        bits = 13 - frequencies[symbol].bit_length()
+        table.append((symbol, bits, (frequencies[symbol] << bits) - 4096))
+        frequencies[symbol] += 1
+    found = [0] * count
+    for stream, length in enumerate([field(body, 4) for _ in range(4)]):
+        number = field(body, length // 8 + 1)
+        text = f"{number:0{length}b}"
+        assert len(text) == length
+        state, at = int(text[:12], 2), 12
+        for i in range(stream, count, 4):
+            found[i], bits, base = table[state]
+            state, at = base + int("0" + text[at : at + bits], 2), at + bits
+        assert (state, at) == (0, length)
+    return found
+
+
+class Step:
+    """Each method reads one kind of step, and gives its `count` elements."""
+
+    def __init__(self, body, count, element, seen):
+        self.body, self.count, self.element, self.seen = body, count, element & ~4, seen
+        self.size, self.integer = 1 << element % 4, element % 4
+
+    def number(self, size=4):
+        return field(self.body, size)
+
+    def series(self, count, element):
+        if not count:
+            return []
+        size, length, row = self.number(), self.number(2), self.number()
+        return elements(io.BytesIO(take(self.body, size)), count, element, length, row, self.seen)
+
+    def fields(self):
+        record, columns = self.number(), []
+        records = self.count * self.size // record
+        while sum(size for size, _ in columns) < record:
+            element, each = self.number(1), self.number()
+            data = as_bytes(self.series(records * each, element & ~4), element)
+            columns.append((len(data) // records, data))
+        data = b"".join(
+            data[i * size : (i + 1) * size] for i in range(records) for size, data in columns
+        )
+        return [
+            int.from_bytes(data[i : i + self.size], "little")
+            for i in range(0, len(data), self.size)
+        ]
+
+    def columns(self):
+        columns = self.number()
+        turned = self.series(self.count, self.element)
+        return [
+            turned[i % columns * (self.count // columns) + i // columns] for i in range(self.count)
+        ]
+
+    def gaps(self):
+        repeats, fill, runs = self.number(1), self.number(self.size), self.number()
+        self.seen.add(["fill", "repeats"][repeats])
+        gaps, counts = self.series(runs, 2), self.series(runs, 2)
+        kept, values = iter(self.series(sum(counts), self.element)), []
+        for gap, count in zip(gaps, counts, strict=True):
+            values += [fill] * gap + list(itertools.islice(kept, count))
+            fill = values[-1] if repeats and values else fill
+        return values
+
+    def dictionary(self):
+        span = self.number()
+        self.seen.add("one table" if span == self.count else "many tables")
+        sizes = self.series(-(-self.count // span), 2)
+        tables, starts = self.series(sum(sizes), self.element), [0, *itertools.accumulate(sizes)]
+        return [
+            tables[starts[i // span] + rank] for i, rank in enumerate(self.series(self.count, 1))
+        ]
+
+    def scale(self):
+        is_narrow, base, span = self.number(1), self.number(), self.number()
+        lines = [struct.unpack("<?dd", take(self.body, 17)) for _ in range(0, self.count, span)]
+        self.seen.update(
+            ["narrow" if is_narrow else "wide", "one line" if len(lines) == 1 else "many lines"]
+        )
+        counts, values = (
+            self.series(self.count, 2 - is_narrow),
+            self.series(self.count, self.integer),
+        )
+        for i, count in enumerate(counts):
+            divides, gain, offset = lines[i // span]
+            self.seen.add("divides" if divides else "multiplies")
+            n = float(wrap(base + wrap(count, 16 if is_narrow else 32), 32))
+            predicted = (n / gain if divides else n * gain) + offset
+            values[i] += int.from_bytes(
+                struct.pack("<f" if self.size == 4 else "<d", predicted), "little"
+            )
+        return values
+
+    def multiples(self):
+        grid = self.number(self.size)
+        quotients, remainders = (
+            self.series(self.count, self.integer),
+            self.series(self.count, self.integer),
+        )
+        return [q * grid + r for q, r in zip(quotients, remainders, strict=True)]
+
+    def mix(self):
+        length = self.number()
+        weights = [
+            b"",
+            *(take(self.body, self.number(1)) for _ in range(length, self.count, length)),
+        ]
+        values = self.series(self.count, self.integer)
+        for i in range(length, self.count):
+            total = 32
+            for j, weight in enumerate(weights[i // length], 1):
+                source = i - j * length
+                total += wrap(weight, 8) * wrap(
+                    values[source] - values[source - i % length], 8 * self.size
+                )
+            values[i] += wrap(total, 64) >> 6
+        return values
+
+    def entropy(self):
+        span, values = self.number(), []
+        for start in range(0, self.count, span):
+            accumulates, lowest = self.number(1), self.number(self.size)
+            found = symbols(self.body, min(span, self.count - start))
+            escapes = found.count(255) if self.size > 1 else 0
+            escaped = iter(self.series(escapes, self.integer))
+            self.seen.update(
+                ["accumulates" if accumulates else "as they are"] + ["escapes"] * (escapes > 0)
+            )
+            residuals = [next(escaped) if escapes and s == 255 else lowest + s for s in found]
+            values += itertools.accumulate(residuals) if accumulates else residuals
+        return values
+
+
+STEPS = ["fields", "columns", "gaps", "dictionary", "scale", "multiples", "mix", "entropy"]
+
+
+def elements(body, count, element, length, row, seen):
+    mode = field(body, 1)
+    seen.add(["flat", "lorenzo", "constant band", *STEPS][mode])
+    if mode < 3:
+        values = rice_elements(body, mode, count, element, length, row, seen)
+    else:
+        values = getattr(Step(body, count, element, seen), STEPS[mode - 3])()
+    assert (len(values), body.read()) == (count, b"")
+    return [value % (1 << (8 << element % 4)) for value in values]
+
+
+def as_bytes(values, element):
     order = "big" if element & 4 else "little"
-    return b"".join((value % (1 << width)).to_bytes(size, order) for value in values)
+    return b"".join(value.to_bytes(1 << element % 4, order) for value in values)
 
 
 def decode(chunk, seen):
-    """The chunk's bytes. The kinds of band and stream in it are added to the set `seen`."""
+    """The chunk's bytes. The kinds of series and stream in it are added to the set `seen`."""
     source = io.BytesIO(chunk)
     zero, version, element, length, total, row = struct.unpack("<IBBHII", take(source, 16))
-    assert (zero, version) == (0, 1)
     size = 1 << element % 4
     tail = take(source, total % size)
     assert zlib.crc32(chunk[: source.tell()]) == field(source, 4)
-    bands = []
+    bands, has_steps = [], False
     for index, start in enumerate(range(0, total // size, 32 * length)):
         body_size, checksum = field(source, 4), field(source, 4)
-        body, count = io.BytesIO(take(source, body_size)), min(32 * length, total // size - start)
-        bands.append(band_bytes(body, count, element, length, row, seen))
-        assert (body.read(), zlib.crc32(bands[-1], index)) == (b"", checksum)
-    assert source.read() == b""
+        body, count = take(source, body_size), min(32 * length, total // size - start)
+        bands.append(
+            as_bytes(elements(io.BytesIO(body), count, element, length, row, seen), element)
+        )
+        assert zlib.crc32(bands[-1], index) == checksum
+        has_steps |= body[0] > 2
+    assert (zero, version, source.read()) == (0, 1 + has_steps, b"")
     return b"".join(bands) + tail

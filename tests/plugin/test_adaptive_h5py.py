@@ -32,6 +32,7 @@ FROZEN = {
     "classic.jsonl": "2c1be59abaca9953",
     "classic-v1.h5": "1a1346e399361a84",
     "adaptive-v1.h5": "35c037d9e3476d47",
+    "adaptive-v2.h5": "3bcdd7fa031f2855",
 }
 
 
@@ -60,7 +61,7 @@ def test_the_frozen_files_are_unchanged(root, name):
     )
 
 
-@pytest.mark.parametrize("name", ["classic-v1.h5", "adaptive-v1.h5"])
+@pytest.mark.parametrize("name", ["classic-v1.h5", "adaptive-v1.h5", "adaptive-v2.h5"])
 def test_the_frozen_files_read(root, name):
     with h5py.File(root / "tests/data" / name) as file:
         assert len(file) >= 6

@@ -3,6 +3,7 @@
 #![allow(dead_code)] // Each test binary uses a part.
 
 pub mod guarded;
+pub mod kinds;
 pub mod reference;
 
 use deltarice::{Engine, Kernel};

@@ -1,0 +1,83 @@
+"""Version 2 through HDF5: the right step for each kind of data, its size, and every bit back."""
+
+import hashlib
+import runpy
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+specification = runpy.run_path(Path(__file__).with_name("adaptive_decoder.py"))
+kinds = runpy.run_path(Path(__file__).with_name("kinds.py"))["kinds"]
+SMALL, LARGE = kinds(7200), kinds(240_000)
+ADAPTIVE, GZIP = (
+    {"compression": 32025, "compression_opts": (0,)},
+    {"compression": "gzip", "shuffle": True},
+)
+BRANCHES = {
+    *specification["STEPS"],
+    *["fill", "repeats", "one table", "many tables", "narrow", "wide", "one line", "many lines"],
+    *["divides", "multiplies", "accumulates", "as they are", "escapes"],
+}
+
+
+@pytest.fixture
+def chunk_of(tmp_path):
+    def chunk_of(data, options=ADAPTIVE):
+        dataset = file.create_dataset(None, data=data, chunks=data.shape, **options)
+        assert dataset[...].tobytes() == data.tobytes()
+        return dataset.id.read_direct_chunk((0,) * data.ndim)[1]
+
+    with h5py.File(tmp_path / "test.h5", "w", rdcc_nbytes=0) as file:
+        yield chunk_of
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_the_specification_reads_what_is_written_for_each_kind(chunk_of, name):
+    step, data = SMALL[name]
+    chunk = chunk_of(data)
+    assert specification["decode"](chunk, set()) == data.tobytes()
+    assert specification["STEPS"][chunk[28] - 3] == step
+
+
+@pytest.mark.parametrize("name", LARGE)
+def test_no_kind_is_behind_gzip(chunk_of, name):
+    data = LARGE[name][1]
+    assert len(chunk_of(data)) < len(chunk_of(data, GZIP))
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        [("t", "u8")],
+        [("t", "u8"), ("c", "u1")],
+        [(f"f{n}", "u2" if n % 2 else "f4") for n in range(90)],
+    ],
+)
+def test_a_header_costs_a_waveform_little(chunk_of, waveforms, header):
+    waves = waveforms(256, 1024)
+    events = np.zeros(256, [*header, ("wave", "i2", (1024,))])
+    events["wave"], events[header[0][0]] = waves, np.arange(256) * 977
+    assert len(chunk_of(events)) < 1.04 * len(chunk_of(waves))
+
+
+def test_the_frozen_file_has_every_step(root):
+    seen = set()
+    with h5py.File(root / "tests/data/adaptive-v2.h5") as file:
+        for dataset in file.values():
+            data = specification["decode"](
+                dataset.id.read_direct_chunk((0,) * dataset.ndim)[1], seen
+            )
+            assert hashlib.sha256(data).hexdigest() == dataset.attrs["sha256"]
+    assert seen >= BRANCHES
+
+
+@pytest.mark.parametrize("dtype", ["i2", "u2", "i4", "i8"])
+def test_plain_waveforms_stay_version_1(chunk_of, waveforms, dtype):
+    assert chunk_of(waveforms(64, 4000, dtype=dtype))[4] == 1
+
+
+@pytest.mark.parametrize("name", ["hpge_l200", "hpge_teststand", "sipm_l200", "sipm_commissioning"])
+def test_real_waveforms_stay_version_1(chunk_of, real_file, name):
+    assert chunk_of(np.load(real_file(f"{name}.npy")))[4] == 1

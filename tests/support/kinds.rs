@@ -1,0 +1,80 @@
+//! Seeded data of the kinds that the steps of adaptive version 2 are for.
+
+use deltarice::adaptive::{Element, Layout};
+use fastrand::Rng;
+
+pub const ELEMENTS: [(Element, usize); 6] = [
+    (Element::INT8, 1),
+    (Element::INT16, 2),
+    (Element::INT32, 4),
+    (Element::INT64, 8),
+    (Element::FLOAT32, 4),
+    (Element::FLOAT64, 8),
+];
+
+/// Counts in rows of `row`, with some mixture of channels, correlation, gaps and runs.
+fn counts(rng: &mut Rng, len: usize, row: usize) -> Vec<i64> {
+    let (noise, lag) = (1 << rng.u32(..20), [1, 1, row, 2 * row, 8 * row][rng.usize(..5)]);
+    let (quiet, repeats, fills) = (rng.u8(..4) == 0, rng.u8(..5) == 0, rng.u8(..4) == 0);
+    let (share, mut counts) = (rng.u8(..), Vec::with_capacity(len));
+    for at in 0..len {
+        let step =
+            if quiet { i64::from(rng.u8(..) < share / 8) } else { rng.i64(0..noise) - noise / 2 };
+        let value = at
+            .checked_sub(lag)
+            .map_or(rng.i64(0..64 * noise), |before: usize| counts[before] + step);
+        counts.push(if repeats && at > 0 && rng.u8(..) < share { counts[at - 1] } else { value });
+    }
+    for run in counts.chunks_mut(rng.usize(1..40)).filter(|_| fills) {
+        if rng.u8(..) < share {
+            run.fill(i64::MAX);
+        }
+    }
+    counts
+}
+
+fn numbers(rng: &mut Rng, len: usize, row: usize) -> (Element, Vec<u8>) {
+    let ((element, width), big_endian) = (ELEMENTS[rng.usize(..6)], rng.u8(..4) == 0);
+    let (grid, gain) =
+        ([1, 1, 12, 1000][rng.usize(..4)], [1.0, 0.01, rng.f64(), 1e-30][rng.usize(..4)]);
+    let (offset, is_noise) = ([0.0, rng.f64()][rng.usize(..2)] * gain, rng.u8(..10) == 0);
+    let mut data = Vec::with_capacity(len * width);
+    for count in counts(rng, len, row) {
+        let float = if is_noise {
+            rng.f64() - 0.5
+        } else if count == i64::MAX {
+            f64::NAN
+        } else {
+            count as f64 * gain + offset
+        };
+        let bits = match element {
+            _ if rng.u16(..4000) == 0 => rng.u64(..),
+            Element::FLOAT32 => (float as f32).to_bits().into(),
+            Element::FLOAT64 => float.to_bits(),
+            _ => count.wrapping_mul(grid) as u64,
+        };
+        let (little, big) = (bits.to_le_bytes(), bits.to_be_bytes());
+        data.extend(if big_endian { &big[8 - width..] } else { &little[..width] });
+    }
+    (if big_endian { element.big_endian() } else { element }, data)
+}
+
+/// Numbers or records, up to about `most` values.
+pub fn case(rng: &mut Rng, most: usize) -> (Vec<u8>, Layout) {
+    let row = rng.usize(1..=most.min(1 << rng.clone().u32(1..12)));
+    let rows = rng.usize(1..=most / row);
+    if rng.u8(..6) > 0 {
+        let (element, data) = numbers(rng, rows * row, row);
+        return (data, Layout::new(element).with_row(row).with_frame(8 * row));
+    }
+    let counts: Vec<_> = (0..rng.usize(1..6)).map(|_| [1, 1, row][rng.usize(..3)]).collect();
+    let columns: Vec<_> = counts.iter().map(|&count| numbers(rng, rows * count, count)).collect();
+    let fields: Vec<_> =
+        columns.iter().zip(&counts).map(|(column, &count)| (column.0, count)).collect();
+    let record = |at: usize| {
+        columns
+            .iter()
+            .flat_map(move |(_, data)| &data[at * data.len() / rows..][..data.len() / rows])
+    };
+    ((0..rows).flat_map(record).copied().collect(), Layout::of_fields(&fields))
+}
