@@ -4,6 +4,8 @@
 mod avx2;
 #[cfg(target_arch = "x86_64")]
 mod avx512;
+#[cfg(all(target_arch = "aarch64", target_endian = "little"))]
+mod neon;
 mod portable;
 mod simd;
 mod windows;
@@ -24,6 +26,8 @@ enum InstructionSet {
     Avx2(avx2::Avx2),
     #[cfg(target_arch = "x86_64")]
     Avx512(avx512::Avx512),
+    #[cfg(all(target_arch = "aarch64", target_endian = "little"))]
+    Neon(neon::Neon),
 }
 
 impl Kernel {
@@ -35,11 +39,13 @@ impl Kernel {
             avx2::Avx2::detect().map(InstructionSet::Avx2),
             #[cfg(target_arch = "x86_64")]
             avx512::Avx512::detect().map(InstructionSet::Avx512),
+            #[cfg(all(target_arch = "aarch64", target_endian = "little"))]
+            neon::Neon::detect().map(InstructionSet::Neon),
         ];
         sets.into_iter().flatten().map(Self).collect()
     }
 
-    /// `portable`, `avx2` or `avx512`, as in `DELTARICE_KERNEL`.
+    /// `portable`, `avx2`, `avx512` or `neon`, as in `DELTARICE_KERNEL`.
     pub fn name(self) -> &'static str {
         match self.0 {
             InstructionSet::Portable => "portable",
@@ -47,6 +53,8 @@ impl Kernel {
             InstructionSet::Avx2(_) => "avx2",
             #[cfg(target_arch = "x86_64")]
             InstructionSet::Avx512(_) => "avx512",
+            #[cfg(all(target_arch = "aarch64", target_endian = "little"))]
+            InstructionSet::Neon(_) => "neon",
         }
     }
 
@@ -57,6 +65,8 @@ impl Kernel {
             InstructionSet::Avx2(simd) => simd.run(job),
             #[cfg(target_arch = "x86_64")]
             InstructionSet::Avx512(simd) => simd.run(job),
+            #[cfg(all(target_arch = "aarch64", target_endian = "little"))]
+            InstructionSet::Neon(simd) => simd.run(job),
         }
     }
 

@@ -59,7 +59,7 @@ pub(in crate::kernels) trait Simd: Wide {
     fn pair(self, first: Self::Row, second: Self::Row) -> Self::Pairs;
     /// The sum of eight products in each lane, less `WEIGHT_BITS` bits, rounded and saturated.
     fn weigh(self, values: &[Self::Pairs; 4], weights: &[Self::Pairs; 4]) -> Self::Row;
-    /// Adds the products of each two neighbouring lanes to their sum.
+    /// Adds the lanes' products to the sums, two to each.
     fn add_products(self, sums: Self::Sums, a: Self::Row, b: Self::Row) -> Self::Sums;
     /// The running sum across the row, from `carry`, which is left as the total in every lane.
     fn running_sum(self, row: Self::Row, carry: &mut Self::Row) -> Self::Row;

@@ -5,7 +5,7 @@ use std::mem::MaybeUninit;
 use crate::rice::Word;
 
 /// How many of a window's words still matter after each code of a step, at 25 bits a code.
-#[cfg(target_arch = "x86_64")]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 pub(super) const LIVE_WORDS: [usize; 8] = [6, 5, 4, 4, 3, 2, 1, 0];
 
 /// The same for an easy step: 16 bits a code, and [`EASY_BITS`] in all.
@@ -13,7 +13,7 @@ pub(super) const LIVE_WORDS: [usize; 8] = [6, 5, 4, 4, 3, 2, 1, 0];
 pub(super) const EASY_LIVE_WORDS: [usize; 8] = [3, 3, 3, 2, 2, 1, 1, 0];
 
 /// What four words hold, wherever in the first one the step starts.
-#[cfg(target_arch = "x86_64")]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 pub(super) const EASY_BITS: i32 = 96;
 
 /// Where the next 8 words of `N` lanes are.
