@@ -127,8 +127,10 @@ fn encode(filter: &Filter, input: &[u8]) -> Result<(Buffer, usize)> {
     };
     let bound = filter.encoded_bound(input.len())?;
     // Few chunks grow, so it pays to try a block that needs no page faults before the worst case.
+    // glibc gives its heap back once twice the largest block is free, and HDF5's next chunk is then
+    // faulted in afresh. So this block and the input stay well under twice the input.
     if input.len() <= Buffer::REUSED_BYTES && bound > Buffer::REUSED_BYTES {
-        match attempt(input.len()) {
+        match attempt(input.len() / 8 * 7) {
             Err(error) if error.kind() == ErrorKind::Capacity => {}
             outcome => return outcome,
         }

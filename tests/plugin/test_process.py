@@ -192,3 +192,18 @@ def test_a_limit_on_memory_gives_an_error_and_no_abort(python, m):
         print(sorted(seen))
     """
     assert python(code, DELTARICE_THREADS=1).stdout == "[0, 5]\n"
+
+
+def test_large_chunks_do_not_fault_the_heap_in_again_and_again(python):
+    code = """
+        import resource
+        data = np.resize(data, (2000, 8192))
+        with h5py.File("x.h5", "w") as file:
+            x = file.create_dataset("x", (16000, 8192), "i2", chunks=data.shape, compression=32025)
+            for at in range(0, 16000, 2000):
+                x[at : at + 2000] = data
+                print(resource.getrusage(resource.RUSAGE_SELF).ru_minflt)
+    """
+    faults = list(map(int, python(code).stdout.split()))
+    pages_in_a_chunk = 8000
+    assert faults[-1] - faults[3] < pages_in_a_chunk
