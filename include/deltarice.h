@@ -157,7 +157,8 @@ static inline int deltarice_register_linked_(void)
         DELTARICE_SYMBOL_(H5Pget_filter2),   DELTARICE_SYMBOL_(H5Tget_nmembers),
         DELTARICE_SYMBOL_(H5Tget_super),     DELTARICE_SYMBOL_(H5Tget_member_offset),
         DELTARICE_SYMBOL_(H5Tclose),         DELTARICE_SYMBOL_(H5Tget_member_type),
-        DELTARICE_SYMBOL_(H5Tget_array_dims2),
+        DELTARICE_SYMBOL_(H5free_memory),    DELTARICE_SYMBOL_(H5Tget_array_dims2),
+        DELTARICE_SYMBOL_(H5allocate_memory),
     };
 #undef DELTARICE_SYMBOL_
     return deltarice_register_symbols(symbols, sizeof symbols / sizeof *symbols);

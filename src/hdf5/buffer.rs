@@ -2,41 +2,50 @@
 
 use std::ffi::c_void;
 
+use super::host::{Allocate, Free, Host};
 use crate::error::{Error, Result};
 use crate::kernels::Blank;
+use crate::system;
 
-/// A block from `malloc`.
+unsafe extern "C" {
+    fn malloc(bytes: usize) -> *mut c_void;
+    fn free(block: *mut c_void);
+}
+
+/// HDF5's own functions, or `None` for `malloc` and `free`.
+#[derive(Clone, Copy)]
+pub(super) struct Heap(Option<(Allocate, Free)>);
+
+impl Heap {
+    /// That of the copy of HDF5 that holds the code at `caller`. If that copy hides its functions,
+    /// `malloc` is the best guess.
+    pub(super) fn of(caller: *const c_void) -> Self {
+        let host = (!system::HAS_ONE_HEAP).then(|| Host::containing(caller)).flatten();
+        Self(host.and_then(|host| host.H5allocate_memory.zip(host.H5free_memory)))
+    }
+}
+
+/// A block from a [`Heap`].
 pub(super) struct Buffer {
     start: *mut c_void,
     capacity: usize,
+    heap: Heap,
 }
 
 impl Buffer {
     /// glibc reuses freed blocks up to this size. A larger one is mapped afresh every time.
     pub(super) const REUSED_BYTES: usize = 32 << 20;
 
-    pub(super) fn new(capacity: usize) -> Result<Self> {
-        // SAFETY: `malloc` takes any size.
-        let start = unsafe { libc::malloc(capacity.max(1)) };
+    pub(super) fn new(capacity: usize, heap: Heap) -> Result<Self> {
+        let bytes = capacity.max(1);
+        // SAFETY: both take any size.
+        let start =
+            unsafe { heap.0.map_or_else(|| malloc(bytes), |(allocate, _)| allocate(bytes, false)) };
         if start.is_null() {
             return Err(Error::memory());
         }
-        let buffer = Self { start, capacity };
-        #[cfg(target_os = "linux")]
-        buffer.prefer_huge_pages();
-        Ok(buffer)
-    }
-
-    /// Faulting in a large block 4 KiB at a time takes longer than decoding into it.
-    #[cfg(target_os = "linux")]
-    fn prefer_huge_pages(&self) {
-        const HUGE_PAGE: usize = 2 << 20;
-        if self.capacity >= 2 * HUGE_PAGE {
-            let skip = self.start.addr().next_multiple_of(HUGE_PAGE) - self.start.addr();
-            let bytes = (self.capacity - skip) / HUGE_PAGE * HUGE_PAGE;
-            // SAFETY: the range lies within the block, and the advice changes no contents.
-            unsafe { libc::madvise(self.start.byte_add(skip), bytes, libc::MADV_HUGEPAGE) };
-        }
+        system::prefer_huge_pages(start, capacity);
+        Ok(Self { start, capacity, heap })
     }
 
     pub(super) fn bytes(&mut self) -> Blank<'_, u8> {
@@ -49,7 +58,7 @@ impl Buffer {
     /// Gives this block to HDF5 and frees the one that HDF5 passed in.
     ///
     /// # Safety
-    /// `*start` must come from `malloc`, and nothing may refer to it afterwards.
+    /// `*start` must come from this block's heap, and nothing may refer to it afterwards.
     pub(super) unsafe fn replace(mut self, start: &mut *mut c_void, capacity: &mut usize) {
         std::mem::swap(&mut self.start, start);
         *capacity = self.capacity;
@@ -58,7 +67,12 @@ impl Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        // SAFETY: this value owns the block, which came from `malloc`.
-        unsafe { libc::free(self.start) };
+        // SAFETY: this value owns the block, which came from this heap.
+        unsafe {
+            match self.heap.0 {
+                Some((_, give_back)) => _ = give_back(self.start),
+                None => free(self.start),
+            }
+        }
     }
 }

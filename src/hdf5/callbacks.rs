@@ -4,7 +4,7 @@ use std::ffi::{c_int, c_uint, c_void};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::Hid;
-use super::buffer::Buffer;
+use super::buffer::{Buffer, Heap};
 use super::host::Host;
 use crate::engine::Engine;
 use crate::error::{Error, ErrorKind, Result, warn, without_panic};
@@ -15,8 +15,7 @@ use crate::stored::{allowed_sizes, spoiler, stored_options};
 const FLAG_OPTIONAL: c_uint = 0x0001;
 const FLAG_REVERSE: c_uint = 0x0100;
 
-#[unsafe(no_mangle)]
-extern "C" fn deltarice_set_local_from(caller: *const c_void, dcpl: Hid, datatype: Hid) -> c_int {
+pub(super) extern "C" fn set_local(caller: *const c_void, dcpl: Hid, datatype: Hid) -> c_int {
     // A host that exports nothing keeps its options as given.
     let Some(host) = Host::containing(caller) else {
         return 0;
@@ -53,8 +52,7 @@ fn warn_once_of(filter: &str) {
 ///
 /// # Safety
 /// The arguments after `caller` must be those of an `H5Z_func_t`.
-#[unsafe(no_mangle)]
-unsafe extern "C" fn deltarice_filter_from(
+pub(super) unsafe extern "C" fn filter(
     caller: *const c_void,
     flags: c_uint,
     n_options: usize,
@@ -67,8 +65,8 @@ unsafe extern "C" fn deltarice_filter_from(
         // SAFETY: HDF5 passes `n_options` values, and a buffer with `nbytes` bytes of input.
         let (options, input) =
             unsafe { (slice(options, n_options)?, slice((*buffer).cast(), nbytes)?) };
-        let (output, written) = transform(options, flags, input)?;
-        // SAFETY: HDF5 allocated the buffer with `malloc`, and `input` is not used again.
+        let (output, written) = transform(options, flags, input, Heap::of(caller))?;
+        // SAFETY: HDF5 allocated the buffer from that heap, and `input` is not used again.
         unsafe { output.replace(&mut *buffer, &mut *capacity) };
         Ok(written)
     });
@@ -82,14 +80,14 @@ unsafe extern "C" fn deltarice_filter_from(
     })
 }
 
-fn transform(options: &[u32], flags: c_uint, input: &[u8]) -> Result<(Buffer, usize)> {
+fn transform(options: &[u32], flags: c_uint, input: &[u8], heap: Heap) -> Result<(Buffer, usize)> {
     if flags & FLAG_REVERSE != 0 {
         let filter = Filter::for_decoding(options)?;
         let bytes = filter.decoded_bytes(input)?;
         if let Some(cause) = wrong_size(options, bytes) {
             return Err(Error::damaged(format_args!("it decodes to {cause}")));
         }
-        let mut output = Buffer::new(bytes)?;
+        let mut output = Buffer::new(bytes, heap)?;
         return match filter.decode(input, output.bytes(), Engine::default())? {
             0 => Err(Error::damaged("it holds no samples")),
             written => Ok((output, written)),
@@ -102,7 +100,7 @@ fn transform(options: &[u32], flags: c_uint, input: &[u8]) -> Result<(Buffer, us
             "this chunk has {cause}: give the adaptive format the single option 0"
         )));
     }
-    let (output, written) = encode(&filter, input)?;
+    let (output, written) = encode(&filter, input, heap)?;
     // HDF5 keeps a chunk's old filter mask when it is overwritten at the same size. Where a refused
     // chunk can be stored raw, a coded one of that very size could be read as raw, or the reverse.
     if written == input.len() && flags & FLAG_OPTIONAL != 0 && filter.may_refuse_samples() {
@@ -120,9 +118,9 @@ fn wrong_size(options: &[u32], bytes: usize) -> Option<String> {
     Some(format!("{bytes} bytes, where the dataset's options allow {nearest}"))
 }
 
-fn encode(filter: &Filter, input: &[u8]) -> Result<(Buffer, usize)> {
+fn encode(filter: &Filter, input: &[u8], heap: Heap) -> Result<(Buffer, usize)> {
     let attempt = |capacity| {
-        let mut output = Buffer::new(capacity)?;
+        let mut output = Buffer::new(capacity, heap)?;
         filter.encode(input, output.bytes(), Engine::default()).map(|written| (output, written))
     };
     let bound = filter.encoded_bound(input.len())?;

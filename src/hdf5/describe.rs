@@ -4,7 +4,7 @@ use std::ffi::{c_int, c_uint};
 use std::ptr::null_mut;
 
 use super::host::{Host, checked};
-use super::{CLASS, Hid};
+use super::{FILTER_ID, Hid};
 use crate::adaptive::Element;
 use crate::error::Result;
 use crate::stored::{ChunkShape, Datatype, Numbers};
@@ -40,7 +40,7 @@ impl Host {
         let number = |index| unsafe {
             get(dcpl, index, null_mut(), null_mut(), null_mut(), 0, null_mut(), null_mut())
         };
-        Some((0..MAX_FILTERS).map(number).take_while(|&number| number != CLASS.id).collect())
+        Some((0..MAX_FILTERS).map(number).take_while(|&number| number != FILTER_ID).collect())
     }
 
     pub(crate) fn datatype(&self, datatype: Hid) -> Datatype {

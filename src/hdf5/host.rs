@@ -9,12 +9,15 @@ use std::mem::transmute;
 use std::ptr::null_mut;
 use std::sync::{PoisonError, RwLock};
 
-use super::{CLASS, Hid};
+use super::{FILTER_ID, FilterClass, Hid};
 use crate::error::{Error, ErrorKind, Result, Text};
 use crate::system::{self, Module};
 
 /// An identifier that HDF5 keeps in a variable, and changes when it is closed and opened again.
 type HidVariable = *const Hid;
+
+pub(super) type Allocate = unsafe extern "C" fn(usize, bool) -> *mut c_void;
+pub(super) type Free = unsafe extern "C" fn(*mut c_void) -> c_int;
 
 /// The optional functions are those that the header of release 0.1.0 does not pass on.
 macro_rules! host {
@@ -68,6 +71,8 @@ host! {
     H5E_PLINE_g: HidVariable,
     H5E_BADVALUE_g: HidVariable,
     [optional]
+    H5allocate_memory: Allocate,
+    H5free_memory: Free,
     H5Tget_nmembers: unsafe extern "C" fn(Hid) -> c_int,
     H5Tget_member_offset: unsafe extern "C" fn(Hid, c_uint) -> usize,
     H5Tget_member_type: unsafe extern "C" fn(Hid, c_uint) -> Hid,
@@ -139,9 +144,9 @@ impl Host {
         Module::containing(self.H5Epush2 as *const c_void)
     }
 
-    pub(super) fn register(self) -> Result<()> {
-        // SAFETY: `CLASS` is an `H5Z_class2_t` that lives for ever.
-        checked("H5Zregister", unsafe { (self.H5Zregister)((&raw const CLASS).cast()) })?;
+    pub(super) fn register(self, class: &'static FilterClass) -> Result<()> {
+        // SAFETY: it is an `H5Z_class2_t` that lives for ever.
+        checked("H5Zregister", unsafe { (self.H5Zregister)(std::ptr::from_ref(class).cast()) })?;
         let mut registered = REGISTERED.write().unwrap_or_else(PoisonError::into_inner);
         registered.retain(|host| host.module() != self.module());
         registered.push(self);
@@ -153,7 +158,7 @@ impl Host {
         // HDF5 refuses to return more. Longer lists are past the limit on taps in any case.
         let mut values = vec![0; 256];
         let (mut flags, mut count) = (0, values.len());
-        let (id, out) = (CLASS.id, values.as_mut_ptr());
+        let (id, out) = (FILTER_ID, values.as_mut_ptr());
         // SAFETY: `out` has room for `count` values, and the outputs that are null are optional.
         let status = unsafe {
             (self.H5Pget_filter_by_id2)(
@@ -175,7 +180,7 @@ impl Host {
     pub(super) fn set_options(&self, dcpl: Hid, flags: c_uint, values: &[u32]) -> Result<()> {
         // SAFETY: the count is that of `values`.
         let status = unsafe {
-            (self.H5Pmodify_filter)(dcpl, CLASS.id, flags, values.len(), values.as_ptr())
+            (self.H5Pmodify_filter)(dcpl, FILTER_ID, flags, values.len(), values.as_ptr())
         };
         checked("H5Pmodify_filter", status).map(drop)
     }

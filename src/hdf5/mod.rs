@@ -7,6 +7,7 @@ mod host;
 mod register;
 
 use std::ffi::{c_char, c_int, c_uint, c_void};
+use std::sync::Once;
 
 pub(crate) use host::Host;
 #[cfg(feature = "hdf5-sys")]
@@ -41,8 +42,11 @@ struct FilterClass {
 // SAFETY: `name` points to a constant.
 unsafe impl Sync for FilterClass {}
 
+const FILTER_ID: c_int = crate::FILTER_ID as c_int;
+
 // In shim.c.
 unsafe extern "C" {
+    fn deltarice_shim_connect(set_local: *const c_void, filter: *const c_void);
     fn deltarice_shim_set_local(dcpl: Hid, datatype: Hid, space: Hid) -> c_int;
     fn deltarice_shim_filter(
         flags: c_uint,
@@ -56,7 +60,7 @@ unsafe extern "C" {
 
 static CLASS: FilterClass = FilterClass {
     version: 1,
-    id: crate::FILTER_ID as c_int,
+    id: FILTER_ID,
     encoder_present: 1,
     decoder_present: 1,
     name: c"deltarice".as_ptr(),
@@ -74,6 +78,16 @@ extern "C" fn H5PLget_plugin_type() -> c_int {
 
 #[cfg_attr(feature = "exports", unsafe(no_mangle))]
 extern "C" fn H5PLget_plugin_info() -> *const c_void {
-    crate::system::stay_loaded();
-    (&raw const CLASS).cast()
+    std::ptr::from_ref(class()).cast()
+}
+
+/// The filter, ready to be called for as long as the process lives.
+fn class() -> &'static FilterClass {
+    static READY: Once = Once::new();
+    READY.call_once(|| {
+        crate::system::stay_loaded();
+        // SAFETY: they have the types that shim.c declares, and nothing has called it yet.
+        unsafe { deltarice_shim_connect(callbacks::set_local as _, callbacks::filter as _) };
+    });
+    &CLASS
 }

@@ -9,7 +9,7 @@ use crate::foreign::{slice, status};
 fn register(host: Option<Host>) -> Result<()> {
     let missing = "cannot find HDF5 1.10 or later in this program: if it is linked statically, \
                    include deltarice.h where the filter is registered";
-    host.ok_or_else(|| Error::new(ErrorKind::Internal, missing))?.register()
+    host.ok_or_else(|| Error::new(ErrorKind::Internal, missing))?.register(super::class())
 }
 
 /// The original's entry point, for programs that were compiled without our header.
@@ -55,6 +55,8 @@ pub fn register_hdf5() -> Result<()> {
     register(unsafe {
         Host::from_symbols(|name| match name.to_bytes() {
             b"H5get_libversion" => h5::H5get_libversion as _,
+            b"H5allocate_memory" => h5::H5allocate_memory as _,
+            b"H5free_memory" => h5::H5free_memory as _,
             b"H5Zregister" => h5z::H5Zregister as _,
             b"H5Pget_chunk" => h5p::H5Pget_chunk as _,
             b"H5Pget_filter_by_id2" => h5p::H5Pget_filter_by_id2 as _,

@@ -3,23 +3,40 @@
 #include <stddef.h>
 #include <stdint.h>
 
-#define HIDDEN __attribute__((visibility("hidden")))
+#ifdef _MSC_VER
+#include <intrin.h>
+#define CALLER _ReturnAddress()
+#else
+#define CALLER __builtin_return_address(0)
+#endif
 
-/* Defined in callbacks.rs. Declaring them hidden keeps them out of the library's exports. */
-HIDDEN int deltarice_set_local_from(const void *caller, int64_t dcpl, int64_t type);
-HIDDEN size_t deltarice_filter_from(const void *caller, unsigned flags, size_t n_options,
-                                    const unsigned *options, size_t nbytes, size_t *capacity,
-                                    void **buffer);
+#ifdef _WIN32
+#define HIDDEN
+#else
+#define HIDDEN __attribute__((visibility("hidden")))
+#endif
+
+/* In callbacks.rs. They are passed in, because Rust would export any that C could name. */
+typedef int (*set_local_t)(const void *caller, int64_t dcpl, int64_t type);
+typedef size_t (*filter_t)(const void *caller, unsigned flags, size_t n_options,
+                           const unsigned *options, size_t nbytes, size_t *capacity, void **buffer);
+static set_local_t set_local;
+static filter_t filter;
+
+HIDDEN void deltarice_shim_connect(set_local_t its_set_local, filter_t its_filter)
+{
+    set_local = its_set_local;
+    filter = its_filter;
+}
 
 HIDDEN int deltarice_shim_set_local(int64_t dcpl, int64_t type, int64_t space)
 {
     (void)space;
-    return deltarice_set_local_from(__builtin_return_address(0), dcpl, type);
+    return set_local(CALLER, dcpl, type);
 }
 
 HIDDEN size_t deltarice_shim_filter(unsigned flags, size_t n_options, const unsigned *options,
                                     size_t nbytes, size_t *capacity, void **buffer)
 {
-    return deltarice_filter_from(__builtin_return_address(0), flags, n_options, options, nbytes,
-                                 capacity, buffer);
+    return filter(CALLER, flags, n_options, options, nbytes, capacity, buffer);
 }

@@ -2,6 +2,9 @@
 
 use std::ffi::{CStr, c_char, c_int, c_void};
 
+/// Every library's `malloc` is the same one.
+pub(crate) const HAS_ONE_HEAP: bool = true;
+
 /// A loaded program or library.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Module {
@@ -57,4 +60,17 @@ pub(crate) fn read_at(file: &std::fs::File, buffer: &mut [u8], offset: u64) -> s
 pub(crate) unsafe fn own_file(descriptor: isize) -> std::fs::File {
     // SAFETY: the caller vouches for it.
     unsafe { std::os::fd::FromRawFd::from_raw_fd(descriptor as c_int) }
+}
+
+/// Faulting in a large block 4 KiB at a time takes longer than decoding into it.
+#[cfg_attr(not(target_os = "linux"), allow(unused_variables))]
+pub(crate) fn prefer_huge_pages(start: *mut c_void, bytes: usize) {
+    #[cfg(target_os = "linux")]
+    if bytes >= 4 << 20 {
+        const HUGE_PAGE: usize = 2 << 20;
+        let skip = start.addr().next_multiple_of(HUGE_PAGE) - start.addr();
+        let whole = (bytes - skip) / HUGE_PAGE * HUGE_PAGE;
+        // SAFETY: this advice changes no contents, wherever it points.
+        unsafe { libc::madvise(start.wrapping_byte_add(skip), whole, libc::MADV_HUGEPAGE) };
+    }
 }
