@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from ._failure import Failure, printable
-from ._system import sync_file, sync_folder
+from ._system import exit_at_once, release_files, sync_file, sync_folder
 
 PARTIAL_SUFFIX = ".deltarice-partial"
 
@@ -47,7 +47,9 @@ def atomic_output(source: Path, target: Path, force: bool) -> Iterator[Path]:
     )
     _unfinished.add(partial)
     try:
-        partial.touch(source.stat().st_mode & 0o777 | 0o600, exist_ok=False)
+        partial.touch(
+            source.stat().st_mode & (0o666 if source.is_dir() else 0o777) | 0o600, exist_ok=False
+        )
     except OSError as error:
         raise Failure(f"cannot write in {printable(target.parent)}: {error.strerror}") from None
     try:
@@ -57,8 +59,9 @@ def atomic_output(source: Path, target: Path, force: bool) -> Iterator[Path]:
         partial.replace(target)
         sync_folder(target.parent)
     finally:
-        partial.unlink(missing_ok=True)
-        _unfinished.discard(partial)
+        with suppress(PermissionError):  # On Windows, if it is still open. `abandon` can close it.
+            partial.unlink(missing_ok=True)
+            _unfinished.discard(partial)
 
 
 def abandon(status: int) -> NoReturn:
@@ -69,10 +72,11 @@ def abandon(status: int) -> NoReturn:
     for action in before_abandoning:
         with suppress(OSError):
             action()
+    release_files()
     for partial in list(_unfinished):
         with suppress(OSError):
             partial.unlink()
-    os._exit(status)
+    exit_at_once(status)
 
 
 def remove_partials(folder: Path, finished: Iterable[str]) -> None:
@@ -80,7 +84,8 @@ def remove_partials(folder: Path, finished: Iterable[str]) -> None:
     prefixes = set(map(_partial_prefix, finished))
     for path in folder.glob(f".*{PARTIAL_SUFFIX}"):
         if path.name.rsplit(".", 2)[0] in prefixes:
-            path.unlink(missing_ok=True)
+            with suppress(PermissionError):
+                path.unlink(missing_ok=True)
 
 
 def copy_bytes(source: Path, partial: Path) -> None:

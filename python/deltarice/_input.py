@@ -6,18 +6,24 @@ import h5py
 
 from ._failure import Failure
 
+NOT_HDF5 = "it is not an HDF5 file"
+
 # Blocks may straddle the input's chunks, which should not be decompressed twice for that.
 _CHUNK_CACHE = {"rdcc_nbytes": 64 << 20, "rdcc_nslots": 10007}
 
 
-def open_input(path: Path) -> h5py.File:
+def require_file(path: Path) -> None:
     if path.is_dir():
         raise Failure("it is a folder, not a file")
     if path.exists() and not path.is_file():
         raise Failure("it is not a regular file")
     path.open("rb").close()
+
+
+def open_input(path: Path) -> h5py.File:
+    require_file(path)
     if not h5py.is_hdf5(path):
-        raise Failure("it is not an HDF5 file")
+        raise Failure(NOT_HDF5)
     try:
         return h5py.File(path, "r", **_CHUNK_CACHE)
     except OSError as error:

@@ -86,9 +86,11 @@ def register() -> None:
 
 
 def _datatype(dtype: np.dtype[Any]) -> _hdf5.ObjectID:
+    if dtype.kind in "mM":
+        dtype = np.dtype(f"{dtype.str[0]}i8")
     try:
         return h5py.h5t.py_create(dtype, logical=True)
-    except (TypeError, ValueError):  # Such as dates, which HDF5 lacks.
+    except (TypeError, ValueError):  # Such as NumPy's Unicode text, which HDF5 lacks.
         return h5py.h5t.create(h5py.h5t.OPAQUE, max(1, dtype.itemsize))
 
 

@@ -1,6 +1,5 @@
 """What a command found, and its progress while it works."""
 
-import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,7 +13,7 @@ Progress = Callable[[int], object]
 
 
 def name_of(path: bytes | Path) -> str:
-    return os.fsdecode(path)
+    return path.decode(errors="surrogateescape") if isinstance(path, bytes) else str(path)
 
 
 @contextmanager

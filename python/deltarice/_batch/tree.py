@@ -122,6 +122,10 @@ def _stop_and_sweep(outputs: Iterable[Path]) -> None:
     for child in multiprocessing.active_children():
         child.kill()
         multiprocessing.connection.wait([child.sentinel], timeout=10)
+    _sweep(outputs)
+
+
+def _sweep(outputs: Iterable[Path]) -> None:
     names: dict[Path, list[str]] = {}
     for path in outputs:
         names.setdefault(path.parent, []).append(path.name)
@@ -162,6 +166,8 @@ def run_tree(
             progress(1)
     for folder, _, present in os.walk(output) if output else ():
         remove_partials(Path(folder), present)
+
+    _sweep(unfinished.values())
 
     totals: Report = dict(Counter(report["status"] for report in files))
     for key in ("bytes_before", "bytes_after") if output else ("chunks",):

@@ -3,18 +3,15 @@
 import importlib.util
 import itertools
 import logging
-import multiprocessing
 import os
-import signal
-import threading
 from collections.abc import Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessPoolExecutor, wait
 from contextlib import ExitStack
 
-from .._atomic import abandon
 from .._failure import Failure, cause_of, printable
 from .._report import Report
 from .._system import cpu_count
+from .._workers import new_process
 from .tree import Task
 
 
@@ -31,28 +28,15 @@ def _crashed(task: Task, error: BaseException) -> Report:
     return task.failed(f"{printable(task.root / task.name)}: its worker failed: {cause_of(error)}")
 
 
-def _end_with_parent() -> None:
-    def watch() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            abandon(1)
-
-    # Ctrl-C reaches the whole group, and is the parent's to answer.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, lambda number, _frame: abandon(128 + number))
-    threading.Thread(target=watch, daemon=True).start()
-
-
 def in_processes(tasks: Iterable[Task], jobs: int) -> Iterator[Report]:
     """Each process has a pool to itself, so that its death breaks no other's work."""
     _share_cpus(jobs)
-    context = multiprocessing.get_context("spawn")
     waiting = iter(tasks)
     running: dict[Future[Report], tuple[Task, ProcessPoolExecutor]] = {}
     idle: list[ProcessPoolExecutor] = []
 
     def start(task: Task) -> None:
-        pool = idle.pop() if idle else ProcessPoolExecutor(1, context, _end_with_parent)
+        pool = idle.pop() if idle else new_process()
         try:
             running[pool.submit(task.run)] = task, pool
         except BrokenExecutor:  # It died between two files.
@@ -64,7 +48,8 @@ def in_processes(tasks: Iterable[Task], jobs: int) -> Iterator[Report]:
                 start(task)
             if not running:
                 return
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
+            # A time limit, because on Windows Ctrl-C does not end a wait.
+            for future in wait(running, 0.5, return_when=FIRST_COMPLETED).done:
                 task, pool = running.pop(future)
                 report = _crashed(task, error) if (error := future.exception()) else future.result()
                 if "error" in report:

@@ -2,8 +2,11 @@
 
 import argparse
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from .. import DeltaRice
 from .._failure import cause_of
@@ -40,10 +43,41 @@ def _taps(text: str) -> tuple[int, ...]:
     return taps
 
 
-def _jobs(text: str) -> int:
-    if (jobs := _whole_number(text)) < 1:
-        raise argparse.ArgumentTypeError(f"{jobs} is not allowed: there must be at least 1")
-    return jobs
+def _at_least(least: int) -> Callable[[str], int]:
+    def number(text: str) -> int:
+        if (value := _whole_number(text)) < least:
+            raise argparse.ArgumentTypeError(
+                f"{value} is not allowed: there must be at least {least}"
+            )
+        return value
+
+    return number
+
+
+def _dtype(text: str) -> np.dtype[Any]:
+    try:
+        dtype = np.dtype(text.strip())
+    except (TypeError, ValueError, SyntaxError):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a NumPy type, such as int16, '>u2' or float32"
+        ) from None
+    if dtype.hasobject or dtype.subdtype or not dtype.itemsize or dtype.kind not in "iufcbV":
+        raise argparse.ArgumentTypeError(f"{text!r} is not a type of sample")
+    return dtype
+
+
+def _add_layout(group: Any) -> None:
+    group.add_argument("--dtype", type=_dtype, help="the samples' type, as in int16 or '>u2'")
+    shape = group.add_mutually_exclusive_group()
+    shape.add_argument("--length", type=_at_least(1), metavar="N", help="samples in a record")
+    shape.add_argument("--channels", type=_at_least(1), metavar="N", help="interleaved channels")
+    for name, where in ("header", "before each record"), ("offset", "at the start of the file"):
+        group.add_argument(
+            f"--{name}", type=_at_least(0), default=0, metavar="BYTES", help=f"bytes {where}"
+        )
+    group.add_argument(
+        "--keep-tail", action="store_true", help="keep a last record that is cut off"
+    )
 
 
 def _chunks(text: str) -> tuple[int, ...] | str:
@@ -88,6 +122,8 @@ def parse(words: list[str] | None) -> argparse.Namespace:
     file, tree = "an HDF5 file", "an HDF5 file, or a folder of them"
     compress = command("compress", "copy a file, with its waveforms tuned and compressed", tree)
     decompress = command("decompress", "copy a file, without this filter", tree)
+    other = "raw binary, a .npy or .slm file, or a dirfile as a folder or zip"
+    importing = command("import", "make a compressed HDF5 file from another kind of file", other)
     verify = command("verify", "decode every chunk, and name the bad ones", tree)
     command("inspect", "show each compressed dataset's options and size", file)
     tune = command("tune", "compare settings, and print the best for h5py, C and h5repack", file)
@@ -102,29 +138,34 @@ def parse(words: list[str] | None) -> argparse.Namespace:
             metavar="NAME",
             help="change only this dataset; wildcards work, and it can be repeated",
         )
-    for each in (compress, decompress, tune):
+    for each in (compress, decompress, importing, tune):
         each.add_argument("--force", action="store_true", help="replace output that exists")
     for each in (compress, decompress, verify):
-        each.add_argument("--jobs", type=_jobs, metavar="N", help="for a folder: processes to use")
+        each.add_argument(
+            "--jobs", type=_at_least(1), metavar="N", help="for a folder: processes to use"
+        )
         each.add_argument(
             "--scheduler",
             metavar="ADDRESS",
             help="for a folder: a Dask scheduler to run on, or 'local' to start one",
         )
-    compress.add_argument("-m", "--m", type=_m, help="fix the Rice parameter, a power of two")
-    compress.add_argument("--taps", type=_taps, help="fix the prefilter, as in --taps=1,-2,1")
-    compress.add_argument(
-        "--adaptive",
-        action="store_true",
-        help="use the adaptive format, for all large numeric datasets; the original cannot read it",
-    )
-    compress.add_argument(
-        "--chunks",
-        type=_chunks,
-        metavar="ROWS|A,B,...|keep",
-        help="the rows in a chunk, its whole shape, or the shape that it has",
-    )
-    compress.add_argument("--checksum", action="store_true", help="add fletcher32")
+    for each in (compress, importing):
+        each.add_argument("-m", "--m", type=_m, help="fix the Rice parameter, a power of two")
+        each.add_argument("--taps", type=_taps, help="fix the prefilter, as in --taps=1,-2,1")
+        each.add_argument(
+            "--adaptive",
+            action="store_true",
+            help="use the adaptive format for all large numeric data; the original cannot read it",
+        )
+        each.add_argument(
+            "--chunks",
+            type=_chunks,
+            metavar="ROWS|A,B,...|keep",
+            help="the rows in a chunk, its whole shape, or the shape that it has",
+        )
+        each.add_argument("--checksum", action="store_true", help="add fletcher32")
+    importing.add_argument("output", type=Path, metavar="OUT", help="the HDF5 file to write")
+    _add_layout(importing.add_argument_group("the layout of a raw or slim file"))
     decompress.add_argument(
         "--gzip", action="store_true", help="use shuffle and gzip, which every reader has"
     )
@@ -144,6 +185,11 @@ def parse(words: list[str] | None) -> argparse.Namespace:
     )
 
     arguments = parser.parse_args(words)
-    if arguments.command == "compress" and arguments.adaptive and (arguments.m or arguments.taps):
-        compress.error("--adaptive has no m or taps to fix")
+    if getattr(arguments, "adaptive", False) and (arguments.m or arguments.taps):
+        commands.choices[arguments.command].error("--adaptive has no m or taps to fix")
+    if arguments.command == "import":
+        if arguments.header and not (arguments.length or arguments.channels):
+            importing.error("--header needs --length or --channels, to say what a record is")
+        if arguments.chunks == "keep":
+            importing.error("the input has no chunks to keep")
     return arguments

@@ -6,6 +6,7 @@ import signal
 import sys
 from argparse import Namespace
 from collections.abc import Callable
+from pathlib import Path
 
 from .. import PLUGIN_PATH
 from .._atomic import abandon, remove_partials
@@ -13,7 +14,9 @@ from .._copy.convert import convert
 from .._copy.legend import require_lh5io
 from .._copy.plan import Settings
 from .._failure import Failure
+from .._input import NOT_HDF5
 from .._report import Report, complain
+from .._system import STOP_SIGNALS, end_quietly_on_a_closed_pipe
 from .arguments import parse
 from .inspect import inspect, inspection_text
 from .report import conversion_text, tree_text
@@ -42,7 +45,15 @@ def _run(arguments: Namespace) -> tuple[Report, ToText]:
         return tune(arguments.input, arguments.name, arguments.plot, arguments.force), tuning_text
 
     settings, output = _settings(arguments), getattr(arguments, "output", None)
+    if arguments.command == "import":
+        from .importing import run_import
+
+        return _finish(run_import(arguments, settings), arguments.output)
     if os.path.isdir(arguments.input):
+        if arguments.command == "compress" and os.path.isfile(arguments.input / "format"):
+            complain(
+                "warning: this folder looks like a dirfile: `deltarice import` compresses those"
+            )
         from .folders import run_folder
 
         return run_folder(arguments, output, settings), tree_text
@@ -50,7 +61,17 @@ def _run(arguments: Namespace) -> tuple[Report, ToText]:
         raise Failure("--scheduler shares out the files of a folder, and the input is not one")
     if output is None:
         return verify(arguments.input, show_progress=True), verification_text
-    report = convert(arguments.input, output, settings, show_progress=True)
+    try:
+        return _finish(convert(arguments.input, output, settings, show_progress=True), output)
+    except Failure as failure:
+        if arguments.command == "compress" and str(failure).endswith(NOT_HDF5):
+            from .importing import advise
+
+            advise(arguments.input)
+        raise
+
+
+def _finish(report: Report, output: Path) -> tuple[Report, ToText]:
     remove_partials(output.parent, [output.name])
     for warning in report["warnings"]:
         complain(f"warning: {warning}")
@@ -65,8 +86,8 @@ def main(words: list[str] | None = None) -> int:
         os.write(2, b"deltarice: interrupted\n")
         abandon(128 + number)
 
-    signal.signal(signal.SIGINT, interrupt)
-    signal.signal(signal.SIGTERM, interrupt)
+    for number in STOP_SIGNALS:
+        signal.signal(number, interrupt)
     try:
         report, to_text = _run(arguments)
     except Failure as failure:
@@ -75,7 +96,7 @@ def main(words: list[str] | None = None) -> int:
         print(f"deltarice: {failure}", file=sys.stderr, flush=True)
         abandon(1)
 
-    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    end_quietly_on_a_closed_pipe()
     text = json.dumps(report, indent=2) if arguments.json else "\n".join(to_text(report))
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding))

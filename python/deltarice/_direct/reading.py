@@ -154,7 +154,8 @@ class Reader:
         self, dataset: _hdf5.ObjectID, waiting: Iterator[Shape]
     ) -> list[tuple[Shape, bytes]] | None:
         """The next few chunks, or None if one is unwritten or skipped a filter."""
-        batch, held = [], 0
+        batch: list[tuple[Shape, bytes]] = []
+        held = 0
         with _hdf5.LOCK:
             for place in waiting:
                 # h5py would take the size of a chunk that is dirty in the cache from before its
