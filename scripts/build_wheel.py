@@ -4,6 +4,7 @@ Python reaches it through ctypes, so one wheel serves every Python version.
 """
 
 import json
+import os
 import shutil
 import subprocess
 import sysconfig
@@ -15,7 +16,8 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 class RustLibrary(BuildHookInterface):  # type: ignore[type-arg]
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
-        library = self.build_library()
+        # `make wheels` builds for other systems, and passes in the library and its tag.
+        library = Path(os.environ.get("DELTARICE_BUILT_LIBRARY") or self.build_library())
         if version == "editable":
             folder = Path(self.root, "python/deltarice/plugin")
             folder.mkdir(exist_ok=True)
@@ -23,6 +25,7 @@ class RustLibrary(BuildHookInterface):  # type: ignore[type-arg]
         else:
             build_data["force_include"][str(library)] = f"deltarice/plugin/{library.name}"
         platform = sysconfig.get_platform().replace("-", "_").replace(".", "_")
+        platform = os.environ.get("DELTARICE_WHEEL_PLATFORM", platform)
         build_data.update(pure_python=False, tag=f"py3-none-{platform}")
 
     def build_library(self) -> Path:
@@ -34,5 +37,7 @@ class RustLibrary(BuildHookInterface):  # type: ignore[type-arg]
             name for line in output.splitlines() for name in json.loads(line).get("filenames", [])
         ]
         return next(
-            Path(name) for name in built if name.endswith(("libdeltarice.so", "libdeltarice.dylib"))
+            Path(name)
+            for name in built
+            if name.endswith(("deltarice.so", "deltarice.dylib", "deltarice.dll"))
         )

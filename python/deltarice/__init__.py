@@ -3,6 +3,8 @@
 file.create_dataset("waveforms", data=data, compression=deltarice.tune(data).filter)
 """
 
+import importlib as _importlib
+
 from . import _native
 from ._codec import decode, encode
 from ._direct.datasets import accelerate, fast
@@ -25,3 +27,10 @@ __all__ = [
 ]
 
 _native.register()
+
+
+def __getattr__(name: str) -> object:
+    # The optional modules, which would otherwise each need an import of their own.
+    if name in ("numcodecs", "zarr"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
