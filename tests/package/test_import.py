@@ -248,3 +248,11 @@ def test_a_missing_extra_is_named(run, root, tmp_path):
     assert (
         "pip install 'deltarice[slim]'" in run(sys.executable, "-c", code, *words, status=1).stderr
     )
+
+
+@pytest.mark.parametrize("text", [b"", "a RAW UINT16 1\n".encode("utf-16"), b"# x\ra RAW u 1\r"])
+def test_a_format_that_gives_no_field_is_refused(refused, tmp_path, text):
+    (tmp_path / "scan").mkdir()
+    (tmp_path / "scan/format").write_bytes(text)
+    (tmp_path / "scan/a").write_bytes(bytes(16))
+    assert "names no RAW field" in refused("scan")

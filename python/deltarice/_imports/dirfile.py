@@ -56,6 +56,8 @@ class Dirfile:
         self.texts: dict[str, bytes] = {}
         """`format`, and the fragments that it includes."""
         self._fields = self._parse(formats[0][1], "<", "", "")
+        if not self._fields:
+            raise Failure("its format names no RAW field: it must be UTF-8, with a line for each")
         if len({field.name for field in self._fields}) < len(self._fields):
             raise Failure("its format names a field twice")
 
