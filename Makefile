@@ -8,14 +8,17 @@ SYSTEM_PLUGINDIRS := /usr/local/hdf5/lib/plugin $(DEBIAN_HDF5:%=%/plugins)
 
 # Passed to recipes through the environment, so that any file name stays text.
 override FILE := $(value FILE)
-export FILE WAVEFORMS PREFIX DESTDIR PLUGINDIR
+export FILE WAVEFORMS SIGNALS PREFIX DESTDIR PLUGINDIR
 
 BIN := .venv/bin
 LIBRARY := target/release/libdeltarice.so
 WITH_PLUGIN := HDF5_PLUGIN_PATH="$$PWD/target/plugin"
 
+PARALLEL := -n 2 --dist loadfile
+
 .NOTPARALLEL:
-.PHONY: build package demo install lint fuzz bench bench-scale
+.PHONY: build package demo install lint fuzz bench bench-scale bench-arm wheels
+.PHONY: test-arm test-windows test-wheels test-hosts
 .PHONY: test test-rust test-plugin test-package test-oldest test-gpu test-fpga test-mpi
 
 build:
@@ -56,21 +59,57 @@ test-plugin: build .venv/test.done .venv/old-h5py.done
 
 test-package: package .venv/test.done
 	scripts/apt-install hdf5-tools git
-	$(BIN)/pytest tests/package
+	$(BIN)/pytest $(PARALLEL) tests/package
 
 # The package's tests again: on the oldest versions that it declares, and on the system's HDF5.
 OLDEST := .venv-oldest/bin
-OTHERS_READERS := install legend readers
+OTHERS_READERS := install legend readers zarr
 ALONE := tests/package $(OTHERS_READERS:%=--ignore=tests/package/test_%.py)
 test-oldest: package .venv/test.done .venv/system-h5py.done .venv/oldest-extras.done
 	scripts/apt-install hdf5-tools
 	test -x $(OLDEST)/pip || $(PYTHON) -m venv .venv-oldest
 	$(OLDEST)/pip install --quiet --requirement requirements/oldest.txt
 	$(OLDEST)/pip install --quiet --no-deps --force-reinstall .
-	EXPECTED_HDF5=1.14 $(OLDEST)/pytest $(ALONE)
-	PYTHONPATH="$$PWD/.venv/oldest-extras" $(BIN)/pytest tests/package/test_legend.py
+	EXPECTED_HDF5=1.14 $(OLDEST)/pytest $(PARALLEL) $(ALONE)
+	PYTHONPATH="$$PWD/.venv/oldest-extras" $(BIN)/pytest $(PARALLEL) \
+	    tests/package/test_legend.py tests/package/test_zarr.py
 	EXPECTED_HDF5=$$(pkg-config --modversion hdf5) PYTHONPATH="$$PWD/.venv/system-h5py" \
-	    $(BIN)/pytest $(ALONE) --ignore=tests/package/test_folders.py
+	    $(BIN)/pytest $(PARALLEL) $(ALONE) --ignore=tests/package/test_folders.py
+
+wheels: .venv/platforms.done
+	$(BIN)/python platforms/dist.py
+
+test-wheels: wheels package
+	$(BIN)/pytest tests/platforms/test_dist.py
+
+ARM := aarch64-unknown-linux-gnu
+ARM_TOOLS := scripts/apt-install qemu-user gcc-aarch64-linux-gnu libc6-dev-arm64-cross
+ARM_CARGO := CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc \
+    CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER="qemu-aarch64 -L /usr/aarch64-linux-gnu" \
+    platforms/cargo $(ARM)
+test-arm: package .venv/platforms.done
+	$(ARM_TOOLS)
+	TEST_ONE_SEED_IN=4 $(ARM_CARGO) test --locked --lib --tests
+	$(BIN)/python platforms/dist.py manylinux_2_17_aarch64
+	platforms/arm-python --install
+	@# Only a kernel that is set up for it can start an aarch64 worker process.
+	FOREIGN_PYTHON=platforms/arm-python $(BIN)/pytest -n 2 tests/platforms/test_foreign.py -k "not worker"
+
+test-windows: package .venv/platforms.done
+	scripts/apt-install wine wine64
+	$(BIN)/python platforms/dist.py win_amd64
+	platforms/windows-python --install
+	FOREIGN_PYTHON=platforms/windows-python $(BIN)/pytest \
+	    tests/platforms/test_foreign.py tests/platforms/test_windows_host.py
+
+test-hosts: package .venv/test.done
+	scripts/apt-install octave r-bioc-rhdf5
+	$(BIN)/pytest tests/platforms/test_hosts.py
+
+bench-arm:
+	$(ARM_TOOLS)
+	$(ARM_CARGO) build --locked --release --example instructions
+	platforms/count-instructions target/$(ARM)/release/examples/instructions
 
 GPU := --locked --manifest-path examples/gpu/Cargo.toml
 test-gpu: package .venv/test.done
@@ -100,9 +139,10 @@ fuzz:
 
 bench: package
 	scripts/apt-install flac
-	$(BIN)/python benches/through_hdf5.py --waveforms "$$WAVEFORMS"
+	$(BIN)/python benches/through_hdf5.py --waveforms "$$WAVEFORMS" --signals "$$SIGNALS"
 
 bench-scale: package
+	scripts/apt-install hdf5-tools
 	$(BIN)/python benches/scale.py --waveforms "$$WAVEFORMS"
 
 $(BIN)/pip:

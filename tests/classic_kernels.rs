@@ -80,7 +80,11 @@ fn check(seed: u64, total: usize, length: Option<usize>, threads: usize) {
 #[test]
 fn the_kernels_under_test_are_those_of_this_cpu() {
     let names: Vec<_> = Kernel::available().into_iter().map(Kernel::name).collect();
-    let all = ["portable", "avx2", "avx512"];
+    let all: &[&str] = if cfg!(target_arch = "aarch64") {
+        &["portable", "neon"]
+    } else {
+        &["portable", "avx2", "avx512"]
+    };
     assert_eq!(names, all[..names.len()]);
     for missing in &all[names.len()..] {
         // Straight to stderr, which the test harness does not capture.
@@ -102,7 +106,7 @@ fn every_short_length_and_segment_count() {
 
 #[test]
 fn waveform_sized_segments() {
-    for seed in 0..250 {
+    for seed in support::seeds(250) {
         let rng = &mut Rng::with_seed(seed);
         check(seed, rng.usize(..120_000), Some(rng.usize(100..6000)), 1);
     }
@@ -110,7 +114,7 @@ fn waveform_sized_segments() {
 
 #[test]
 fn single_segments() {
-    for seed in 0..1500 {
+    for seed in support::seeds(1500) {
         let longest = [1500, 10_000, 80_000][seed as usize % 3];
         check(seed, Rng::with_seed(seed).usize(..longest), None, 1);
     }
@@ -119,7 +123,7 @@ fn single_segments() {
 #[test]
 fn large_chunks_on_several_threads() {
     let lengths = [None, Some(3), Some(7000), Some(65_536), Some(65_537), Some(200_001)];
-    for seed in 0..30 {
+    for seed in support::seeds(30) {
         let total = 800_000 + Rng::with_seed(seed).usize(..600_000);
         check(seed, total, lengths[seed as usize % 6], 2 + seed as usize % 5);
     }

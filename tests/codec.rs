@@ -36,7 +36,7 @@ fn random_case(rng: &mut Rng, most: usize) -> (Codec, bool, Vec<u8>) {
 
 #[test]
 fn any_range_is_that_part_of_the_data_and_damage_never_passes_a_checksum() {
-    for seed in 0..600 {
+    for seed in support::seeds(600) {
         let rng = &mut Rng::with_seed(seed);
         let most = if seed % 30 == 0 { 2_000_000 } else { rng.choice([20, 60_000]).unwrap() };
         let (codec, is_checked, data) = random_case(rng, most);

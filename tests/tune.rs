@@ -31,7 +31,7 @@ fn tone(len: usize, baseline: f64, amplitude: f64, cycles_per_sample: f64, noise
 
 #[test]
 fn the_cost_is_the_size_of_the_chunk() {
-    for seed in 0..200 {
+    for seed in support::seeds(200) {
         let rng = &mut Rng::with_seed(seed);
         let samples = signal(rng, seed as usize * 37);
         let options = options(1 << rng.u32(..16), &[1, rng.i32(-3..3), rng.i32(-3..3)]);

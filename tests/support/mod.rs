@@ -15,6 +15,12 @@ pub fn engines(threads: usize) -> Vec<Engine> {
     Kernel::available().into_iter().map(|kernel| engine.with_kernel(kernel)).collect()
 }
 
+/// Seeds for a property test. An emulator, which is slow, sets `TEST_ONE_SEED_IN`.
+pub fn seeds(count: u64) -> std::ops::Range<u64> {
+    let divisor = std::env::var("TEST_ONE_SEED_IN").map_or(1, |text| text.parse().unwrap());
+    0..count.div_ceil(divisor)
+}
+
 /// Stretches of noise, pulses, flat runs, ramps and extremes.
 pub fn signal(rng: &mut Rng, len: usize) -> Vec<i16> {
     let mut samples = Vec::with_capacity(len);
