@@ -15,7 +15,13 @@ def draw(results: dict[str, Timings], title: str, path: Path) -> None:
             point = timings.median()[way], 100 * timings.size
             colour = "tab:red" if name.startswith("deltarice") else "tab:blue"
             axes.plot(*point, "o", color=colour)
-            below = name in ("deltarice adaptive", "Bitshuffle", "szip", "gzip")
+            below = name in (
+                "deltarice adaptive, direct",
+                "deltarice, plugin",
+                "Bitshuffle",
+                "szip",
+                "gzip",
+            )
             offset = (0, -13 if below else 6)
             axes.annotate(
                 name, point, offset, textcoords="offset points", ha="center", color=colour
@@ -24,7 +30,7 @@ def draw(results: dict[str, Timings], title: str, path: Path) -> None:
         ticks = [30, 100, 300, 1000, 3000]
         axes.set_xticks(ticks, map(str, ticks))
         axes.minorticks_off()
-        axes.set_xlim(25, 8000)
+        axes.set_xlim(25, 12000)
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel("size, % of raw")
     figure.savefig(path, dpi=90)

@@ -121,17 +121,15 @@ def _speeds(ours: Coded, base: Coded, data: Array) -> tuple[int, list[str]]:
     ]
 
 
-def rows(folders: list[str], waveforms: Array, peers: bool = True) -> list[list[str]]:
+def rows(folders: list[str], waveforms: Array) -> list[list[str]]:
     """A row for each .npy file. Speeds are also given over those on the int16 `waveforms`."""
     base, table, ratios = Coded(waveforms), [], []
     for path in (path for folder in folders for path in sorted(Path(folder).glob("*.npy"))):
         data = np.load(path)
         ours = Coded(data)
         pcodec, speeds = _speeds(ours, base, data)
-        sizes = [
-            _filtered(chunks_of(data), options) if peers else None for options in FILTERS.values()
-        ]
-        sizes += [pcodec, _flac(data) if peers else None]
+        sizes = [_filtered(chunks_of(data), options) for options in FILTERS.values()]
+        sizes += [pcodec, _flac(data)]
         size = sum(map(len, ours.stored))
         ratios.append(size / min(filter(None, sizes)))
         cells = [f"{100 * each / data.nbytes:.1f}" if each else "" for each in (size, *sizes)]

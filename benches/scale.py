@@ -1,4 +1,4 @@
-"""`make bench-scale`: the command on many files and on one large one, and the optimiser's time."""
+"""`make bench-scale`: the command on a large file, on many datasets and on many files."""
 
 import argparse
 import os
@@ -12,11 +12,11 @@ from pathlib import Path
 
 import h5py
 
-import deltarice
 import signals
 
 FILE_BYTES = 20_000_000
-LARGE_BYTES = 5_000_000_000
+LARGE_BYTES = 2_000_000_000
+COMMAND = [sys.executable, "-m", "deltarice"]
 
 # A child's peak memory starts at its parent's size, so a small process stands between.
 _MEASURE = """
@@ -26,18 +26,32 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
 
-def compress(source: Path, *flags: str) -> tuple[float, float]:
-    """Seconds, and the largest process's peak in MB. The command verifies what it writes."""
-    target = source.with_name("out") / source.name
-    target.parent.mkdir()
-    command = [sys.executable, "-m", "deltarice", "compress", str(source), str(target), *flags]
+def measured(*command: object, **variables: str) -> tuple[float, float]:
+    """Seconds, and the largest process's peak in MB."""
     start = time.perf_counter()
-    peak = subprocess.check_output(
-        [sys.executable, "-c", _MEASURE, *command], env=os.environ | {"DELTARICE_THREADS": "1"}
-    )
-    seconds = time.perf_counter() - start
-    shutil.rmtree(target.parent)
-    return seconds, int(peak) * 1.024e-3
+    words = [sys.executable, "-c", _MEASURE, *map(str, command)]
+    peak = subprocess.check_output(words, env=os.environ | variables)
+    return time.perf_counter() - start, int(peak) * 1.024e-3
+
+
+def compress(source: Path, *flags: str) -> tuple[float, float]:
+    target = source.with_name("out")
+    result = measured(*COMMAND, "compress", source, target, *flags, DELTARICE_THREADS="1")
+    shutil.rmtree(target)
+    return result
+
+
+def paired(title: str, ours: list[object], peer: list[object], output: Path) -> None:
+    """Both commands write `output`. Ours also verifies it."""
+    turns = []
+    for _ in range(3):
+        theirs, _ = measured(*peer)
+        output.unlink()
+        seconds, peak = measured(*COMMAND, *ours)
+        output.unlink()
+        turns.append((seconds, theirs / seconds, peak))
+    seconds, ratio, peak = map(statistics.median, zip(*turns, strict=True))
+    print(f"| {title} | {seconds:.1f} | {ratio:.2f} | {peak:.0f} |", flush=True)
 
 
 def many_files(place: Path, data: signals.Array) -> None:
@@ -61,32 +75,44 @@ def many_files(place: Path, data: signals.Array) -> None:
 
 
 def large_file(place: Path, data: signals.Array) -> None:
-    repeats = -(-LARGE_BYTES // data.nbytes)
-    with h5py.File(place / "large.h5", "w") as file:
+    source, output, repeats = place / "large", place / "out", -(-LARGE_BYTES // data.nbytes)
+    copy: list[object] = ["sh", "-c", 'cp "$0" "$1" && cmp "$0" "$1"', source, output]
+    with h5py.File(source, "w") as file:
         dataset = file.create_dataset("x", (repeats * len(data), data.shape[1]), data.dtype)
         for start in range(0, len(dataset), len(data)):
             dataset[start : start + len(data)] = data
-        began = time.perf_counter()
-        deltarice.tune(dataset)
-        tuning = time.perf_counter() - began
-    seconds, peak = compress(place / "large.h5")
-    rate = repeats * data.nbytes / 1e6 / seconds
-    print(f"| one file of 5 GB | {seconds:.1f} | {rate:.0f} | {peak:.0f} |")
-    print(f"| `tune` on it | {tuning:.2f} | | |")
-    (place / "large.h5").unlink()
+    paired("`compress` 2 GB, beside `cp` and `cmp`", ["compress", source, output], copy, output)
+    with source.open("wb") as raw:
+        raw.writelines([data.tobytes()] * repeats)
+    words = ["import", source, output, f"--dtype={data.dtype}", f"--length={data.shape[1]}"]
+    paired("`import` 2 GB, beside `cp` and `cmp`", words, copy, output)
+    source.unlink()
+
+
+def many_datasets(place: Path, data: signals.Array) -> None:
+    source, output = place / "reads.h5", place / "out"
+    with h5py.File(source, "w") as file:
+        for index in range(1000):
+            read = data.ravel()[449 * index :][:30_000]
+            file.create_dataset(f"read_{index}/signal", data=read, compression="gzip")
+    repack: list[object] = ["h5repack", "-f", "SHUF", "-f", "GZIP=4", source, output]
+    title = "`compress` 1000 gzip datasets of 30,000 samples, beside h5repack with gzip"
+    paired(title, ["compress", source, output], repack, output)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--waveforms", default="", help="the folder of LEGEND's .npy files")
-    parser.add_argument("--place", default="/dev/shm", help="a folder with 8 GB free")
+    parser.add_argument("--place", default="/dev/shm", help="a folder with 5 GB free")
     arguments = parser.parse_args()
     name = signals.REAL[0] if arguments.waveforms else signals.STAND_IN
     data = signals.repeated(signals.load(name, arguments.waveforms), FILE_BYTES)
     print(f"Data: {name}" + ("" if arguments.waveforms else " (the real waveforms were left out)"))
-    print("\n| One thread for each job | Seconds | MB/s | Peak MB |\n|---|--:|--:|--:|")
     with tempfile.TemporaryDirectory(dir=arguments.place) as place:
+        print("\n| Default threads | Seconds | Speed over the other | Peak MB |\n|---|--:|--:|--:|")
         large_file(Path(place), data)
+        many_datasets(Path(place), data)
+        print("\n| One thread for each job | Seconds | MB/s | Peak MB |\n|---|--:|--:|--:|")
         many_files(Path(place), data)
 
 
