@@ -115,15 +115,16 @@ impl<T: Integer> Planner<T> {
     /// Chooses the parameters for the residuals in `trial`, and keeps it if it is the best so far.
     #[inline(always)]
     fn judge(&mut self, model: Model, len: usize) {
-        let trial = &mut self.trial;
+        // Only a small chunk has such short streams, and there the full search takes no time.
+        let (trial, is_short) = (&mut self.trial, len < 512);
         trial.values[len..].fill(T::default());
         trial.bits = 8 * model.order() as u64;
         for (block, parameter) in trial.values.chunks(BLOCK).zip(&mut trial.parameters) {
             let bits;
             // A known length lets the compiler unroll the usual case.
             (*parameter, bits) = match <&[T; BLOCK]>::try_from(block) {
-                Ok(whole) => choose_parameter(whole),
-                Err(_) => choose_parameter(block),
+                Ok(whole) => choose_parameter(whole, is_short),
+                Err(_) => choose_parameter(block, is_short),
             };
             trial.bits += bits;
         }
@@ -162,7 +163,7 @@ impl<T: Integer> Planner<T> {
 
 /// A block's parameter, and about how many bits its codes take.
 #[inline(always)]
-fn choose_parameter<T: Integer>(block: &[T]) -> (u8, u64) {
+fn choose_parameter<T: Integer>(block: &[T], tries_all: bool) -> (u8, u64) {
     let (sum, has_outlier) = T::block_sum(block);
     if sum == 0 {
         return (0, 0);
@@ -172,7 +173,7 @@ fn choose_parameter<T: Integer>(block: &[T]) -> (u8, u64) {
     if has_outlier || k > 55 {
         // The mean misleads: an escape may be cheaper than a wider code for every value.
         let mut tried = 0..=(k + 1).min(T::MAX_K);
-        if T::BITS > 16 {
+        if T::BITS > 16 && !tries_all {
             // Too many to try. The mean of the logarithms is not misled, and is close.
             let digits: u32 =
                 block.iter().map(|value| u64::BITS - value.unsigned().leading_zeros()).sum();
@@ -219,4 +220,19 @@ fn quantise(fit: &lpc::Fit, coarseness: u32) -> Option<[i16; MAX_ORDER]> {
         *weight = i16::from(rounded) << coarseness;
     }
     Some(weights)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_full_search_finds_the_best_parameter_beside_a_pulse() {
+        for loud in 1..6 {
+            let block: [i32; BLOCK] =
+                std::array::from_fn(|at| if at < loud { 1 << 28 } else { 3 + at as i32 % 5 });
+            let least = (0..=i32::MAX_K).map(|k| i32::block_bits(&block, k)).min().unwrap();
+            assert_eq!(choose_parameter(&block, true).1, u64::from(least));
+        }
+    }
 }
