@@ -6,6 +6,11 @@ from matplotlib.figure import Figure
 
 from speed import Timings
 
+_PLACES = {"above": ((0, 6), "center"), "below": ((0, -13), "center"), "left": ((-6, -3), "right")}
+_SIDES = {"deltarice, plugin": "left", "Blosc2 Zstd": "left"} | dict.fromkeys(
+    ["deltarice adaptive, direct", "Bitshuffle", "szip", "gzip"], "below"
+)
+
 
 def draw(results: dict[str, Timings], title: str, path: Path) -> None:
     figure = Figure(figsize=(11, 4.5), layout="constrained")
@@ -15,17 +20,9 @@ def draw(results: dict[str, Timings], title: str, path: Path) -> None:
             point = timings.median()[way], 100 * timings.size
             colour = "tab:red" if name.startswith("deltarice") else "tab:blue"
             axes.plot(*point, "o", color=colour)
-            below = name in (
-                "deltarice adaptive, direct",
-                "deltarice, plugin",
-                "Bitshuffle",
-                "szip",
-                "gzip",
-            )
-            offset = (0, -13 if below else 6)
-            axes.annotate(
-                name, point, offset, textcoords="offset points", ha="center", color=colour
-            )
+            side = _SIDES.get(name, "above")
+            offset, align = _PLACES[side]
+            axes.annotate(name, point, offset, textcoords="offset points", ha=align, color=colour)
         axes.set(xscale="log", xlabel=f"{['write', 'read'][way]} speed, MB/s", ylim=(25, 108))
         ticks = [30, 100, 300, 1000, 3000]
         axes.set_xticks(ticks, map(str, ticks))
