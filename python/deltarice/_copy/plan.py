@@ -124,12 +124,17 @@ def obstacle(dataset: h5py.Dataset, *, adaptive: bool, named: bool) -> str | Non
 
 
 def _reader_needs_chunks(dataset: h5py.Dataset) -> bool:
-    """PyTables' indexes break with other chunks. So may whatever notes a chunk size beside them."""
+    """PyTables' indexes break if they or their table get other chunks.
+
+    So may whatever notes a chunk size in an attribute.
+    """
     path = h5i.get_name(dataset.id)
-    names = attribute_names(dataset.id) + attribute_names(
-        h5o.open(dataset.id, path.rpartition(b"/")[0] or b"/")
-    )
-    return b"/_i_" in path or any(b"chunk" in name.lower() for name in names)
+    folder, _, own = path.rpartition(b"/")
+    group = h5o.open(dataset.id, folder or b"/")
+    if b"/_i_" in path or group.links.exists(b"_i_" + own):
+        return True
+    names = attribute_names(dataset.id) + attribute_names(group)
+    return any(b"chunk" in name.lower() for name in names)
 
 
 def asked_chunks(
