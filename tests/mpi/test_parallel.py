@@ -32,4 +32,4 @@ def test_two_ranks_write_and_read_both_formats(run, root, tmp_path):
         f"rank {rank}: {name} is identical" for rank in (0, 1) for name in ("adaptive", "classic")
     ]
     stored = run(sys.executable, "-c", READ, cwd=tmp_path, HDF5_PLUGIN_PATH=folder).stdout
-    assert stored == "adaptive (0, 4000, 1, 1)\nclassic (8, 4000)\n"
+    assert stored == "adaptive (0, 4000, 1, 1, 512000, 512000)\nclassic (8, 4000)\n"

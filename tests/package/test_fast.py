@@ -213,8 +213,8 @@ def test_accelerate_patches_and_restores(run, stored, data, served):
             assert np.array_equal(file["x"][3:], data[3:])
         file["x"][3:]
     assert (served, dict(vars(h5py.Dataset))) == ([True], original)
-    code = "from h5py import Dataset as D; a = D.__getitem__; import deltarice; "
-    code += "assert D.__getitem__ is a"
+    code = "import h5py; a = h5py.Dataset.__getitem__; import deltarice; "
+    code += "assert h5py.Dataset.__getitem__ is a"
     run(
         sys.executable,
         "-c",

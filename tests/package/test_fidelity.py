@@ -123,7 +123,7 @@ def test_everything_else_is_copied_faithfully(cli, run, rich, tmp_path, flags):
         hdf5plugin.Zstd(),
         deltarice.Adaptive(),
     ],
-    ids=repr,
+    ids=lambda value: value if isinstance(value, str) else type(value).__name__,
 )
 def test_compressed_input(cli, tmp_path, waveforms, compression):
     data = waveforms(50, 2000)
