@@ -1,7 +1,9 @@
 """All that differs between operating systems."""
 
 import ctypes
+import errno
 import os
+import shutil
 import signal
 import sys
 from contextlib import suppress
@@ -57,7 +59,15 @@ if sys.platform == "win32":
     def end_quietly_on_a_closed_pipe() -> None:
         pass
 
+    def _may_reach(size: int) -> bool:
+        return True
+
 else:
+    import resource
+
+    def _may_reach(size: int) -> bool:
+        limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
+        return limit == resource.RLIM_INFINITY or size <= limit
 
     def h5py_library() -> ctypes.CDLL:
         """A handle through which the functions of h5py's own copy of HDF5 can be found."""
@@ -81,6 +91,15 @@ else:
 
     def end_quietly_on_a_closed_pipe() -> None:
         signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+
+
+def require_room(path: Path, size: int, more: int) -> None:
+    """Raises what a write would, if a file of `size` bytes cannot grow by `more`."""
+    if not _may_reach(size + more):
+        raise OSError(errno.EFBIG, os.strerror(errno.EFBIG))
+    disk = shutil.disk_usage(path.parent)
+    if disk.total and disk.free < more:  # Some network disks report no sizes.
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
 def cpu_count() -> int:

@@ -17,6 +17,7 @@ from .._datasets import pipeline
 from .._failure import Failure, blame
 from .._hdf5 import DEFAULT, ObjectID
 from .._report import Progress
+from .._system import require_room
 from . import values
 from .blocks import Writer, read_blocks
 from .creation import copy_group_properties, create_like
@@ -117,6 +118,9 @@ class _Copier:
         datatype = dataset.id.get_type()
         if storage is None and _hdf5_can_copy(dataset):
             # HDF5 copies the chunks as they are, whatever their filters.
+            if h5py.version.hdf5_version_tuple < (2,):  # These crash if a copy cannot be written.
+                size = self.target.id.get_filesize()
+                require_room(Path(self.target.filename), size, dataset.id.get_storage_size())
             how = h5p.create(h5p.OBJECT_COPY)
             how.set_copy_object(h5o.COPY_WITHOUT_ATTR_FLAG)
             h5o.copy(self.source.id, path, self.target.id, path, how, lcpl)
