@@ -61,7 +61,8 @@ def random_index(rng, shape, simple=False):
             slice(stop // 2, None),
             int(rng.integers(-length, length)),
         ]
-        mask = rng.random(length) < rng.choice([0.02, 0.5])
+        # h5py's time grows with the square of a list's length.
+        mask = rng.random(length) < min(rng.choice([0.02, 0.5]), 500 / length)
         others = [
             slice(start, stop, int(rng.integers(1, 9))),
             mask,
