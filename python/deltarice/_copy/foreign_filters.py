@@ -45,7 +45,8 @@ _TAP = _FilterClass((1, _TAP_ID, 1, 1), b"tap", (None, None), _Function(_tap))
 def _bench(number: int, options: Options) -> _hdf5.ObjectID | None:
     h5z.register_filter(ctypes.addressof(_TAP))
     dcpl = h5p.create(h5p.DATASET_CREATE)
-    dcpl.set_chunk((1,))
+    # HDF5 1.x takes stored chunks of up to 4 GiB only if a plain one has at least 64 KiB.
+    dcpl.set_chunk((8192,))
     dcpl.set_filter(_TAP_ID, h5z.FLAG_OPTIONAL, ())
     dcpl.set_filter(number, h5z.FLAG_OPTIONAL, options)
     # For variable-length strings, HDF5 does not let an optional filter rewrite its options.
@@ -54,7 +55,9 @@ def _bench(number: int, options: Options) -> _hdf5.ObjectID | None:
         secrets.token_hex(8), "w", "core", backing_store=False, libver=("earliest", "v110")
     )
     try:
-        dataset = h5d.create(file.id, None, strings, h5s.create_simple((1,)), dcpl)
+        dataset = h5d.create(
+            file.id, None, strings, h5s.create_simple((1,), (h5s.UNLIMITED,)), dcpl
+        )
     except ValueError:
         return None
     return dataset if filters_of(dataset.get_create_plist())[1] == (number, options) else None
