@@ -66,7 +66,9 @@ def rich(request, tmp_path, waveforms):
         file.create_dataset("ragged", (2,), h5py.vlen_dtype("i2"))[0] = [1, 2, 3]
         file.create_dataset("words", data=["one", "two"], compression="gzip")
         file.create_dataset("filled", (3,), h5py.string_dtype(), fillvalue="none")[1] = "one"
-        file.create_dataset("never filled", data=data[:3], chunks=(3, 2000), fill_time="never")
+        never = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        never.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+        file.create_dataset("never filled", data=data[:3], chunks=(3, 2000), dcpl=never)
         file.create_dataset("arrays", (2,), np.dtype(("f4", (3,))))[0] = [1, 2, 3]
         file.create_dataset("enum", data=[0, 1], dtype=h5py.enum_dtype({"a": 0, "b": 1}))
         file.create_dataset("empty", (0, 2000), "i2", maxshape=(None, 2000))
