@@ -6,7 +6,9 @@ import lgdo
 import lh5
 import numpy as np
 import pytest
-from lh5.compression import RadwareSigcompress, ULEB128ZigZagDiff, encode
+
+# Naming a codec compiles it. At import, every test worker would do so at once and spoil the cache.
+from lh5 import compression
 
 import deltarice
 
@@ -15,13 +17,13 @@ def test_encoded_groups_become_datasets_with_the_same_values(cli, report, tmp_pa
     cases = {
         "unsigned": (
             waveforms(3200, 1400, dtype="u2") + 30000,
-            RadwareSigcompress(codec_shift=-32768),
+            compression.RadwareSigcompress(codec_shift=-32768),
         ),
-        "signed": (waveforms(9, 800) - 10000, ULEB128ZigZagDiff()),
-        "wide": (waveforms(9, 800, dtype="i4") * 9, ULEB128ZigZagDiff()),
+        "signed": (waveforms(9, 800) - 10000, compression.ULEB128ZigZagDiff()),
+        "wide": (waveforms(9, 800, dtype="i4") * 9, compression.ULEB128ZigZagDiff()),
     }
     for name, (data, codec) in cases.items():
-        values = encode(lgdo.ArrayOfEqualSizedArrays(nda=data), codec)
+        values = compression.encode(lgdo.ArrayOfEqualSizedArrays(nda=data), codec)
         lh5.write(lgdo.WaveformTable(values=values, dt=16, dt_units="ns"), name, tmp_path / "in")
         with h5py.File(tmp_path / "in", "a") as file:
             file[name]["values"].attrs["units"] = "ADC"
@@ -63,15 +65,31 @@ def test_real_files(cli, run, real_file, tmp_path, pattern):
     assert lh5.read(table, tmp_path / "small.lh5") == lh5.read(table, source)
 
 
-def test_decoded_files_read_together_without_clipping(cli, tmp_path, waveforms):
+@pytest.fixture
+def parts(tmp_path, waveforms):
+    """The waveforms of the files raw/a and raw/b. Only the first fit 16 bits."""
     (tmp_path / "raw").mkdir()
     parts = [waveforms(20, 1000, dtype="i4") * gain for gain in (1, 9)]
     for name, data in zip("ab", parts, strict=True):
-        values = encode(lgdo.ArrayOfEqualSizedArrays(nda=data), ULEB128ZigZagDiff())
+        values = compression.encode(
+            lgdo.ArrayOfEqualSizedArrays(nda=data), compression.ULEB128ZigZagDiff()
+        )
         lh5.write(lgdo.WaveformTable(values=values), "wf", tmp_path / "raw" / name)
+    return parts
+
+
+def test_decoded_files_read_together_without_clipping(cli, tmp_path, parts):
     cli("compress", "raw", "small", "--decode-legend")
     together = lh5.read("wf", [str(tmp_path / "small" / name) for name in "ab"])
     assert np.array_equal(together.values.nda, np.concatenate(parts))
+
+
+@pytest.mark.parametrize("flags", [(), ("--scheduler", "local")])
+def test_parallel_workers_leave_numbas_cache_alone(cli, tmp_path, parts, flags):
+    cache = tmp_path / "cache"
+    cli("compress", "raw", "small", "--decode-legend", "--jobs", 2, *flags, NUMBA_CACHE_DIR=cache)
+    assert np.array_equal(lh5.read("wf", tmp_path / "small/b").values.nda, parts[1])
+    assert not list(cache.rglob("*.nbc"))
 
 
 def test_the_manuals_way_to_widen_what_release_0_1_0_narrowed(run, root, tmp_path, waveforms):

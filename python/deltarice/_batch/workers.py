@@ -24,6 +24,15 @@ def _share_cpus(jobs: int) -> None:
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
 
 
+def _keep_out_of_numbas_cache() -> None:
+    """Processes that fill it at once leave it so that legend-lh5io crashes from then on.
+
+    See https://github.com/numba/numba/issues/10128.
+    """
+    for library in ("LH5", "LGDO"):
+        os.environ.setdefault(f"{library}_CACHE", "false")
+
+
 def _crashed(task: Task, error: BaseException) -> Report:
     return task.failed(f"{printable(task.root / task.name)}: its worker failed: {cause_of(error)}")
 
@@ -31,6 +40,8 @@ def _crashed(task: Task, error: BaseException) -> Report:
 def in_processes(tasks: Iterable[Task], jobs: int) -> Iterator[Report]:
     """Each process has a pool to itself, so that its death breaks no other's work."""
     _share_cpus(jobs)
+    if jobs > 1:
+        _keep_out_of_numbas_cache()
     waiting = iter(tasks)
     running: dict[Future[Report], tuple[Task, ProcessPoolExecutor]] = {}
     idle: list[ProcessPoolExecutor] = []
@@ -66,6 +77,7 @@ def in_processes(tasks: Iterable[Task], jobs: int) -> Iterator[Report]:
 def _on_worker(task: Task) -> Report:
     # The cluster decides how many tasks share a machine.
     os.environ.setdefault("DELTARICE_THREADS", "1")
+    _keep_out_of_numbas_cache()
     return task.run()
 
 
