@@ -141,6 +141,8 @@ fn read_streams<T: Integer>(
     kernel: Kernel,
 ) -> Checked<()> {
     let lanes = kernel.lanes_for::<T>();
+    // Without vectors, wide lanes are slower than reading each stream alone.
+    let lacks_lanes = T::BITS > 16 && kernel.is_portable();
     for (streams, counts) in coded.chunks_mut(lanes).zip(counts.chunks(lanes)) {
         let (mut group, mut end) = (Group::new(words), 0);
         for count in counts {
@@ -148,7 +150,7 @@ fn read_streams<T: Integer>(
             end += count;
         }
         words = &words[end..];
-        if streams.len() > lanes / 16 {
+        if streams.len() > lanes / 16 && !lacks_lanes {
             kernel.decode_streams(&group, length, streams)?;
             continue;
         }

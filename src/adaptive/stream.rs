@@ -147,16 +147,26 @@ mod tests {
     use super::*;
     use crate::kernels::Group;
 
+    /// What the streams of a group share. Kernels choose their way of reading by it.
+    struct Style {
+        parameters: std::ops::RangeInclusive<u8>,
+        escape_one_in: u16,
+    }
+
     /// Any model and any codes, not only those that the encoder would choose.
-    fn random_stream<T: Integer>(rng: &mut Rng, length: usize) -> (Model, Vec<Word>) {
+    fn random_stream<T: Integer>(
+        rng: &mut Rng,
+        length: usize,
+        style: &Style,
+    ) -> (Model, Vec<Word>) {
         let parameters: Vec<_> = (0..length.div_ceil(BLOCK))
-            .map(|_| rng.u8(..=T::MAX_K as u8 + 1) * rng.u8(0..3).min(1))
+            .map(|_| rng.u8(style.parameters.clone()) * rng.u8(0..3).min(1))
             .collect();
         let bits = |rng: &mut Rng, at: usize| {
             (u32::from(parameters[at / BLOCK]) + rng.u32(..3)).min(T::BITS)
         };
         let value = |at| {
-            let bits = if rng.u16(..2000) == 0 { T::BITS } else { bits(rng, at) };
+            let bits = if rng.u16(..style.escape_one_in) == 0 { T::BITS } else { bits(rng, at) };
             T::wrap(rng.u64(..).unbounded_shr(64 - bits) as i64)
         };
         let values: Vec<_> = (0..padded(length)).map(value).collect();
@@ -194,7 +204,13 @@ mod tests {
         {
             let rng = &mut Rng::with_seed(seed);
             let (length, count) = (rng.usize(1..700), rng.usize(1..=kernel.lanes_for::<T>()));
-            let streams: Vec<_> = (0..count).map(|_| random_stream::<T>(rng, length)).collect();
+            let most = rng.u8(1..=T::MAX_K as u8 + 1);
+            let style = Style {
+                parameters: if rng.bool() { most } else { 0 }..=most,
+                escape_one_in: [1, 3, 50, 2000, 2000][rng.usize(..5)],
+            };
+            let streams: Vec<_> =
+                (0..count).map(|_| random_stream::<T>(rng, length, &style)).collect();
             let words: Vec<_> = streams.iter().flat_map(|(_, words)| words.clone()).collect();
             let (mut group, mut expected) =
                 (Group::new(&words), vec![vec![T::default(); length]; count]);

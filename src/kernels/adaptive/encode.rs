@@ -86,10 +86,10 @@ impl<T: Integer> Predict<'_, T> {
 
     #[inline(always)]
     fn wide_rows<S: Simd>(&mut self, simd: S) -> usize {
-        let rounding = simd.widen(&[Model::ROUNDING; WIDE_LANES]);
+        let rounding = simd.splat_wide(Model::ROUNDING);
         let mut weights = [rounding; MAX_ORDER];
         for (row, &weight) in weights.iter_mut().zip(&self.model.weights) {
-            *row = simd.widen(&[i64::from(weight); WIDE_LANES]);
+            *row = simd.splat_wide(weight.into());
         }
         let (rows, order) = (self.out.as_chunks_mut::<WIDE_LANES>().0, self.model.order());
         for (out, window) in

@@ -5,8 +5,10 @@ mod decode_narrow;
 mod decode_wide;
 mod encode;
 mod predict_wide;
+mod read_wide;
 mod transpose;
 
+use super::isa::WIDE_LANES;
 use super::{Group, Kernel};
 use crate::integer::Integer;
 use crate::model::Model;
@@ -15,7 +17,7 @@ use crate::rice::Fault;
 impl Kernel {
     /// How many streams of this type [`Kernel::decode_streams`] takes at a time.
     pub(crate) fn lanes_for<T: Integer>(self) -> usize {
-        if T::BITS <= 16 { self.lanes() } else { predict_wide::LANES }
+        if T::BITS <= 16 { self.lanes() } else { WIDE_LANES }
     }
 
     /// Decodes a group's streams, each coded for `length` values.

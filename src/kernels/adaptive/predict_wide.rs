@@ -1,109 +1,75 @@
 //! Turns the residuals of eight wide streams into their values, a row at a time.
 
-use std::array::from_fn;
-
 use crate::integer::Integer;
-use crate::kernels::Kernel;
-use crate::kernels::isa::{Job, Simd, WIDE_LANES, Wide};
+use crate::kernels::isa::{STEP, WIDE_LANES, Wide, each_code};
 use crate::lpc::MAX_ORDER;
 use crate::model::{Model, WEIGHT_BITS};
 
-pub(super) const LANES: usize = WIDE_LANES;
-
-type Row = [i64; LANES];
-
-/// Every lane's [`Model`] and its state, as 64-bit numbers whatever the values' width.
-pub(super) struct Predictor {
+/// Every lane's [`Model`] and its state.
+pub(super) struct Predictor<S: Wide> {
     order: usize,
-    weights: [Row; MAX_ORDER],
-    shift: Row,
+    weights: [S::Longs; MAX_ORDER],
+    shift: S::Longs,
     /// All ones where steps accumulate.
-    accumulates: Row,
-    level: Row,
+    accumulates: S::Longs,
+    level: S::Longs,
     /// Slot `i % 8` holds step `i`.
-    history: [Row; MAX_ORDER],
+    history: [S::Longs; MAX_ORDER],
 }
 
-impl Predictor {
-    pub(super) fn new(models: &[Model; LANES]) -> Self {
+impl<S: Wide> Predictor<S> {
+    #[inline(always)]
+    pub(super) fn new(simd: S, models: &[Model; WIDE_LANES]) -> Self {
+        let zeros = [simd.splat_wide(0); MAX_ORDER];
+        let mut weights = zeros;
+        for (age, row) in weights.iter_mut().enumerate() {
+            *row = simd.widen(&models.map(|model| i64::from(model.weights[age])));
+        }
         Self {
             order: models.iter().map(Model::order).max().unwrap_or(0),
-            weights: from_fn(|age| models.map(|model| model.weights[age].into())),
-            shift: models.map(|model| model.shift.into()),
-            accumulates: models.map(|model| -i64::from(model.accumulates)),
-            level: models.map(|model| model.base),
-            history: [[0; LANES]; MAX_ORDER],
+            weights,
+            shift: simd.widen(&models.map(|model| i64::from(model.shift))),
+            accumulates: simd.widen(&models.map(|model| -i64::from(model.accumulates))),
+            level: simd.widen(&models.map(|model| model.base)),
+            history: zeros,
         }
     }
-}
 
-impl Kernel {
-    /// `rows` holds a multiple of 8 zigzag residuals for each lane, which count only where `mask` is set.
-    pub(super) fn predict_lanes<T: Integer>(
-        self,
-        predictor: &mut Predictor,
-        mask: [T; LANES],
-        rows: &mut [[T; LANES]],
+    /// Replaces rows of zigzag residuals with their values.
+    #[inline(always)]
+    pub(super) fn apply<T: Integer>(&mut self, simd: S, rows: &mut [S::Longs; STEP]) {
+        let (zero, one) = (simd.splat_wide(0), simd.splat_wide(1));
+        each_code!(at => {
+            let sign = simd.sub_wide(zero, simd.and_wide(rows[at], one));
+            rows[at] = simd.xor_wide(simd.right_by(rows[at], 1), sign);
+        });
+        match self.order {
+            0 => {}
+            1..=3 => self.add_predictions::<T, 3>(simd, rows),
+            _ => self.add_predictions::<T, MAX_ORDER>(simd, rows),
+        }
+        each_code!(at => {
+            let step = simd.left_wide(rows[at], self.shift);
+            rows[at] = simd.add_wide(self.level, step);
+            self.level = simd.add_wide(self.level, simd.and_wide(step, self.accumulates));
+        });
+    }
+
+    #[inline(always)]
+    fn add_predictions<T: Integer, const ORDER: usize>(
+        &mut self,
+        simd: S,
+        rows: &mut [S::Longs; STEP],
     ) {
-        self.run(PredictLanes { predictor, mask, rows });
-    }
-}
-
-struct PredictLanes<'a, T> {
-    predictor: &'a mut Predictor,
-    mask: [T; LANES],
-    rows: &'a mut [[T; LANES]],
-}
-
-impl<T: Integer> Job for PredictLanes<'_, T> {
-    type Output = ();
-
-    #[inline(always)]
-    fn run<S: Simd>(self, simd: S) {
-        for row in self.rows.iter_mut() {
-            for (value, mask) in row.iter_mut().zip(self.mask) {
-                *value = (*value & mask).unzigzag();
+        each_code!(at => {
+            let mut sum = simd.splat_wide(Model::ROUNDING);
+            // The latest step last: it has only just been made.
+            for age in (0..ORDER).rev() {
+                let step = self.history[(at + 7 - age) % MAX_ORDER];
+                sum = simd.add_wide(sum, simd.weigh_wide::<T>(step, self.weights[age]));
             }
-        }
-        match self.predictor.order {
-            0 => self.with_order::<S, 0>(simd),
-            1..=3 => self.with_order::<S, 3>(simd),
-            _ => self.with_order::<S, MAX_ORDER>(simd),
-        }
-    }
-}
-
-impl<T: Integer> PredictLanes<'_, T> {
-    #[inline(always)]
-    fn with_order<S: Wide, const ORDER: usize>(self, simd: S) {
-        let Predictor { weights, shift, accumulates, level, history, .. } = self.predictor;
-        let (shift, accumulates, mut sum_so_far) =
-            (simd.widen(shift), simd.widen(accumulates), simd.widen(level));
-        let rounding = simd.widen(&[Model::ROUNDING; LANES]);
-        let (mut factors, mut steps) = ([rounding; MAX_ORDER], [rounding; MAX_ORDER]);
-        for age in 0..MAX_ORDER {
-            (factors[age], steps[age]) = (simd.widen(&weights[age]), simd.widen(&history[age]));
-        }
-        for eight in self.rows.as_chunks_mut::<MAX_ORDER>().0 {
-            crate::kernels::isa::unroll!(at in 0 1 2 3 4 5 6 7 => {
-                let mut step = simd.widen(&eight[at]);
-                if ORDER > 0 {
-                    let mut sum = rounding;
-                    // The latest step last: it has only just been made.
-                    for age in (0..ORDER).rev() {
-                        sum = simd.add_wide(sum, simd.weigh_wide::<T>(steps[(at + 7 - age) % MAX_ORDER], factors[age]));
-                    }
-                    step = simd.add_wide(step, simd.scale_wide::<T, WEIGHT_BITS>(sum));
-                    steps[at] = step;
-                }
-                let step = simd.shift_wide(step, shift);
-                eight[at] = simd.narrow_wide(simd.add_wide(sum_so_far, step));
-                sum_so_far = simd.add_wide(sum_so_far, simd.and_wide(step, accumulates));
-            });
-        }
-        *level = simd.narrow_wide(sum_so_far);
-        for (history, steps) in history.iter_mut().zip(steps) {
-            *history = simd.narrow_wide(steps);
-        }
+            rows[at] = simd.add_wide(rows[at], simd.scale_wide::<T, WEIGHT_BITS>(sum));
+            self.history[at] = rows[at];
+        });
     }
 }

@@ -1,5 +1,33 @@
 //! The instruction sets, and the choice among them. [`Simd`] is all that one provides.
 
+/// Defines shifts of 64-bit lanes that are one instruction. The intrinsics test their counts as
+/// well, and the compiler often fails to drop that test.
+#[cfg(target_arch = "x86_64")]
+macro_rules! bare_shifts {
+    ($feature:literal, $vector:ty, $register:ident) => {
+        bare_shifts!(shift_left, "vpsllvq", $feature, $vector, $register);
+        bare_shifts!(shift_right, "vpsrlvq", $feature, $vector, $register);
+    };
+    ($name:ident, $instruction:literal, $feature:literal, $vector:ty, $register:ident) => {
+        #[inline]
+        #[target_feature(enable = $feature)]
+        fn $name(values: $vector, counts: $vector) -> $vector {
+            let shifted;
+            // SAFETY: the instruction belongs to the feature, and touches only these registers.
+            unsafe {
+                std::arch::asm!(
+                    concat!($instruction, " {}, {}, {}"),
+                    lateout($register) shifted,
+                    in($register) values,
+                    in($register) counts,
+                    options(pure, nomem, nostack, preserves_flags),
+                );
+            }
+            shifted
+        }
+    };
+}
+
 #[cfg(target_arch = "x86_64")]
 mod avx2;
 #[cfg(target_arch = "x86_64")]
@@ -94,6 +122,10 @@ impl Kernel {
             InstructionSet::Avx512(simd) => simd.avx2().without_vectors(body),
             _ => body(),
         }
+    }
+
+    pub(crate) fn is_portable(self) -> bool {
+        self.0 == InstructionSet::Portable
     }
 
     /// How many streams this kernel decodes side by side.

@@ -104,13 +104,38 @@ pub(in crate::kernels) trait Wide: Copy {
     fn widen<T: Integer>(self, values: &[T; WIDE_LANES]) -> Self::Longs;
     fn narrow_wide<T: Integer>(self, row: Self::Longs) -> [T; WIDE_LANES];
     fn add_wide(self, a: Self::Longs, b: Self::Longs) -> Self::Longs;
+    fn sub_wide(self, a: Self::Longs, b: Self::Longs) -> Self::Longs;
     fn and_wide(self, a: Self::Longs, b: Self::Longs) -> Self::Longs;
-    /// Shifts each lane left by its own count, which is under 64.
-    fn shift_wide(self, row: Self::Longs, counts: Self::Longs) -> Self::Longs;
+    fn or_wide(self, a: Self::Longs, b: Self::Longs) -> Self::Longs;
+    fn xor_wide(self, a: Self::Longs, b: Self::Longs) -> Self::Longs;
+    /// These shift in zeros, by each lane's own count. A count over 64 gives any value.
+    fn left_wide(self, row: Self::Longs, counts: Self::Longs) -> Self::Longs;
+    fn right_wide(self, row: Self::Longs, counts: Self::Longs) -> Self::Longs;
+    fn right_by(self, row: Self::Longs, count: i32) -> Self::Longs;
+    /// Each lane's leading zeros if they are at most 8, and otherwise a number from 9 to 255.
+    fn zeros_wide(self, row: Self::Longs) -> Self::Longs;
+    /// A bit for each lane that is negative.
+    fn signs_wide(self, row: Self::Longs) -> u32;
+    /// Four little-endian values for each lane become four rows.
+    fn rows_wide(self, lanes: [&[u8; 32]; WIDE_LANES]) -> [Self::Longs; 4];
+    /// Four rows become four values for each lane.
+    fn lanes_wide(self, rows: [Self::Longs; 4]) -> [[i64; 4]; WIDE_LANES];
     /// Values of type `T` times weights of at most 16 bits.
     fn weigh_wide<T: Integer>(self, values: Self::Longs, weights: Self::Longs) -> Self::Longs;
     /// Sums less `BITS` low bits, saturated to type `T`.
     fn scale_wide<T: Integer, const BITS: u32>(self, sums: Self::Longs) -> Self::Longs;
+
+    #[inline(always)]
+    fn splat_wide(self, value: i64) -> Self::Longs {
+        self.widen(&[value; WIDE_LANES])
+    }
+
+    /// Shifts `high` left, and the top of `low` into it. A count over 63 gives any value.
+    #[inline(always)]
+    fn funnel_wide(self, high: Self::Longs, low: Self::Longs, counts: Self::Longs) -> Self::Longs {
+        let rest = self.sub_wide(self.splat_wide(64), counts);
+        self.or_wide(self.left_wide(high, counts), self.right_wide(low, rest))
+    }
 }
 
 /// Hints that the value at `index` from `start` is needed soon. It need not exist.

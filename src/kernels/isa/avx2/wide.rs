@@ -2,11 +2,13 @@
 
 use std::arch::x86_64::*;
 
-use bytemuck::{bytes_of, cast_slice, pod_read_unaligned};
+use bytemuck::{bytes_of, cast, cast_slice, pod_read_unaligned};
 
 use super::Avx2;
 use crate::integer::Integer;
 use crate::kernels::isa::simd::{WIDE_LANES, Wide};
+
+bare_shifts!("avx2", __m256i, ymm_reg);
 
 impl Wide for Avx2 {
     type Longs = [__m256i; 2];
@@ -25,7 +27,7 @@ impl Wide for Avx2 {
         if T::BITS == 64 {
             return pod_read_unaligned(bytes_of(&row));
         }
-        let [low, high]: [__m256; 2] = bytemuck::cast(row);
+        let [low, high]: [__m256; 2] = cast(row);
         let even = avx2!(_mm256_castps_si256(_mm256_shuffle_ps::<0x88>(low, high)));
         pod_read_unaligned(bytes_of(&avx2!(_mm256_permute4x64_epi64::<0xD8>(even))))
     }
@@ -36,13 +38,62 @@ impl Wide for Avx2 {
     }
 
     #[inline(always)]
+    fn sub_wide(self, a: Self::Longs, b: Self::Longs) -> Self::Longs {
+        avx2!([_mm256_sub_epi64(a[0], b[0]), _mm256_sub_epi64(a[1], b[1])])
+    }
+
+    #[inline(always)]
     fn and_wide(self, a: Self::Longs, b: Self::Longs) -> Self::Longs {
         avx2!([_mm256_and_si256(a[0], b[0]), _mm256_and_si256(a[1], b[1])])
     }
 
     #[inline(always)]
-    fn shift_wide(self, row: Self::Longs, counts: Self::Longs) -> Self::Longs {
-        avx2!([_mm256_sllv_epi64(row[0], counts[0]), _mm256_sllv_epi64(row[1], counts[1])])
+    fn or_wide(self, a: Self::Longs, b: Self::Longs) -> Self::Longs {
+        avx2!([_mm256_or_si256(a[0], b[0]), _mm256_or_si256(a[1], b[1])])
+    }
+
+    #[inline(always)]
+    fn xor_wide(self, a: Self::Longs, b: Self::Longs) -> Self::Longs {
+        avx2!([_mm256_xor_si256(a[0], b[0]), _mm256_xor_si256(a[1], b[1])])
+    }
+
+    #[inline(always)]
+    fn left_wide(self, row: Self::Longs, counts: Self::Longs) -> Self::Longs {
+        avx2!([shift_left(row[0], counts[0]), shift_left(row[1], counts[1])])
+    }
+
+    #[inline(always)]
+    fn right_wide(self, row: Self::Longs, counts: Self::Longs) -> Self::Longs {
+        avx2!([shift_right(row[0], counts[0]), shift_right(row[1], counts[1])])
+    }
+
+    #[inline(always)]
+    fn right_by(self, row: Self::Longs, count: i32) -> Self::Longs {
+        let count = avx2!(_mm_cvtsi32_si128(count));
+        avx2!([_mm256_srl_epi64(row[0], count), _mm256_srl_epi64(row[1], count)])
+    }
+
+    #[inline(always)]
+    fn zeros_wide(self, row: Self::Longs) -> Self::Longs {
+        [self.top_zeros(row[0]), self.top_zeros(row[1])]
+    }
+
+    #[inline(always)]
+    fn signs_wide(self, row: Self::Longs) -> u32 {
+        avx2!(_mm256_movemask_pd(cast(row[0])) | _mm256_movemask_pd(cast(row[1])) << 4) as u32
+    }
+
+    #[inline(always)]
+    fn rows_wide(self, lanes: [&[u8; 32]; WIDE_LANES]) -> [Self::Longs; 4] {
+        let [a, b, c, d] = self.turn(cast([*lanes[0], *lanes[1], *lanes[2], *lanes[3]]));
+        let [e, f, g, h] = self.turn(cast([*lanes[4], *lanes[5], *lanes[6], *lanes[7]]));
+        [[a, e], [b, f], [c, g], [d, h]]
+    }
+
+    #[inline(always)]
+    fn lanes_wide(self, rows: [Self::Longs; 4]) -> [[i64; 4]; WIDE_LANES] {
+        let [[a, e], [b, f], [c, g], [d, h]] = rows;
+        cast([self.turn([a, b, c, d]), self.turn([e, f, g, h])])
     }
 
     #[inline(always)]
@@ -57,6 +108,25 @@ impl Wide for Avx2 {
 }
 
 impl Avx2 {
+    /// AVX2 cannot count zeros, but the exponent of the top 9 bits as a float tells them.
+    #[inline(always)]
+    fn top_zeros(self, values: __m256i) -> __m256i {
+        avx2! {
+            let top = _mm256_castps_si256(_mm256_cvtepi32_ps(_mm256_srli_epi64::<55>(values)));
+            _mm256_sub_epi32(_mm256_set1_epi64x(127 + 8), _mm256_srli_epi32::<23>(top))
+        }
+    }
+
+    /// Transposes a square of four.
+    #[inline(always)]
+    fn turn(self, [a, b, c, d]: [__m256i; 4]) -> [__m256i; 4] {
+        avx2! {
+            let (a, c) = (_mm256_permute2x128_si256::<0x20>(a, c), _mm256_permute2x128_si256::<0x31>(a, c));
+            let (b, d) = (_mm256_permute2x128_si256::<0x20>(b, d), _mm256_permute2x128_si256::<0x31>(b, d));
+            [_mm256_unpacklo_epi64(a, b), _mm256_unpackhi_epi64(a, b), _mm256_unpacklo_epi64(c, d), _mm256_unpackhi_epi64(c, d)]
+        }
+    }
+
     #[inline(always)]
     fn product<T: Integer>(self, values: __m256i, weights: __m256i) -> __m256i {
         avx2! {

@@ -2,11 +2,13 @@
 
 use std::arch::x86_64::*;
 
-use bytemuck::{bytes_of, cast_slice, pod_read_unaligned};
+use bytemuck::{bytes_of, cast, cast_slice, pod_read_unaligned};
 
 use super::Avx512;
 use crate::integer::Integer;
 use crate::kernels::isa::simd::{WIDE_LANES, Wide};
+
+bare_shifts!("avx512f", __m512i, zmm_reg);
 
 impl Wide for Avx512 {
     type Longs = __m512i;
@@ -33,13 +35,83 @@ impl Wide for Avx512 {
     }
 
     #[inline(always)]
+    fn sub_wide(self, a: Self::Longs, b: Self::Longs) -> Self::Longs {
+        avx512!(_mm512_sub_epi64(a, b))
+    }
+
+    #[inline(always)]
     fn and_wide(self, a: Self::Longs, b: Self::Longs) -> Self::Longs {
         avx512!(_mm512_and_si512(a, b))
     }
 
     #[inline(always)]
-    fn shift_wide(self, row: Self::Longs, counts: Self::Longs) -> Self::Longs {
-        avx512!(_mm512_sllv_epi64(row, counts))
+    fn or_wide(self, a: Self::Longs, b: Self::Longs) -> Self::Longs {
+        avx512!(_mm512_or_si512(a, b))
+    }
+
+    #[inline(always)]
+    fn xor_wide(self, a: Self::Longs, b: Self::Longs) -> Self::Longs {
+        avx512!(_mm512_xor_si512(a, b))
+    }
+
+    #[inline(always)]
+    fn left_wide(self, row: Self::Longs, counts: Self::Longs) -> Self::Longs {
+        avx512!(shift_left(row, counts))
+    }
+
+    #[inline(always)]
+    fn right_wide(self, row: Self::Longs, counts: Self::Longs) -> Self::Longs {
+        avx512!(shift_right(row, counts))
+    }
+
+    #[inline(always)]
+    fn right_by(self, row: Self::Longs, count: i32) -> Self::Longs {
+        avx512!(_mm512_srl_epi64(row, _mm_cvtsi32_si128(count)))
+    }
+
+    #[inline(always)]
+    fn funnel_wide(self, high: Self::Longs, low: Self::Longs, counts: Self::Longs) -> Self::Longs {
+        avx512!(_mm512_shldv_epi64(high, low, counts))
+    }
+
+    #[inline(always)]
+    fn zeros_wide(self, row: Self::Longs) -> Self::Longs {
+        avx512!(_mm512_lzcnt_epi64(row))
+    }
+
+    #[inline(always)]
+    fn signs_wide(self, row: Self::Longs) -> u32 {
+        avx512!(_mm512_movepi64_mask(row)).into()
+    }
+
+    #[inline(always)]
+    fn rows_wide(self, lanes: [&[u8; 32]; WIDE_LANES]) -> [Self::Longs; 4] {
+        let (a, b) = (self.join(lanes[0], lanes[2]), self.join(lanes[1], lanes[3]));
+        let (c, d) = (self.join(lanes[4], lanes[6]), self.join(lanes[5], lanes[7]));
+        avx512! {
+            let (even, more_even) = (_mm512_unpacklo_epi64(a, b), _mm512_unpacklo_epi64(c, d));
+            let (odd, more_odd) = (_mm512_unpackhi_epi64(a, b), _mm512_unpackhi_epi64(c, d));
+            [
+                _mm512_shuffle_i64x2::<0x88>(even, more_even),
+                _mm512_shuffle_i64x2::<0x88>(odd, more_odd),
+                _mm512_shuffle_i64x2::<0xDD>(even, more_even),
+                _mm512_shuffle_i64x2::<0xDD>(odd, more_odd),
+            ]
+        }
+    }
+
+    #[inline(always)]
+    fn lanes_wide(self, rows: [Self::Longs; 4]) -> [[i64; 4]; WIDE_LANES] {
+        avx512! {
+            let (even, more_even) = (_mm512_unpacklo_epi64(rows[0], rows[1]), _mm512_unpacklo_epi64(rows[2], rows[3]));
+            let (odd, more_odd) = (_mm512_unpackhi_epi64(rows[0], rows[1]), _mm512_unpackhi_epi64(rows[2], rows[3]));
+            let (low, high) = (cast([0_i64, 1, 8, 9, 2, 3, 10, 11]), cast([4_i64, 5, 12, 13, 6, 7, 14, 15]));
+            let [a, c] = cast(_mm512_permutex2var_epi64(even, low, more_even));
+            let [b, d] = cast(_mm512_permutex2var_epi64(odd, low, more_odd));
+            let [e, g] = cast(_mm512_permutex2var_epi64(even, high, more_even));
+            let [f, h] = cast(_mm512_permutex2var_epi64(odd, high, more_odd));
+            [a, b, c, d, e, f, g, h]
+        }
     }
 
     #[inline(always)]
@@ -59,5 +131,12 @@ impl Wide for Avx512 {
         let (low, high) =
             avx512!((_mm512_set1_epi64(i32::MIN.into()), _mm512_set1_epi64(i32::MAX.into())));
         avx512!(_mm512_min_epi64(_mm512_max_epi64(scaled, low), high))
+    }
+}
+
+impl Avx512 {
+    #[inline(always)]
+    fn join(self, low: &[u8; 32], high: &[u8; 32]) -> __m512i {
+        avx512!(_mm512_inserti64x4::<1>(_mm512_castsi256_si512(cast(*low)), cast(*high)))
     }
 }

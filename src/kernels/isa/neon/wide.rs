@@ -41,13 +41,72 @@ impl Wide for Neon {
     }
 
     #[inline(always)]
+    fn sub_wide(self, a: Self::Longs, b: Self::Longs) -> Self::Longs {
+        each(|at| neon!(vsubq_s64(a[at], b[at])))
+    }
+
+    #[inline(always)]
     fn and_wide(self, a: Self::Longs, b: Self::Longs) -> Self::Longs {
         each(|at| neon!(vandq_s64(a[at], b[at])))
     }
 
     #[inline(always)]
-    fn shift_wide(self, row: Self::Longs, counts: Self::Longs) -> Self::Longs {
+    fn or_wide(self, a: Self::Longs, b: Self::Longs) -> Self::Longs {
+        each(|at| neon!(vorrq_s64(a[at], b[at])))
+    }
+
+    #[inline(always)]
+    fn xor_wide(self, a: Self::Longs, b: Self::Longs) -> Self::Longs {
+        each(|at| neon!(veorq_s64(a[at], b[at])))
+    }
+
+    #[inline(always)]
+    fn left_wide(self, row: Self::Longs, counts: Self::Longs) -> Self::Longs {
         each(|at| neon!(vshlq_s64(row[at], counts[at])))
+    }
+
+    #[inline(always)]
+    fn right_wide(self, row: Self::Longs, counts: Self::Longs) -> Self::Longs {
+        each(|at| cast(neon!(vshlq_u64(cast(row[at]), vnegq_s64(counts[at])))))
+    }
+
+    #[inline(always)]
+    fn right_by(self, row: Self::Longs, count: i32) -> Self::Longs {
+        self.right_wide(row, self.splat_wide(count.into()))
+    }
+
+    #[inline(always)]
+    fn zeros_wide(self, row: Self::Longs) -> Self::Longs {
+        each(|at| cast(neon!(vshrq_n_u64::<32>(cast(vclzq_u32(cast(row[at])))))))
+    }
+
+    #[inline(always)]
+    fn signs_wide(self, row: Self::Longs) -> u32 {
+        let high =
+            neon!([vuzp2q_s32(cast(row[0]), cast(row[1])), vuzp2q_s32(cast(row[2]), cast(row[3]))]);
+        let negative = neon!(vcltzq_s16(vuzp2q_s16(cast(high[0]), cast(high[1]))));
+        neon!(vaddvq_u16(vandq_u16(negative, cast([1_u16, 2, 4, 8, 16, 32, 64, 128])))).into()
+    }
+
+    #[inline(always)]
+    fn rows_wide(self, lanes: [&[u8; 32]; WIDE_LANES]) -> [Self::Longs; 4] {
+        let half = |lane: usize, half: usize| cast::<_, [int64x2_t; 2]>(*lanes[lane])[half];
+        let even = |at| each(|pair| neon!(vzip1q_s64(half(2 * pair, at), half(2 * pair + 1, at))));
+        let odd = |at| each(|pair| neon!(vzip2q_s64(half(2 * pair, at), half(2 * pair + 1, at))));
+        [even(0), odd(0), even(1), odd(1)]
+    }
+
+    #[inline(always)]
+    fn lanes_wide(self, rows: [Self::Longs; 4]) -> [[i64; 4]; WIDE_LANES] {
+        let [a, b, c, d] = rows;
+        cast(each(|at| {
+            neon!([
+                vzip1q_s64(a[at], b[at]),
+                vzip1q_s64(c[at], d[at]),
+                vzip2q_s64(a[at], b[at]),
+                vzip2q_s64(c[at], d[at])
+            ])
+        }))
     }
 
     #[inline(always)]
