@@ -11,6 +11,7 @@
 #![cfg_attr(not(feature = "exports"), allow(dead_code, unused_imports))]
 
 pub mod adaptive;
+mod ans;
 #[cfg(feature = "exports")]
 #[allow(unsafe_code)]
 mod capi;

@@ -119,12 +119,17 @@ fn every_step_comes_back_and_damage_never_gives_other_data() {
 #[test]
 fn every_flipped_bit_in_every_step_gives_an_error_or_the_right_data() {
     let codec = deltarice::Codec::adaptive(Layout::new(Element::INT8));
-    for mode in 3..=10 {
+    let small = (3..=10).map(|mode| {
         let cases = (0..20_000).map(|seed| kinds::case(&mut Rng::with_seed(seed), 900));
         let mut coded =
             cases.map(|(data, layout)| (adaptive::encode(&data, layout).unwrap(), data));
-        let (chunk, data) =
-            coded.find(|(chunk, _)| first_mode(chunk) == mode && chunk.len() < 1200).unwrap();
+        coded.find(|(chunk, _)| first_mode(chunk) == mode && chunk.len() < 1200).unwrap()
+    });
+    let (data, layout) = kinds::many_quiet_bytes();
+    let with_every_state = (round_trip(&data, layout), data);
+    assert_eq!(first_mode(&with_every_state.0), 10);
+    for (chunk, data) in small.chain([with_every_state]) {
+        let mode = first_mode(&chunk);
         for (bit, engine) in (0..8 * chunk.len()).zip(engines(1).into_iter().cycle()) {
             let (mut chunk, mut part) = (chunk.clone(), vec![0; data.len() / 2]);
             chunk[bit / 8] ^= 1 << (bit % 8);

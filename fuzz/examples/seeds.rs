@@ -8,7 +8,10 @@ fn main() -> std::io::Result<()> {
     let folder = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("corpus/adaptive");
     std::fs::create_dir_all(&folder)?;
     for seed in 0..4000 {
-        let (data, layout) = kinds::case(&mut fastrand::Rng::with_seed(seed), 700);
+        let (data, layout) = match seed {
+            0 => kinds::many_quiet_bytes(),
+            _ => kinds::case(&mut fastrand::Rng::with_seed(seed), 700),
+        };
         let chunk = deltarice::adaptive::encode(&data, layout).map_err(std::io::Error::other)?;
         if chunk.len() < 1000 && (chunk[4] == 2 || seed < 100) {
             std::fs::write(

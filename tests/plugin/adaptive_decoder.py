@@ -87,26 +87,20 @@ def rice_elements(body, mode, count, element, length, row, seen):
     return [value ^ inverted if wrap(value, width) < 0 else value for value in values]
 
 
-def symbols(body, count):
+def symbols(body, count, seen):
     first, last = take(body, 2)
     frequencies = {symbol: field(body, 2) for symbol in range(first, last + 1)}
     assert sum(frequencies.values()) == 4096
-    in_order = [symbol for symbol, frequency in frequencies.items() for _ in range(frequency)]
-    table = []
-    for _, symbol in sorted((2563 * i % 4096, symbol) for i, symbol in enumerate(in_order)):
-        bits = 13 - frequencies[symbol].bit_length()
-        table.append((symbol, bits, (frequencies[symbol] << bits) - 4096))
-        frequencies[symbol] += 1
-    found = [0] * count
-    for stream, length in enumerate([field(body, 4) for _ in range(4)]):
-        number = field(body, length // 8 + 1)
-        text = f"{number:0{length}b}"
-        assert len(text) == length
-        state, at = int(text[:12], 2), 12
-        for i in range(stream, count, 4):
-            found[i], bits, base = table[state]
-            state, at = base + int("0" + text[at : at + bits], 2), at + bits
-        assert (state, at) == (0, length)
+    slots = [(s, place) for s, frequency in frequencies.items() for place in range(frequency)]
+    states = [field(body, 4) for _ in range(field(body, 1))]
+    words, found = io.BytesIO(take(body, 2 * field(body, 4))), []
+    seen.add("32 states" if len(states) == 32 else "few states")
+    for turn in itertools.islice(itertools.cycle(range(len(states))), count):
+        symbol, place = slots[states[turn] % 4096]
+        state = frequencies[symbol] * (states[turn] // 4096) + place
+        states[turn] = state if state >= 2**15 else state * 65536 + field(words, 2)
+        found.append(symbol)
+    assert (set(states), words.read()) == ({2**15}, b"")
     return found
 
 
@@ -216,7 +210,7 @@ class Step:
         span, values = self.number(), []
         for start in range(0, self.count, span):
             accumulates, lowest = self.number(1), self.number(self.size)
-            found = symbols(self.body, min(span, self.count - start))
+            found = symbols(self.body, min(span, self.count - start), self.seen)
             escapes = found.count(255) if self.size > 1 else 0
             escaped = iter(self.series(escapes, self.integer))
             self.seen.update(

@@ -18,7 +18,7 @@ ADAPTIVE, GZIP = (
 BRANCHES = {
     *specification["STEPS"],
     *["fill", "repeats", "one table", "many tables", "narrow", "wide", "one line", "many lines"],
-    *["divides", "multiplies", "accumulates", "as they are", "escapes"],
+    *["divides", "multiplies", "accumulates", "as they are", "escapes", "few states", "32 states"],
 }
 
 

@@ -78,3 +78,10 @@ pub fn case(rng: &mut Rng, most: usize) -> (Vec<u8>, Layout) {
     };
     ((0..rows).flat_map(record).copied().collect(), Layout::of_fields(&fields))
 }
+
+/// The fewest bytes for which the entropy coder uses all its states. They take under 1000.
+pub fn many_quiet_bytes() -> (Vec<u8>, Layout) {
+    let mut rng = Rng::with_seed(0);
+    let data = (0..8192).map(|_| 127 + u8::from(rng.u8(..9) == 0) - u8::from(rng.u8(..20) == 0));
+    (data.collect(), Layout::new(Element::INT8))
+}

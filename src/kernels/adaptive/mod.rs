@@ -6,6 +6,7 @@ mod decode_wide;
 mod encode;
 mod predict_wide;
 mod read_wide;
+mod symbols;
 mod transpose;
 
 use super::isa::WIDE_LANES;

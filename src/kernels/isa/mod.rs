@@ -32,6 +32,7 @@ macro_rules! bare_shifts {
 mod avx2;
 #[cfg(target_arch = "x86_64")]
 mod avx512;
+mod entropy;
 #[cfg(all(target_arch = "aarch64", target_endian = "little"))]
 mod neon;
 mod portable;
@@ -110,18 +111,6 @@ impl Kernel {
             }
         }
         self.run(Closure(body))
-    }
-
-    /// Like [`Kernel::vectorise`], with only this set's instructions for plain registers. It is for
-    /// code that the compiler would put in vectors at a loss.
-    pub(crate) fn without_vectors<R>(self, body: impl FnOnce() -> R) -> R {
-        match self.0 {
-            #[cfg(target_arch = "x86_64")]
-            InstructionSet::Avx2(simd) => simd.without_vectors(body),
-            #[cfg(target_arch = "x86_64")]
-            InstructionSet::Avx512(simd) => simd.avx2().without_vectors(body),
-            _ => body(),
-        }
     }
 
     pub(crate) fn is_portable(self) -> bool {

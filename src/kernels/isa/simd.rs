@@ -1,5 +1,6 @@
 //! What an instruction set must provide.
 
+use super::entropy::Entropy;
 use crate::integer::Integer;
 use crate::rice::{Word, Writer};
 
@@ -29,7 +30,7 @@ pub(in crate::kernels) trait Job {
 /// An instruction set. Holding a value proves that the CPU has it, so the methods are safe.
 ///
 /// Arithmetic is on 16-bit lanes, and wraps.
-pub(in crate::kernels) trait Simd: Wide {
+pub(in crate::kernels) trait Simd: Wide + Entropy {
     const LANES: usize;
     /// `LANES` 16-bit values.
     type Row: bytemuck::Pod;

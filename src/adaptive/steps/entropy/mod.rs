@@ -2,7 +2,7 @@
 //!
 //! Each span has frequencies of its own, so that they can follow a changing baseline.
 
-mod tans;
+mod symbols;
 
 use super::nesting::{Decoder, Encoder};
 use super::probe::{Meter, Probe, STRETCH, log2, starts};
@@ -62,23 +62,37 @@ impl<T: Integer> Alphabet<T> {
 
     #[inline(always)]
     fn rate(self, span: &[T], runs: impl Iterator<Item = usize>) -> f64 {
-        let (mut counts, mut total) = ([0_u32; 256], 0);
+        let (mut counts, mut total) = ([0; 256], 0);
         for start in runs {
             let mut symbols = [0; RUN];
             self.symbols(span[start], &span[start + 1..][..RUN], &mut symbols);
             symbols.iter().for_each(|&symbol| counts[usize::from(symbol)] += 1);
-            total += RUN as u32;
+            total += RUN as i32;
         }
-        let present = || counts.iter().filter(|&&count| count > 0).map(|&count| f64::from(count));
-        let kinds = present().count() as f64;
+        let (surprise, kinds) = surprise(&counts, total);
         // A sample's own frequencies flatter it, by almost a bit for each kind.
-        let mut bits =
-            present().map(|count| count * log2(f64::from(total) / count)).sum::<f64>() + kinds;
+        let mut bits = surprise + kinds;
         if T::BITS > 8 {
-            bits += f64::from(counts[usize::from(ESCAPE)] * T::BITS);
+            bits += f64::from(counts[usize::from(ESCAPE)]) * f64::from(T::BITS);
         }
-        bits / f64::from(total) + (24.0 * kinds + 400.0) / span.len() as f64
+        bits / f64::from(total)
+            + (24.0 * kinds + symbols::overhead_bits(span.len())) / span.len() as f64
     }
+}
+
+/// The bits that the counted symbols take at their own frequencies, and how many kinds they are.
+#[inline(always)]
+fn surprise(counts: &[i32; 256], total: i32) -> (f64, f64) {
+    // Sums of a fixed width, so that they do not depend on the CPU's.
+    let mut sums = [0.0; 16];
+    for counts in counts.as_chunks::<16>().0 {
+        for (sum, &count) in sums.iter_mut().zip(counts) {
+            *sum += f64::from(count) * log2(count.into());
+        }
+    }
+    let kinds: i32 = counts.iter().map(|&count| i32::from(count > 0)).sum();
+    let sum: f64 = std::hint::black_box(sums).iter().sum();
+    (f64::from(total) * log2(total.into()) - sum, kinds.into())
 }
 
 /// Equal spans, all but the last of the same length.
@@ -142,13 +156,15 @@ pub(super) fn encode<T: Integer>(
                 #[inline(always)]
                 || alphabet.symbols(T::default(), values, symbols),
             );
-            let counts = tans::encode(symbols, encoder.sink, probe.kernel)?;
+            let counts = symbols::encode(symbols, encoder.sink, probe.kernel)?;
             let count = if T::BITS > 8 { counts[usize::from(ESCAPE)] as usize } else { 0 };
             let before = |at: usize| {
                 if alphabet.accumulates && at > 0 { values[at - 1] } else { T::default() }
             };
             let mut escaped = with_capacity(count)?;
-            escaped.extend(escapes(symbols).take(count).map(|at| values[at].minus(before(at))));
+            let places = escapes(symbols).take(count).map(|from_end| values.len() - 1 - from_end);
+            escaped.extend(places.map(|at| values[at].minus(before(at))));
+            escaped.reverse();
             encoder.series(
                 &escaped,
                 probe.hints.flat().of::<T>().without(&[mode::ENTROPY, mode::GAPS]),
@@ -192,7 +208,7 @@ fn decode_residuals<T: Integer>(
     symbols: &mut [u8],
     values: &mut [T],
 ) -> Checked<()> {
-    tans::decode(&mut decoder.fields, symbols, decoder.kernel)?;
+    symbols::decode(&mut decoder.fields, symbols, decoder.kernel)?;
     let count = decoder.kernel.vectorise(
         #[inline(always)]
         || {

@@ -8,6 +8,7 @@ macro_rules! avx2 {
     };
 }
 
+mod entropy;
 mod pack;
 mod read;
 mod wide;
@@ -30,14 +31,6 @@ impl Avx2 {
             && is_x86_feature_detected!("lzcnt")
             && is_x86_feature_detected!("popcnt");
         found.then_some(Self(()))
-    }
-
-    pub(super) fn without_vectors<R>(self, body: impl FnOnce() -> R) -> R {
-        #[target_feature(enable = "bmi1,bmi2,lzcnt,popcnt")]
-        fn compiled<R>(body: impl FnOnce() -> R) -> R {
-            body()
-        }
-        avx2!(compiled(body))
     }
 }
 

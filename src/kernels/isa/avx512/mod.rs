@@ -8,6 +8,7 @@ macro_rules! avx512 {
     };
 }
 
+mod entropy;
 mod pack;
 mod read;
 mod wide;
@@ -33,10 +34,6 @@ impl Avx512 {
             && is_x86_feature_detected!("avx512vl")
             && is_x86_feature_detected!("avx512vbmi2");
         Avx2::detect().filter(|_| found).map(Self)
-    }
-
-    pub(super) fn avx2(self) -> Avx2 {
-        self.0
     }
 }
 

@@ -29,6 +29,9 @@ impl Neon {
     }
 }
 
+// NEON cannot look up a table in memory, which is most of the work.
+impl super::entropy::Entropy for Neon {}
+
 impl Simd for Neon {
     const LANES: usize = 8;
     type Row = int16x8_t;

@@ -87,6 +87,8 @@ fn pair_products(a: Row, b: Row) -> [i32; LANES / 2] {
     bytemuck::cast(unsafe { std::arch::x86_64::_mm_madd_epi16(a, b) })
 }
 
+impl super::entropy::Entropy for Portable {}
+
 impl Simd for Portable {
     const LANES: usize = LANES;
     type Row = Row;
