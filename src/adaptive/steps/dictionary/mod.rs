@@ -37,6 +37,20 @@ fn looks_coarse<T: Integer>(probe: &Probe<'_, T>) -> Result<bool> {
     Ok(steps(0) > sample.len() / 32 && 2 * steps(1) < steps(0))
 }
 
+/// Whether nearly every value has the next one in use too, so that ranks would be no closer.
+fn looks_dense<T: Integer>(probe: &Probe<'_, T>) -> bool {
+    let sample =
+        || probe.windows().flat_map(|window| &window[1..]).map(|value| value.unsigned() as usize);
+    if T::BITS > 16 {
+        return false;
+    }
+    let mut is_used = [0_u64; (1 << 16) / 64 + 1];
+    sample().for_each(|value| is_used[value / 64] |= 1 << (value % 64));
+    let followed =
+        sample().filter(|value| is_used[(value + 1) / 64] >> ((value + 1) % 64) & 1 == 1);
+    8 * followed.count() > 7 * probe.steps
+}
+
 /// `to_beat` is the bits for each value of another step that would serve.
 pub(super) fn encode<T: Integer>(
     encoder: &mut Encoder<'_, '_>,
@@ -49,7 +63,8 @@ pub(super) fn encode<T: Integer>(
     }
     let to_beat = to_beat.map_or_else(|| probe.rate().map(|rate| 0.96 * rate), Ok)?;
     let has_rows = (SHORTEST_SPAN..total).contains(&row) && total.is_multiple_of(row);
-    Ok(encode_spans(encoder, probe, total, to_beat)?
+    let may_share_a_table = !(has_rows && looks_dense(probe));
+    Ok((may_share_a_table && encode_spans(encoder, probe, total, to_beat)?)
         || (has_rows && rows_look_promising(probe)? && encode_spans(encoder, probe, row, to_beat)?))
 }
 

@@ -53,7 +53,11 @@ impl<T: Integer> Ranker<T> {
                 },
             )
         };
-        std::cmp::min_by_key(with(T::default()), with(T::saturate(i64::MIN)), |&(_, range)| range)
+        let signed = with(T::default());
+        if signed.1 >> (T::BITS - 1) == 0 {
+            return signed;
+        }
+        std::cmp::min_by_key(signed, with(T::saturate(i64::MIN)), |&(_, range)| range)
     }
 
     fn by_place(&mut self, values: &[T], ranks: &mut [i16]) -> Option<()> {

@@ -75,17 +75,15 @@ impl<T: Integer> Window<'_, T> {
         for (start, run) in
             starts(self.length, RUN + 1, self.runs).zip(sample.as_chunks_mut::<RUN>().0)
         {
-            let values = rest.get(start..).and_then(<[T]>::first_chunk::<{ RUN + 1 }>);
-            *run = values.map_or(
-                [0.0; RUN],
-                #[inline(always)]
-                |values| {
-                    std::array::from_fn(
-                        #[inline(always)]
-                        |at| Into::<i64>::into(values[at + 1].minus(values[at])) as f32 * scale,
-                    )
-                },
-            );
+            match rest.get(start..).and_then(<[T]>::first_chunk::<{ RUN + 1 }>) {
+                Some(values) => {
+                    for at in 0..RUN {
+                        run[at] =
+                            Into::<i64>::into(values[at + 1].minus(values[at])) as f32 * scale;
+                    }
+                }
+                None => *run = [0.0; RUN],
+            }
         }
         self.seen += 1;
         for age in 0..ROWS.min(self.seen) {
