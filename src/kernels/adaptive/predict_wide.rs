@@ -1,7 +1,7 @@
 //! Turns the residuals of eight wide streams into their values, a row at a time.
 
 use crate::integer::Integer;
-use crate::kernels::isa::{STEP, WIDE_LANES, Wide, each_code};
+use crate::kernels::isa::{STEP, WIDE_LANES, Wide, each_code, unroll};
 use crate::lpc::MAX_ORDER;
 use crate::model::{Model, WEIGHT_BITS};
 
@@ -64,10 +64,12 @@ impl<S: Wide> Predictor<S> {
         each_code!(at => {
             let mut sum = simd.splat_wide(Model::ROUNDING);
             // The latest step last: it has only just been made.
-            for age in (0..ORDER).rev() {
-                let step = self.history[(at + 7 - age) % MAX_ORDER];
-                sum = simd.add_wide(sum, simd.weigh_wide::<T>(step, self.weights[age]));
-            }
+            unroll!(age in 7 6 5 4 3 2 1 0 => {
+                if age < ORDER {
+                    let step = self.history[(at + 7 - age) % MAX_ORDER];
+                    sum = simd.add_wide(sum, simd.weigh_wide::<T>(step, self.weights[age]));
+                }
+            });
             rows[at] = simd.add_wide(rows[at], simd.scale_wide::<T, WEIGHT_BITS>(sum));
             self.history[at] = rows[at];
         });
