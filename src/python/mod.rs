@@ -6,6 +6,7 @@ mod direct;
 
 use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
 use std::mem::MaybeUninit;
+use std::sync::OnceLock;
 
 use crate::classic::Options;
 use crate::engine::Engine;
@@ -38,7 +39,7 @@ unsafe extern "C" fn deltarice_private_function(
     })
 }
 
-/// What `set_local` would store, for a datatype of the copy of HDF5 that holds the address `hdf5`.
+/// What `set_local` would store, for a datatype of h5py's HDF5, which holds the address `hdf5`.
 ///
 /// # Safety
 /// The arrays must have the lengths given, `stored` room for 16, and no other thread may use HDF5.
@@ -55,7 +56,9 @@ unsafe extern "C" fn stored_options(
     status(|| {
         // SAFETY: the caller vouches for them.
         let (options, dims) = unsafe { (slice(options, n_options)?, slice(dims, rank)?) };
-        let host = Host::containing(hdf5);
+        // The search takes longer than coding a small chunk, and Python never unloads h5py.
+        static H5PY: OnceLock<Option<Host>> = OnceLock::new();
+        let host = H5PY.get_or_init(|| Host::containing(hdf5));
         let host = host.ok_or(Error::new(ErrorKind::Internal, "cannot find h5py's HDF5"))?;
         let shape = ChunkShape::new(host.datatype(datatype), dims);
         let values = stored::stored_options(options, &shape, Some(&[]))?;
