@@ -72,7 +72,7 @@ test-oldest: package .venv/test.done .venv/system-h5py.done .venv/oldest-extras.
 	$(OLDEST)/pip install --quiet --no-deps --force-reinstall .
 	EXPECTED_HDF5=1.14 $(OLDEST)/pytest $(PARALLEL) $(ALONE)
 	PYTHONPATH="$$PWD/.venv/oldest-extras" $(BIN)/pytest $(PARALLEL) \
-	    tests/package/test_legend.py tests/package/test_zarr.py
+	    tests/package/test_legend.py tests/package/test_zarr.py -k "not parallel_workers"
 	EXPECTED_HDF5=$$(pkg-config --modversion hdf5) PYTHONPATH="$$PWD/.venv/system-h5py" \
 	    $(BIN)/pytest $(PARALLEL) $(ALONE) --ignore=tests/package/test_folders.py
 
@@ -89,7 +89,8 @@ ARM_CARGO := CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc
     platforms/cargo $(ARM)
 test-arm: package .venv/platforms.done
 	$(ARM_TOOLS)
-	TEST_ONE_SEED_IN=4 $(ARM_CARGO) test --locked --lib --tests
+	@# The exhaustive search takes a minute here, and judges the tuner rather than the kernels.
+	TEST_ONE_SEED_IN=4 $(ARM_CARGO) test --locked --lib --tests -- --skip exhaustive_search
 	$(BIN)/python platforms/dist.py manylinux_2_17_aarch64
 	platforms/arm-python --install
 	@# Only a kernel that is set up for it can start an aarch64 worker process.

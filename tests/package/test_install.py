@@ -17,13 +17,19 @@ CHECK = (
 
 
 @pytest.fixture
-def install(run, root, tmp_path):
+def cargo(root):
+    """Unoptimised, because these tests are of the packaging."""
+    return {"CARGO_TARGET_DIR": root / "target/install-test", "CARGO_PROFILE_RELEASE_OPT_LEVEL": 0}
+
+
+@pytest.fixture
+def install(run, cargo, tmp_path):
     """Installs with no dependencies, and borrows those from this environment."""
 
     def install(source):
         site, borrowed = tmp_path / "site", Path(h5py.__file__).parents[1]
         pip = sys.executable, "-m", "pip", "install", "--no-deps", "--target", site
-        run(*pip, source, CARGO_TARGET_DIR=root / "target/install-test")
+        run(*pip, source, **cargo)
         program = f"import sys; sys.path[:0] = {[str(site), str(borrowed)]}; {CHECK}"
         output = run(sys.executable, "-I", "-S", "-c", program, cwd=tmp_path).stdout
         assert output == f"[7 7 7] {site}/deltarice/__init__.py\n"
@@ -31,16 +37,8 @@ def install(run, root, tmp_path):
     return install
 
 
-def test_a_wheel_built_from_the_source_distribution(run, root, tmp_path, install):
-    run(
-        sys.executable,
-        "-m",
-        "build",
-        "--outdir",
-        tmp_path,
-        root,
-        CARGO_TARGET_DIR=root / "target/install-test",
-    )
+def test_a_wheel_built_from_the_source_distribution(run, root, tmp_path, cargo, install):
+    run(sys.executable, "-m", "build", "--outdir", tmp_path, root, **cargo)
     (wheel,) = tmp_path.glob("deltarice-*-py3-none-*.whl")
     names = zipfile.ZipFile(wheel).namelist()
     assert {"deltarice/py.typed", "deltarice/plugin/libdeltarice.so"} <= set(names)
