@@ -78,7 +78,7 @@ impl<T: Integer> Predict<'_, T> {
                     8 => simd.wrap_bytes(simd.sub(steps, simd.saturate_bytes(predicted))),
                     _ => simd.sub(steps, predicted),
                 };
-                store::<S, T>(&simd.zigzag(residuals), out.into());
+                store::<S, T>(simd, &simd.zigzag(residuals), out.into());
             }
         }
         whole

@@ -49,6 +49,8 @@ pub(in crate::kernels) trait Simd: Wide + Entropy {
     fn load(self, values: &[i16]) -> Self::Row;
     /// Stores to the first `LANES` values.
     fn store(self, row: Self::Row, values: &mut [i16]);
+    /// The low byte of each lane, in the first `LANES` bytes.
+    fn low_bytes(self, row: Self::Row) -> [u8; MAX_LANES];
     fn add(self, a: Self::Row, b: Self::Row) -> Self::Row;
     fn sub(self, a: Self::Row, b: Self::Row) -> Self::Row;
     fn mul(self, a: Self::Row, b: Self::Row) -> Self::Row;

@@ -38,21 +38,21 @@ impl<S: Simd> Tile<S> {
     pub(in crate::kernels) fn copy_lane<T: Integer>(&self, lane: usize, mut out: Blank<'_, T>) {
         let mut index = lane;
         while let Some(piece) = out.split_off(S::LANES) {
-            store::<S, T>(&self.rows[index], piece);
+            store::<S, T>(self.simd, &self.rows[index], piece);
             index += S::LANES;
         }
         if out.len() > 0 {
-            store::<S, T>(&self.rows[index], out);
+            store::<S, T>(self.simd, &self.rows[index], out);
         }
     }
 }
 
 /// Writes as much of a row as `out` takes, as 8-bit or 16-bit values.
 #[inline(always)]
-pub(in crate::kernels) fn store<S: Simd, T: Integer>(row: &S::Row, mut out: Blank<'_, T>) {
-    let values: &[i16] = &bytemuck::cast_slice(std::slice::from_ref(row))[..out.len()];
+pub(in crate::kernels) fn store<S: Simd, T: Integer>(simd: S, row: &S::Row, mut out: Blank<'_, T>) {
+    let len = out.len();
     match T::BITS {
-        16 => out.write(0, bytemuck::cast_slice(values)),
-        _ => out.write_each(values.iter().map(|&value| T::wrap(value.into()))),
+        16 => out.write(0, &bytemuck::cast_slice(std::slice::from_ref(row))[..len]),
+        _ => out.write(0, bytemuck::cast_slice(&simd.low_bytes(*row)[..len])),
     }
 }

@@ -16,7 +16,7 @@ mod wide;
 use std::arch::x86_64::*;
 
 use super::Job;
-use super::simd::{PerLane, STEP, Simd};
+use super::simd::{MAX_LANES, PerLane, STEP, Simd};
 use crate::model::WEIGHT_BITS;
 use crate::rice::{Word, Writer};
 
@@ -64,6 +64,12 @@ impl Simd for Avx2 {
     #[inline(always)]
     fn store(self, row: __m256i, values: &mut [i16]) {
         values[..16].copy_from_slice(&bytemuck::cast::<_, [i16; 16]>(row));
+    }
+
+    #[inline(always)]
+    fn low_bytes(self, row: __m256i) -> [u8; MAX_LANES] {
+        let [low, high] = bytemuck::cast(avx2!(_mm256_and_si256(row, self.splat(0xFF))));
+        bytemuck::cast([avx2!(_mm_packus_epi16(low, high)); 2])
     }
 
     #[inline(always)]

@@ -17,7 +17,7 @@ use std::arch::x86_64::*;
 
 use super::Job;
 use super::avx2::Avx2;
-use super::simd::{PerLane, STEP, Simd};
+use super::simd::{MAX_LANES, PerLane, STEP, Simd};
 use crate::model::WEIGHT_BITS;
 use crate::rice::{Word, Writer};
 use pack::Packer;
@@ -68,6 +68,11 @@ impl Simd for Avx512 {
     #[inline(always)]
     fn store(self, row: __m512i, values: &mut [i16]) {
         values[..32].copy_from_slice(&bytemuck::cast::<_, [i16; 32]>(row));
+    }
+
+    #[inline(always)]
+    fn low_bytes(self, row: __m512i) -> [u8; MAX_LANES] {
+        bytemuck::cast(avx512!(_mm512_cvtepi16_epi8(row)))
     }
 
     #[inline(always)]

@@ -16,7 +16,7 @@ use std::arch::aarch64::*;
 
 use bytemuck::cast;
 
-use super::simd::{Job, PerLane, STEP, Simd};
+use super::simd::{Job, MAX_LANES, PerLane, STEP, Simd};
 use crate::model::WEIGHT_BITS;
 use crate::rice::{Word, Writer};
 
@@ -62,6 +62,11 @@ impl Simd for Neon {
     #[inline(always)]
     fn store(self, row: int16x8_t, values: &mut [i16]) {
         values[..8].copy_from_slice(&cast::<_, [i16; 8]>(row));
+    }
+
+    #[inline(always)]
+    fn low_bytes(self, row: int16x8_t) -> [u8; MAX_LANES] {
+        cast([neon!(vmovn_s16(row)); 4])
     }
 
     #[inline(always)]

@@ -8,7 +8,7 @@ mod wide;
 use std::array::from_fn;
 
 use super::Job;
-use super::simd::{MAX_LANE_K, PerLane, STEP, Simd, each_code, unroll};
+use super::simd::{MAX_LANE_K, MAX_LANES, PerLane, STEP, Simd, each_code, unroll};
 use super::windows::{Padded, Windows, last_window};
 use crate::model::WEIGHT_BITS;
 use crate::rice::{self, ESCAPE_ZEROS, Word, Writer, escape_bits};
@@ -115,6 +115,11 @@ impl Simd for Portable {
     #[inline(always)]
     fn store(self, row: Row, values: &mut [i16]) {
         values[..LANES].copy_from_slice(&row);
+    }
+
+    #[inline(always)]
+    fn low_bytes(self, row: Row) -> [u8; MAX_LANES] {
+        std::array::from_fn(|lane| row[lane % LANES] as u8)
     }
 
     #[inline(always)]
