@@ -209,14 +209,17 @@ class Step:
     def entropy(self):
         span, values = self.number(), []
         for start in range(0, self.count, span):
-            accumulates, lowest = self.number(1), self.number(self.size)
+            (shift, accumulates), lowest = divmod(self.number(1), 2), self.number(self.size)
+            self.seen.update(["shifted symbols"] * (shift > 0))
             found = symbols(self.body, min(span, self.count - start), self.seen)
             escapes = found.count(255) if self.size > 1 else 0
             escaped = iter(self.series(escapes, self.integer))
             self.seen.update(
                 ["accumulates" if accumulates else "as they are"] + ["escapes"] * (escapes > 0)
             )
-            residuals = [next(escaped) if escapes and s == 255 else lowest + s for s in found]
+            residuals = [
+                next(escaped) if escapes and s == 255 else lowest + (s << shift) for s in found
+            ]
             values += itertools.accumulate(residuals) if accumulates else residuals
         return values
 

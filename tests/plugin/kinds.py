@@ -58,6 +58,7 @@ def kinds(n):
         "quiet bytes": ("entropy", np.round(rng.normal(127, 0.35, n)).astype("u1")),
         "slow drift": ("entropy", steps.cumsum().astype(">i4")),
         "float noise": ("fields", rng.normal(0, 1, n).astype("f4")),
+        "left-justified": ("entropy", (np.round(rng.normal(0, 0.35, n)) * 16 + 7).astype("i2")),
         "complex": ("fields", tone.astype("c8")),
         "events": ("fields", events),
         "padded records": ("fields", padded),

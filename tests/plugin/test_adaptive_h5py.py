@@ -32,7 +32,7 @@ FROZEN = {
     "classic.jsonl": "2c1be59abaca9953",
     "classic-v1.h5": "1a1346e399361a84",
     "adaptive-v1.h5": "35c037d9e3476d47",
-    "adaptive-v2.h5": "1004cf25af013b90",
+    "adaptive-v2.h5": "fec678b182b86afc",
 }
 
 

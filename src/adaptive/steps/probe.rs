@@ -53,11 +53,12 @@ pub(super) struct Probe<'a, T> {
     pub(super) values: &'a [T],
     pub(super) hints: Hints,
     pub(super) kernel: Kernel,
-    /// Of `steps` differences of neighbours, those that are zero, and those that are the least
-    /// that the constant low bits allow.
+    /// Of `steps` differences of neighbours: those that are zero, those that are the least that
+    /// the constant low bits allow, and those that are over about 16 times that.
     pub(super) steps: usize,
     pub(super) still: usize,
     pub(super) least: usize,
+    pub(super) far: usize,
     rate: OnceCell<f64>,
     /// What the entropy coder would take.
     pub(super) entropy: OnceCell<f64>,
@@ -72,10 +73,11 @@ impl<'a, T: Integer> Probe<'a, T> {
             steps: 0,
             still: 0,
             least: 0,
+            far: 0,
             rate: OnceCell::new(),
             entropy: OnceCell::new(),
         };
-        (probe.steps, probe.still, probe.least) = kernel.vectorise(
+        [probe.steps, probe.still, probe.least, probe.far] = kernel.vectorise(
             #[inline(always)]
             || probe.count_steps(),
         );
@@ -91,26 +93,28 @@ impl<'a, T: Integer> Probe<'a, T> {
     }
 
     #[inline(always)]
-    fn count_steps(&self) -> (usize, usize, usize) {
+    fn count_steps(&self) -> [usize; 4] {
         let mut changed = T::default();
         for window in self.windows() {
             for at in 0..WINDOW {
                 changed = changed | window[at + 1].minus(window[at]);
             }
         }
-        let unit = T::wrap(1) << trailing_zeros(changed).min(T::BITS - 1);
-        let (mut steps, mut still, mut least) = (0, 0, 0);
+        let shift = trailing_zeros(changed).min(T::BITS - 1);
+        let mut counts = [0; 4];
         for window in self.windows() {
-            let (mut zeros, mut units) = (0_u8, 0_u8);
+            let (mut still, mut least, mut far) = (0_u8, 0_u8, 0_u8);
             for at in 0..WINDOW {
-                let step = window[at + 1].minus(window[at]);
-                zeros += u8::from(step == T::default());
-                units += u8::from((step == unit) | (step.plus(unit) == T::default()));
+                let size = (window[at + 1].minus(window[at]) >> shift).zigzag();
+                still += u8::from(size == T::default());
+                least += u8::from((size == T::wrap(1)) | (size == T::wrap(2)));
+                far += u8::from(size >> 5 != T::default());
             }
-            (steps, still, least) =
-                (steps + WINDOW, still + usize::from(zeros), least + usize::from(units));
+            for (count, more) in counts.iter_mut().zip([WINDOW as u8, still, least, far]) {
+                *count += usize::from(more);
+            }
         }
-        (steps, still, least)
+        counts
     }
 
     /// The bits for each value that Rice-coded streams would take.

@@ -6,10 +6,10 @@ mod symbols;
 
 use super::nesting::{Decoder, Encoder};
 use super::probe::{Meter, Probe, STRETCH, log2, starts};
-use crate::adaptive::bytes::Checked;
+use crate::adaptive::bytes::{Checked, require};
 use crate::adaptive::series::mode;
 use crate::error::{Result, with_capacity};
-use crate::integer::Integer;
+use crate::integer::{Integer, trailing_zeros};
 use crate::kernels::Kernel;
 use crate::scratch::{with_scratch, with_values};
 
@@ -24,6 +24,8 @@ struct Alphabet<T> {
     accumulates: bool,
     /// The residual of symbol 0.
     lowest: T,
+    /// Constant low bits, which the symbols leave out.
+    shift: u32,
 }
 
 impl<T: Integer> Alphabet<T> {
@@ -31,9 +33,20 @@ impl<T: Integer> Alphabet<T> {
     fn best(span: &[T], kernel: Kernel) -> (Self, f64) {
         let mut some: [T; 31] = std::array::from_fn(|at| span[at * span.len() / 31]);
         let median = *some.select_nth_unstable(15).1;
+        // Bytes need no shift. The sample rules one out in most other spans.
+        let may_shift = T::BITS > 8 && constant_bits(&some) > 0;
+        let shift = if may_shift {
+            kernel.vectorise(
+                #[inline(always)]
+                || constant_bits(span),
+            ) % T::BITS
+        } else {
+            0
+        };
         let [plain, accumulated] =
             [(false, median), (true, T::default())].map(|(accumulates, middle)| {
-                let alphabet = Self { accumulates, lowest: middle.minus(T::wrap(127)) };
+                let alphabet =
+                    Self { accumulates, lowest: middle.minus(T::wrap(127) << shift), shift };
                 (
                     alphabet,
                     kernel.vectorise(
@@ -49,7 +62,12 @@ impl<T: Integer> Alphabet<T> {
     /// `values` follow `before`.
     #[inline(always)]
     fn symbols(self, before: T, values: &[T], symbols: &mut [u8]) {
-        let symbol = |residual: T| residual.minus(self.lowest).unsigned().min(ESCAPE.into()) as u8;
+        let symbol = |residual: T| {
+            let offset = residual.minus(self.lowest);
+            let symbol = offset >> self.shift;
+            let is_exact = symbol << self.shift == offset;
+            if is_exact { symbol.unsigned().min(ESCAPE.into()) as u8 } else { ESCAPE }
+        };
         if self.accumulates {
             symbols[0] = symbol(values[0].minus(before));
             for ((slot, value), before) in symbols[1..].iter_mut().zip(&values[1..]).zip(values) {
@@ -78,6 +96,13 @@ impl<T: Integer> Alphabet<T> {
         bits / f64::from(total)
             + (24.0 * kinds + symbols::overhead_bits(span.len())) / span.len() as f64
     }
+}
+
+#[inline(always)]
+fn constant_bits<T: Integer>(values: &[T]) -> u32 {
+    trailing_zeros(
+        values.iter().fold(T::default(), |changed, &value| changed | (value ^ values[0])),
+    )
 }
 
 /// The bits that the counted symbols take at their own frequencies, and how many kinds they are.
@@ -109,9 +134,16 @@ pub(super) fn rate_of<T: Integer>(values: &[T], kernel: Kernel) -> f64 {
     sum / count
 }
 
+/// Rice codes fit a mix of calm and bursts badly.
+fn has_bursts<T>(probe: &Probe<'_, T>) -> bool {
+    12 * probe.still.min(probe.far) > probe.steps
+}
+
 /// Most data of over 8 bits is not even tried.
 pub(super) fn rate<T: Integer>(probe: &Probe<'_, T>) -> Option<f64> {
-    let is_likely = T::BITS == 8 || probe.hints.is_within_step || 6 * probe.still > probe.steps;
+    let is_within_step = probe.hints.is_within_step || !probe.hints.allows(mode::COLUMNS);
+    let is_likely =
+        T::BITS == 8 || is_within_step || 6 * probe.still > probe.steps || has_bursts(probe);
     (probe.hints.allows(mode::ENTROPY) && is_likely)
         .then(|| *probe.entropy.get_or_init(|| rate_of(probe.values, probe.kernel)))
 }
@@ -137,11 +169,11 @@ pub(super) fn encode<T: Integer>(
 ) -> Result<bool> {
     let Some(rate) = rate(probe) else { return Ok(false) };
     let mut ratio = rate / probe.rate()?;
-    if (0.85..1.15).contains(&ratio) {
+    if (0.85..1.15).contains(&ratio) || has_bursts(probe) {
         ratio = paired_ratio(probe.values, probe.kernel)?;
     }
     // Rice codes are the quicker, and in wider types short trials make them look worse than they are.
-    if ratio >= if T::BITS == 8 { 0.975 } else { 0.96 - 0.015 * rate } {
+    if ratio >= if T::BITS == 8 || has_bursts(probe) { 0.975 } else { 0.96 - 0.006 * rate } {
         return Ok(false);
     }
     let span = span_length(probe.values.len());
@@ -149,7 +181,7 @@ pub(super) fn encode<T: Integer>(
     encoder.sink.count(span)?;
     for values in probe.values.chunks(span) {
         let alphabet = Alphabet::best(values, probe.kernel).0;
-        encoder.sink.put(&[alphabet.accumulates.into()])?;
+        encoder.sink.put(&[u8::from(alphabet.accumulates) | (alphabet.shift as u8) << 1])?;
         encoder.sink.value(alphabet.lowest)?;
         with_scratch(values.len(), |symbols| {
             probe.kernel.vectorise(
@@ -189,9 +221,13 @@ fn escapes(symbols: &[u8]) -> impl Iterator<Item = usize> {
 pub(super) fn decode<T: Integer>(decoder: &mut Decoder<'_>, values: &mut [T]) -> Checked<()> {
     let span = decoder.fields.count(1..=values.len())?;
     for values in values.chunks_mut(span) {
-        let (accumulates, lowest) = (decoder.fields.flag()?, decoder.fields.value::<T>()?);
-        with_scratch(values.len(), |symbols| decode_residuals(decoder, lowest, symbols, values))??;
-        if accumulates {
+        let (kind, lowest) = (decoder.fields.u8()?, decoder.fields.value::<T>()?);
+        let alphabet = Alphabet { accumulates: kind & 1 == 1, lowest, shift: (kind >> 1).into() };
+        require(alphabet.shift < T::BITS, "has symbols with an invalid shift")?;
+        with_scratch(values.len(), |symbols| {
+            decode_residuals(decoder, alphabet, symbols, values)
+        })??;
+        if alphabet.accumulates {
             let mut sum = T::default();
             for value in values {
                 sum = sum.plus(*value);
@@ -204,7 +240,7 @@ pub(super) fn decode<T: Integer>(decoder: &mut Decoder<'_>, values: &mut [T]) ->
 
 fn decode_residuals<T: Integer>(
     decoder: &mut Decoder<'_>,
-    lowest: T,
+    Alphabet { lowest, shift, .. }: Alphabet<T>,
     symbols: &mut [u8],
     values: &mut [T],
 ) -> Checked<()> {
@@ -215,7 +251,7 @@ fn decode_residuals<T: Integer>(
             values
                 .iter_mut()
                 .zip(&*symbols)
-                .for_each(|(value, &symbol)| *value = lowest.plus(T::wrap(symbol.into())));
+                .for_each(|(value, &symbol)| *value = lowest.plus(T::wrap(symbol.into()) << shift));
             if T::BITS > 8 { escapes(symbols).count() } else { 0 }
         },
     );
