@@ -51,8 +51,8 @@ pub(crate) fn encode_to(
     engine: Engine,
 ) -> Result<usize> {
     encoded_bound(data.len())?;
-    let Layout { element, row, .. } = layout;
-    let (whole, tail) = data.split_at(data.len() - data.len() % element.bytes());
+    let (whole, tail) = data.split_at(data.len() - data.len() % layout.element.bytes());
+    let layout @ Layout { element, row, .. } = steps::refine(layout, whole, engine.kernel())?;
     let stream_length = steps::stream_length(layout, whole, engine.kernel());
     let mut header = Header {
         has_steps: false,

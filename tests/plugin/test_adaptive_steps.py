@@ -18,7 +18,16 @@ ADAPTIVE, GZIP = (
 BRANCHES = {
     *specification["STEPS"],
     *["fill", "repeats", "one table", "many tables", "narrow", "wide", "one line", "many lines"],
-    *["divides", "multiplies", "accumulates", "as they are", "escapes", "few states", "32 states"],
+    *[
+        "divides",
+        "multiplies",
+        "accumulates",
+        "as they are",
+        "escapes",
+        "few states",
+        "32 states",
+        "shifted symbols",
+    ],
 }
 
 
@@ -60,6 +69,23 @@ def test_a_header_costs_a_waveform_little(chunk_of, waveforms, header):
     events = np.zeros(256, [*header, ("wave", "i2", (1024,))])
     events["wave"], events[header[0][0]] = waves, np.arange(256) * 977
     assert len(chunk_of(events)) < 1.04 * len(chunk_of(waves))
+
+
+@pytest.mark.parametrize("channels", [3, 12, 64])
+@pytest.mark.parametrize("dtype", ["i2", ">i4", "f4"])
+def test_a_flat_array_of_channels_is_as_small_as_with_its_shape(chunk_of, channels, dtype):
+    rng = np.random.default_rng(channels)
+    data = rng.normal(0, 3, (2000, channels)).cumsum(0) + rng.integers(999, 9000, channels)
+    data = data.round().astype(dtype)
+    assert len(chunk_of(data.ravel())) <= 1.01 * len(chunk_of(data))
+    assert len(chunk_of(data.ravel()[1:])) < 1.2 * len(chunk_of(data))
+
+
+def test_a_tone_is_not_taken_for_channels(chunk_of):
+    noise = np.random.default_rng(0).normal(0, 4, 100_000).cumsum()
+    data = (noise + 3000 * np.sin(np.arange(100_000) * np.pi / 10)).astype("i2")
+    row = int.from_bytes(chunk_of(data)[12:16], "little")
+    assert row == len(data)
 
 
 def test_the_frozen_file_has_every_step(root):

@@ -36,7 +36,7 @@ fn counts(rng: &mut Rng, len: usize, row: usize) -> Vec<i64> {
 fn numbers(rng: &mut Rng, len: usize, row: usize) -> (Element, Vec<u8>) {
     let ((element, width), big_endian) = (ELEMENTS[rng.usize(..6)], rng.u8(..4) == 0);
     let (grid, gain) =
-        ([1, 1, 12, 1000][rng.usize(..4)], [1.0, 0.01, rng.f64(), 1e-30][rng.usize(..4)]);
+        ([1, 1, 12, 16, 1000][rng.usize(..5)], [1.0, 0.01, rng.f64(), 1e-30][rng.usize(..4)]);
     let (offset, is_noise) = ([0.0, rng.f64()][rng.usize(..2)] * gain, rng.u8(..10) == 0);
     let mut data = Vec::with_capacity(len * width);
     for count in counts(rng, len, row) {
@@ -65,7 +65,8 @@ pub fn case(rng: &mut Rng, most: usize) -> (Vec<u8>, Layout) {
     let rows = rng.usize(1..=most / row);
     if rng.u8(..6) > 0 {
         let (element, data) = numbers(rng, rows * row, row);
-        return (data, Layout::new(element).with_row(row).with_frame(8 * row));
+        let shaped = Layout::new(element).with_row(row).with_frame(8 * row);
+        return (data, if rng.u8(..5) == 0 { Layout::new(element) } else { shaped });
     }
     let counts: Vec<_> = (0..rng.usize(1..6)).map(|_| [1, 1, row][rng.usize(..3)]).collect();
     let columns: Vec<_> = counts.iter().map(|&count| numbers(rng, rows * count, count)).collect();

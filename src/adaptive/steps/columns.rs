@@ -11,7 +11,7 @@ use crate::integer::Integer;
 use crate::kernels::Kernel;
 use crate::scratch::with_values;
 
-const FEWEST_ROWS: usize = 48;
+pub(super) const FEWEST_ROWS: usize = 48;
 
 pub(super) fn wins<T: Integer>(element: Element, row: usize, data: &[u8], kernel: Kernel) -> bool {
     let total = data.len() / size_of::<T>();

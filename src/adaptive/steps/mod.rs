@@ -9,6 +9,7 @@ mod dictionary;
 mod entropy;
 mod fields;
 mod gaps;
+mod interleaving;
 mod mix;
 mod multiples;
 mod nesting;
@@ -28,6 +29,16 @@ use probe::Probe;
 
 /// With fewer values, no step repays its own bytes.
 const FEWEST_VALUES: usize = 256;
+
+/// The layout, with a row for each moment if the chunk is one row of interleaved channels.
+pub(super) fn refine(layout: Layout, data: &[u8], kernel: Kernel) -> Result<Layout> {
+    let element = layout.element;
+    if !layout.record.is_empty() || layout.row < data.len() / element.bytes() {
+        return Ok(layout);
+    }
+    let channels = with_integer!(element.bytes(), interleaving::channels(element, data, kernel))?;
+    Ok(channels.map_or(layout, |channels| layout.with_row(channels)))
+}
 
 /// The stream length, and so the size of the bands, for a chunk's whole elements.
 pub(super) fn stream_length(layout: Layout, data: &[u8], kernel: Kernel) -> usize {
