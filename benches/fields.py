@@ -2,7 +2,7 @@
 
 import subprocess
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from deltarice import _native
 from signals import Array
 
 CHUNK_BYTES = 1 << 20
-TURNS = 15
+TURNS = 41
 
 FILTERS: dict[str, dict[str, Any]] = {
     "gzip": {"compression": "gzip", "compression_opts": 4, "shuffle": True},
@@ -102,57 +102,47 @@ def _seconds(actions: list[Callable[[], object]]) -> Array:
     return np.array(turns)
 
 
-def _speeds(ours: Coded, base: Coded, data: Array) -> tuple[int, list[str]]:
-    """pcodec's size, and the cells for speed."""
+def _pcodec(data: Array) -> tuple[list[Array], list[bytes]]:
     columns = [column for chunk in chunks_of(data) for column in _columns(chunk)]
-    packed = [
-        standalone.simple_compress(column, ChunkConfig(enable_8_bit=True)) for column in columns
-    ]
-    rooms = [np.ones_like(column) for column in columns]
+    config = ChunkConfig(enable_8_bit=True)
+    return columns, [standalone.simple_compress(column, config) for column in columns]
+
+
+def _sets(folder: str) -> Iterator[tuple[str, Array]]:
+    return ((path.stem, np.load(path)) for path in sorted(Path(folder).glob("*.npy")))
+
+
+def _speeds(base: Coded, data: Array) -> list[str]:
+    ours, (columns, packed) = Coded(data), _pcodec(data)
     actions: list[Callable[[], object]] = [
         partial(each.run, way) for each in (ours, base) for way in ("encode", "decode")
     ]
+    rooms = [np.ones_like(column) for column in columns]
     actions.append(lambda: list(map(standalone.simple_decompress_into, packed, rooms)))
     speeds = np.array([ours.bytes] * 2 + [base.bytes] * 2 + [ours.bytes]) / _seconds(actions) / 1e9
-    return sum(map(len, packed)), [
+    return [
         "{:.2f} / {:.2f}".format(*np.median(speeds[:, :2], axis=0)),
         "{:.2f} / {:.2f}".format(*np.median(speeds[:, :2] / speeds[:, 2:4], axis=0)),
         f"{np.median(speeds[:, 1] / speeds[:, 4]):.2f}",
     ]
 
 
-def rows(folders: list[str], waveforms: Array) -> list[list[str]]:
+def speed_rows(folder: str, waveforms: Array) -> list[list[str]]:
     """A row for each .npy file. Speeds are also given over those on the int16 `waveforms`."""
-    base, table, ratios = Coded(waveforms), [], []
-    for path in (path for folder in folders for path in sorted(Path(folder).glob("*.npy"))):
-        data = np.load(path)
-        ours = Coded(data)
-        pcodec, speeds = _speeds(ours, base, data)
+    base, head = Coded(waveforms), ["Set", "GB/s", "Over int16", "Decoding over pcodec"]
+    return [head, *([name, *_speeds(base, data)] for name, data in _sets(folder))]
+
+
+def size_rows(folder: str) -> list[list[str]]:
+    table, ratios = [], []
+    for name, data in _sets(folder):
         sizes = [_filtered(chunks_of(data), options) for options in FILTERS.values()]
-        sizes += [pcodec, _flac(data)]
-        size = sum(map(len, ours.stored))
+        sizes += [sum(map(len, _pcodec(data)[1])), _flac(data)]
+        size = sum(map(len, Coded(data).stored))
         ratios.append(size / min(filter(None, sizes)))
         cells = [f"{100 * each / data.nbytes:.1f}" if each else "" for each in (size, *sizes)]
-        table.append(
-            [
-                path.stem,
-                "records" if data.dtype.names else str(data.dtype),
-                *cells,
-                f"{ratios[-1]:.2f}",
-                *speeds,
-            ]
-        )
-    head = [
-        "Set",
-        "Type",
-        "adaptive",
-        *FILTERS,
-        "pcodec",
-        "FLAC",
-        "Over the best",
-        "GB/s",
-        "Over int16",
-        "Decoding over pcodec",
-    ]
+        kind = "records" if data.dtype.names else str(data.dtype)
+        table.append([name, kind, *cells, f"{ratios[-1]:.2f}"])
+    head = ["Set", "Type", "adaptive", *FILTERS, "pcodec", "FLAC", "Over the best"]
     mean = f"{np.exp(np.mean(np.log(ratios))):.2f}"
-    return [head, *table, ["geometric mean", *[""] * 7, mean, "", "", ""]]
+    return [head, *table, ["geometric mean", *[""] * 7, mean]]

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import b2h5py
 import h5py
@@ -17,6 +17,8 @@ import numpy as np
 
 import deltarice
 import signals
+
+Result = TypeVar("Result")
 
 BYTES = 256_000_000
 TURNS = 7
@@ -115,6 +117,19 @@ def _measure(
     }
 
 
+def in_new_process(
+    variables: dict[str, str], function: Callable[..., Result], *arguments: object
+) -> Result:
+    """The filter reads its environment only once."""
+    os.environ.update(variables)
+    try:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(function, *arguments).result()
+    finally:
+        for variable in variables:
+            del os.environ[variable]
+
+
 def measure(
     name: str,
     folder: str,
@@ -123,11 +138,4 @@ def measure(
     least_bytes: int = BYTES,
     variables: dict[str, str] | None = None,
 ) -> dict[str, Timings]:
-    """In a new process, because the filter reads its environment once."""
-    os.environ.update(variables or {})
-    try:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(_measure, name, folder, rows, filters, least_bytes).result()
-    finally:
-        for variable in variables or {}:
-            del os.environ[variable]
+    return in_new_process(variables or {}, _measure, name, folder, rows, filters, least_bytes)

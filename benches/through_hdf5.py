@@ -17,10 +17,11 @@ import chart
 import fields
 import signals
 import sizes
-from speed import BYTES, OTHERS, Timings, measure
+from speed import BYTES, OTHERS, Timings, in_new_process, measure
 
 ROOT = Path(__file__).resolve().parents[1]
 CPU_INFO = Path("/proc/cpuinfo").read_text()
+LESSER_KERNELS = ["avx2"] * ("avx512_vbmi2" in CPU_INFO)
 
 
 def table(title: str, rows: Sequence[Sequence[object]]) -> str:
@@ -59,7 +60,7 @@ def by_layout(name: str, folder: str) -> str:
     ]
     cases += [
         (f"{kernel} kernel", 160, "deltarice", {"DELTARICE_KERNEL": kernel})
-        for kernel in ["avx2"] * ("avx512_vbmi2" in CPU_INFO) + ["portable"]
+        for kernel in [*LESSER_KERNELS, "portable"]
     ]
     body = []
     for label, rows, filter, variables in cases:
@@ -83,6 +84,19 @@ def by_layout(name: str, folder: str) -> str:
     return table(f"Over no filter: {name}", [head, *body])
 
 
+def field_speeds(folder: str, waveforms: signals.Array) -> str:
+    """On one thread, as pcodec has. Otherwise only chunks of several bands would get more."""
+    one = {"DELTARICE_THREADS": "1"}
+    rows = in_new_process(one, fields.speed_rows, folder, waveforms)
+    for kernel in LESSER_KERNELS:
+        head, *body = in_new_process(
+            one | {"DELTARICE_KERNEL": kernel}, fields.speed_rows, folder, waveforms
+        )
+        more = [[f"{title}, {kernel}" for title in head], *body]
+        rows = [row + cells[2:] for row, cells in zip(rows, more, strict=True)]
+    return table("Other fields: encode / decode on one thread", rows)
+
+
 def sections(folder: str, others: str, picture: Path) -> Iterator[str]:
     name = signals.REAL[0] if folder else signals.STAND_IN
     cpu = dict(re.findall(r"^(model name|cpu family)\s*: (.*)", CPU_INFO, re.MULTILINE))
@@ -98,7 +112,8 @@ def sections(folder: str, others: str, picture: Path) -> Iterator[str]:
     yield all_filters(name, folder, 32, picture)
     yield table("Size of waveforms, each set as one chunk", sizes.rows(folder))
     if others:
-        yield table("Other fields: size in % of raw, and speed", fields.rows([others], waveforms))
+        yield table("Other fields: size in % of raw", fields.size_rows(others))
+        yield field_speeds(others, waveforms)
 
 
 def main() -> None:
