@@ -61,6 +61,9 @@ test-package: package .venv/test.done
 	scripts/apt-install hdf5-tools git
 	$(BIN)/pytest $(PARALLEL) tests/package
 
+# Once test-mpi has run, Debian's "hdf5" is the parallel build, which has no page buffer.
+SERIAL_HDF5 := $$(pkg-config --exists hdf5-serial && echo hdf5-serial || echo hdf5)
+
 # The package's tests again: on the oldest versions that it declares, and on the system's HDF5.
 OLDEST := .venv-oldest/bin
 OTHERS_READERS := install legend readers zarr
@@ -73,7 +76,7 @@ test-oldest: package .venv/test.done .venv/system-h5py.done .venv/oldest-extras.
 	EXPECTED_HDF5=1.14 $(OLDEST)/pytest $(PARALLEL) $(ALONE)
 	PYTHONPATH="$$PWD/.venv/oldest-extras" $(BIN)/pytest $(PARALLEL) \
 	    tests/package/test_legend.py tests/package/test_zarr.py -k "not parallel_workers"
-	EXPECTED_HDF5=$$(pkg-config --modversion hdf5) PYTHONPATH="$$PWD/.venv/system-h5py" \
+	EXPECTED_HDF5=$$(pkg-config --modversion $(SERIAL_HDF5)) PYTHONPATH="$$PWD/.venv/system-h5py" \
 	    $(BIN)/pytest $(PARALLEL) $(ALONE) --ignore=tests/package/test_folders.py
 
 wheels: .venv/platforms.done
@@ -160,8 +163,8 @@ $(BIN)/pip:
 # Unoptimised, which builds in a third of the time.
 .venv/system-h5py.done: | $(BIN)/pip
 	scripts/apt-install libhdf5-dev pkg-config python3-dev
-	CFLAGS="-O0 -g0" $(BIN)/pip install --quiet --no-deps --no-cache-dir --no-binary h5py --upgrade \
-	    --target .venv/system-h5py h5py
+	HDF5_PKGCONFIG_NAME=$(SERIAL_HDF5) CFLAGS="-O0 -g0" $(BIN)/pip install --quiet --no-deps \
+	    --no-cache-dir --no-binary h5py --upgrade --target .venv/system-h5py h5py
 	@touch $@
 
 # The last h5py whose wheels hold HDF5 1.14.
