@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import h5py
@@ -48,6 +48,11 @@ def stored_settings(dataset: h5py.Dataset) -> dict[str, Any]:
     return {"format": "classic", "m": m, "length": length, "taps": taps, **common}
 
 
+def chunk_grid(shape: Sequence[int], chunks: Shape) -> list[int]:
+    """How many chunks cover each axis."""
+    return [-(-length // chunk) for length, chunk in zip(shape, chunks, strict=True)]
+
+
 def origins(shape: Shape, block: Shape) -> Iterator[Shape]:
     """The corners of the blocks that cover `shape`."""
     return itertools.product(*map(range, [0] * len(shape), shape, block))
@@ -71,7 +76,7 @@ def read_in_parts(
 ) -> NDArray[Any]:
     """Reads a block with calls that each touch few enough chunks."""
     origin, shape = block
-    counts = [-(-size // chunk) for size, chunk in zip(shape, chunks or (), strict=False)]
+    counts = chunk_grid(shape, chunks) if chunks else []
     if math.prod(counts) <= MOST_CHUNKS:
         return read(block)
     axis = counts.index(max(counts))
@@ -86,8 +91,7 @@ def read_in_parts(
 
 
 def _grid_size(dataset: h5py.Dataset) -> int:
-    sizes = zip(dataset.shape, dataset.chunks, strict=True)
-    return math.prod(-(-size // chunk) for size, chunk in sizes)
+    return math.prod(chunk_grid(dataset.shape, dataset.chunks))
 
 
 def is_sparse(dataset: h5py.Dataset) -> bool:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .. import Adaptive, DeltaRice, _native, cost, tune
 from .._codec import raw_bytes
-from .._datasets import Block, Shape, clipped, origins, slices
+from .._datasets import Block, Shape, chunk_grid, clipped, origins, slices
 from .._filters import classic_fields
 from .._sampling import SAMPLE_BYTES, as_rows, spread
 from .._tuning import prepare
@@ -73,7 +73,7 @@ class Trial:
         budget = max(2, _DECOMPRESSED_BYTES // (math.prod(chunks) * self.element_bytes))
         lengths = list(box)
         while True:
-            touched = [-(-length // chunk) for length, chunk in zip(lengths, chunks, strict=True)]
+            touched = chunk_grid(lengths, chunks)
             if 2 * math.prod(touched) <= budget:
                 return tuple(lengths), min(count, budget // math.prod(touched))
             axis = touched.index(max(touched))
@@ -139,9 +139,7 @@ class Trial:
             filter.filter_options, self.samples.datatype, pieces[0].shape
         )
         coded = sum(len(_native.encode(options, raw_bytes(piece))) for piece in pieces)
-        whole = len(self.samples.corners) or math.prod(
-            -(-n // c) for n, c in zip(self.shape, chunks, strict=True)
-        )
+        whole = len(self.samples.corners) or math.prod(chunk_grid(self.shape, chunks))
         if self.whole is not None:
             return coded * whole / len(pieces)
         raw = written_bytes(self.samples, chunks)
@@ -190,8 +188,6 @@ def _padded(piece: Values, chunks: Shape) -> Values:
 
 def index_bytes(shape: Shape, chunks: Shape, count: int = 0) -> int:
     """About the size of the B-tree in which a file of HDF5 1.8 keeps the places of these chunks."""
-    count = count or math.prod(
-        -(-length // chunk) for length, chunk in zip(shape, chunks, strict=True)
-    )
+    count = count or math.prod(chunk_grid(shape, chunks))
     nodes = 1 if count <= 64 else 1 + -(-count // 56)
     return nodes * (536 + 65 * (16 + 8 * len(shape)))

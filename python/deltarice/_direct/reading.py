@@ -11,7 +11,7 @@ from h5py import h5f, h5fd, h5i
 from numpy.typing import NDArray
 
 from .. import _hdf5, _native, _system
-from .._datasets import Shape
+from .._datasets import Shape, chunk_grid
 from .._failure import HDF5_ERRORS
 from .selection import Pick, chunks_along
 from .storage import Storage
@@ -65,7 +65,7 @@ class Reader:
             self._bytes_fetched += math.prod(map(len, wanted)) * max(
                 self.storage.chunk_bytes, _LISTING_BYTES
             )
-            grid = self.storage.grid(shape)
+            grid = chunk_grid(shape, self.storage.chunks)
             if self._descriptor is not None and math.prod(grid) <= min(
                 _MOST_LISTED, self._bytes_fetched // _LISTING_BYTES
             ):

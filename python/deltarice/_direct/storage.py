@@ -56,9 +56,6 @@ class Storage:
         """If not, it is for HDF5 to store a refused chunk raw, or to fail."""
         return is_adaptive(self.options) or classic_fields(self.options)[2][:1] in ((1,), (-1,))
 
-    def grid(self, shape: Shape) -> list[int]:
-        return [-(-length // chunk) for length, chunk in zip(shape, self.chunks, strict=True)]
-
     def request(self, shape: Shape, picks: Sequence[Pick], array: NDArray[Any]) -> bytes:
         """`array` has an axis for each pick. The caller keeps both alive."""
         words = [*self._head, array.ctypes.data]
