@@ -75,12 +75,18 @@ impl<'a> Parameters<'a> {
         if self.last <= self.largest { Ok(self.last) } else { Err(Fault::Code) }
     }
 
+    /// The bit after the parameters read so far.
+    #[inline(always)]
+    pub(crate) fn bit(&self) -> u64 {
+        self.reader.bit
+    }
+
     /// The bit at which the residuals start, in a stream that was coded for `length` values.
     #[inline(always)]
     pub(crate) fn end(mut self, length: usize) -> Result<u64, Fault> {
         for _ in 0..padded(length.div_ceil(BLOCK)) {
             self.next()?;
         }
-        Ok(self.reader.bit)
+        Ok(self.bit())
     }
 }

@@ -50,7 +50,7 @@ impl<T: Integer> Job for DecodeStreams<'_, '_, T> {
             for block in &mut *parameters {
                 block[lane] = reader.next()?;
             }
-            starts[lane] = (first_bit(lane) + reader.end(0)?) as i64;
+            starts[lane] = (first_bit(lane) + reader.bit()) as i64;
         }
 
         let mut lanes = Lanes::new(simd, &group.words[..room.len() - SPARE_WORDS], room, starts);

@@ -23,7 +23,7 @@ use crate::rice::{Word, Writer};
 use pack::Packer;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Avx512(Avx2);
+pub(super) struct Avx512(());
 
 impl Avx512 {
     pub(super) fn detect() -> Option<Self> {
@@ -33,7 +33,7 @@ impl Avx512 {
             && is_x86_feature_detected!("avx512dq")
             && is_x86_feature_detected!("avx512vl")
             && is_x86_feature_detected!("avx512vbmi2");
-        Avx2::detect().filter(|_| found).map(Self)
+        (found && Avx2::detect().is_some()).then_some(Self(()))
     }
 }
 
