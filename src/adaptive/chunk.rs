@@ -6,13 +6,13 @@ use super::bytes::{Flaw, Sink};
 use super::header::{FRAME_BYTES, Header, STREAMS, padded_tail};
 use super::layout::Layout;
 use super::{MAX_BYTES, rice_body, steps};
-use crate::base::blank::Blank;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::floats::{Rounding, with_default_floats, with_rounding};
 use crate::base::memory::zeroed;
 use crate::base::output::{Output, encode_to_vec};
 use crate::base::pool::{self, Turn};
 use crate::base::scratch::with_scratch;
+use crate::base::write_only::WriteOnly;
 use crate::coding::integer::with_integer;
 use crate::kernels::Kernel;
 use crate::kernels::engine::Engine;
@@ -47,7 +47,7 @@ pub fn encode_into(data: &[u8], layout: Layout, chunk: &mut [u8], engine: Engine
 pub(crate) fn encode_to(
     data: &[u8],
     layout: Layout,
-    chunk: Blank<'_, u8>,
+    chunk: WriteOnly<'_, u8>,
     engine: Engine,
 ) -> Result<usize> {
     encoded_bound(data.len())?;
@@ -127,15 +127,15 @@ pub fn decode_into(chunk: &[u8], data: &mut [u8], engine: Engine) -> Result<usiz
     decode_to(chunk, data.into(), engine)
 }
 
-pub(crate) fn decode_to(chunk: &[u8], data: Blank<'_, u8>, engine: Engine) -> Result<usize> {
+pub(crate) fn decode_to(chunk: &[u8], data: WriteOnly<'_, u8>, engine: Engine) -> Result<usize> {
     let (header, framing) = Header::open(chunk, chunk.len())?;
-    let mut walker = framing.walk(chunk);
-    walker.clone().finish()?;
+    let mut cursor = framing.walk(chunk);
+    cursor.clone().finish()?;
     let mut output = Output::new(data);
     let whole = output.claim(framing.bytes)?;
     output.put(header.tail())?;
 
-    let bands = whole.chunks(framing.part_bytes).map(|data| (walker.next_part(), data));
+    let bands = whole.chunks(framing.part_bytes).map(|data| (cursor.next_part(), data));
     pool::for_each(engine.threads_for(2 * header.bytes), bands, |(band, data)| {
         band.and_then(|band| {
             decode_band(&header, band.part, &chunk[band.span], data, engine.kernel())
@@ -149,7 +149,7 @@ pub(crate) fn decode_band(
     header: &Header,
     index: usize,
     framed: &[u8],
-    data: Blank<'_, u8>,
+    data: WriteOnly<'_, u8>,
     kernel: Kernel,
 ) -> Result<()> {
     let (frame, body) = framed.split_at(FRAME_BYTES);

@@ -1,7 +1,5 @@
 //! What every layer stands on: errors, memory, threads and the operating system.
 
-#[allow(unsafe_code)]
-pub(crate) mod blank;
 pub(crate) mod error;
 #[allow(unsafe_code)]
 pub(crate) mod floats;
@@ -11,3 +9,5 @@ pub(crate) mod pool;
 pub(crate) mod scratch;
 #[allow(unsafe_code)]
 pub(crate) mod system;
+#[allow(unsafe_code)]
+pub(crate) mod write_only;

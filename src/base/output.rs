@@ -1,22 +1,22 @@
 //! An output buffer that is handed out front to back.
 
-use crate::base::blank::Blank;
 use crate::base::error::{Error, Result};
 use crate::base::memory::zeroed;
+use crate::base::write_only::WriteOnly;
 
 pub(crate) struct Output<'a> {
-    rest: Blank<'a, u8>,
+    rest: WriteOnly<'a, u8>,
     capacity: usize,
 }
 
 impl<'a> Output<'a> {
-    pub(crate) fn new(rest: Blank<'a, u8>) -> Self {
+    pub(crate) fn new(rest: WriteOnly<'a, u8>) -> Self {
         let capacity = rest.len();
         Self { rest, capacity }
     }
 
     /// The next `bytes` bytes, which a thread can fill while others claim theirs.
-    pub(crate) fn claim(&mut self, bytes: usize) -> Result<Blank<'a, u8>> {
+    pub(crate) fn claim(&mut self, bytes: usize) -> Result<WriteOnly<'a, u8>> {
         let place = self.rest.split_off(bytes);
         place.ok_or_else(|| Error::capacity(self.capacity))
     }

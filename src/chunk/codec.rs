@@ -2,12 +2,12 @@
 
 use std::ops::Range;
 
-use crate::base::blank::Blank;
 use crate::base::error::{Error, Result};
 use crate::base::memory::with_capacity;
 use crate::base::output::{Output, encode_to_vec};
 use crate::base::pool;
 use crate::base::scratch::with_scratch;
+use crate::base::write_only::WriteOnly;
 use crate::chunk::filter::Filter;
 use crate::chunk::fletcher::{self, Fletcher};
 use crate::chunk::index::Index;
@@ -111,7 +111,7 @@ impl Codec {
         &self,
         chunk: &[u8],
         offset: usize,
-        mut data: Blank<'_, u8>,
+        mut data: WriteOnly<'_, u8>,
         engine: Engine,
     ) -> Result<()> {
         let kernel = engine.kernel();
@@ -144,7 +144,7 @@ impl Codec {
             let placed: [_; MAX_LANES] =
                 std::array::from_fn(|lane| index.place((group.start + lane).min(group.end - 1)));
             let decode =
-                |out: Blank<'_, u8>| parts.decode(chunk, &placed[..group.len()], out, kernel);
+                |out: WriteOnly<'_, u8>| parts.decode(chunk, &placed[..group.len()], out, kernel);
             if out.len() == span.len() {
                 return decode(out);
             }
@@ -167,7 +167,7 @@ impl Codec {
     pub(crate) fn encode(
         &self,
         data: &[u8],
-        mut chunk: Blank<'_, u8>,
+        mut chunk: WriteOnly<'_, u8>,
         engine: Engine,
     ) -> Result<usize> {
         if !self.has_fletcher32 {
@@ -187,7 +187,7 @@ impl Codec {
     pub(crate) fn decode(
         &self,
         chunk: &[u8],
-        data: Blank<'_, u8>,
+        data: WriteOnly<'_, u8>,
         engine: Engine,
     ) -> Result<usize> {
         let (coded, checksum) = chunk.split_at(chunk.len().saturating_sub(self.checksum_bytes()));

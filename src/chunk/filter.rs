@@ -3,10 +3,10 @@
 use std::borrow::Cow;
 
 use crate::adaptive::{self, Layout};
-use crate::base::blank::Blank;
 use crate::base::error::{Error, Result};
 use crate::base::memory::zeroed;
 use crate::base::output::Output;
+use crate::base::write_only::WriteOnly;
 use crate::classic;
 use crate::kernels::engine::Engine;
 
@@ -46,7 +46,7 @@ impl Filter {
     pub(crate) fn encode(
         &self,
         data: &[u8],
-        chunk: Blank<'_, u8>,
+        chunk: WriteOnly<'_, u8>,
         engine: Engine,
     ) -> Result<usize> {
         match self {
@@ -67,7 +67,7 @@ impl Filter {
     pub(crate) fn decode(
         &self,
         chunk: &[u8],
-        data: Blank<'_, u8>,
+        data: WriteOnly<'_, u8>,
         engine: Engine,
     ) -> Result<usize> {
         let Self::Classic(options) = self else {
@@ -108,8 +108,8 @@ fn samples_of(data: &[u8]) -> Result<Cow<'_, [i16]>> {
 
 /// Lets `decode` fill `data` with little-endian samples, through a copy only if it is not aligned.
 pub(crate) fn as_samples(
-    mut data: Blank<'_, u8>,
-    decode: impl FnOnce(Blank<'_, i16>) -> Result<()>,
+    mut data: WriteOnly<'_, u8>,
+    decode: impl FnOnce(WriteOnly<'_, i16>) -> Result<()>,
 ) -> Result<()> {
     if let Some(samples) = data.cast().filter(|_| cfg!(target_endian = "little")) {
         return decode(samples);

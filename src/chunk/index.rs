@@ -2,12 +2,12 @@
 
 use super::codec::Codec;
 use super::parts::Parts;
+use super::reader::ChunkReader;
 use super::source::Source;
-use super::walk::Walk;
 use crate::base::error::{Error, Result};
 use crate::base::memory::with_capacity;
 use crate::base::scratch::Scratch;
-use crate::coding::framing::{COUNT_BYTES, Placed};
+use crate::coding::framing::{COUNT_BYTES, PartSpan};
 use crate::kernels::Kernel;
 
 /// Bytes after the last part that let a kernel's loads stay on the fast path.
@@ -42,7 +42,8 @@ impl Index {
 
     /// Walks and checks the whole of a chunk that is in memory.
     pub(crate) fn of(codec: &Codec, chunk: &[u8], kernel: Kernel) -> Result<Self> {
-        let (mut walk, mut placed) = (Walk::new(codec, Source::Memory(chunk), kernel)?, Vec::new());
+        let (mut walk, mut placed) =
+            (ChunkReader::new(codec, Source::Memory(chunk), kernel)?, Vec::new());
         walk.remember(false)?;
         while !walk.is_at_end() {
             walk.next_piece(256, &mut Scratch::default(), &mut placed)?;
@@ -58,8 +59,8 @@ impl Index {
     }
 
     /// Where a part lies in the chunk.
-    pub(crate) fn place(&self, part: usize) -> Placed {
-        Placed { part, span: self.offsets[part]..self.offsets[part + 1] }
+    pub(crate) fn place(&self, part: usize) -> PartSpan {
+        PartSpan { part, span: self.offsets[part]..self.offsets[part + 1] }
     }
 
     /// Reads some parts end to end into `buffer`, with one read for each run of neighbours.
@@ -68,7 +69,7 @@ impl Index {
     pub(crate) fn gather(
         &self,
         source: Source<'_>,
-        placed: &mut [Placed],
+        placed: &mut [PartSpan],
         buffer: &mut Scratch,
     ) -> Result<()> {
         buffer.grow(placed.iter().map(|placed| placed.span.len()).sum::<usize>() + SLACK, 0)?;
@@ -86,7 +87,11 @@ impl Index {
         Ok(())
     }
 
-    fn check_unchanged(&self, &Placed { part, ref span }: &Placed, framed: &[u8]) -> Result<()> {
+    fn check_unchanged(
+        &self,
+        &PartSpan { part, ref span }: &PartSpan,
+        framed: &[u8],
+    ) -> Result<()> {
         let framing = &self.parts.framing;
         let has_digest = |digests: &Vec<u32>| digests[part] == crc32fast::hash(framed);
         if framing.stored_size(part, span.start, framed) == Ok(framed.len())

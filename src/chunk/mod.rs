@@ -5,6 +5,6 @@ pub(crate) mod filter;
 pub(crate) mod fletcher;
 pub(crate) mod index;
 pub(crate) mod parts;
+pub(crate) mod reader;
 pub(crate) mod source;
 pub(crate) mod stored;
-pub(crate) mod walk;

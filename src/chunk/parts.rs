@@ -2,10 +2,10 @@
 
 use super::filter::{Filter, as_samples};
 use crate::adaptive::{self, Header};
-use crate::base::blank::Blank;
 use crate::base::error::Result;
+use crate::base::write_only::WriteOnly;
 use crate::classic::{self, Options};
-use crate::coding::framing::{Framing, Placed};
+use crate::coding::framing::{Framing, PartSpan};
 use crate::kernels::Kernel;
 
 #[derive(Clone)]
@@ -60,13 +60,13 @@ impl Parts {
     pub(crate) fn decode(
         &self,
         stored: &[u8],
-        group: &[Placed],
-        out: Blank<'_, u8>,
+        group: &[PartSpan],
+        out: WriteOnly<'_, u8>,
         kernel: Kernel,
     ) -> Result<()> {
         match &self.format {
             Format::Adaptive(header) => {
-                let Placed { part, span } = group[0].clone();
+                let PartSpan { part, span } = group[0].clone();
                 adaptive::decode_band(header, part, &stored[span], out, kernel)
             }
             Format::Classic(options) => as_samples(out, |samples| {

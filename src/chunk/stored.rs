@@ -158,7 +158,7 @@ pub(crate) fn allowed_sizes(stored: &[u32]) -> Option<RangeInclusive<usize>> {
 }
 
 /// The name of an earlier filter after which this one no longer sees samples.
-pub(crate) fn spoiler(earlier: &[i32], shape: &ChunkShape) -> Option<&'static str> {
+pub(crate) fn obscuring_filter(earlier: &[i32], shape: &ChunkShape) -> Option<&'static str> {
     earlier.iter().find_map(|&number| match number {
         SHUFFLE if shape.datatype.bytes > 1 => Some("shuffle"),
         NBIT => Some("n-bit"),

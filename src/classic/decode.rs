@@ -2,11 +2,11 @@
 
 use super::Options;
 use super::framing::{framing, sample_count};
-use crate::base::blank::Blank;
 use crate::base::error::{Error, Result};
 use crate::base::memory::zeroed;
 use crate::base::pool;
-use crate::coding::framing::Placed;
+use crate::base::write_only::WriteOnly;
+use crate::coding::framing::PartSpan;
 use crate::kernels::engine::Engine;
 use crate::kernels::{Group, Kernel, MAX_LANES};
 
@@ -40,7 +40,7 @@ pub fn decode_into(
 pub(crate) fn decode_to(
     chunk: &[u8],
     options: &Options,
-    mut room: Blank<'_, i16>,
+    mut room: WriteOnly<'_, i16>,
     engine: Engine,
 ) -> Result<usize> {
     let framing = framing(chunk, chunk.len(), options)?;
@@ -52,38 +52,38 @@ pub(crate) fn decode_to(
     let per_group = kernel.group_size(total / length, length, threads);
     let per_batch = per_group * BATCH_SAMPLES.div_ceil(per_group.saturating_mul(length));
 
-    let mut walker = framing.walk(chunk);
+    let mut cursor = framing.walk(chunk);
     let batches = samples
         .chunks(per_batch.saturating_mul(length))
-        .map(|samples| Ok((walker.split_off(samples.len().div_ceil(length))?, samples)));
+        .map(|samples| Ok((cursor.split_off(samples.len().div_ceil(length))?, samples)));
     pool::for_each(threads, batches, |batch: Result<_>| {
-        let (mut walker, samples) = batch?;
-        let mut group: [Placed; MAX_LANES] = Default::default();
+        let (mut cursor, samples) = batch?;
+        let mut group: [PartSpan; MAX_LANES] = Default::default();
         for samples in samples.chunks(per_group.saturating_mul(length)) {
             let group = &mut group[..samples.len().div_ceil(length)];
             for placed in &mut *group {
-                *placed = walker.next_part()?;
+                *placed = cursor.next_part()?;
             }
             decode_segments(chunk, group, length, options, samples, kernel)?;
         }
         Ok(())
     })?;
-    walker.finish().map(|()| total)
+    cursor.finish().map(|()| total)
 }
 
 /// Decodes a group of segments, which lie in `stored` in rising order, end to end into `samples`.
 pub(crate) fn decode_segments(
     stored: &[u8],
-    group: &[Placed],
+    group: &[PartSpan],
     length: usize,
     options: &Options,
-    samples: Blank<'_, i16>,
+    samples: WriteOnly<'_, i16>,
     kernel: Kernel,
 ) -> Result<()> {
     // Lanes count bits in 32, so their words start at the group's first.
     let origin = group[0].span.start;
     let mut lanes = Group::new(stored[origin..].as_chunks().0);
-    for Placed { span, .. } in group {
+    for PartSpan { span, .. } in group {
         lanes.push((span.start - origin) / 4 + 1..(span.end - origin) / 4);
     }
     kernel

@@ -6,11 +6,11 @@
 use std::ops::Range;
 
 use super::{MAX_SAMPLES, Options};
-use crate::base::blank::Blank;
 use crate::base::error::{Error, Result};
 use crate::base::output::{Output, encode_to_vec};
 use crate::base::pool::{self, Turn};
 use crate::base::scratch::with_scratch;
+use crate::base::write_only::WriteOnly;
 use crate::coding::rice::{ESCAPE_BITS, Word, Writer};
 use crate::kernels::engine::Engine;
 
@@ -53,7 +53,7 @@ pub fn encode_into(
 pub(crate) fn encode_to(
     samples: &[i16],
     options: &Options,
-    chunk: Blank<'_, u8>,
+    chunk: WriteOnly<'_, u8>,
     engine: Engine,
 ) -> Result<usize> {
     let total = samples.len();
@@ -74,7 +74,7 @@ pub(crate) fn encode_to(
             let starts = (0..segment.len()).step_by(BATCH_SAMPLES);
             starts.map(move |start| (segment, start..segment.len().min(start + BATCH_SAMPLES)))
         });
-        let joiner = Joiner { output, count_slot: Blank::default(), bits: 0, carry: 0 };
+        let joiner = Joiner { output, count_slot: WriteOnly::default(), bits: 0, carry: 0 };
         let work = |(segment, part), turn: Turn<'_, _>| coder.part(segment, part, turn);
         let joiner = pool::for_each_in_turn(threads, parts, joiner, work)?;
         Ok(joiner.output.written())
@@ -142,7 +142,7 @@ fn straddle(before: Word, after: Word, shift: u32) -> u32 {
 /// The state of a segment that is arriving in parts.
 struct Joiner<'a> {
     output: Output<'a>,
-    count_slot: Blank<'a, u8>,
+    count_slot: WriteOnly<'a, u8>,
     bits: u64,
     /// The bits that have not yet filled a word.
     carry: u32,
@@ -156,7 +156,7 @@ impl<'a> Joiner<'a> {
         bits: usize,
         first: bool,
         last: bool,
-    ) -> Result<(Blank<'a, u8>, u32, u32)> {
+    ) -> Result<(WriteOnly<'a, u8>, u32, u32)> {
         if first {
             (self.count_slot, self.bits, self.carry) = (self.output.claim(4)?, 0, 0);
         }

@@ -27,7 +27,7 @@ pub(crate) struct Framing {
 
 /// A part's number, and where it lies, with its frame, in some stored bytes.
 #[derive(Clone, Default)]
-pub(crate) struct Placed {
+pub(crate) struct PartSpan {
     pub(crate) part: usize,
     pub(crate) span: Range<usize>,
 }
@@ -69,28 +69,28 @@ impl Framing {
     }
 
     /// Starts a walk over the parts of a chunk that is in memory.
-    pub(crate) fn walk(self, chunk: &[u8]) -> Walker<'_> {
-        Walker { framing: self, chunk, part: 0, at: self.start }
+    pub(crate) fn walk(self, chunk: &[u8]) -> PartCursor<'_> {
+        PartCursor { framing: self, chunk, part: 0, at: self.start }
     }
 }
 
 /// A place between two parts of a chunk.
 #[derive(Clone)]
-pub(crate) struct Walker<'a> {
+pub(crate) struct PartCursor<'a> {
     framing: Framing,
     chunk: &'a [u8],
     part: usize,
     at: usize,
 }
 
-impl Walker<'_> {
+impl PartCursor<'_> {
     /// Passes the next part, and returns its place in the chunk.
     #[inline]
-    pub(crate) fn next_part(&mut self) -> Result<Placed> {
+    pub(crate) fn next_part(&mut self) -> Result<PartSpan> {
         let (part, start) = (self.part, self.at);
         self.at += self.framing.stored_size(part, start, &self.chunk[start..])?;
         self.part += 1;
-        Ok(Placed { part, span: start..self.at })
+        Ok(PartSpan { part, span: start..self.at })
     }
 
     /// Passes `count` parts, and returns a walker that starts at the first of them.

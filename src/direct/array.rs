@@ -2,19 +2,19 @@
 
 use std::ops::Range;
 
-use super::pick::Pick;
-use crate::base::blank::Blank;
+use super::axis_selection::AxisSelection;
+use crate::base::write_only::WriteOnly;
 
 /// The array of a read, which all threads write to.
 pub(crate) trait Destination: Sync {
     /// Lends `write` some bytes of it. A read asks for each byte once.
-    fn with(&self, span: Range<usize>, write: &mut dyn FnMut(Blank<'_, u8>));
+    fn with(&self, span: Range<usize>, write: &mut dyn FnMut(WriteOnly<'_, u8>));
 }
 
 /// Maps packed bytes to bytes of the array, as if its elements had the dataset's size.
 pub(crate) struct ArrayLayout {
     /// The axes down to the last that is not selected whole, innermost first, with their strides.
-    axes: Vec<(Pick, usize)>,
+    axes: Vec<(AxisSelection, usize)>,
     /// Where the array starts, if the packed bytes lie in it end to end.
     dense_from: Option<usize>,
     /// The packed size, and the bytes of the array up to the end of its last selected element.
@@ -29,16 +29,20 @@ impl ArrayLayout {
     }
 
     /// For picks from an array in C order. `None` if they do not lie within its `shape`.
-    pub(crate) fn new(shape: &[usize], picks: Vec<Pick>, element_bytes: usize) -> Option<Self> {
+    pub(crate) fn new(
+        shape: &[usize],
+        per_axis: Vec<AxisSelection>,
+        element_bytes: usize,
+    ) -> Option<Self> {
         let (mut layout, mut stride, mut first) = (Self::dense(element_bytes), element_bytes, 0);
-        for (pick, &length) in picks.into_iter().zip(shape).rev() {
-            let hull = Some(pick.hull()).filter(|hull| hull.end <= length)?;
+        for (selected, &length) in per_axis.into_iter().zip(shape).rev() {
+            let bounds = Some(selected.bounds()).filter(|bounds| bounds.end <= length)?;
             let outer = stride.checked_mul(length)?;
-            first += hull.start * stride;
-            layout.extent += (hull.end - 1) * stride;
-            layout.bytes *= pick.len();
-            if !layout.axes.is_empty() || pick.len() < length {
-                layout.axes.push((pick, stride));
+            first += bounds.start * stride;
+            layout.extent += (bounds.end - 1) * stride;
+            layout.bytes *= selected.len();
+            if !layout.axes.is_empty() || selected.len() < length {
+                layout.axes.push((selected, stride));
             }
             stride = outer;
         }
@@ -55,11 +59,11 @@ impl ArrayLayout {
         let unit = self.axes[0].1;
         let (mut outer, within) = (packed.start / unit, packed.start % unit);
         let (mut start, mut len) = (within, None);
-        for (pick, stride) in &self.axes {
-            let run = pick.run_from(outer % pick.len());
+        for (selected, stride) in &self.axes {
+            let run = selected.run_from(outer % selected.len());
             start += run.start * stride;
             len.get_or_insert(run.len() * unit - within);
-            outer /= pick.len();
+            outer /= selected.len();
         }
         start..start + packed.len().min(len.unwrap_or(0))
     }

@@ -2,7 +2,7 @@
 //!
 //! Only exact conversions are here, so the values are HDF5's under any floating-point state.
 
-use crate::base::blank::Blank;
+use crate::base::write_only::WriteOnly;
 use crate::kernels::Kernel;
 
 /// A type that holds every value of the source. All but the first are in this CPU's byte order.
@@ -33,7 +33,7 @@ impl Conversion {
         }
     }
 
-    fn apply(self, from: &[u8], to: Blank<'_, u8>, kernel: Kernel) {
+    fn apply(self, from: &[u8], to: WriteOnly<'_, u8>, kernel: Kernel) {
         kernel.vectorise(
             #[inline(always)]
             || match self.target {
@@ -59,7 +59,11 @@ impl Conversion {
 }
 
 #[inline(always)]
-fn each<const N: usize>(from: &[u8], mut to: Blank<'_, u8>, convert: impl Fn([u8; 2]) -> [u8; N]) {
+fn each<const N: usize>(
+    from: &[u8],
+    mut to: WriteOnly<'_, u8>,
+    convert: impl Fn([u8; 2]) -> [u8; N],
+) {
     let mut to = to.cast::<[u8; N]>().expect("the array holds whole elements");
     to.write_each(from.as_chunks().0.iter().map(|&bytes| convert(bytes)));
 }
@@ -69,7 +73,7 @@ fn each<const N: usize>(from: &[u8], mut to: Blank<'_, u8>, convert: impl Fn([u8
 pub(super) fn copy_run(
     conversion: Option<Conversion>,
     from: &[u8],
-    mut to: Blank<'_, u8>,
+    mut to: WriteOnly<'_, u8>,
     kernel: Kernel,
 ) {
     // Fixed sizes where a run is one number, since a call to `memcpy` would cost more.

@@ -25,7 +25,7 @@ pub(crate) struct Storage {
     /// The bytes and the slots of HDF5's cache of decoded chunks.
     pub(crate) cache: (usize, usize),
     /// If the file cannot change: a number that will never stand for another dataset.
-    pub(crate) frozen_as: Option<u64>,
+    pub(crate) cache_id: Option<u64>,
     /// The decoded bytes of the chunks that have been looked up one at a time.
     pub(crate) bytes_looked_up: AtomicUsize,
 }
@@ -44,7 +44,7 @@ impl Storage {
 
 /// Where a chunk is stored in the file.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Place {
+pub(crate) struct FileExtent {
     pub(crate) start: u64,
     pub(crate) len: usize,
 }
@@ -57,13 +57,13 @@ pub(crate) trait Dataset {
     fn file(&self) -> Option<&File>;
 
     /// Gives `visit` every chunk that passed all the filters, until that returns false.
-    fn list(&self, visit: &mut dyn FnMut(&[usize], Place) -> bool) -> Result<()>;
+    fn list(&self, visit: &mut dyn FnMut(&[usize], FileExtent) -> bool) -> Result<()>;
 
     /// Whether this HDF5 has [`Dataset::locate`].
     fn can_locate(&self) -> bool;
 
     /// Finds one chunk. HDF5 walks its whole index for this.
-    fn locate(&self, corner: &[usize]) -> Result<Place>;
+    fn locate(&self, corner: &[usize]) -> Result<FileExtent>;
 
     fn stored_size(&self, corner: &[usize]) -> Result<usize>;
 

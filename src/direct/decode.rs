@@ -6,9 +6,9 @@ use std::sync::Mutex;
 
 use super::Transfer;
 use super::array::Destination;
+use super::chunk_selection::ChunkSelection;
 use super::convert::{Conversion, copy_run};
-use super::locate::Found;
-use super::share::Share;
+use super::locate::LocatedChunk;
 use crate::base::error::{Error, Result};
 use crate::base::memory::reserve;
 use crate::base::pool::lock;
@@ -16,9 +16,9 @@ use crate::base::scratch::Scratch;
 use crate::chunk::codec::expect_size;
 use crate::chunk::index::Index;
 use crate::chunk::parts::Parts;
+use crate::chunk::reader::ChunkReader;
 use crate::chunk::source::Source;
-use crate::chunk::walk::Walk;
-use crate::coding::framing::Placed;
+use crate::coding::framing::PartSpan;
 
 /// A thread takes parts that decode to about this much at a time, so that they stay in its cache.
 const PIECE_BYTES: usize = 512 << 10;
@@ -38,29 +38,29 @@ pub(super) struct Decoder<'a> {
 
 /// What no thread has taken yet of a chunk.
 #[expect(clippy::large_enum_variant, reason = "a box would cost an allocation for each chunk")]
-enum Rest<'a> {
+enum Remaining<'a> {
     /// On a first visit, all of the chunk is read and checked.
-    Unread(Walk<'a>),
+    Unread(ChunkReader<'a>),
     /// On a later one, only the wanted parts among these are.
     Indexed(&'a Index, Range<usize>),
     Nothing,
 }
 
 /// A chunk whose head has been read. Several threads can work on it.
-pub(super) struct Opened<'a> {
-    chunk: &'a Found,
+pub(super) struct OpenChunk<'a> {
+    chunk: &'a LocatedChunk,
     source: Source<'a>,
-    share: Share<'a>,
+    selected: ChunkSelection<'a>,
     parts: Parts,
     /// How many parts are decoded side by side, and how many a thread takes at a time.
     group: usize,
     piece: usize,
-    rest: Mutex<Rest<'a>>,
+    rest: Mutex<Remaining<'a>>,
 }
 
 impl<'a> Decoder<'a> {
     /// Decodes a chunk on this thread alone. `fetched` holds its bytes, if HDF5 fetched them.
-    pub(super) fn alone(&self, chunk: &Found, fetched: &[u8]) -> Result<()> {
+    pub(super) fn alone(&self, chunk: &LocatedChunk, fetched: &[u8]) -> Result<()> {
         let source = chunk.source(self.file, fetched);
         if matches!(source, Source::File { len: ..=ONE_READ_BYTES, .. }) && chunk.index().is_none()
         {
@@ -74,44 +74,44 @@ impl<'a> Decoder<'a> {
     /// Readies a chunk for about `sharing` threads.
     pub(super) fn open<'c>(
         &self,
-        chunk: &'c Found,
+        chunk: &'c LocatedChunk,
         source: Source<'c>,
         sharing: usize,
-    ) -> Result<Opened<'c>>
+    ) -> Result<OpenChunk<'c>>
     where
         'a: 'c,
     {
         let Transfer { storage, selection, engine, .. } = *self.transfer;
-        let share = selection.share(chunk.number);
-        let start_walk = || {
-            let mut walk = Walk::new(&storage.codec, source, engine.kernel())?;
-            expect_size(walk.parts.decoded_bytes(), storage.chunk_bytes())?;
-            let is_worth_an_index = share.bytes < storage.chunk_bytes()
-                && (2..=MOST_INDEXED_PARTS).contains(&walk.parts.framing.parts());
+        let selected = selection.in_chunk(chunk.number);
+        let start_reading = || {
+            let mut reader = ChunkReader::new(&storage.codec, source, engine.kernel())?;
+            expect_size(reader.parts.decoded_bytes(), storage.chunk_bytes())?;
+            let is_worth_an_index = selected.bytes < storage.chunk_bytes()
+                && (2..=MOST_INDEXED_PARTS).contains(&reader.parts.framing.parts());
             if is_worth_an_index && chunk.can_keep_index(storage) {
-                walk.remember(true)?;
+                reader.remember(true)?;
             }
-            Ok((walk.parts.clone(), Rest::Unread(walk)))
+            Ok((reader.parts.clone(), Remaining::Unread(reader)))
         };
         let (parts, rest) = match chunk.index() {
             Some(index) => (
                 index.parts.clone(),
-                Rest::Indexed(index, index.parts.framing.holding(share.hull.clone())),
+                Remaining::Indexed(index, index.parts.framing.holding(selected.bounds.clone())),
             ),
-            None => start_walk().map_err(|error: Error| error.within(&share.corner))?,
+            None => start_reading().map_err(|error: Error| error.within(&selected.corner))?,
         };
-        self.scatter(&share, parts.framing.bytes, parts.tail());
+        self.scatter(&selected, parts.framing.bytes, parts.tail());
 
-        let wanted = parts.framing.holding(share.hull.clone()).len();
+        let wanted = parts.framing.holding(selected.bounds.clone()).len();
         let group = parts.group_size(wanted, sharing, engine.kernel());
         let bytes = PIECE_BYTES.min(storage.chunk_bytes() / sharing);
         let piece =
             group * (bytes / (group * parts.framing.part_bytes)).clamp(1, PIECE_PARTS / group);
-        Ok(Opened { chunk, source, share, parts, group, piece, rest: Mutex::new(rest) })
+        Ok(OpenChunk { chunk, source, selected, parts, group, piece, rest: Mutex::new(rest) })
     }
 
     /// Decodes pieces of a chunk until no thread has any left to take.
-    pub(super) fn drain(&self, chunk: &Opened<'_>) -> Result<()> {
+    pub(super) fn drain(&self, chunk: &OpenChunk<'_>) -> Result<()> {
         let (mut buffer, mut wanted) = (Scratch::default(), Vec::new());
         let mut decode_all = || {
             while let Some(stored) = self.take_piece(chunk, &mut buffer, &mut wanted)? {
@@ -121,33 +121,33 @@ impl<'a> Decoder<'a> {
             }
             Ok(())
         };
-        decode_all().map_err(|error: Error| error.within(&chunk.share.corner))
+        decode_all().map_err(|error: Error| error.within(&chunk.selected.corner))
     }
 
     /// Reads the next piece, and lists in `wanted` those of its parts that hold some of the selection.
     fn take_piece<'b, 'c: 'b>(
         &self,
-        chunk: &Opened<'c>,
+        chunk: &OpenChunk<'c>,
         buffer: &'b mut Scratch,
-        wanted: &mut Vec<Placed>,
+        wanted: &mut Vec<PartSpan>,
     ) -> Result<Option<&'b [u8]>> {
-        let is_wanted = |part| chunk.share.touches(chunk.parts.framing.decoded_span(part));
+        let is_wanted = |part| chunk.selected.touches(chunk.parts.framing.decoded_span(part));
         let mut rest = lock(&chunk.rest);
         match &mut *rest {
-            Rest::Nothing => Ok(None),
-            Rest::Unread(walk) => {
-                let stored = walk.next_piece(chunk.piece, buffer, wanted)?;
-                if walk.is_at_end() {
-                    if let Some(index) = walk.finish()? {
+            Remaining::Nothing => Ok(None),
+            Remaining::Unread(reader) => {
+                let stored = reader.next_piece(chunk.piece, buffer, wanted)?;
+                if reader.is_at_end() {
+                    if let Some(index) = reader.finish()? {
                         chunk.chunk.keep_index(self.transfer.storage, index);
                     }
-                    *rest = Rest::Nothing;
+                    *rest = Remaining::Nothing;
                 }
                 drop(rest);
-                wanted.retain(|placed| is_wanted(placed.part));
+                wanted.retain(|entry| is_wanted(entry.part));
                 Ok(Some(stored))
             }
-            &mut Rest::Indexed(index, ref mut parts) => {
+            &mut Remaining::Indexed(index, ref mut parts) => {
                 wanted.clear();
                 reserve(wanted, chunk.piece.min(parts.len()))?;
                 wanted.extend(
@@ -166,12 +166,12 @@ impl<'a> Decoder<'a> {
         }
     }
 
-    fn decode(&self, chunk: &Opened<'_>, stored: &[u8], group: &[Placed]) -> Result<()> {
+    fn decode(&self, chunk: &OpenChunk<'_>, stored: &[u8], group: &[PartSpan]) -> Result<()> {
         let Transfer { layout, conversion, engine, .. } = *self.transfer;
         let (framing, kernel) = (&chunk.parts.framing, engine.kernel());
-        let spans = || group.iter().map(|placed| framing.decoded_span(placed.part));
+        let spans = || group.iter().map(|entry| framing.decoded_span(entry.part));
         if conversion.is_none()
-            && let Some(packed) = chunk.share.as_one_run(spans())
+            && let Some(packed) = chunk.selected.as_one_run(spans())
             && let run = layout.first_run(packed.clone())
             && run.len() == packed.len()
         {
@@ -183,19 +183,19 @@ impl<'a> Decoder<'a> {
         let mut decoded = Scratch::new(spans().map(|span| span.len()).sum())?;
         chunk.parts.decode(stored, group, (&mut decoded[..]).into(), kernel)?;
         for (span, bytes) in spans().zip(decoded.chunks(framing.part_bytes)) {
-            self.scatter(&chunk.share, span.start, bytes);
+            self.scatter(&chunk.selected, span.start, bytes);
         }
         Ok(())
     }
 
     /// Copies what is selected of `bytes`, which the chunk holds from `start` on, to the array.
-    fn scatter(&self, share: &Share<'_>, start: usize, bytes: &[u8]) {
+    fn scatter(&self, selected: &ChunkSelection<'_>, start: usize, bytes: &[u8]) {
         let Transfer { layout, conversion, engine, .. } = *self.transfer;
         let growth = Conversion::growth(conversion);
         if bytes.is_empty() {
             return;
         }
-        share.for_each_run(start..start + bytes.len(), |run| {
+        selected.for_each_run(start..start + bytes.len(), |run| {
             layout.for_each_run(run.packed..run.packed + run.len, |done, span| {
                 let from = &bytes[run.in_chunk - start + done..][..span.len()];
                 let span = span.start * growth..span.end * growth;

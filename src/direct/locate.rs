@@ -9,8 +9,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::dataset::{Dataset, Place, Storage, left_to_hdf5};
-use super::kept::Kept;
+use super::cache::Cache;
+use super::dataset::{Dataset, FileExtent, Storage, left_to_hdf5};
 use super::selection::Selection;
 use crate::base::error::Result;
 use crate::base::memory::{reserve, with_capacity};
@@ -29,47 +29,46 @@ const MOST_LISTED: usize = 1 << 20;
 
 /// For the whole process, from files that cannot change: the place of every chunk of a dataset, by
 /// number, and the parts of chunks that were read in part. An empty listing says that none can be had.
-static LISTINGS: Kept<Vec<Place>> = Kept::new(32 << 20);
-static INDEXES: Kept<(Place, Index)> = Kept::new(32 << 20);
+static LISTINGS: Cache<Vec<FileExtent>> = Cache::new(32 << 20);
+static INDEXES: Cache<(FileExtent, Index)> = Cache::new(32 << 20);
 
-enum Whereabouts {
+enum ChunkLocation {
     /// In the buffer that it was fetched into.
     Fetched(Range<usize>),
-    InFile(Place),
-    Indexed(Arc<(Place, Index)>),
+    InFile(FileExtent),
+    Indexed(Arc<(FileExtent, Index)>),
 }
 
 /// A chunk that has been found.
-pub(super) struct Found {
+pub(super) struct LocatedChunk {
     pub(super) number: usize,
-    whereabouts: Whereabouts,
+    location: ChunkLocation,
 }
 
-impl Found {
+impl LocatedChunk {
     pub(super) fn source<'a>(&self, file: Option<&'a File>, fetched: &'a [u8]) -> Source<'a> {
-        let Place { start, len } = match &self.whereabouts {
-            Whereabouts::Fetched(span) => return Source::Memory(&fetched[span.clone()]),
-            Whereabouts::InFile(place) => *place,
-            Whereabouts::Indexed(kept) => kept.0,
+        let FileExtent { start, len } = match &self.location {
+            ChunkLocation::Fetched(span) => return Source::Memory(&fetched[span.clone()]),
+            ChunkLocation::InFile(place) => *place,
+            ChunkLocation::Indexed(cached) => cached.0,
         };
         Source::File { file: file.expect("only a file has places"), start, len }
     }
 
     /// The index that an earlier visit made.
     pub(super) fn index(&self) -> Option<&Index> {
-        if let Whereabouts::Indexed(kept) = &self.whereabouts { Some(&kept.1) } else { None }
+        if let ChunkLocation::Indexed(cached) = &self.location { Some(&cached.1) } else { None }
     }
 
     /// Whether a later visit could use an index of it.
     pub(super) fn can_keep_index(&self, storage: &Storage) -> bool {
-        storage.frozen_as.is_some() && matches!(self.whereabouts, Whereabouts::InFile(_))
+        storage.cache_id.is_some() && matches!(self.location, ChunkLocation::InFile(_))
     }
 
     pub(super) fn keep_index(&self, storage: &Storage, index: Index) {
-        if let (Some(dataset), &Whereabouts::InFile(place)) = (storage.frozen_as, &self.whereabouts)
-        {
+        if let (Some(dataset), &ChunkLocation::InFile(place)) = (storage.cache_id, &self.location) {
             let bytes = index.footprint();
-            INDEXES.keep([dataset, self.number as u64, 0, 0], (place, index), bytes);
+            INDEXES.insert([dataset, self.number as u64, 0, 0], (place, index), bytes);
         }
     }
 }
@@ -77,7 +76,7 @@ impl Found {
 /// Chunks that have been found, with the bytes of those that were fetched.
 #[derive(Default)]
 pub(super) struct Batch {
-    pub(super) chunks: Vec<Found>,
+    pub(super) chunks: Vec<LocatedChunk>,
     pub(super) fetched: Scratch,
 }
 
@@ -85,7 +84,7 @@ pub(super) struct Locator<'a> {
     dataset: &'a dyn Dataset,
     storage: &'a Storage,
     selection: &'a Selection,
-    listing: Option<Arc<Vec<Place>>>,
+    listing: Option<Arc<Vec<FileExtent>>>,
     /// Whether to ask HDF5 for each chunk's place.
     asks: bool,
 }
@@ -100,13 +99,13 @@ impl<'a> Locator<'a> {
         outlasts_pauses: bool,
     ) -> Result<Self> {
         let has_places =
-            dataset.file().is_some() && (storage.frozen_as.is_some() || !outlasts_pauses);
+            dataset.file().is_some() && (storage.cache_id.is_some() || !outlasts_pauses);
         let asks = has_places
             && dataset.can_locate()
             && selection.all_chunks <= storage.chunk_bytes() / SEARCH_BYTES;
         let mut locator = Self { dataset, storage, selection, listing: None, asks };
-        match storage.frozen_as {
-            Some(frozen) if has_places => locator.listing = locator.listing(frozen)?,
+        match storage.cache_id {
+            Some(cache_id) if has_places => locator.listing = locator.listing(cache_id)?,
             Some(_) => {}
             None => dataset.flush()?,
         }
@@ -118,8 +117,8 @@ impl<'a> Locator<'a> {
     }
 
     /// The dataset's listing, once the chunks that were looked up without it would have paid for it.
-    fn listing(&self, frozen: u64) -> Result<Option<Arc<Vec<Place>>>> {
-        let (key, all) = ([frozen, 0, 0, 0], self.selection.all_chunks);
+    fn listing(&self, cache_id: u64) -> Result<Option<Arc<Vec<FileExtent>>>> {
+        let (key, all) = ([cache_id, 0, 0, 0], self.selection.all_chunks);
         let mut listing = LISTINGS.get(key);
         if listing.is_none() && all <= MOST_LISTED {
             let bytes =
@@ -130,15 +129,15 @@ impl<'a> Locator<'a> {
                 self.storage.bytes_looked_up.store(0, Ordering::Relaxed);
                 let places = self.list()?;
                 let bytes = size_of_val(&places[..]);
-                listing = Some(LISTINGS.keep(key, places, bytes));
+                listing = Some(LISTINGS.insert(key, places, bytes));
             }
         }
         Ok(listing.filter(|places| places.len() == all))
     }
 
-    fn list(&self) -> Result<Vec<Place>> {
+    fn list(&self) -> Result<Vec<FileExtent>> {
         let mut places = with_capacity(self.selection.all_chunks)?;
-        places.resize(self.selection.all_chunks, Place::default());
+        places.resize(self.selection.all_chunks, FileExtent::default());
         let listed = self.dataset.list(&mut |corner, place| {
             let slot = self.selection.chunk_at(corner).map(|number| &mut places[number]);
             slot.filter(|slot| slot.len == 0).map(|slot| *slot = place).is_some()
@@ -162,8 +161,8 @@ impl<'a> Locator<'a> {
         reserve(&mut batch.chunks, count)?;
         let mut used = 0;
         for number in numbers.take(count) {
-            let whereabouts = match self.in_file(number)? {
-                Some(whereabouts) => whereabouts,
+            let location = match self.in_file(number)? {
+                Some(location) => location,
                 None => {
                     let start = used;
                     used += self.dataset.fetch(
@@ -171,18 +170,20 @@ impl<'a> Locator<'a> {
                         &mut batch.fetched,
                         start,
                     )?;
-                    Whereabouts::Fetched(start..used)
+                    ChunkLocation::Fetched(start..used)
                 }
             };
-            batch.chunks.push(Found { number, whereabouts });
+            batch.chunks.push(LocatedChunk { number, location });
         }
         Ok(!batch.chunks.is_empty())
     }
 
-    fn in_file(&self, number: usize) -> Result<Option<Whereabouts>> {
-        let frozen = self.storage.frozen_as.filter(|_| self.dataset.file().is_some());
-        if let Some(kept) = frozen.and_then(|frozen| INDEXES.get([frozen, number as u64, 0, 0])) {
-            return Ok(Some(Whereabouts::Indexed(kept)));
+    fn in_file(&self, number: usize) -> Result<Option<ChunkLocation>> {
+        let cache_id = self.storage.cache_id.filter(|_| self.dataset.file().is_some());
+        if let Some(cached) =
+            cache_id.and_then(|cache_id| INDEXES.get([cache_id, number as u64, 0, 0]))
+        {
+            return Ok(Some(ChunkLocation::Indexed(cached)));
         }
         let place = match &self.listing {
             Some(places) => places[number],
@@ -192,12 +193,12 @@ impl<'a> Locator<'a> {
         if !(1..=self.storage.most_stored_bytes()).contains(&place.len) {
             return Err(left_to_hdf5("a chunk is unwritten, or has an odd size"));
         }
-        Ok(Some(Whereabouts::InFile(place)))
+        Ok(Some(ChunkLocation::InFile(place)))
     }
 
     /// See [`Dataset::pause`].
     pub(super) fn pause(&self) -> Result<()> {
         self.dataset.pause()?;
-        if self.storage.frozen_as.is_none() { self.dataset.flush() } else { Ok(()) }
+        if self.storage.cache_id.is_none() { self.dataset.flush() } else { Ok(()) }
     }
 }

@@ -7,26 +7,26 @@
 //! transfer to HDF5, which overwrites whatever the route had done, or gives its own error.
 
 mod array;
+mod axis_selection;
+mod cache;
+mod chunk_selection;
 mod convert;
 mod dataset;
 mod decode;
-mod kept;
+mod history;
 mod locate;
-mod pick;
 mod read;
 mod selection;
-mod share;
-mod visits;
 mod write;
 
 pub(crate) use array::{ArrayLayout, Destination};
+pub(crate) use axis_selection::AxisSelection;
+pub(crate) use cache::Cache;
 pub(crate) use convert::{Conversion, Target};
-pub(crate) use dataset::{Dataset, Place, Storage, left_to_hdf5};
-pub(crate) use kept::Kept;
-pub(crate) use pick::Pick;
+pub(crate) use dataset::{Dataset, FileExtent, Storage, left_to_hdf5};
+pub(crate) use history::AccessHistory;
 pub(crate) use read::read;
 pub(crate) use selection::{MAX_RANK, Selection};
-pub(crate) use visits::Visits;
 pub(crate) use write::{covers_a_chunk, write};
 
 use crate::kernels::engine::Engine;

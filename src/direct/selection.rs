@@ -5,13 +5,13 @@
 
 use std::fmt;
 
+use super::axis_selection::AxisSelection;
 use super::dataset::Storage;
-use super::pick::Pick;
 
 pub(crate) const MAX_RANK: usize = 32;
 
 pub(super) struct Axis {
-    pub(super) pick: Pick,
+    pub(super) selected: AxisSelection,
     /// The length of the dataset, and of a chunk.
     length: usize,
     pub(super) chunk: usize,
@@ -27,12 +27,13 @@ impl Axis {
 
     /// Counted along this axis, the first chunk from `from` on that holds a pick.
     fn next_chunk(&self, from: usize) -> Option<usize> {
-        let position = self.pick.before(from.saturating_mul(self.chunk));
-        (position < self.pick.len()).then(|| self.pick.run_from(position).start / self.chunk)
+        let position = self.selected.before(from.saturating_mul(self.chunk));
+        (position < self.selected.len())
+            .then(|| self.selected.run_from(position).start / self.chunk)
     }
 
     fn touched_chunks(&self) -> usize {
-        match self.pick.as_run() {
+        match self.selected.as_run() {
             Some(run) => run.end.div_ceil(self.chunk) - run.start / self.chunk,
             None => {
                 std::iter::successors(self.next_chunk(0), |last| self.next_chunk(last + 1)).count()
@@ -52,14 +53,20 @@ pub(crate) struct Selection {
 
 impl Selection {
     /// `None` if the picks do not suit a dataset of this `shape`, or if the sizes overflow.
-    pub(crate) fn new(storage: &Storage, shape: &[usize], picks: Vec<Pick>) -> Option<Self> {
-        (picks.len() == shape.len() && shape.len() == storage.chunk.len()).then_some(())?;
+    pub(crate) fn new(
+        storage: &Storage,
+        shape: &[usize],
+        per_axis: Vec<AxisSelection>,
+    ) -> Option<Self> {
+        (per_axis.len() == shape.len() && shape.len() == storage.chunk.len()).then_some(())?;
         let (mut axes, mut all_chunks) = (Vec::with_capacity(shape.len()), 1_usize);
         let (mut packed_stride, mut chunk_stride) = (storage.element_bytes, storage.element_bytes);
-        for ((pick, &length), &chunk) in picks.into_iter().zip(shape).zip(&storage.chunk).rev() {
-            (pick.hull().end <= length && length <= isize::MAX as usize).then_some(())?;
-            let axis = Axis { pick, length, chunk, packed_stride, chunk_stride };
-            packed_stride = packed_stride.checked_mul(axis.pick.len())?;
+        for ((selected, &length), &chunk) in
+            per_axis.into_iter().zip(shape).zip(&storage.chunk).rev()
+        {
+            (selected.bounds().end <= length && length <= isize::MAX as usize).then_some(())?;
+            let axis = Axis { selected, length, chunk, packed_stride, chunk_stride };
+            packed_stride = packed_stride.checked_mul(axis.selected.len())?;
             (chunk_stride, all_chunks) =
                 (chunk_stride * chunk, all_chunks.checked_mul(axis.chunks())?);
             axes.insert(0, axis);
@@ -70,12 +77,12 @@ impl Selection {
 
     /// Its packed size.
     pub(crate) fn bytes(&self) -> usize {
-        self.axes[0].packed_stride * self.axes[0].pick.len()
+        self.axes[0].packed_stride * self.axes[0].selected.len()
     }
 
     /// Each axis's picks and the dataset's length along it.
-    pub(super) fn axes(&self) -> impl Iterator<Item = (&Pick, usize)> {
-        self.axes.iter().map(|axis| (&axis.pick, axis.length))
+    pub(super) fn axes(&self) -> impl Iterator<Item = (&AxisSelection, usize)> {
+        self.axes.iter().map(|axis| (&axis.selected, axis.length))
     }
 
     /// The chunks that hold some of it, in rising order.
@@ -98,7 +105,7 @@ impl Selection {
     }
 
     pub(super) fn last_chunk(&self) -> usize {
-        let last = |axis: &Axis| (axis.pick.hull().end - 1) / axis.chunk;
+        let last = |axis: &Axis| (axis.selected.bounds().end - 1) / axis.chunk;
         self.axes.iter().fold(0, |number, axis| number * axis.chunks() + last(axis))
     }
 

@@ -4,10 +4,10 @@
 
 use std::ops::Range;
 
+use super::chunk_selection::ChunkSelection;
 use super::convert::copy_run;
 use super::dataset::{Dataset, Storage, left_to_hdf5};
 use super::selection::Selection;
-use super::share::Share;
 use super::{BYTES_BETWEEN_PAUSES, Transfer};
 use crate::base::error::Result;
 use crate::base::memory::with_capacity;
@@ -91,8 +91,8 @@ pub(crate) fn covers_a_chunk(storage: &Storage, selection: &Selection) -> bool {
 /// The largest box of whole chunks within the selection, if that is a box and holds any.
 fn whole_chunks(storage: &Storage, selection: &Selection) -> Option<Vec<Range<usize>>> {
     let sizes = storage.chunk.iter().zip(&storage.limits);
-    let along = selection.axes().zip(sizes).map(|((pick, length), (&chunk, &limit))| {
-        let run = pick.as_run()?;
+    let along = selection.axes().zip(sizes).map(|((selected, length), (&chunk, &limit))| {
+        let run = selected.as_run()?;
         let (start, end) = (run.start.next_multiple_of(chunk), run.end / chunk * chunk);
         // A chunk at the edge counts as whole. But a short append is better left in HDF5's cache,
         // where the next one will join it.
@@ -111,12 +111,13 @@ impl Encoder<'_> {
     fn encode(&self, batch: &mut Batch, engine: Engine) -> Result<()> {
         let mut used = 0;
         for (number, span) in &mut batch.chunks {
-            let (share, room) = (self.transfer.selection.share(*number), &mut batch.room[used..]);
-            let size = if self.is_whole(&share.corner) {
-                self.encode_chunk(&share, room, engine)?
+            let (selected, room) =
+                (self.transfer.selection.in_chunk(*number), &mut batch.room[used..]);
+            let size = if self.is_whole(&selected.corner) {
+                self.encode_chunk(&selected, room, engine)?
             } else {
                 let mut at = 0;
-                share.for_each_run(share.hull.clone(), |run| {
+                selected.for_each_run(selected.bounds.clone(), |run| {
                     self.gather(run.packed, &mut room[at..at + run.len]);
                     at += run.len;
                 });
@@ -128,21 +129,26 @@ impl Encoder<'_> {
         Ok(())
     }
 
-    fn encode_chunk(&self, share: &Share<'_>, room: &mut [u8], engine: Engine) -> Result<usize> {
+    fn encode_chunk(
+        &self,
+        selected: &ChunkSelection<'_>,
+        room: &mut [u8],
+        engine: Engine,
+    ) -> Result<usize> {
         let Transfer { storage, layout, conversion, .. } = *self.transfer;
         let all = 0..storage.chunk_bytes();
         if conversion.is_none()
-            && let Some(packed) = share.as_one_run(std::iter::once(all.clone()))
+            && let Some(packed) = selected.as_one_run(std::iter::once(all.clone()))
             && let run = layout.first_run(packed)
             && run.len() == all.len()
         {
             return storage.codec.encode(&self.array[run], room.into(), engine);
         }
         let mut chunk = Scratch::new(all.len())?;
-        if share.bytes < all.len() {
+        if selected.bytes < all.len() {
             repeat(self.padding, &mut chunk);
         }
-        share.for_each_run(all, |run| {
+        selected.for_each_run(all, |run| {
             self.gather(run.packed, &mut chunk[run.in_chunk..][..run.len])
         });
         storage.codec.encode(&chunk, room.into(), engine)
@@ -165,7 +171,7 @@ impl Encoder<'_> {
             if self.is_whole(&corner) {
                 return dataset.store(&corner, bytes);
             }
-            let [first, lengths] = self.transfer.selection.share(*number).as_box();
+            let [first, lengths] = self.transfer.selection.in_chunk(*number).as_box();
             dataset.write_box(&first, &lengths, bytes)
         })
     }

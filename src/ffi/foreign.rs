@@ -4,10 +4,10 @@ use std::cell::RefCell;
 use std::ffi::{c_char, c_int, c_uint, c_void};
 use std::mem::MaybeUninit;
 
-use crate::base::blank::Blank;
 use crate::base::error::{Error, ErrorKind, Result, Text, without_panic};
 use crate::base::memory::require_headroom;
 use crate::base::system::ThreadPointer;
+use crate::base::write_only::WriteOnly;
 use crate::chunk::codec::Codec;
 use crate::chunk::filter::Filter;
 
@@ -88,9 +88,9 @@ pub(crate) unsafe fn slice_mut<'a, T>(start: *mut T, len: usize) -> Result<&'a m
 ///
 /// # Safety
 /// As for [`slice_mut`].
-pub(crate) unsafe fn blank<'a>(start: *mut c_void, bytes: usize) -> Result<Blank<'a, u8>> {
+pub(crate) unsafe fn write_only<'a>(start: *mut c_void, bytes: usize) -> Result<WriteOnly<'a, u8>> {
     // SAFETY: `start` has room for `bytes`, which are ours alone for `'a`.
-    unsafe { slice_mut(start.cast(), bytes) }.map(Blank::uninitialised)
+    unsafe { slice_mut(start.cast(), bytes) }.map(WriteOnly::uninitialised)
 }
 
 /// The codec for `cd_values`, read by `parse`, and the header's flags.

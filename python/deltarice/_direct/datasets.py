@@ -47,7 +47,9 @@ def _getitem(original: Method) -> Method:
         try:
             return original(self, args, new_dtype)
         except OSError:
-            route.get(self, args, new_dtype, insists=True)  # The route's error names the chunk.
+            route.get(
+                self, args, new_dtype, bypasses_cache=True
+            )  # The route's error names the chunk.
             raise
 
     return getitem
@@ -87,7 +89,9 @@ def _read_direct(original: Method) -> Method:
             try:
                 original(self, dest, source_sel, dest_sel)
             except OSError:
-                _moved(route, self, source_sel, dest, dest_sel, insists=True)  # See `getitem`.
+                _moved(
+                    route, self, source_sel, dest, dest_sel, bypasses_cache=True
+                )  # See `getitem`.
                 raise
 
     return read_direct

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._hdf5 import LOCK, ObjectID
-from .selection import Picked, parse
+from .selection import SpaceSelection, parse
 from .transfer import can_serve, transfer
 
 # Offering a transfer takes longer than h5py needs to serve it from its cache. So after a run of
@@ -54,14 +54,14 @@ class Route:
         self,
         dataset: h5py.Dataset,
         index: object,
-        picked: tuple[Picked, Picked],
+        selections: tuple[SpaceSelection, SpaceSelection],
         array: NDArray[Any],
         **how: bool,
     ) -> bool:
         datatype = self._type if array.dtype is self.dtype else _memory_type(array.dtype)
         if datatype is None:
             return False
-        is_served = transfer(dataset.id, picked[0], array, datatype, picked[1], **how)
+        is_served = transfer(dataset.id, selections[0], array, datatype, selections[1], **how)
         if array.nbytes > _SMALL_BYTES:
             self._declined = self._skips = 0
             self._kinds.clear()
@@ -72,11 +72,13 @@ class Route:
             self._declined = min(self._declined + 1, _LONGEST_RUN)
             self._skips = (self._declined // 2) ** 4
             self._kinds.add(type(index))
-            self._rows = picked[0][0][0]
-            self._small_rows = _SMALL_BYTES * len(picked[0][1][0]) // array.nbytes
+            self._rows = selections[0][0][0]
+            self._small_rows = _SMALL_BYTES * len(selections[0][1][0]) // array.nbytes
         return is_served
 
-    def get(self, dataset: h5py.Dataset, index: object, dtype: Any, insists: bool = False) -> Any:
+    def get(
+        self, dataset: h5py.Dataset, index: object, dtype: Any, bypasses_cache: bool = False
+    ) -> Any:
         """The value of `dataset.astype(dtype)[index]`, or None."""
         dtype = self.dtype if dtype is None else dtype
         with LOCK:
@@ -86,7 +88,9 @@ class Route:
             if not parsed or dtype.subdtype or dtype.hasobject:
                 return None
             out = np.empty(parsed[1], dtype)
-            if not self._offer(dataset, index, (parsed[0], ((), ())), out, insists=insists):
+            if not self._offer(
+                dataset, index, (parsed[0], ((), ())), out, bypasses_cache=bypasses_cache
+            ):
                 return None
         return out if parsed[1] else out[()]
 

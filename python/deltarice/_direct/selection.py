@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from .._datasets import Shape
 
-Pick = range | NDArray[np.intp]
+AxisSelection = range | NDArray[np.intp]
 """Rising coordinates along one axis."""
 
-Picked = tuple[Sequence[int], Sequence[Pick]]
+SpaceSelection = tuple[Sequence[int], Sequence[AxisSelection]]
 """The shape of an array, and the picks along each of its axes."""
 
 
@@ -30,7 +30,7 @@ def _listed(index: Any, length: int) -> NDArray[np.intp] | None:
     return listed.astype(np.intp)  # A copy, which no other thread can change.
 
 
-def parse(index: object, shape: Shape) -> tuple[Picked, Shape] | None:
+def parse(index: object, shape: Shape) -> tuple[SpaceSelection, Shape] | None:
     """What an index picks and the shape of the result, if that is not empty."""
     parts = list(index) if type(index) is tuple else [index]
     is_lone_axis = len(shape) == 1 and len(parts) > 1
@@ -38,28 +38,28 @@ def parse(index: object, shape: Shape) -> tuple[Picked, Shape] | None:
     parts[gap : gap + 1] = [slice(None)] * (len(shape) - len(parts) + (gap < len(parts)))
     if len(parts) != len(shape) or not shape:
         return None
-    picks: list[Pick] = []
+    per_axis: list[AxisSelection] = []
     result, has_list = [], False
     for part, length in zip(parts, shape, strict=True):
-        pick: Pick | None = None
+        selected: AxisSelection | None = None
         if type(part) is slice:
             try:
-                pick = range(length)[part]
+                selected = range(length)[part]
             except (TypeError, ValueError):
                 return None
-            if not 0 < pick.step < 2**62:
+            if not 0 < selected.step < 2**62:
                 return None
         elif type(part) is int or isinstance(part, np.integer):
             if not -length <= (at := int(part)) < length:
                 return None
-            picks.append(range(at % length, at % length + 1))
+            per_axis.append(range(at % length, at % length + 1))
             continue
         elif type(part) in (list, np.ndarray) and not has_list:
-            pick, has_list = _listed(part, length), True
+            selected, has_list = _listed(part, length), True
             if is_lone_axis and getattr(part, "dtype", None) == np.bool_:
                 return None  # h5py refuses a 1-D dataset's mask beside an ellipsis.
-        if pick is None or not len(pick):
+        if selected is None or not len(selected):
             return None
-        picks.append(pick)
-        result.append(len(pick))
-    return (shape, picks), tuple(result)
+        per_axis.append(selected)
+        result.append(len(selected))
+    return (shape, per_axis), tuple(result)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .. import _hdf5, _native
 from .._hdf5 import ObjectID
-from .selection import Picked
+from .selection import SpaceSelection
 
 _DAMAGED = -3
 
@@ -30,31 +30,31 @@ def can_serve(dataset: ObjectID) -> bool:
 
 def transfer(
     dataset: ObjectID,
-    in_file: Picked,
+    in_file: SpaceSelection,
     array: NDArray[Any],
     datatype: ObjectID,
-    in_array: Picked = ((), ()),
+    in_array: SpaceSelection = ((), ()),
     *,
     is_write: bool = False,
-    insists: bool = False,
+    bypasses_cache: bool = False,
 ) -> bool:
     """Reads or writes `array`, which is in C order and has the selection's size unless `in_array`
     picks from it. False leaves the work to HDF5. To insist is to ignore HDF5's chunk cache.
     """
     address, ranks = array.ctypes.data, (len(in_file[0]), len(in_array[0]))
-    words: list[int] = [dataset.id, datatype.id, address, is_write, insists, *ranks]
-    for shape, picks in in_file, in_array:
-        for length, pick in zip(shape, picks, strict=True):
-            if isinstance(pick, range):
-                words += length, 0, pick.start, pick.step, len(pick)
+    words: list[int] = [dataset.id, datatype.id, address, is_write, bypasses_cache, *ranks]
+    for shape, per_axis in in_file, in_array:
+        for length, selected in zip(shape, per_axis, strict=True):
+            if isinstance(selected, range):
+                words += length, 0, selected.start, selected.step, len(selected)
             else:
-                words += length, pick.ctypes.data, 0, 0, len(pick)
+                words += length, selected.ctypes.data, 0, 0, len(selected)
     status = _transfer(_INTERPRETER, struct.pack(f"{len(words)}Q", *words))
     if status == _DAMAGED:
         raise OSError(_native.last_error())
     return bool(status == 1)
 
 
-def box(shape: Sequence[int], origin: Sequence[int], lengths: Sequence[int]) -> Picked:
+def box(shape: Sequence[int], origin: Sequence[int], lengths: Sequence[int]) -> SpaceSelection:
     """A block of an array of this shape."""
     return shape, [range(at, at + size) for at, size in zip(origin, lengths, strict=True)]

@@ -3,11 +3,11 @@
 use std::ffi::{c_int, c_uint, c_void};
 use std::sync::{Mutex, PoisonError};
 
-use crate::base::blank::Blank;
 use crate::base::error::{Error, Result, without_panic};
+use crate::base::write_only::WriteOnly;
 use crate::chunk::codec::{Codec, share_chunks};
 use crate::chunk::filter::Filter;
-use crate::ffi::foreign::{blank, code_of, codec, slice, slice_mut, status};
+use crate::ffi::foreign::{code_of, codec, slice, slice_mut, status, write_only};
 use crate::kernels::engine::Engine;
 
 /// `deltarice_job`. The last two fields are results, and may not be initialised.
@@ -24,7 +24,7 @@ struct Job {
 // SAFETY: the header asks that a job's output be its own, and that no input be written to.
 unsafe impl Send for Job {}
 
-type Step = fn(&Codec, &[u8], Blank<'_, u8>, Engine) -> Result<usize>;
+type Step = fn(&Codec, &[u8], WriteOnly<'_, u8>, Engine) -> Result<usize>;
 
 /// Runs every job, whatever becomes of the others, and gives the first one's error.
 ///
@@ -41,8 +41,9 @@ unsafe fn run(codec: Result<Codec>, step: Step, jobs: *mut Job, count: usize) ->
     share_chunks(Engine::default(), bytes, jobs.iter_mut().enumerate(), |(index, job), engine| {
         let outcome = without_panic(|| {
             // SAFETY: the job's buffers have the sizes that it states, and its output is its own.
-            let (input, output) =
-                unsafe { (slice(job.input, job.input_bytes)?, blank(job.output, job.capacity)?) };
+            let (input, output) = unsafe {
+                (slice(job.input, job.input_bytes)?, write_only(job.output, job.capacity)?)
+            };
             step(codec.as_ref().map_err(Error::clone)?, input, output, engine)
         });
         job.written.write(*outcome.as_ref().unwrap_or(&0));
@@ -103,7 +104,7 @@ unsafe extern "C" fn deltarice_decode_range(
         // SAFETY: `options` has `n_options` values.
         let codec = unsafe { codec(Filter::for_decoding, options, n_options, flags) }?;
         // SAFETY: `chunk` and `data` have the sizes given, and do not overlap.
-        let (chunk, data) = unsafe { (slice(chunk, chunk_bytes)?, blank(data, data_bytes)?) };
+        let (chunk, data) = unsafe { (slice(chunk, chunk_bytes)?, write_only(data, data_bytes)?) };
         codec.decode_range_to(chunk, offset, data, Engine::default())
     })
 }

@@ -4,11 +4,11 @@ use std::ffi::{c_int, c_uint, c_void};
 use std::mem::MaybeUninit;
 
 use crate::adaptive::Element;
-use crate::base::blank::Blank;
 use crate::base::error::{Error, Result};
+use crate::base::write_only::WriteOnly;
 use crate::chunk::filter::Filter;
 use crate::chunk::stored::{ChunkShape, MAX_STORED_VALUES, stored_options};
-use crate::ffi::foreign::{Out, blank, result_slot, slice, slice_mut, status};
+use crate::ffi::foreign::{Out, result_slot, slice, slice_mut, status, write_only};
 use crate::kernels::engine::Engine;
 
 /// Runs `body` with the options, and stores the size that it returns.
@@ -60,7 +60,7 @@ unsafe extern "C" fn deltarice_encode(
         sized(options, n_options, written, |options| {
             Filter::from_cd_values(options)?.encode(
                 slice(data.cast(), data_bytes)?,
-                blank(chunk, capacity)?,
+                write_only(chunk, capacity)?,
                 Engine::default(),
             )
         })
@@ -98,7 +98,7 @@ unsafe extern "C" fn deltarice_decode(
         sized(options, n_options, written, |options| {
             Filter::for_decoding(options)?.decode(
                 slice(chunk.cast(), chunk_bytes)?,
-                blank(data, capacity)?,
+                write_only(data, capacity)?,
                 Engine::default(),
             )
         })
@@ -123,7 +123,7 @@ unsafe extern "C" fn deltarice_stored_options(
             })?;
             let shape = ChunkShape::new(element.into(), slice(dims, rank)?);
             let values = stored_options(options, &shape, Some(&[]))?;
-            Blank::uninitialised(slice_mut(stored, MAX_STORED_VALUES)?).write(0, &values);
+            WriteOnly::uninitialised(slice_mut(stored, MAX_STORED_VALUES)?).write(0, &values);
             Ok(values.len())
         })
     }

@@ -3,10 +3,10 @@
 use std::ffi::c_void;
 
 use super::host::{Allocate, Free, Host};
-use crate::base::blank::Blank;
 use crate::base::error::{Error, Result};
 use crate::base::memory::require_headroom;
 use crate::base::system;
+use crate::base::write_only::WriteOnly;
 
 unsafe extern "C" {
     fn malloc(bytes: usize) -> *mut c_void;
@@ -50,9 +50,9 @@ impl Buffer {
         require_headroom().map(|()| buffer)
     }
 
-    pub(super) fn bytes(&mut self) -> Blank<'_, u8> {
+    pub(super) fn bytes(&mut self) -> WriteOnly<'_, u8> {
         // SAFETY: this value owns `capacity` bytes, and the slice is of `MaybeUninit`.
-        Blank::uninitialised(unsafe {
+        WriteOnly::uninitialised(unsafe {
             std::slice::from_raw_parts_mut(self.start.cast(), self.capacity)
         })
     }

@@ -8,7 +8,7 @@ use super::buffer::{Buffer, Heap};
 use super::host::Host;
 use crate::base::error::{Error, ErrorKind, Result, warn};
 use crate::chunk::filter::Filter;
-use crate::chunk::stored::{allowed_sizes, spoiler, stored_options};
+use crate::chunk::stored::{allowed_sizes, obscuring_filter, stored_options};
 use crate::ffi::foreign::{guarded, slice};
 use crate::kernels::engine::Engine;
 
@@ -24,7 +24,7 @@ pub(super) extern "C" fn set_local(caller: *const c_void, dcpl: Hid, datatype: H
         let (flags, given) = host.options(dcpl)?;
         let (shape, earlier) = (host.chunk_shape(dcpl, datatype)?, host.earlier_filters(dcpl));
         let stored = stored_options(&given, &shape, earlier.as_deref())?;
-        if let Some(name) = earlier.and_then(|earlier| spoiler(&earlier, &shape)) {
+        if let Some(name) = earlier.and_then(|earlier| obscuring_filter(&earlier, &shape)) {
             warn_once_of(name);
         }
         host.set_options(dcpl, flags, &stored)

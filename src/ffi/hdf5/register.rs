@@ -4,7 +4,7 @@ use std::ffi::c_int;
 
 use super::host::Host;
 use super::route::copies;
-use super::symbols::{Listed, Symbols, with_listed};
+use super::symbols::{SymbolEntry, Symbols, with_table};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::ffi::foreign::{slice, status};
 
@@ -25,7 +25,10 @@ extern "C" fn deltarice_register_h5filter() -> c_int {
 /// # Safety
 /// `symbols` must point to `count` entries, each with the name and address of an HDF5 symbol.
 #[cfg_attr(feature = "exports", unsafe(no_mangle))]
-unsafe extern "C" fn deltarice_register_symbols(symbols: *const Listed, count: usize) -> c_int {
+unsafe extern "C" fn deltarice_register_symbols(
+    symbols: *const SymbolEntry,
+    count: usize,
+) -> c_int {
     status(|| {
         // SAFETY: there are `count` entries.
         let table = unsafe { slice(symbols, count) }?;
@@ -35,6 +38,6 @@ unsafe extern "C" fn deltarice_register_symbols(symbols: *const Listed, count: u
             Host::new(symbols)
         };
         // SAFETY: each entry has the name and the address of an HDF5 symbol.
-        register(unsafe { with_listed(table, both) })
+        register(unsafe { with_table(table, both) })
     })
 }

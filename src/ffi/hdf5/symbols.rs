@@ -63,7 +63,7 @@ pub(super) fn with_exports<R>(
 
 /// `deltarice_symbol`: an entry of the table by which the header passes on its program's HDF5.
 #[repr(C)]
-pub(super) struct Listed {
+pub(super) struct SymbolEntry {
     name: *const c_char,
     pub(super) address: *const c_void,
 }
@@ -72,8 +72,8 @@ pub(super) struct Listed {
 ///
 /// # Safety
 /// Each entry must have a C string for its name, and the address of the HDF5 symbol of that name.
-pub(super) unsafe fn with_listed<R>(
-    table: &[Listed],
+pub(super) unsafe fn with_table<R>(
+    table: &[SymbolEntry],
     body: impl FnOnce(Symbols<'_>) -> Option<R>,
 ) -> Option<R> {
     if let [only] = table {

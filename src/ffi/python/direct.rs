@@ -8,10 +8,10 @@ use std::ffi::{c_int, c_void};
 use std::time::{Duration, Instant};
 
 use crate::base::error::Result;
-use crate::direct::Pick;
+use crate::direct::AxisSelection;
 use crate::ffi::foreign::{guarded, keep_error, slice};
 use crate::ffi::hdf5::Hid;
-use crate::ffi::hdf5::route::{Buffer, Picked, Request, copies};
+use crate::ffi::hdf5::route::{Buffer, Request, SpaceSelection, copies};
 
 /// Taking the GIL back can mean waiting for another thread, so signal handlers run only this often.
 const PAUSE_EVERY: Duration = Duration::from_millis(10);
@@ -35,7 +35,7 @@ pub(super) struct Call {
     datatype: Hid,
     array: u64,
     is_write: u64,
-    insists: u64,
+    bypasses_cache: u64,
     dataset_rank: u64,
     /// 0 if all of the array is meant.
     array_rank: u64,
@@ -54,17 +54,22 @@ struct Axis {
 
 /// # Safety
 /// Each axis's `list` must be 0, or the address of `count` rising `usize`.
-unsafe fn picked(axes: &[Axis]) -> Option<Picked> {
-    let pick = |axis: &Axis| {
+unsafe fn space_selection(axes: &[Axis]) -> Option<SpaceSelection> {
+    let selected = |axis: &Axis| {
         if axis.list == 0 {
-            return Pick::regular(axis.start as usize, axis.step as usize, 1, axis.count as usize);
+            return AxisSelection::regular(
+                axis.start as usize,
+                axis.step as usize,
+                1,
+                axis.count as usize,
+            );
         }
         // SAFETY: `list` is the address of `count` values.
         let list = unsafe { slice(axis.list as *const usize, axis.count as usize) }.ok()?;
-        Pick::union(list.iter().map(|&at| at..at + 1)).ok().filter(|_| !list.is_empty())
+        AxisSelection::union(list.iter().map(|&at| at..at + 1)).ok().filter(|_| !list.is_empty())
     };
     let shape = axes.iter().map(|axis| axis.length as usize).collect();
-    Some(Picked { shape, picks: axes.iter().map(pick).collect::<Option<_>>()? })
+    Some(SpaceSelection { shape, per_axis: axes.iter().map(selected).collect::<Option<_>>()? })
 }
 
 /// 1 for true, 0 for false, and an error's code.
@@ -84,7 +89,7 @@ pub(super) extern "C" fn can_serve(python: &Interpreter, dataset: Hid) -> c_int 
 ///
 /// # Safety
 /// The thread must hold the GIL and h5py's lock. `call` must be followed by its axes, whose lists
-/// suit [`picked`], and its array must have room for the elements that they select.
+/// suit [`space_selection`], and its array must have room for the elements that they select.
 pub(super) unsafe extern "C" fn transfer(python: &Interpreter, call: *const Call) -> c_int {
     // SAFETY: the thread holds the GIL, and takes it back below.
     let thread = unsafe { (python.release_gil)() };
@@ -116,7 +121,7 @@ pub(super) unsafe extern "C" fn transfer(python: &Interpreter, call: *const Call
         };
         let (in_file, in_array) = axes.split_at(call.dataset_rank as usize);
         // SAFETY: the lists have their counts.
-        let picked = |axes| unsafe { picked(axes) };
+        let space_selection = |axes| unsafe { space_selection(axes) };
         let array = call.array as *mut c_void;
         let request = Request {
             dataset: call.dataset,
@@ -124,11 +129,11 @@ pub(super) unsafe extern "C" fn transfer(python: &Interpreter, call: *const Call
             buffer: if call.is_write == 0 { Buffer::Read(array) } else { Buffer::Write(array) },
             selections: &|| {
                 Some((
-                    picked(in_file)?,
-                    if in_array.is_empty() { None } else { Some(picked(in_array)?) },
+                    space_selection(in_file)?,
+                    if in_array.is_empty() { None } else { Some(space_selection(in_array)?) },
                 ))
             },
-            insists: call.insists != 0,
+            bypasses_cache: call.bypasses_cache != 0,
             // Python and h5py's HDF5 use the same C runtime.
             shares_descriptors: true,
             pause: &pause,

@@ -7,8 +7,8 @@ mod direct;
 use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
 use std::mem::MaybeUninit;
 
-use crate::base::blank::Blank;
 use crate::base::error::{Error, Result};
+use crate::base::write_only::WriteOnly;
 use crate::chunk::fletcher::Fletcher;
 use crate::chunk::stored::{self, ChunkShape, MAX_STORED_VALUES};
 use crate::classic::Options;
@@ -107,7 +107,7 @@ unsafe fn give(
     count: Out<'_, usize>,
 ) -> Result<()> {
     // SAFETY: `options` has room for 16 values, and only this call uses them.
-    Blank::uninitialised(unsafe { slice_mut(options, MAX_STORED_VALUES) }?).write(0, values);
+    WriteOnly::uninitialised(unsafe { slice_mut(options, MAX_STORED_VALUES) }?).write(0, values);
     result_slot(count)?.write(values.len());
     Ok(())
 }

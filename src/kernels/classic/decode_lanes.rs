@@ -4,7 +4,7 @@
 //! in a tile, which is transposed to give each segment its samples. A plain reader finishes the
 //! last few samples of each segment, and checks its end.
 
-use crate::base::blank::Blank;
+use crate::base::write_only::WriteOnly;
 use crate::coding::prefilter::Prefilter;
 use crate::coding::rice::Fault;
 use crate::kernels::isa::{
@@ -37,7 +37,7 @@ impl Kernel {
         length: usize,
         prefilter: Prefilter<'_>,
         k: u32,
-        mut out: Blank<'_, i16>,
+        mut out: WriteOnly<'_, i16>,
     ) -> Result<(), (usize, Fault)> {
         let whole = out.len() / length;
         let fewest = self.lanes() / if length >= LONG_SEGMENT { 2 } else { 8 };
@@ -124,7 +124,7 @@ struct DecodeLanes<'a> {
     length: usize,
     prefilter: Prefilter<'a>,
     k: u32,
-    out: Blank<'a, i16>,
+    out: WriteOnly<'a, i16>,
 }
 
 impl Job for DecodeLanes<'_> {

@@ -5,8 +5,8 @@
 //! known start: when it lands where a lane has been, it takes that lane's values from there on and
 //! jumps to the lane's end. A guess that never falls into step costs time and nothing else.
 
-use crate::base::blank::Blank;
 use crate::base::scratch::with_scratch;
+use crate::base::write_only::WriteOnly;
 use crate::coding::prefilter::Prefilter;
 use crate::coding::rice::{ESCAPE_BITS, Fault, Reader, Word, unzigzag};
 use crate::kernels::Kernel;
@@ -29,7 +29,7 @@ impl Kernel {
         words: &[Word],
         prefilter: Prefilter<'_>,
         k: u32,
-        out: Blank<'_, i16>,
+        out: WriteOnly<'_, i16>,
     ) -> Result<(), Fault> {
         self.run(DecodeSingle { words, prefilter, k, out })
     }
@@ -39,7 +39,7 @@ struct DecodeSingle<'a> {
     words: &'a [Word],
     prefilter: Prefilter<'a>,
     k: u32,
-    out: Blank<'a, i16>,
+    out: WriteOnly<'a, i16>,
 }
 
 impl Job for DecodeSingle<'_> {
@@ -104,7 +104,7 @@ struct Round<'a, 'w> {
     share: usize,
     trail: &'a mut [Trail],
     residuals: &'a mut [i16],
-    out: Blank<'a, i16>,
+    out: WriteOnly<'a, i16>,
 }
 
 impl Job for Round<'_, '_> {

@@ -1,7 +1,7 @@
 //! What an instruction set must provide.
 
 use super::entropy::Entropy;
-use crate::base::blank::Blank;
+use crate::base::write_only::WriteOnly;
 use crate::coding::integer::Integer;
 use crate::coding::rice::{Word, Writer};
 
@@ -103,7 +103,7 @@ pub(in crate::kernels) trait Simd: Wide + Entropy {
     /// Stores a row. If the kernel can and `place` is aligned to a row, it does so without bringing
     /// that memory into cache, and [`finish_streaming`] must follow before anything else uses it.
     #[inline(always)]
-    fn stream(self, row: Self::Row, mut place: Blank<'_, i16>) {
+    fn stream(self, row: Self::Row, mut place: WriteOnly<'_, i16>) {
         place.write(0, bytemuck::cast_slice(&[row]));
     }
 

@@ -1,6 +1,6 @@
 //! Collects rows of one sample from each stream, and writes them out stream by stream.
 
-use crate::base::blank::Blank;
+use crate::base::write_only::WriteOnly;
 use crate::coding::integer::Integer;
 use crate::kernels::isa::{STEP, Simd, prefetch};
 
@@ -37,7 +37,7 @@ impl<S: Simd> Tile<S> {
 
     /// Like [`Tile::copy_lane`] for a full tile, with [`Simd::stream`].
     #[inline(always)]
-    pub(in crate::kernels) fn stream_lane(&self, lane: usize, mut out: Blank<'_, i16>) {
+    pub(in crate::kernels) fn stream_lane(&self, lane: usize, mut out: WriteOnly<'_, i16>) {
         for first in (0..TILE_ROWS).step_by(S::LANES) {
             self.simd.stream(self.rows[first + lane % S::LANES], out.part(first..first + S::LANES));
         }
@@ -45,7 +45,7 @@ impl<S: Simd> Tile<S> {
 
     /// Fills `out` with the first samples of one stream.
     #[inline(always)]
-    pub(in crate::kernels) fn copy_lane<T: Integer>(&self, lane: usize, mut out: Blank<'_, T>) {
+    pub(in crate::kernels) fn copy_lane<T: Integer>(&self, lane: usize, mut out: WriteOnly<'_, T>) {
         if out.len() == TILE_ROWS {
             // The usual case, in which every bound is known to the compiler.
             for square in 0..TILE_ROWS / S::LANES {
@@ -67,7 +67,11 @@ impl<S: Simd> Tile<S> {
 
 /// Writes as much of a row as `out` takes, as 8-bit or 16-bit values.
 #[inline(always)]
-pub(in crate::kernels) fn store<S: Simd, T: Integer>(simd: S, row: &S::Row, mut out: Blank<'_, T>) {
+pub(in crate::kernels) fn store<S: Simd, T: Integer>(
+    simd: S,
+    row: &S::Row,
+    mut out: WriteOnly<'_, T>,
+) {
     let len = out.len();
     match T::BITS {
         16 => out.write(0, &bytemuck::cast_slice(std::slice::from_ref(row))[..len]),

@@ -123,6 +123,6 @@ class Writer:
         content, in_file = np.ascontiguousarray(content), box(self.dataset.shape, *block)
         with LOCK:
             if not transfer(
-                self.dataset.id, in_file, content, self.datatype, is_write=True, insists=True
+                self.dataset.id, in_file, content, self.datatype, is_write=True, bypasses_cache=True
             ):
                 values.write_block(self.dataset, self.datatype, block, content)

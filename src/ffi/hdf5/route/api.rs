@@ -93,12 +93,12 @@ symbol_table! {
 }
 
 /// An identifier that is ours, and is closed when this is dropped.
-pub(super) struct Owned {
+pub(super) struct OwnedId {
     pub(super) id: Hid,
     release: extern "C" fn(Hid) -> c_int,
 }
 
-impl Drop for Owned {
+impl Drop for OwnedId {
     fn drop(&mut self) {
         (self.release)(self.id);
     }
@@ -106,19 +106,19 @@ impl Drop for Owned {
 
 impl Api {
     /// Takes over what a function of HDF5 has just opened. `None` if that failed.
-    pub(super) fn own(&self, id: Hid) -> Option<Owned> {
-        (id > 0).then(|| Owned { id, release: self.H5Idec_ref })
+    pub(super) fn own(&self, id: Hid) -> Option<OwnedId> {
+        (id > 0).then(|| OwnedId { id, release: self.H5Idec_ref })
     }
 
     /// A new dataspace, with all of it selected.
-    pub(super) fn new_space(&self, shape: &[usize]) -> Option<Owned> {
+    pub(super) fn new_space(&self, shape: &[usize]) -> Option<OwnedId> {
         let rank = shape.len().min(MAX_RANK) as c_int;
         // SAFETY: there are at least `rank` lengths, and the maximal ones are optional.
         self.own(unsafe { (self.H5Screate_simple)(rank, dims(shape).as_ptr(), std::ptr::null()) })
     }
 
     /// A property list of the same class as `list`, with the default values.
-    pub(super) fn defaults_like(&self, list: Hid) -> Option<Owned> {
+    pub(super) fn defaults_like(&self, list: Hid) -> Option<OwnedId> {
         self.own((self.H5Pcreate)(self.own((self.H5Pget_class)(list))?.id))
     }
 
@@ -136,7 +136,7 @@ pub(super) fn dims(values: &[usize]) -> Dims {
 }
 
 /// The value that `get` writes, if it succeeds.
-pub(super) fn asked<T: Default>(get: impl FnOnce(&mut T) -> c_int) -> Option<T> {
+pub(super) fn query<T: Default>(get: impl FnOnce(&mut T) -> c_int) -> Option<T> {
     let mut value = T::default();
     (get(&mut value) >= 0).then_some(value)
 }

@@ -7,10 +7,10 @@ use std::sync::atomic::{AtomicI64, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use super::api::Api;
 use crate::base::error::{Error, Result};
 use crate::base::system::Module;
-use crate::direct::Kept;
+use crate::direct::Cache;
 use crate::ffi::hdf5::Hid;
 use crate::ffi::hdf5::host::Host;
-use crate::ffi::hdf5::symbols::{Listed, Symbols, with_exports, with_listed};
+use crate::ffi::hdf5::symbols::{SymbolEntry, Symbols, with_exports, with_table};
 
 /// One copy of HDF5.
 pub(crate) struct Hdf5 {
@@ -21,7 +21,7 @@ pub(crate) struct Hdf5 {
     pub(super) is_thread_safe: bool,
     /// A dataspace whose shape spells out the number in `epoch`. Only one thread at a time is in
     /// the route for a copy, so these two need no lock.
-    witness: AtomicI64,
+    sentinel: AtomicI64,
     epoch: AtomicU64,
 }
 
@@ -38,13 +38,13 @@ impl Hdf5 {
         Module::containing(host.H5Epush2 as *const c_void).inspect(|module| module.pin());
         // The answer is a `bool` in some builds and an `unsigned` in others.
         let is_thread_safe =
-            super::api::asked(|answer| (api.H5is_library_threadsafe)(answer)) != Some(0);
+            super::api::query(|answer| (api.H5is_library_threadsafe)(answer)) != Some(0);
         Some(Self {
             host,
             api,
             version: symbols.version(),
             is_thread_safe,
-            witness: (-1).into(),
+            sentinel: (-1).into(),
             epoch: 0.into(),
         })
     }
@@ -56,13 +56,13 @@ impl Hdf5 {
     pub(super) fn epoch(&self) -> Option<u64> {
         // The address tells our witness from that of another copy of this library.
         let shape = |epoch: u64| [0, std::ptr::from_ref(&LISTED).addr(), epoch as usize];
-        let (witness, epoch) = (self.witness.load(Relaxed), self.epoch.load(Relaxed));
-        if witness > 0 && self.api.shape(witness).is_some_and(|found| found == shape(epoch)) {
+        let (sentinel, epoch) = (self.sentinel.load(Relaxed), self.epoch.load(Relaxed));
+        if sentinel > 0 && self.api.shape(sentinel).is_some_and(|found| found == shape(epoch)) {
             return Some(epoch);
         }
         let epoch = new_serial();
-        let witness = std::mem::ManuallyDrop::new(self.api.new_space(&shape(epoch))?);
-        self.witness.store(witness.id, Relaxed);
+        let sentinel = std::mem::ManuallyDrop::new(self.api.new_space(&shape(epoch))?);
+        self.sentinel.store(sentinel.id, Relaxed);
         self.epoch.store(epoch, Relaxed);
         Some(epoch)
     }
@@ -75,9 +75,9 @@ impl Hdf5 {
 
 /// Looking up a copy's symbols takes longer than a small read. These are by a digest of the table
 /// that named them, by their `H5Dread`, and by the order in which programs registered them.
-static LISTED: Kept<Hdf5> = Kept::new(64 << 10);
-static LOADED: Kept<Hdf5> = Kept::new(64 << 10);
-static REGISTERED: Kept<Hdf5> = Kept::new(64 << 10);
+static LISTED: Cache<Hdf5> = Cache::new(64 << 10);
+static LOADED: Cache<Hdf5> = Cache::new(64 << 10);
+static REGISTERED: Cache<Hdf5> = Cache::new(64 << 10);
 static REGISTERED_COUNT: AtomicUsize = AtomicUsize::new(0);
 
 fn missing() -> Error {
@@ -91,21 +91,22 @@ fn missing() -> Error {
 ///
 /// # Safety
 /// Each entry must have a C string for its name, and the address of the HDF5 symbol of that name.
-pub(in crate::ffi::hdf5) unsafe fn listed(table: &[Listed]) -> Result<Arc<Hdf5>> {
+pub(in crate::ffi::hdf5) unsafe fn listed(table: &[SymbolEntry]) -> Result<Arc<Hdf5>> {
     let addresses = || table.iter().map(|entry| entry.address.addr() as u64);
     let digest = addresses().fold(0_u64, |digest, address| {
         (digest.rotate_left(23) ^ address).wrapping_mul(0x9E37_79B9_7F4A_7C15)
     });
     let key = [addresses().next().unwrap_or(0), digest, table.len() as u64, 0];
     // SAFETY: each entry has the name and the address of an HDF5 symbol.
-    let find = || Some(LISTED.keep(key, unsafe { with_listed(table, Hdf5::new) }?, 0));
+    let find = || Some(LISTED.insert(key, unsafe { with_table(table, Hdf5::new) }?, 0));
     LISTED.get(key).or_else(find).ok_or_else(missing)
 }
 
 /// The copy that is, or is linked by, the module that holds `address`.
 pub(crate) fn containing(address: *const c_void) -> Result<Arc<Hdf5>> {
     let key = [address.addr() as u64, 0, 0, 0];
-    let find = || Some(LOADED.keep(key, with_exports(Module::containing(address)?, Hdf5::new)?, 0));
+    let find =
+        || Some(LOADED.insert(key, with_exports(Module::containing(address)?, Hdf5::new)?, 0));
     LOADED.get(key).or_else(find).ok_or_else(missing)
 }
 
@@ -120,13 +121,13 @@ pub(in crate::ffi::hdf5) fn introduce(symbols: Symbols<'_>) {
     if !registered().any(|known| Some(known.api.H5Dread as *const c_void) == address)
         && let Some(copy) = Hdf5::new(symbols)
     {
-        REGISTERED.keep([REGISTERED_COUNT.fetch_add(1, Relaxed) as u64, 0, 0, 0], copy, 0);
+        REGISTERED.insert([REGISTERED_COUNT.fetch_add(1, Relaxed) as u64, 0, 0, 0], copy, 0);
     }
 }
 
 /// Every copy that can be reached, each once.
 fn all() -> Arc<Vec<Arc<Hdf5>>> {
-    static ALL: Kept<Vec<Arc<Hdf5>>> = Kept::new(1 << 10);
+    static ALL: Cache<Vec<Arc<Hdf5>>> = Cache::new(1 << 10);
     let key = [Module::generation(), REGISTERED_COUNT.load(Relaxed) as u64, 0, 0];
     ALL.get(key).unwrap_or_else(|| {
         let exported = |module| with_exports(module, |symbols| symbols.find("H5Dread\0"));
@@ -142,7 +143,7 @@ fn all() -> Arc<Vec<Arc<Hdf5>>> {
                 copies.push(copy);
             }
         }
-        ALL.keep(key, copies, 0)
+        ALL.insert(key, copies, 0)
     })
 }
 

@@ -3,10 +3,10 @@
 use std::ffi::{c_int, c_uint, c_void};
 use std::fs::File;
 
-use super::api::{Api, DEFAULT, asked, dims};
+use super::api::{Api, DEFAULT, dims, query};
 use crate::base::error::Result;
 use crate::base::scratch::Scratch;
-use crate::direct::{Dataset, MAX_RANK, Place, Storage, left_to_hdf5};
+use crate::direct::{Dataset, FileExtent, MAX_RANK, Storage, left_to_hdf5};
 use crate::ffi::hdf5::Hid;
 
 pub(super) struct OpenDataset<'a> {
@@ -33,10 +33,10 @@ impl Dataset for OpenDataset<'_> {
         self.file
     }
 
-    fn list(&self, visit: &mut dyn FnMut(&[usize], Place) -> bool) -> Result<()> {
+    fn list(&self, visit: &mut dyn FnMut(&[usize], FileExtent) -> bool) -> Result<()> {
         struct Listing<'a> {
             rank: usize,
-            visit: &'a mut dyn FnMut(&[usize], Place) -> bool,
+            visit: &'a mut dyn FnMut(&[usize], FileExtent) -> bool,
         }
 
         /// # Safety
@@ -55,8 +55,8 @@ impl Dataset for OpenDataset<'_> {
                 // SAFETY: HDF5 passes a coordinate for each axis.
                 *coordinate = unsafe { *corner.add(at) } as usize;
             }
-            let goes_on =
-                skipped != 0 || visit(&coordinates[..*rank], Place { start, len: len as usize });
+            let goes_on = skipped != 0
+                || visit(&coordinates[..*rank], FileExtent { start, len: len as usize });
             if goes_on { 0 } else { -1 }
         }
 
@@ -70,19 +70,19 @@ impl Dataset for OpenDataset<'_> {
         self.api.H5Dget_chunk_info_by_coord.is_some()
     }
 
-    fn locate(&self, corner: &[usize]) -> Result<Place> {
+    fn locate(&self, corner: &[usize]) -> Result<FileExtent> {
         let (find, mut skipped, mut start, mut len) =
             (or_hdf5(self.api.H5Dget_chunk_info_by_coord)?, 0, 0, 0);
         require(
             find(self.id, &dims(corner), &mut skipped, &mut start, &mut len) >= 0 && skipped == 0,
         )?;
-        Ok(Place { start, len: len as usize })
+        Ok(FileExtent { start, len: len as usize })
     }
 
     fn stored_size(&self, corner: &[usize]) -> Result<usize> {
         let get = or_hdf5(self.api.H5Dget_chunk_storage_size)?;
         or_hdf5(
-            asked(|size| get(self.id, &dims(corner), size))
+            query(|size| get(self.id, &dims(corner), size))
                 .filter(|&size| size > 0)
                 .map(|size| size as usize),
         )

@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use super::api::DEFAULT;
 use super::copies::{self, Hdf5};
-use super::{Buffer, Picked, Request};
+use super::{Buffer, Request, SpaceSelection};
 use crate::base::error::{ErrorKind, Result, warn};
 use crate::base::system;
 use crate::ffi::foreign::{guarded, keep_error, slice};
 use crate::ffi::hdf5::Hid;
-use crate::ffi::hdf5::symbols::Listed;
+use crate::ffi::hdf5::symbols::SymbolEntry;
 
 /// The identifiers that `H5Dread` and `H5Dwrite` take: the dataset, the array's type, the array's
 /// dataspace, the dataset's dataspace, and the transfer property list.
@@ -33,7 +33,7 @@ impl Hdf5 {
             datatype,
             buffer,
             selections: &|| self.selections(arguments),
-            insists: false,
+            bypasses_cache: false,
             shares_descriptors: system::HAS_ONE_C_LIBRARY,
             pause: &|| true,
         };
@@ -61,7 +61,7 @@ impl Hdf5 {
     fn selections(
         &self,
         [dataset, _, in_array, in_file, transfer]: Arguments,
-    ) -> Option<(Picked, Option<Picked>)> {
+    ) -> Option<(SpaceSelection, Option<SpaceSelection>)> {
         let api = &self.api;
         // A transfer list can hold a transform, a callback or collective I/O, or turn checksums off.
         let is_default =
@@ -70,8 +70,9 @@ impl Hdf5 {
             .then_some(())?;
         let whole =
             if in_file == DEFAULT { Some(api.own((api.H5Dget_space)(dataset))?) } else { None };
-        let in_file = api.picked(whole.as_ref().map_or(in_file, |whole| whole.id))?;
-        let in_array = if in_array == DEFAULT { in_file.clone() } else { api.picked(in_array)? };
+        let in_file = api.space_selection(whole.as_ref().map_or(in_file, |whole| whole.id))?;
+        let in_array =
+            if in_array == DEFAULT { in_file.clone() } else { api.space_selection(in_array)? };
         Some((in_file, Some(in_array)))
     }
 }
@@ -114,7 +115,7 @@ macro_rules! drop_in {
 
         #[cfg_attr(feature = "exports", unsafe(no_mangle))]
         unsafe extern "C" fn $name_in(
-            symbols: *const Listed,
+            symbols: *const SymbolEntry,
             count: usize,
             dataset: Hid,
             datatype: Hid,

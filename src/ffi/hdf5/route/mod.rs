@@ -3,8 +3,8 @@
 mod api;
 pub(crate) mod copies;
 mod dataset;
+mod dataset_info;
 mod drop_in;
-mod known;
 mod quiet;
 mod spaces;
 mod types;
@@ -15,17 +15,17 @@ use std::ops::Range;
 pub(crate) use copies::Hdf5;
 #[cfg(feature = "hdf5-sys")]
 pub(super) use drop_in::Arguments;
-pub(crate) use spaces::Picked;
+pub(crate) use spaces::SpaceSelection;
 
 use super::Hid;
-use crate::base::blank::Blank;
 use crate::base::error::{ErrorKind, Result, without_panic};
 use crate::base::system::BorrowedFile;
+use crate::base::write_only::WriteOnly;
 use crate::direct::{self, ArrayLayout, Conversion, Destination, Selection, Target, Transfer};
 use crate::ffi::foreign::slice;
 use crate::kernels::engine::Engine;
 use dataset::OpenDataset;
-use known::Known;
+use dataset_info::DatasetState;
 
 /// The caller's array, and with it the direction.
 #[derive(Clone, Copy)]
@@ -41,9 +41,9 @@ pub(crate) struct Request<'a> {
     pub(crate) buffer: Buffer,
     /// Gives what is selected of the dataset, and of the array unless that is all of it. It is
     /// called only for a dataset that the route can serve.
-    pub(crate) selections: &'a dyn Fn() -> Option<(Picked, Option<Picked>)>,
+    pub(crate) selections: &'a dyn Fn() -> Option<(SpaceSelection, Option<SpaceSelection>)>,
     /// Whether to serve it even if HDF5's cache might be quicker.
-    pub(crate) insists: bool,
+    pub(crate) bypasses_cache: bool,
     /// Whether HDF5's file descriptors mean the same to this library.
     pub(crate) shares_descriptors: bool,
     /// Runs the host's signal handlers, and returns whether to go on.
@@ -78,22 +78,22 @@ impl Hdf5 {
 
     /// # Safety
     /// The buffer must have room for the array, and nothing else may write to it meanwhile.
-    unsafe fn transfer(&self, known: &Known, request: &Request<'_>) -> Option<Result<()>> {
+    unsafe fn transfer(&self, known: &DatasetState, request: &Request<'_>) -> Option<Result<()>> {
         let (api, storage) = (&self.api, &known.description.storage);
         let (in_file, in_array) = (request.selections)()?;
         let shape = api.shape(api.own((api.H5Dget_space)(request.dataset))?.id)?;
-        let selection =
-            &Selection::new(storage, &shape, in_file.picks).filter(|_| in_file.shape == shape)?;
+        let selection = &Selection::new(storage, &shape, in_file.per_axis)
+            .filter(|_| in_file.shape == shape)?;
         let is_read = matches!(request.buffer, Buffer::Read(_));
         let record_visit =
-            || known.visits.try_lock().map(|mut visits| visits.record(storage, selection)).ok();
-        let is_for_hdf5 = |visits: &direct::Visits| match is_read {
-            true => visits.favours_cache(storage, selection),
-            false => visits.is_repeat(storage, selection),
+            || known.history.try_lock().map(|mut history| history.record(storage, selection)).ok();
+        let is_for_hdf5 = |history: &direct::AccessHistory| match is_read {
+            true => history.favours_cache(storage, selection),
+            false => history.is_repeat(storage, selection),
         };
         if (!is_read && !direct::covers_a_chunk(storage, selection))
-            || (!request.insists
-                && known.visits.try_lock().is_ok_and(|visits| is_for_hdf5(&visits)))
+            || (!request.bypasses_cache
+                && known.history.try_lock().is_ok_and(|history| is_for_hdf5(&history)))
         {
             record_visit();
             return None;
@@ -102,8 +102,8 @@ impl Hdf5 {
         let stored_type = api.own((api.H5Dget_type)(request.dataset))?;
         let conversion = self.conversion(stored_type.id, request.datatype)?;
         let layout = &match in_array {
-            Some(Picked { shape, picks }) => {
-                ArrayLayout::new(&shape, picks, storage.element_bytes)?
+            Some(SpaceSelection { shape, per_axis }) => {
+                ArrayLayout::new(&shape, per_axis, storage.element_bytes)?
             }
             None => ArrayLayout::dense(selection.bytes()),
         };
@@ -115,7 +115,7 @@ impl Hdf5 {
             known.description.descriptor.filter(|_| is_read && request.shares_descriptors);
         // SAFETY: the dataset is open, so its file is. `pause` checks that again after any handler.
         let file = descriptor.and_then(|descriptor| unsafe {
-            BorrowedFile::new(descriptor, storage.frozen_as.is_some())
+            BorrowedFile::new(descriptor, storage.cache_id.is_some())
         });
         let dataset = OpenDataset {
             api,
@@ -168,13 +168,13 @@ struct Array {
 unsafe impl Sync for Array {}
 
 impl Destination for Array {
-    fn with(&self, span: Range<usize>, write: &mut dyn FnMut(Blank<'_, u8>)) {
+    fn with(&self, span: Range<usize>, write: &mut dyn FnMut(WriteOnly<'_, u8>)) {
         assert!(span.start <= span.end && span.end <= self.bytes);
         // SAFETY: the span is within the array. Each selected byte lies in one part of one chunk,
         // which one thread decodes, and has a place of its own in the array.
         let slots = unsafe {
             std::slice::from_raw_parts_mut(self.start.add(span.start).cast(), span.len())
         };
-        write(Blank::uninitialised(slots).within_output_of(self.bytes));
+        write(WriteOnly::uninitialised(slots).within_output_of(self.bytes));
     }
 }

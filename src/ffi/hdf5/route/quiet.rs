@@ -3,7 +3,7 @@
 use std::ffi::{CStr, c_int, c_uint, c_void};
 use std::ptr::null_mut;
 
-use super::api::{DEFAULT, ErrorHandler, asked};
+use super::api::{DEFAULT, ErrorHandler, query};
 use super::copies::Hdf5;
 use crate::base::error::Error;
 use crate::ffi::hdf5::Hid;
@@ -12,7 +12,7 @@ impl Hdf5 {
     /// What HDF5 calls after a failure on this thread, with its argument. `None` if that was set
     /// through the interface of HDF5 1.6.
     fn error_handler(&self) -> Option<(Option<ErrorHandler>, *mut c_void)> {
-        asked(|is_v2| (self.api.H5Eauto_is_v2)(DEFAULT, is_v2)).filter(|&is_v2| is_v2 != 0)?;
+        query(|is_v2| (self.api.H5Eauto_is_v2)(DEFAULT, is_v2)).filter(|&is_v2| is_v2 != 0)?;
         let (mut handler, mut argument) = (None, null_mut());
         ((self.api.H5Eget_auto2)(DEFAULT, &mut handler, &mut argument) >= 0)
             .then_some((handler, argument))

@@ -4,7 +4,7 @@ use std::ffi::c_int;
 
 use super::api::{Api, dims};
 use crate::base::memory::{with_capacity, zeroed};
-use crate::direct::Pick;
+use crate::direct::AxisSelection;
 use crate::ffi::hdf5::Hid;
 
 // Kinds of selection. Points have an order of their own, and are left to HDF5.
@@ -16,30 +16,31 @@ const MOST_COORDINATES: usize = 1 << 23;
 
 /// The shape of an array, and what is selected along each of its axes.
 #[derive(Clone)]
-pub(crate) struct Picked {
+pub(crate) struct SpaceSelection {
     pub(crate) shape: Vec<usize>,
-    pub(crate) picks: Vec<Pick>,
+    pub(crate) per_axis: Vec<AxisSelection>,
 }
 
 impl Api {
     /// `None` unless the selection is every combination of some coordinates along each axis.
-    pub(super) fn picked(&self, space: Hid) -> Option<Picked> {
+    pub(super) fn space_selection(&self, space: Hid) -> Option<SpaceSelection> {
         let shape = self.shape(space)?;
         let count =
             usize::try_from((self.H5Sget_select_npoints)(space)).ok().filter(|&count| count > 0)?;
-        let picks = match (self.H5Sget_select_type)(space) {
-            ALL => shape.iter().map(|&length| Pick::run(0, length)).collect(),
+        let per_axis = match (self.H5Sget_select_type)(space) {
+            ALL => shape.iter().map(|&length| AxisSelection::run(0, length)).collect(),
             HYPERSLABS => self.hyperslabs(space, shape.len())?,
             _ => return None,
         };
         // The combinations hold the selection. If they are no more than it, they are it.
-        let combinations =
-            picks.iter().try_fold(1_usize, |product, pick| product.checked_mul(pick.len()));
-        (combinations == Some(count)).then_some(Picked { shape, picks })
+        let combinations = per_axis
+            .iter()
+            .try_fold(1_usize, |product, selected| product.checked_mul(selected.len()));
+        (combinations == Some(count)).then_some(SpaceSelection { shape, per_axis })
     }
 
     /// Along each axis, the coordinates that some selected element has.
-    fn hyperslabs(&self, space: Hid, rank: usize) -> Option<Vec<Pick>> {
+    fn hyperslabs(&self, space: Hid, rank: usize) -> Option<Vec<AxisSelection>> {
         // Only the bounds include an offset from `H5Soffset_simple`, so picks start from those.
         let mut first = dims(&[]);
         ((self.H5Sget_select_bounds)(space, &mut first, &mut dims(&[])) >= 0).then_some(())?;
@@ -55,7 +56,7 @@ impl Api {
                 &mut block,
             );
             let along = |at: usize| {
-                Pick::regular(
+                AxisSelection::regular(
                     size(first[at])?,
                     size(stride[at])?,
                     size(block[at])?,
@@ -81,7 +82,7 @@ impl Api {
             }
             runs.sort_unstable();
             let (start, least) = (size(first[at])?, runs[0].0);
-            Pick::union(
+            AxisSelection::union(
                 runs.iter().map(|&(low, high)| start + (low - least)..start + (high - least) + 1),
             )
             .ok()

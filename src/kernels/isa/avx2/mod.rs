@@ -20,7 +20,7 @@ use std::arch::x86_64::*;
 
 use super::Job;
 use super::simd::{INTERLEAVE, MAX_LANES, PerLane, STEP, Simd};
-use crate::base::blank::Blank;
+use crate::base::write_only::WriteOnly;
 use crate::coding::model::WEIGHT_BITS;
 use crate::coding::rice::{Word, Writer};
 
@@ -182,7 +182,7 @@ impl Simd for Avx2 {
     }
 
     #[inline(always)]
-    fn stream(self, row: __m256i, mut place: Blank<'_, i16>) {
+    fn stream(self, row: __m256i, mut place: WriteOnly<'_, i16>) {
         match place.part(0..Self::LANES).cast::<__m256i>() {
             // SAFETY: `self` proves the instruction, and the cast that this is one aligned row.
             Some(mut aligned) => unsafe { _mm256_stream_si256(aligned.as_mut_ptr(), row) },

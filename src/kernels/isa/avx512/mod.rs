@@ -21,7 +21,7 @@ use std::arch::x86_64::*;
 use super::Job;
 use super::avx2::Avx2;
 use super::simd::{INTERLEAVE, MAX_LANES, PerLane, STEP, Simd};
-use crate::base::blank::Blank;
+use crate::base::write_only::WriteOnly;
 use crate::coding::model::WEIGHT_BITS;
 use crate::coding::rice::{Word, Writer};
 use pack::Packer;
@@ -189,7 +189,7 @@ impl Simd for Avx512 {
     }
 
     #[inline(always)]
-    fn stream(self, row: __m512i, mut place: Blank<'_, i16>) {
+    fn stream(self, row: __m512i, mut place: WriteOnly<'_, i16>) {
         match place.part(0..Self::LANES).cast::<__m512i>() {
             // SAFETY: `self` proves the instruction, and the cast that this is one aligned row.
             Some(mut aligned) => unsafe { _mm512_stream_si512(aligned.as_mut_ptr(), row) },

@@ -7,14 +7,14 @@ use crate::base::memory::reserve;
 
 /// Rising coordinates, at least one. A coordinate's place among them is its position.
 #[derive(Clone)]
-pub(crate) enum Pick {
+pub(crate) enum AxisSelection {
     /// `count` runs of `block` coordinates, which start `stride` apart and do not touch.
     Regular { start: usize, stride: usize, block: usize, count: usize },
     /// Runs that do not touch, each with the position of its first coordinate.
     Runs(Vec<(Range<usize>, usize)>),
 }
 
-impl Pick {
+impl AxisSelection {
     pub(crate) fn run(start: usize, len: usize) -> Self {
         Self::Regular { start, stride: len, block: len, count: 1 }
     }
@@ -57,7 +57,7 @@ impl Pick {
     }
 
     /// From the first coordinate to just past the last.
-    pub(crate) fn hull(&self) -> Range<usize> {
+    pub(crate) fn bounds(&self) -> Range<usize> {
         self.run_from(0).start..self.run_from(self.len() - 1).end
     }
 

@@ -15,7 +15,7 @@ const USUAL_BAND_BYTES: usize = 512 << 10;
 
 /// The chunks that one open dataset has touched lately. It changes speed, and never a result.
 #[derive(Default)]
-pub(crate) struct Visits {
+pub(crate) struct AccessHistory {
     /// A chunk's number, and `clock` at its last visit.
     records: Vec<(usize, usize)>,
     /// How many times HDF5 would have had to load a chunk.
@@ -27,7 +27,7 @@ fn capacity(storage: &Storage) -> usize {
     (storage.cache.0 / storage.chunk_bytes()).min(storage.cache.1)
 }
 
-impl Visits {
+impl AccessHistory {
     pub(crate) const MOST_BYTES: usize = RECORDS * size_of::<(usize, usize)>();
 
     fn is_recent(&self, number: usize, capacity: usize) -> bool {
@@ -53,7 +53,7 @@ impl Visits {
         let decodes_in_vain = matches!(storage.codec.filter, Filter::Adaptive(_))
             && count <= capacity(storage)
             && 2 * selection.bytes() < count * chunk_bytes
-            && 2 * selection.share(selection.last_chunk()).hull.len().max(USUAL_BAND_BYTES)
+            && 2 * selection.in_chunk(selection.last_chunk()).bounds.len().max(USUAL_BAND_BYTES)
                 > chunk_bytes;
         decodes_in_vain || self.is_repeat(storage, selection)
     }

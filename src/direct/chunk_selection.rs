@@ -6,30 +6,30 @@ use super::selection::{Axis, Coordinates, Selection};
 
 impl Selection {
     /// Its share of one of [`Selection::chunks`].
-    pub(super) fn share(&self, number: usize) -> Share<'_> {
-        let mut share = Share {
+    pub(super) fn in_chunk(&self, number: usize) -> ChunkSelection<'_> {
+        let mut selected = ChunkSelection {
             axes: &self.axes,
             corner: self.corner(number),
             inner: self.axes.len() - 1,
             inner_offset: 0,
-            hull: 0..self.element_bytes,
+            bounds: 0..self.element_bytes,
             bytes: self.element_bytes,
         };
         for (at, axis) in self.axes.iter().enumerate().rev() {
-            let (corner, positions) = (share.corner[at], share.positions(at));
+            let (corner, positions) = (selected.corner[at], selected.positions(at));
             let offset =
-                |position| (axis.pick.run_from(position).start - corner) * axis.chunk_stride;
-            share.hull.start += offset(positions.start);
-            share.hull.end += offset(positions.end - 1);
-            share.bytes *= positions.len();
+                |position| (axis.selected.run_from(position).start - corner) * axis.chunk_stride;
+            selected.bounds.start += offset(positions.start);
+            selected.bounds.end += offset(positions.end - 1);
+            selected.bytes *= positions.len();
             let lies_alike = positions.len() == axis.chunk
                 && (axis.chunk == 1 || axis.packed_stride == axis.chunk_stride);
-            if lies_alike && share.inner == at && at > 0 {
-                share.inner -= 1;
-                share.inner_offset += positions.start * axis.packed_stride;
+            if lies_alike && selected.inner == at && at > 0 {
+                selected.inner -= 1;
+                selected.inner_offset += positions.start * axis.packed_stride;
             }
         }
-        share
+        selected
     }
 }
 
@@ -41,22 +41,22 @@ pub(super) struct Run {
 }
 
 /// The part of a selection that one chunk holds.
-pub(super) struct Share<'a> {
+pub(super) struct ChunkSelection<'a> {
     axes: &'a [Axis],
     pub(super) corner: Coordinates,
     /// The axes after this one are selected whole, and lie alike in the chunk and when packed.
     inner: usize,
     inner_offset: usize,
     /// From its first byte in the chunk to its last.
-    pub(super) hull: Range<usize>,
+    pub(super) bounds: Range<usize>,
     pub(super) bytes: usize,
 }
 
-impl Share<'_> {
+impl ChunkSelection<'_> {
     /// The positions along one axis that lie in this chunk.
     fn positions(&self, at: usize) -> Range<usize> {
-        let Axis { pick, chunk, .. } = &self.axes[at];
-        pick.before(self.corner[at])..pick.before(self.corner[at] + chunk)
+        let Axis { selected, chunk, .. } = &self.axes[at];
+        selected.before(self.corner[at])..selected.before(self.corner[at] + chunk)
     }
 
     /// Its first element and its lengths, if every pick is one run.
@@ -65,7 +65,7 @@ impl Share<'_> {
             (Coordinates { ..self.corner }, Coordinates { ..self.corner });
         for (at, axis) in self.axes.iter().enumerate() {
             let positions = self.positions(at);
-            first.values[at] = axis.pick.run_from(positions.start).start;
+            first.values[at] = axis.selected.run_from(positions.start).start;
             lengths.values[at] = positions.len();
         }
         [first, lengths]
@@ -82,9 +82,9 @@ impl Share<'_> {
 
     /// Whether any of a span of the chunk's bytes is selected.
     pub(super) fn touches(&self, span: Range<usize>) -> bool {
-        let is_near = span.start < self.hull.end && self.hull.start < span.end;
+        let is_near = span.start < self.bounds.end && self.bounds.start < span.end;
         is_near
-            && (self.bytes == self.hull.len()
+            && (self.bytes == self.bounds.len()
                 || self.runs(0, 0, 0, &span, &mut |_| ControlFlow::Break(())).is_break())
     }
 
@@ -126,10 +126,10 @@ impl Share<'_> {
         let reach = span.end - in_chunk;
         let end = if reach >= axis.chunk * stride { axis.chunk } else { reach.div_ceil(stride) };
         let (mut position, stop) =
-            (axis.pick.before(corner + first), axis.pick.before(corner + end));
+            (axis.selected.before(corner + first), axis.selected.before(corner + end));
         let joins_neighbours = at == self.inner && axis.packed_stride == stride;
         while position < stop {
-            let run = axis.pick.run_from(position);
+            let run = axis.selected.run_from(position);
             let count = if joins_neighbours { run.len().min(stop - position) } else { 1 };
             let in_chunk = in_chunk + (run.start - corner) * stride;
             let packed = packed + position * axis.packed_stride;

@@ -3,14 +3,14 @@
 use std::ffi::{c_int, c_uint};
 use std::sync::{Arc, Mutex};
 
-use super::api::{ObjectInfo, Owned, asked, dims};
+use super::api::{ObjectInfo, OwnedId, dims, query};
 use super::copies::{Hdf5, new_serial};
 use crate::base::memory::zeroed;
 use crate::chunk::codec::Codec;
 use crate::chunk::filter::Filter;
 use crate::chunk::stored::allowed_sizes;
 use crate::classic::SegmentLength;
-use crate::direct::{Kept, MAX_RANK, Storage, Visits};
+use crate::direct::{AccessHistory, Cache, MAX_RANK, Storage};
 use crate::ffi::hdf5::{FILTER_ID, Hid};
 
 // Bits of a file's intent.
@@ -18,7 +18,7 @@ const READ_WRITE: c_uint = 0x01;
 const SWMR_READ: c_uint = 0x40;
 
 /// A dataset that the route can serve.
-pub(super) struct Description {
+pub(super) struct DatasetInfo {
     pub(super) storage: Storage,
     /// HDF5's own descriptor of the file, if the chunks can be read through it. It is only a
     /// number: the file cannot close while the dataset is open, and this is used only then.
@@ -26,35 +26,35 @@ pub(super) struct Description {
 }
 
 /// One identifier of such a dataset.
-pub(super) struct Known {
-    pub(super) description: Arc<Description>,
-    pub(super) visits: Mutex<Visits>,
+pub(super) struct DatasetState {
+    pub(super) description: Arc<DatasetInfo>,
+    pub(super) history: Mutex<AccessHistory>,
 }
 
 /// By epoch and identifier. `None` is a dataset that the route cannot serve.
-static BY_IDENTIFIER: Kept<Option<Known>> = Kept::new(4 << 20);
+static BY_IDENTIFIER: Cache<Option<DatasetState>> = Cache::new(4 << 20);
 /// By epoch, file number and address, in files that cannot change. A program that opens a dataset
 /// anew for each read gets a new identifier each time.
-static BY_ADDRESS: Kept<Description> = Kept::new(1 << 20);
+static BY_ADDRESS: Cache<DatasetInfo> = Cache::new(1 << 20);
 
 impl Hdf5 {
-    pub(super) fn known(&self, dataset: Hid) -> Option<Arc<Option<Known>>> {
+    pub(super) fn known(&self, dataset: Hid) -> Option<Arc<Option<DatasetState>>> {
         let epoch = self.epoch()?;
         let key = [epoch, dataset as u64, 0, 0];
         BY_IDENTIFIER.get(key).or_else(|| {
             // An identifier that is not a dataset's now may become one later, so it is not kept.
             self.has_dataset(dataset).then_some(())?;
             let description = self.description(epoch, dataset);
-            let known =
-                description.map(|description| Known { description, visits: Mutex::default() });
-            let bytes = if known.is_some() { Visits::MOST_BYTES } else { 0 };
-            Some(BY_IDENTIFIER.keep(key, known, bytes))
+            let known = description
+                .map(|description| DatasetState { description, history: Mutex::default() });
+            let bytes = if known.is_some() { AccessHistory::MOST_BYTES } else { 0 };
+            Some(BY_IDENTIFIER.insert(key, known, bytes))
         })
     }
 
-    fn description(&self, epoch: u64, dataset: Hid) -> Option<Arc<Description>> {
+    fn description(&self, epoch: u64, dataset: Hid) -> Option<Arc<DatasetInfo>> {
         let file = self.api.own((self.api.H5Iget_file_id)(dataset))?;
-        let intent = asked(|intent| (self.api.H5Fget_intent)(file.id, intent))?;
+        let intent = query(|intent| (self.api.H5Fget_intent)(file.id, intent))?;
         let is_frozen = intent & (READ_WRITE | SWMR_READ) == 0;
         let key = is_frozen
             .then(|| self.address_of(dataset))
@@ -63,7 +63,7 @@ impl Hdf5 {
         key.and_then(|key| BY_ADDRESS.get(key)).or_else(|| {
             let description = self.describe(dataset, &file, intent)?;
             Some(match key {
-                Some(key) => BY_ADDRESS.keep(key, description, 1 << 10),
+                Some(key) => BY_ADDRESS.insert(key, description, 1 << 10),
                 None => Arc::new(description),
             })
         })
@@ -77,7 +77,7 @@ impl Hdf5 {
         (get(dataset, &mut info, BASIC_FIELDS) >= 0).then_some([info[0], info[1], info[2]])
     }
 
-    fn describe(&self, dataset: Hid, file: &Owned, intent: c_uint) -> Option<Description> {
+    fn describe(&self, dataset: Hid, file: &OwnedId, intent: c_uint) -> Option<DatasetInfo> {
         let (api, host) = (&self.api, &self.host);
         let dcpl = api.own((api.H5Dget_create_plist)(dataset))?;
         let has_fletcher32 = self.has_fletcher32_after_us(dcpl.id)?;
@@ -87,8 +87,8 @@ impl Hdf5 {
         // Under SWMR only HDF5 knows what it has seen so far. Under MPI all ranks must take part.
         // Chunks at the edge may be stored unfiltered, and no filter mask says so.
         let is_mpi =
-            api.H5Fget_mpi_atomicity.is_some_and(|get| asked(|flag| get(file.id, flag)).is_some());
-        let skips_edges = asked(|options| (api.H5Pget_chunk_opts)(dcpl.id, options))? != 0;
+            api.H5Fget_mpi_atomicity.is_some_and(|get| query(|flag| get(file.id, flag)).is_some());
+        let skips_edges = query(|options| (api.H5Pget_chunk_opts)(dcpl.id, options))? != 0;
         let datatype = api.own((api.H5Dget_type)(dataset))?;
         if intent & SWMR_READ != 0 || is_mpi || skips_edges || !self.is_plain_bytes(datatype.id) {
             return None;
@@ -139,10 +139,10 @@ impl Hdf5 {
             limits,
             padding: may_write.then(|| self.padding(dcpl.id, datatype.id, element_bytes)).flatten(),
             cache,
-            frozen_as: (intent & READ_WRITE == 0).then(new_serial),
+            cache_id: (intent & READ_WRITE == 0).then(new_serial),
             bytes_looked_up: 0.into(),
         };
-        Some(Description {
+        Some(DatasetInfo {
             storage,
             descriptor: has_places.then(|| self.descriptor(file, intent)).flatten(),
         })
@@ -162,9 +162,9 @@ impl Hdf5 {
         const USER_DEFINED: c_int = 2;
         const NEVER: c_int = 1;
         let mut element = zeroed(bytes).ok()?;
-        let is_used = asked(|status| (self.api.H5Pfill_value_defined)(dcpl, status))?
+        let is_used = query(|status| (self.api.H5Pfill_value_defined)(dcpl, status))?
             == USER_DEFINED
-            && asked(|time| (self.api.H5Pget_fill_time)(dcpl, time))? != NEVER;
+            && query(|time| (self.api.H5Pget_fill_time)(dcpl, time))? != NEVER;
         // SAFETY: `element` has the size of `datatype`.
         let failed = is_used
             && unsafe { (self.api.H5Pget_fill_value)(dcpl, datatype, element.as_mut_ptr()) } < 0;
@@ -172,7 +172,7 @@ impl Hdf5 {
     }
 
     /// The file's descriptor, if what is read from it at a chunk's address is sure to be that chunk.
-    fn descriptor(&self, file: &Owned, intent: c_uint) -> Option<c_int> {
+    fn descriptor(&self, file: &OwnedId, intent: c_uint) -> Option<c_int> {
         let api = &self.api;
         let access = api.own((api.H5Fget_access_plist)(file.id))?;
         let plain =
@@ -180,16 +180,16 @@ impl Hdf5 {
         let is_plain = (api.H5Pget_driver)(access.id) == (api.H5Pget_driver)(plain.id);
         // Some versions of HDF5 count a user block in an address, and some do not.
         let creation = api.own((api.H5Fget_create_plist)(file.id))?;
-        let has_user_block = asked(|size| (api.H5Pget_userblock)(creation.id, size))? != 0;
+        let has_user_block = query(|size| (api.H5Pget_userblock)(creation.id, size))? != 0;
         // A page buffer may hold chunks that have not reached the file.
         let buffers_writes = intent & READ_WRITE != 0
             && api
                 .H5Pget_page_buffer_size
-                .is_some_and(|get| asked(|size| get(access.id, size, &mut 0, &mut 0)) != Some(0));
+                .is_some_and(|get| query(|size| get(access.id, size, &mut 0, &mut 0)) != Some(0));
         if !is_plain || has_user_block || buffers_writes {
             return None;
         }
-        let handle = asked(|handle| (api.H5Fget_vfd_handle)(file.id, access.id, handle))?;
+        let handle = query(|handle| (api.H5Fget_vfd_handle)(file.id, access.id, handle))?;
         // SAFETY: the driver sec2 gives the address of its descriptor, which lasts while the file is open.
         unsafe { handle.as_ref() }.copied()
     }

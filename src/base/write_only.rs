@@ -7,7 +7,7 @@ use bytemuck::Pod;
 
 /// Like `&mut [T]`, but it cannot be read, so it can stand for a block fresh from `malloc`.
 #[derive(Default)]
-pub(crate) struct Blank<'a, T> {
+pub(crate) struct WriteOnly<'a, T> {
     /// Only whole values are ever written here, so memory that held values goes on holding them.
     slots: &'a mut [MaybeUninit<T>],
     holds_values: bool,
@@ -15,7 +15,7 @@ pub(crate) struct Blank<'a, T> {
     is_cold: bool,
 }
 
-impl<'a, T: Pod> From<&'a mut [T]> for Blank<'a, T> {
+impl<'a, T: Pod> From<&'a mut [T]> for WriteOnly<'a, T> {
     #[inline(always)]
     fn from(values: &'a mut [T]) -> Self {
         // SAFETY: the layouts are the same, and nothing uninitialised is written through `slots`.
@@ -24,7 +24,7 @@ impl<'a, T: Pod> From<&'a mut [T]> for Blank<'a, T> {
     }
 }
 
-impl<'a, T: Pod> Blank<'a, T> {
+impl<'a, T: Pod> WriteOnly<'a, T> {
     pub(crate) fn uninitialised(slots: &'a mut [MaybeUninit<T>]) -> Self {
         Self { slots, holds_values: false, is_cold: false }
     }
@@ -56,8 +56,8 @@ impl<'a, T: Pod> Blank<'a, T> {
     }
 
     #[inline(always)]
-    pub(crate) fn part(&mut self, range: Range<usize>) -> Blank<'_, T> {
-        Blank {
+    pub(crate) fn part(&mut self, range: Range<usize>) -> WriteOnly<'_, T> {
+        WriteOnly {
             slots: &mut self.slots[range],
             holds_values: self.holds_values,
             is_cold: self.is_cold,
@@ -100,10 +100,10 @@ impl<'a, T: Pod> Blank<'a, T> {
 
     /// The same memory as another type, if its alignment and size allow.
     #[inline(always)]
-    pub(crate) fn cast<U: Pod>(&mut self) -> Option<Blank<'_, U>> {
+    pub(crate) fn cast<U: Pod>(&mut self) -> Option<WriteOnly<'_, U>> {
         let (start, bytes) =
             (self.slots.as_mut_ptr().cast::<MaybeUninit<U>>(), size_of_val(self.slots));
-        (start.is_aligned() && bytes.is_multiple_of(size_of::<U>())).then(|| Blank {
+        (start.is_aligned() && bytes.is_multiple_of(size_of::<U>())).then(|| WriteOnly {
             // SAFETY: the same bytes, aligned, and any bits are a value of either type.
             slots: unsafe { std::slice::from_raw_parts_mut(start, bytes / size_of::<U>()) },
             holds_values: self.holds_values,

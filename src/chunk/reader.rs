@@ -11,10 +11,10 @@ use super::source::Source;
 use crate::base::error::Result;
 use crate::base::memory::reserve;
 use crate::base::scratch::Scratch;
-use crate::coding::framing::{COUNT_BYTES, Placed};
+use crate::coding::framing::{COUNT_BYTES, PartSpan};
 use crate::kernels::Kernel;
 
-pub(crate) struct Walk<'a> {
+pub(crate) struct ChunkReader<'a> {
     source: Source<'a>,
     pub(crate) parts: Parts,
     kernel: Kernel,
@@ -29,7 +29,7 @@ pub(crate) struct Walk<'a> {
     index: Option<Index>,
 }
 
-impl<'a> Walk<'a> {
+impl<'a> ChunkReader<'a> {
     /// Reads the chunk's head.
     pub(crate) fn new(codec: &Codec, source: Source<'a>, kernel: Kernel) -> Result<Self> {
         let end = source.len().saturating_sub(codec.checksum_bytes());
@@ -48,7 +48,7 @@ impl<'a> Walk<'a> {
         Ok(Self { source, parts, kernel, part: 0, at, ahead, checksum, index: None })
     }
 
-    /// Has [`Walk::finish`] return an index. With digests, parts that are read again through it
+    /// Has [`ChunkReader::finish`] return an index. With digests, parts that are read again through it
     /// are checked against the bytes that passed `fletcher32`.
     pub(crate) fn remember(&mut self, with_digests: bool) -> Result<()> {
         let with_digests = with_digests && self.checksum.is_some();
@@ -64,7 +64,7 @@ impl<'a> Walk<'a> {
         &mut self,
         count: usize,
         buffer: &'b mut Scratch,
-        placed: &mut Vec<Placed>,
+        placed: &mut Vec<PartSpan>,
     ) -> Result<&'b [u8]>
     where
         'a: 'b,
@@ -84,7 +84,7 @@ impl<'a> Walk<'a> {
             piece.hold(room.min(size + COUNT_BYTES), expected + usual)?;
             let end = size + framing.stored_size(part, self.at + size, &piece.bytes()[size..])?;
             piece.hold(end, expected)?;
-            placed.push(Placed { part, span: size..end });
+            placed.push(PartSpan { part, span: size..end });
             size = end;
         }
 

@@ -45,9 +45,9 @@ impl Entries {
 }
 
 /// When it is full, the oldest entries make room.
-pub(crate) struct Kept<T>(Mutex<Entries>, PhantomData<T>);
+pub(crate) struct Cache<T>(Mutex<Entries>, PhantomData<T>);
 
-impl<T: Send + Sync + 'static> Kept<T> {
+impl<T: Send + Sync + 'static> Cache<T> {
     pub(crate) const fn new(most_bytes: usize) -> Self {
         let entries = Entries {
             by_key: BTreeMap::new(),
@@ -63,7 +63,7 @@ impl<T: Send + Sync + 'static> Kept<T> {
     }
 
     /// Keeps `value`, which takes `bytes`, if it can. Either way it gives it back.
-    pub(crate) fn keep(&self, key: Key, value: T, bytes: usize) -> Arc<T> {
+    pub(crate) fn insert(&self, key: Key, value: T, bytes: usize) -> Arc<T> {
         let value = Arc::new(value);
         if let Some(mut entries) = Entries::lock(&self.0) {
             entries.insert(key, value.clone(), bytes + ENTRY_BYTES);
@@ -78,17 +78,17 @@ mod tests {
 
     #[test]
     fn the_oldest_make_room() {
-        let kept = Kept::new(10 * (1000 + ENTRY_BYTES));
-        (0..100).for_each(|number| drop(kept.keep([number; 4], number, 1000)));
+        let cached = Cache::new(10 * (1000 + ENTRY_BYTES));
+        (0..100).for_each(|number| drop(cached.insert([number; 4], number, 1000)));
         let held: Vec<_> =
-            (0..100).filter_map(|number| kept.get([number; 4])).map(|held| *held).collect();
+            (0..100).filter_map(|number| cached.get([number; 4])).map(|held| *held).collect();
         assert_eq!(held, (90..100).collect::<Vec<_>>());
     }
 
     #[test]
     fn a_lock_that_is_never_released_holds_nobody_up() {
-        let kept = Kept::new(1000);
-        std::mem::forget(Entries::lock(&kept.0));
-        assert_eq!((*kept.keep([0; 4], 7, 0), kept.get([0; 4])), (7, None));
+        let cached = Cache::new(1000);
+        std::mem::forget(Entries::lock(&cached.0));
+        assert_eq!((*cached.insert([0; 4], 7, 0), cached.get([0; 4])), (7, None));
     }
 }
