@@ -7,13 +7,14 @@ use super::header::{FRAME_BYTES, Header, STREAMS, padded_tail};
 use super::layout::Layout;
 use super::{MAX_BYTES, rice_body, steps};
 use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::floats::{Rounding, with_default_floats, with_rounding};
+use crate::base::floats::with_default_floats;
 use crate::base::memory::zeroed;
 use crate::base::output::{Output, encode_to_vec};
 use crate::base::pool::{self, Turn};
 use crate::base::scratch::with_scratch;
 use crate::base::write_only::WriteOnly;
 use crate::coding::integer::with_integer;
+use crate::coding::rounding::Rounding;
 use crate::kernels::Kernel;
 use crate::kernels::engine::Engine;
 
@@ -157,10 +158,10 @@ pub(crate) fn decode_band(
     let data = data.cleared();
     // Release 0.2.0 computed the scale step in its host's rounding mode. What it wrote in another
     // mode decodes only in that one, and the checksum tells which.
-    let modes = [Rounding::Nearest, Rounding::Down, Rounding::Up, Rounding::TowardsZero];
-    for &rounding in &modes[..if header.version == 2 { modes.len() } else { 1 }] {
-        let decode = || steps::decode_band(header.series(), header.version, body, data, kernel);
-        with_rounding(rounding, decode).map_err(|flaw| flaw.in_band(index))?;
+    for &rounding in &Rounding::ALL[..if header.version == 2 { Rounding::ALL.len() } else { 1 }] {
+        let decode =
+            || steps::decode_band(header.series(), header.version, rounding, body, data, kernel);
+        with_default_floats(decode).map_err(|flaw| flaw.in_band(index))?;
         if checksum(index, data) == expected {
             return Ok(());
         }

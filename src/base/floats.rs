@@ -3,31 +3,17 @@
 //! A host may round downwards, trap exceptions or flush subnormals to zero. Any of these would
 //! change the bytes that we write, or end the process.
 
-/// The four rounding modes of IEEE 754.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Rounding {
-    Nearest,
-    Down,
-    Up,
-    TowardsZero,
-}
-
 /// Runs `body` with rounding to nearest, no traps, and subnormals kept.
 ///
 /// The thread's own state comes back afterwards, with its exception flags as they were.
 pub(crate) fn with_default_floats<R>(body: impl FnOnce() -> R) -> R {
-    with_rounding(Rounding::Nearest, body)
-}
-
-/// Like [`with_default_floats`], with any rounding.
-pub(crate) fn with_rounding<R>(rounding: Rounding, body: impl FnOnce() -> R) -> R {
     /// The compiler takes arithmetic to have no side effects, and would move it out of an inlined
     /// body past the change of state.
     #[inline(never)]
     fn apart<R>(body: impl FnOnce() -> R) -> R {
         std::hint::black_box(std::hint::black_box(body)())
     }
-    let _restored_on_drop = state::Saved::replace(rounding);
+    let _restored_on_drop = state::Saved::replace();
     apart(body)
 }
 
@@ -44,12 +30,12 @@ mod state {
     }
 
     impl Saved {
-        pub(super) fn replace(rounding: super::Rounding) -> Self {
+        pub(super) fn replace() -> Self {
             const ALL_TRAPS_MASKED: u32 = 0x1F80;
             let mut register = 0;
             // SAFETY: it writes the four bytes of `register`.
             unsafe { asm!("stmxcsr [{}]", in(reg) &mut register, options(nostack)) };
-            set(ALL_TRAPS_MASKED | (rounding as u32) << 13);
+            set(ALL_TRAPS_MASKED);
             Self(register)
         }
     }
@@ -76,14 +62,13 @@ mod state {
     }
 
     impl Saved {
-        pub(super) fn replace(rounding: super::Rounding) -> Self {
+        pub(super) fn replace() -> Self {
             let (control, status);
             // SAFETY: any program may read these registers.
             unsafe {
                 asm!("mrs {}, fpcr", "mrs {}, fpsr", out(reg) control, out(reg) status, options(nostack))
             };
-            // Arm numbers up before down.
-            set([0, 2, 1, 3][rounding as usize] << 22, 0);
+            set(0, 0);
             Self(control, status)
         }
     }
@@ -101,14 +86,13 @@ mod state {
     pub(super) struct Saved;
 
     impl Saved {
-        pub(super) fn replace(_: super::Rounding) -> Self {
+        pub(super) fn replace() -> Self {
             Self
         }
     }
 }
 
-/// Other CPUs go through the C library. The numbers of its directed modes differ among them, so
-/// these always round to nearest, which is 0.
+/// Other CPUs go through the C library, in which 0 is rounding to nearest.
 #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64", target_family = "wasm")))]
 mod state {
     use std::ffi::c_int;
@@ -123,7 +107,7 @@ mod state {
     }
 
     impl Saved {
-        pub(super) fn replace(_: super::Rounding) -> Self {
+        pub(super) fn replace() -> Self {
             let mut saved = [0; 16];
             // SAFETY: an `fenv_t` fits the array.
             unsafe { feholdexcept(&mut saved) };
@@ -136,28 +120,6 @@ mod state {
         fn drop(&mut self) {
             // SAFETY: `feholdexcept` filled the array.
             unsafe { fesetenv(&self.0) };
-        }
-    }
-}
-
-#[cfg(all(test, any(target_arch = "x86_64", target_arch = "aarch64")))]
-mod tests {
-    use std::hint::black_box;
-
-    use super::*;
-
-    #[test]
-    fn each_mode_rounds_its_own_way_and_is_undone() {
-        let tenths = || [1.0, -1.0].map(|one: f64| black_box(one) / black_box(10.0));
-        // The double that is nearest to a tenth is above it.
-        let (above, below) = (0.1, 0.1_f64.next_down());
-        for (rounding, expected) in [
-            (Rounding::Down, [below, -above]),
-            (Rounding::Up, [above, -below]),
-            (Rounding::TowardsZero, [below, -below]),
-        ] {
-            let found = with_rounding(rounding, || (with_default_floats(tenths), tenths()));
-            assert_eq!((found, tenths()), (([above, -above], expected), [above, -above]));
         }
     }
 }

@@ -7,4 +7,5 @@ pub(crate) mod lpc;
 pub(crate) mod model;
 pub(crate) mod prefilter;
 pub(crate) mod rice;
+pub(crate) mod rounding;
 pub(crate) mod split;

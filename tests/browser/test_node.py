@@ -32,7 +32,8 @@ def digest(values):
 
 
 @pytest.mark.parametrize(
-    "name", ["original", "classic-v1", "adaptive-v1", "adaptive-v2", "adaptive-v3"]
+    "name",
+    ["original", "classic-v1", "adaptive-v1", "adaptive-v2", "adaptive-v2-rounding", "adaptive-v3"],
 )
 def test_the_frozen_files_read(copy, root, name):
     found = copy(path := root / f"tests/data/{name}.h5")

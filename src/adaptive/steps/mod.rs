@@ -27,6 +27,7 @@ use super::series::{Series, mode};
 use crate::base::error::Result;
 use crate::base::scratch::with_values;
 use crate::coding::integer::{Integer, with_integer};
+use crate::coding::rounding::Rounding;
 use crate::kernels::Kernel;
 use nesting::{Decoder, Encoder, Hints};
 use probe::Probe;
@@ -148,11 +149,12 @@ fn encode_step<T: Integer>(
 pub(super) fn decode_band(
     series: Series,
     version: u8,
+    rounding: Rounding,
     body: &[u8],
     data: &mut [u8],
     kernel: Kernel,
 ) -> Checked<()> {
-    let decoder = Decoder::new(body, series, data.len(), version, kernel);
+    let decoder = Decoder::new(body, series, data.len(), version, rounding, kernel);
     with_integer!(series.element.bytes(), decode_bytes(decoder, data))
 }
 

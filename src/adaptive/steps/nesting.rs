@@ -8,6 +8,7 @@ use crate::adaptive::series::Series;
 use crate::base::error::Result;
 use crate::base::scratch::Scratch;
 use crate::coding::integer::Integer;
+use crate::coding::rounding::Rounding;
 use crate::kernels::Kernel;
 
 /// The most series that lie one within another, below a band.
@@ -124,6 +125,8 @@ pub(super) struct Decoder<'a> {
     pub(super) series: Series,
     pub(super) kernel: Kernel,
     pub(super) version: u8,
+    /// The mode in which the scale step was computed.
+    pub(super) rounding: Rounding,
     depth: usize,
     /// The bytes of working memory that this step and those within it may still take.
     memory_left: usize,
@@ -137,6 +140,7 @@ impl<'a> Decoder<'a> {
         series: Series,
         bytes: usize,
         version: u8,
+        rounding: Rounding,
         kernel: Kernel,
     ) -> Self {
         let [memory_left, largest_buffer] =
@@ -146,6 +150,7 @@ impl<'a> Decoder<'a> {
             series,
             kernel,
             version,
+            rounding,
             depth: 0,
             memory_left,
             largest_buffer,

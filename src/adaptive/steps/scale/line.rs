@@ -3,6 +3,7 @@
 use crate::adaptive::bytes::{Checked, Fields, Sink, require};
 use crate::base::error::Result;
 use crate::coding::integer::Integer;
+use crate::coding::rounding::Rounding;
 
 #[derive(Clone, Copy)]
 pub(super) struct Line {
@@ -62,6 +63,24 @@ impl Line {
         for (count, &value) in counts.iter_mut().zip(values) {
             let exact = (to_float(value) - self.offset) * slope;
             *count = (if exact.abs() < 2e9 { exact } else { 0.0 } + ROUNDER).to_bits() as i32;
+        }
+    }
+
+    /// Adds to each of `values` the bits that its count predicts in another rounding mode.
+    #[cold]
+    pub(super) fn add_rounded<T: Integer, C: Integer>(
+        self,
+        counts: &[C],
+        base: i32,
+        values: &mut [T],
+        rounding: Rounding,
+    ) {
+        let scale = if self.divides { Rounding::divide } else { Rounding::multiply };
+        for (value, &count) in values.iter_mut().zip(counts) {
+            let count = f64::from(base.wrapping_add(count.into() as i32));
+            let double = rounding.add(scale(rounding, count, self.gain), self.offset);
+            let float = if T::BITS == 32 { rounding.to_single(double).into() } else { double };
+            *value = value.plus(to_bits(float));
         }
     }
 

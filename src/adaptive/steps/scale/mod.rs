@@ -13,6 +13,7 @@ use crate::base::error::Result;
 use crate::base::memory::with_capacity;
 use crate::base::scratch::with_values;
 use crate::coding::integer::Integer;
+use crate::coding::rounding::Rounding;
 use line::Line;
 
 const SHORTEST_SPAN: usize = 64;
@@ -164,6 +165,10 @@ fn decode_counts<T: Integer, C: Integer>(
         decoder.integers(values)?;
         for (values, counts) in values.chunks_mut(span).zip(counts.chunks(span)) {
             let line = Line::read::<T>(&mut lines)?;
+            if decoder.rounding != Rounding::Nearest {
+                line.add_rounded(counts, base, values, decoder.rounding);
+                continue;
+            }
             decoder.kernel.vectorise(
                 #[inline(always)]
                 || {
