@@ -161,6 +161,11 @@ int deltarice_register_h5filter(void);
  * return values and their errors. They work on any dataset: they code many chunks at once, straight
  * from and into buf, and call HDF5's own function where they cannot or where it would be quicker.
  *
+ * The error stack is HDF5's own, but for two cases, in which it holds a single entry of ours. For a
+ * damaged chunk that entry names the dataset, the chunk and the damage. If HDF5 fails a call that
+ * the route makes, as on a full disk, it quotes HDF5's innermost cause. deltarice_last_error gives
+ * the same text, and the error handler is called once.
+ *
  * With <hdf5.h>, macros below tie these names to this program's HDF5. Without it, as from Fortran
  * or Julia, the library looks for the copy of HDF5 in the process that has the dataset. */
 int deltarice_H5Dread(int64_t dset_id, int64_t mem_type_id, int64_t mem_space_id,
@@ -212,7 +217,9 @@ static inline size_t deltarice_list_symbols_(deltarice_symbol table[DELTARICE_MA
         DELTARICE_S_(H5Epush2), DELTARICE_S_(H5allocate_memory), DELTARICE_S_(H5free_memory),
         DELTARICE_S_(H5E_ERR_CLS_g), DELTARICE_S_(H5E_PLINE_g), DELTARICE_S_(H5E_BADVALUE_g),
         DELTARICE_S_(H5Dread), DELTARICE_S_(H5Dwrite), DELTARICE_S_(H5is_library_threadsafe),
-        DELTARICE_S_(H5Dflush), DELTARICE_S_(H5Dget_create_plist),
+        DELTARICE_S_(H5Ewalk2), DELTARICE_S_(H5Eget_current_stack),
+        DELTARICE_S_(H5Eset_current_stack), DELTARICE_S_(H5Fget_name),
+        DELTARICE_S_(H5Dget_create_plist),
         DELTARICE_S_(H5Dget_access_plist), DELTARICE_S_(H5Dget_space), DELTARICE_S_(H5Dget_type),
         DELTARICE_S_(H5Diterate), DELTARICE_S_(H5Eauto_is_v2), DELTARICE_S_(H5Eget_auto2),
         DELTARICE_S_(H5Eset_auto2), DELTARICE_S_(H5Eclear2), DELTARICE_S_(H5Fget_access_plist),
@@ -233,7 +240,7 @@ static inline size_t deltarice_list_symbols_(deltarice_symbol table[DELTARICE_MA
         DELTARICE_S_(H5Tget_fields), DELTARICE_S_(H5Tget_norm), DELTARICE_S_(H5Tget_precision),
         DELTARICE_S_(H5Tget_sign), DELTARICE_S_(H5Tis_variable_str),
 #if H5_VERSION_GE(1, 10, 5)
-        DELTARICE_S_(H5Pget_page_buffer_size), DELTARICE_S_(H5Dget_chunk_storage_size),
+        DELTARICE_S_(H5Dget_chunk_storage_size),
         DELTARICE_S_(H5Dwrite_chunk), DELTARICE_S_(H5Dget_chunk_info_by_coord),
 #if H5_VERS_MAJOR >= 2
         DELTARICE_S_(H5Dread_chunk2),

@@ -87,9 +87,11 @@ impl fmt::Display for Error {
 impl std::error::Error for Error {}
 
 /// Runs `body` and turns a panic into an error, because none may cross into C.
-pub(crate) fn without_panic<T>(body: impl FnOnce() -> Result<T>) -> Result<T> {
+pub(crate) fn without_panic<T, E: From<Error>>(
+    body: impl FnOnce() -> std::result::Result<T, E>,
+) -> std::result::Result<T, E> {
     std::panic::catch_unwind(std::panic::AssertUnwindSafe(body))
-        .unwrap_or_else(|_| Err(Error::new(ErrorKind::Internal, "internal fault (a panic)")))
+        .unwrap_or_else(|_| Err(Error::new(ErrorKind::Internal, "internal fault (a panic)").into()))
 }
 
 /// Writes one line to stderr. Unlike `eprintln!`, it survives a closed stream.
@@ -101,16 +103,18 @@ pub(crate) fn warn(message: impl fmt::Display) {
 }
 
 /// A message for C. It needs no allocation, because it may have to say that memory ran out.
-pub(crate) struct Text([u8; 512]);
+pub(crate) struct Text([u8; Self::BYTES]);
 
 impl Text {
-    pub(crate) const EMPTY: Self = Self([0; 512]);
+    /// HDF5's cause for a failed write alone takes 300 bytes and the file's path.
+    const BYTES: usize = 1536;
+    pub(crate) const EMPTY: Self = Self([0; Self::BYTES]);
 
     /// A longer message is cut short.
     pub(crate) fn new(message: impl fmt::Display) -> Self {
         use std::io::Write;
         let mut text = Self::EMPTY;
-        let _ = write!(&mut text.0[..511], "{message}");
+        let _ = write!(&mut text.0[..Self::BYTES - 1], "{message}");
         text
     }
 

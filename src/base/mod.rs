@@ -1,5 +1,6 @@
 //! What every layer stands on: errors, memory, threads and the operating system.
 
+pub(crate) mod environment;
 pub(crate) mod error;
 #[allow(unsafe_code)]
 pub(crate) mod floats;

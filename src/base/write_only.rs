@@ -39,7 +39,6 @@ impl<'a, T: Pod> WriteOnly<'a, T> {
         self.is_cold
     }
 
-    #[cfg(target_arch = "x86_64")]
     #[inline(always)]
     pub(crate) fn as_mut_ptr(&mut self) -> *mut T {
         self.slots.as_mut_ptr().cast()

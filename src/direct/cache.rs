@@ -1,74 +1,70 @@
-//! A bounded store for what is kept between calls. Anything in it can be found out again.
+//! A bounded cache that lasts between calls. It may miss at any time, so it holds only what can be
+//! worked out again.
 
-use std::any::Any;
-use std::collections::{BTreeMap, VecDeque};
-use std::marker::PhantomData;
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
-
-/// What names an entry. Whoever makes a key sees to it that it can never mean anything else.
-type Key = [u64; 4];
 
 /// About what an entry costs beside its value.
 const ENTRY_BYTES: usize = 256;
 
-/// A value of any type, so that the map's code is compiled once.
-type Value = Arc<dyn Any + Send + Sync>;
-
-struct Entries {
-    by_key: BTreeMap<Key, Value>,
-    /// Each key with its entry's size.
-    oldest_first: VecDeque<(Key, usize)>,
+struct Entries<K, V> {
+    by_key: BTreeMap<K, Arc<V>>,
+    /// Each key with its entry's size, in no order.
+    sizes: Vec<(K, usize)>,
     bytes: usize,
+    /// The state of the generator that chooses what to evict.
+    random: u64,
+}
+
+/// When it is full, random entries make room. A loop over slightly more than fits then still hits
+/// most of the time, where evicting the oldest would make it miss every time.
+pub(crate) struct Cache<K, V> {
+    entries: Mutex<Entries<K, V>>,
     most_bytes: usize,
 }
 
-impl Entries {
-    /// Waits only briefly: after `fork`, the lock may be held by a thread that no longer exists.
-    fn lock(entries: &Mutex<Self>) -> Option<MutexGuard<'_, Self>> {
-        (0..20).find_map(|_| entries.try_lock().map_err(|_| std::thread::yield_now()).ok())
+impl<K: Copy + Ord, V> Cache<K, V> {
+    pub(crate) const fn new(most_bytes: usize) -> Self {
+        let entries = Entries { by_key: BTreeMap::new(), sizes: Vec::new(), bytes: 0, random: 0 };
+        Self { entries: Mutex::new(entries), most_bytes }
     }
 
-    fn insert(&mut self, key: Key, value: Value, bytes: usize) {
-        if self.by_key.contains_key(&key) || self.oldest_first.try_reserve(1).is_err() {
-            return;
-        }
-        self.by_key.insert(key, value);
-        self.oldest_first.push_back((key, bytes));
-        self.bytes += bytes;
-        while self.bytes > self.most_bytes
-            && let Some((oldest, bytes)) = self.oldest_first.pop_front()
+    /// Waits only briefly: after `fork`, the lock may be held by a thread that no longer exists.
+    fn lock(&self) -> Option<MutexGuard<'_, Entries<K, V>>> {
+        (0..20).find_map(|_| self.entries.try_lock().map_err(|_| std::thread::yield_now()).ok())
+    }
+
+    pub(crate) fn get(&self, key: K) -> Option<Arc<V>> {
+        self.lock()?.by_key.get(&key).cloned()
+    }
+
+    /// Caches `value`, which takes `bytes`, if it can. Either way it gives it back.
+    pub(crate) fn insert(&self, key: K, value: V, bytes: usize) -> Arc<V> {
+        let value = Arc::new(value);
+        let bytes = bytes + ENTRY_BYTES;
+        if bytes <= self.most_bytes
+            && let Some(mut entries) = self.lock()
+            && !entries.by_key.contains_key(&key)
+            && entries.sizes.try_reserve(1).is_ok()
         {
-            self.by_key.remove(&oldest);
-            self.bytes -= bytes;
+            while entries.bytes + bytes > self.most_bytes {
+                entries.evict_one();
+            }
+            entries.by_key.insert(key, value.clone());
+            entries.sizes.push((key, bytes));
+            entries.bytes += bytes;
         }
+        value
     }
 }
 
-/// When it is full, the oldest entries make room.
-pub(crate) struct Cache<T>(Mutex<Entries>, PhantomData<T>);
-
-impl<T: Send + Sync + 'static> Cache<T> {
-    pub(crate) const fn new(most_bytes: usize) -> Self {
-        let entries = Entries {
-            by_key: BTreeMap::new(),
-            oldest_first: VecDeque::new(),
-            bytes: 0,
-            most_bytes,
-        };
-        Self(Mutex::new(entries), PhantomData)
-    }
-
-    pub(crate) fn get(&self, key: Key) -> Option<Arc<T>> {
-        Entries::lock(&self.0)?.by_key.get(&key)?.clone().downcast().ok()
-    }
-
-    /// Keeps `value`, which takes `bytes`, if it can. Either way it gives it back.
-    pub(crate) fn insert(&self, key: Key, value: T, bytes: usize) -> Arc<T> {
-        let value = Arc::new(value);
-        if let Some(mut entries) = Entries::lock(&self.0) {
-            entries.insert(key, value.clone(), bytes + ENTRY_BYTES);
-        }
-        value
+impl<K: Ord, V> Entries<K, V> {
+    fn evict_one(&mut self) {
+        // Knuth's linear congruential generator, whose high bits are the random ones.
+        self.random = self.random.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
+        let (key, bytes) = self.sizes.swap_remove((self.random >> 33) as usize % self.sizes.len());
+        self.by_key.remove(&key);
+        self.bytes -= bytes;
     }
 }
 
@@ -77,18 +73,25 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_oldest_make_room() {
-        let cached = Cache::new(10 * (1000 + ENTRY_BYTES));
-        (0..100).for_each(|number| drop(cached.insert([number; 4], number, 1000)));
-        let held: Vec<_> =
-            (0..100).filter_map(|number| cached.get([number; 4])).map(|held| *held).collect();
-        assert_eq!(held, (90..100).collect::<Vec<_>>());
+    fn a_loop_over_slightly_too_much_mostly_hits() {
+        let cache = Cache::new(100 * (1000 + ENTRY_BYTES));
+        let mut misses = 0;
+        for key in (0..110).cycle().take(11_000) {
+            let value = cache.get(key).unwrap_or_else(|| {
+                misses += 1;
+                cache.insert(key, key, 1000)
+            });
+            assert_eq!(*value, key);
+        }
+        assert_eq!((0..110).filter_map(|key| cache.get(key)).count(), 100);
+        assert!(misses < 3000, "{misses}");
     }
 
     #[test]
     fn a_lock_that_is_never_released_holds_nobody_up() {
-        let cached = Cache::new(1000);
-        std::mem::forget(Entries::lock(&cached.0));
-        assert_eq!((*cached.insert([0; 4], 7, 0), cached.get([0; 4])), (7, None));
+        let cache = Cache::new(1000);
+        std::mem::forget(cache.lock());
+        assert_eq!(*cache.insert(0, 7, 0), 7);
+        assert_eq!(cache.get(0), None);
     }
 }

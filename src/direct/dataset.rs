@@ -3,14 +3,14 @@
 use std::fs::File;
 use std::sync::atomic::AtomicUsize;
 
-use crate::base::error::{Error, ErrorKind, Result};
+use super::outcome::Outcome;
+use crate::base::error::Result;
 use crate::base::scratch::Scratch;
 use crate::chunk::codec::Codec;
 
-/// The error by which the route declines a transfer. Users never see `reason`.
-pub(crate) fn left_to_hdf5(reason: &'static str) -> Error {
-    Error::new(ErrorKind::Internal, reason)
-}
+// Reasons for declining a read.
+pub(crate) const NOT_CODED: &str = "a chunk is unwritten, or was stored without the filter";
+pub(crate) const FILE_CHANGED: &str = "another program has changed the file while it was open";
 
 /// What never changes about a dataset while it is open.
 pub(crate) struct Storage {
@@ -20,14 +20,20 @@ pub(crate) struct Storage {
     pub(crate) element_bytes: usize,
     /// The length to which each axis can grow.
     pub(crate) limits: Vec<usize>,
-    /// The element that fills a new chunk past the dataset's edge. `None` if the route may not write.
-    pub(crate) padding: Option<Vec<u8>>,
-    /// The bytes and the slots of HDF5's cache of decoded chunks.
-    pub(crate) cache: (usize, usize),
-    /// If the file cannot change: a number that will never stand for another dataset.
-    pub(crate) cache_id: Option<u64>,
+    /// The element that fills a new chunk past the dataset's edge.
+    pub(crate) padding: Vec<u8>,
+    pub(crate) chunk_cache: ChunkCache,
+    /// Names this dataset in the route's caches. No other dataset ever gets the same number.
+    pub(crate) cache_id: u64,
     /// The decoded bytes of the chunks that have been looked up one at a time.
     pub(crate) bytes_looked_up: AtomicUsize,
+}
+
+/// The size of HDF5's cache of a dataset's decoded chunks.
+#[derive(Default)]
+pub(crate) struct ChunkCache {
+    pub(crate) bytes: usize,
+    pub(crate) slots: usize,
 }
 
 impl Storage {
@@ -49,32 +55,40 @@ pub(crate) struct FileExtent {
     pub(crate) len: usize,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum ChunkStatus {
+    /// Neither this chunk nor any other of the dataset has been written.
+    AllUnwritten,
+    Unwritten,
+    /// With its size in the file.
+    Stored(usize),
+}
+
 /// An open dataset. A chunk is named by its corner: the coordinates of its first element.
-///
-/// The methods that find a chunk fail if it is unwritten, or if it skipped a filter.
 pub(crate) trait Dataset {
-    /// The file, if its chunks can be read from it at the places that HDF5 gives.
+    /// The file, if it is read-only and its chunks lie at the addresses that HDF5 gives.
     fn file(&self) -> Option<&File>;
 
     /// Gives `visit` every chunk that passed all the filters, until that returns false.
-    fn list(&self, visit: &mut dyn FnMut(&[usize], FileExtent) -> bool) -> Result<()>;
+    /// Returns whether all were visited. Only for a read-only file.
+    fn list(&self, visit: &mut dyn FnMut(&[usize], FileExtent) -> bool) -> Result<bool>;
 
-    /// Whether this HDF5 has [`Dataset::locate`].
-    fn can_locate(&self) -> bool;
+    /// Finds one chunk, unless it is unwritten or skipped a filter. HDF5 walks its whole index for
+    /// this. Only for a read-only file.
+    fn locate(&self, corner: &[usize]) -> Result<Option<FileExtent>>;
 
-    /// Finds one chunk. HDF5 walks its whole index for this.
-    fn locate(&self, corner: &[usize]) -> Result<FileExtent>;
-
-    fn stored_size(&self, corner: &[usize]) -> Result<usize>;
+    /// If this chunk is dirty in HDF5's cache, HDF5 writes it out to learn its size.
+    fn status(&self, corner: &[usize]) -> Result<ChunkStatus>;
 
     /// Puts a chunk's stored bytes in `buffer` from offset `at` on, and returns their number.
-    fn fetch(&self, corner: &[usize], buffer: &mut Scratch, at: usize) -> Result<usize>;
+    /// It declines a chunk that is unwritten or skipped a filter. See [`Dataset::status`] too.
+    fn fetch(&self, corner: &[usize], buffer: &mut Scratch, at: usize) -> Outcome<usize>;
 
-    /// Has HDF5 store the chunks that have changed in its cache.
-    fn flush(&self) -> Result<()>;
-
-    /// Stores an encoded chunk.
+    /// Stores an encoded chunk. Call it only through [`super::store::store_new_chunk`].
     fn store(&self, corner: &[usize], chunk: &[u8]) -> Result<()>;
+
+    /// Reads a box of elements, in C order, through HDF5's pipeline.
+    fn read_box(&self, corner: &[usize], lengths: &[usize], elements: &mut [u8]) -> Result<()>;
 
     /// Writes a box of elements, given in C order, through HDF5's pipeline.
     fn write_box(&self, corner: &[usize], lengths: &[usize], elements: &[u8]) -> Result<()>;

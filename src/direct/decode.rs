@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Mutex;
 
 use super::Transfer;
-use super::array::Destination;
+use super::array::SharedArray;
 use super::chunk_selection::ChunkSelection;
 use super::convert::{Conversion, copy_run};
 use super::locate::LocatedChunk;
@@ -32,7 +32,7 @@ const MOST_INDEXED_PARTS: usize = 1 << 18;
 
 pub(super) struct Decoder<'a> {
     pub(super) transfer: &'a Transfer<'a>,
-    pub(super) array: &'a dyn Destination,
+    pub(super) array: &'a SharedArray<'a>,
     pub(super) file: Option<&'a File>,
 }
 
@@ -88,7 +88,7 @@ impl<'a> Decoder<'a> {
             expect_size(reader.parts.decoded_bytes(), storage.chunk_bytes())?;
             let is_worth_an_index = selected.bytes < storage.chunk_bytes()
                 && (2..=MOST_INDEXED_PARTS).contains(&reader.parts.framing.parts());
-            if is_worth_an_index && chunk.can_keep_index(storage) {
+            if is_worth_an_index && chunk.can_cache_index() {
                 reader.remember(true)?;
             }
             Ok((reader.parts.clone(), Remaining::Unread(reader)))
@@ -139,7 +139,7 @@ impl<'a> Decoder<'a> {
                 let stored = reader.next_piece(chunk.piece, buffer, wanted)?;
                 if reader.is_at_end() {
                     if let Some(index) = reader.finish()? {
-                        chunk.chunk.keep_index(self.transfer.storage, index);
+                        chunk.chunk.cache_index(self.transfer.storage, index);
                     }
                     *rest = Remaining::Nothing;
                 }
@@ -175,10 +175,9 @@ impl<'a> Decoder<'a> {
             && let run = layout.first_run(packed.clone())
             && run.len() == packed.len()
         {
-            let mut outcome = Ok(());
-            self.array
-                .with(run, &mut |out| outcome = chunk.parts.decode(stored, group, out, kernel));
-            return outcome;
+            // SAFETY: only this thread took these parts, and each selected byte of a part has a
+            // place of its own in the array.
+            return chunk.parts.decode(stored, group, unsafe { self.array.span(run) }, kernel);
         }
         let mut decoded = Scratch::new(spans().map(|span| span.len()).sum())?;
         chunk.parts.decode(stored, group, (&mut decoded[..]).into(), kernel)?;
@@ -199,7 +198,9 @@ impl<'a> Decoder<'a> {
             layout.for_each_run(run.packed..run.packed + run.len, |done, span| {
                 let from = &bytes[run.in_chunk - start + done..][..span.len()];
                 let span = span.start * growth..span.end * growth;
-                self.array.with(span, &mut |to| copy_run(conversion, from, to, engine.kernel()));
+                // SAFETY: only this thread has these bytes of the chunk, and each selected byte
+                // has a place of its own in the array.
+                copy_run(conversion, from, unsafe { self.array.span(span) }, engine.kernel());
             });
         });
     }

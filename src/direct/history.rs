@@ -24,12 +24,10 @@ pub(crate) struct AccessHistory {
 
 /// How many chunks HDF5's cache holds.
 fn capacity(storage: &Storage) -> usize {
-    (storage.cache.0 / storage.chunk_bytes()).min(storage.cache.1)
+    (storage.chunk_cache.bytes / storage.chunk_bytes()).min(storage.chunk_cache.slots)
 }
 
 impl AccessHistory {
-    pub(crate) const MOST_BYTES: usize = RECORDS * size_of::<(usize, usize)>();
-
     fn is_recent(&self, number: usize, capacity: usize) -> bool {
         let record = self.records.get(number % RECORDS);
         record.is_some_and(|&(known, then)| known == number && self.clock - then < capacity)
@@ -45,17 +43,26 @@ impl AccessHistory {
                 > count.min(RECORDS)
     }
 
-    /// Whether a read is better left to HDF5.
-    pub(crate) fn favours_cache(&self, storage: &Storage, selection: &Selection) -> bool {
-        let (count, chunk_bytes) = (selection.touched_chunks, storage.chunk_bytes());
-        // If the route must decode most of a chunk for a little of it, HDF5 may as well keep the rest.
-        // A classic chunk still takes the route first, since HDF5 would not notice one that is too short.
-        let decodes_in_vain = matches!(storage.codec.filter, Filter::Adaptive(_))
-            && count <= capacity(storage)
-            && 2 * selection.bytes() < count * chunk_bytes
-            && 2 * selection.in_chunk(selection.last_chunk()).bounds.len().max(USUAL_BAND_BYTES)
-                > chunk_bytes;
-        decodes_in_vain || self.is_repeat(storage, selection)
+    /// Whether a read is better left to HDF5. `fetches_whole` says that the route could not read
+    /// part of a chunk from the file, as with a Python file object or a remote one.
+    pub(crate) fn favours_cache(
+        &self,
+        storage: &Storage,
+        selection: &Selection,
+        fetches_whole: bool,
+    ) -> bool {
+        let count = selection.touched_chunks;
+        let chunk_bytes = storage.chunk_bytes();
+        // If the route must fetch or decode most of a chunk for a little of it, HDF5 may as well
+        // keep the rest.
+        let decodes_most = || {
+            let span = selection.in_chunk(selection.last_chunk()).bounds.len();
+            matches!(storage.codec.filter, Filter::Adaptive(_))
+                && 2 * span.max(USUAL_BAND_BYTES) > chunk_bytes
+        };
+        let wants_little =
+            count <= capacity(storage) && 2 * selection.bytes() <= count * chunk_bytes;
+        (wants_little && (fetches_whole || decodes_most())) || self.is_repeat(storage, selection)
     }
 
     pub(crate) fn record(&mut self, storage: &Storage, selection: &Selection) {

@@ -1,7 +1,7 @@
 //! Gets hold of each chunk of a read, in the cheapest of three ways.
 //!
-//! Any thread can read a chunk whose place in the file is known, and can read only some of it. The
-//! place comes from a listing of the whole dataset, or from asking HDF5 about one chunk, which is
+//! Any thread can read a chunk whose extent in the file is known, and can read only some of it. The
+//! extent comes from a listing of the whole dataset, or from asking HDF5 about one chunk, which is
 //! slow if there are many. Failing both, the calling thread has HDF5 fetch the chunk into memory.
 
 use std::fs::File;
@@ -10,7 +10,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::cache::Cache;
-use super::dataset::{Dataset, FileExtent, Storage, left_to_hdf5};
+use super::dataset::{ChunkStatus, Dataset, FILE_CHANGED, FileExtent, NOT_CODED, Storage};
+use super::outcome::{OrDecline, Outcome, require};
 use super::selection::Selection;
 use crate::base::error::Result;
 use crate::base::memory::{reserve, with_capacity};
@@ -27,19 +28,34 @@ const SEARCH_BYTES: usize = 2 << 10;
 
 const MOST_LISTED: usize = 1 << 20;
 
-/// For the whole process, from files that cannot change: the place of every chunk of a dataset, by
-/// number, and the parts of chunks that were read in part. An empty listing says that none can be had.
-static LISTINGS: Cache<Vec<FileExtent>> = Cache::new(32 << 20);
-static INDEXES: Cache<(FileExtent, Index)> = Cache::new(32 << 20);
+/// HDF5 is asked to confirm a chunk's size once for so many decoded bytes, and once in each read.
+const CONFIRM_BYTES: usize = 1 << 20;
+
+/// The extent of every chunk of a dataset, by the dataset's `cache_id` and then the chunk's number.
+/// An empty listing says that HDF5 can give none.
+static LISTINGS: Cache<u64, Vec<FileExtent>> = Cache::new(32 << 20);
+
+/// Where the parts lie in chunks that were read in part.
+static INDEXES: Cache<ChunkKey, IndexedChunk> = Cache::new(32 << 20);
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct ChunkKey {
+    dataset: u64,
+    chunk: usize,
+}
+
+struct IndexedChunk {
+    extent: FileExtent,
+    index: Index,
+}
 
 enum ChunkLocation {
     /// In the buffer that it was fetched into.
     Fetched(Range<usize>),
     InFile(FileExtent),
-    Indexed(Arc<(FileExtent, Index)>),
+    Indexed(Arc<IndexedChunk>),
 }
 
-/// A chunk that has been found.
 pub(super) struct LocatedChunk {
     pub(super) number: usize,
     location: ChunkLocation,
@@ -49,31 +65,32 @@ impl LocatedChunk {
     pub(super) fn source<'a>(&self, file: Option<&'a File>, fetched: &'a [u8]) -> Source<'a> {
         let FileExtent { start, len } = match &self.location {
             ChunkLocation::Fetched(span) => return Source::Memory(&fetched[span.clone()]),
-            ChunkLocation::InFile(place) => *place,
-            ChunkLocation::Indexed(cached) => cached.0,
+            ChunkLocation::InFile(extent) => *extent,
+            ChunkLocation::Indexed(cached) => cached.extent,
         };
-        Source::File { file: file.expect("only a file has places"), start, len }
+        Source::File { file: file.expect("only a file has extents"), start, len }
     }
 
-    /// The index that an earlier visit made.
+    /// The index that an earlier read made.
     pub(super) fn index(&self) -> Option<&Index> {
-        if let ChunkLocation::Indexed(cached) = &self.location { Some(&cached.1) } else { None }
+        if let ChunkLocation::Indexed(cached) = &self.location { Some(&cached.index) } else { None }
     }
 
-    /// Whether a later visit could use an index of it.
-    pub(super) fn can_keep_index(&self, storage: &Storage) -> bool {
-        storage.cache_id.is_some() && matches!(self.location, ChunkLocation::InFile(_))
+    /// Whether a later read could use an index of it.
+    pub(super) fn can_cache_index(&self) -> bool {
+        matches!(self.location, ChunkLocation::InFile(_))
     }
 
-    pub(super) fn keep_index(&self, storage: &Storage, index: Index) {
-        if let (Some(dataset), &ChunkLocation::InFile(place)) = (storage.cache_id, &self.location) {
+    pub(super) fn cache_index(&self, storage: &Storage, index: Index) {
+        if let ChunkLocation::InFile(extent) = self.location {
+            let key = ChunkKey { dataset: storage.cache_id, chunk: self.number };
             let bytes = index.footprint();
-            INDEXES.insert([dataset, self.number as u64, 0, 0], (place, index), bytes);
+            INDEXES.insert(key, IndexedChunk { extent, index }, bytes);
         }
     }
 }
 
-/// Chunks that have been found, with the bytes of those that were fetched.
+/// Chunks that have been located, with the bytes of those that were fetched.
 #[derive(Default)]
 pub(super) struct Batch {
     pub(super) chunks: Vec<LocatedChunk>,
@@ -85,64 +102,32 @@ pub(super) struct Locator<'a> {
     storage: &'a Storage,
     selection: &'a Selection,
     listing: Option<Arc<Vec<FileExtent>>>,
-    /// Whether to ask HDF5 for each chunk's place.
+    /// Whether to ask HDF5 for each chunk's extent.
     asks: bool,
+    /// The decoded bytes of the chunks since the last one whose size HDF5 confirmed.
+    unconfirmed_bytes: usize,
 }
 
 impl<'a> Locator<'a> {
-    /// `outlasts_pauses` says that chunks will be read after [`Dataset::pause`], during which a
-    /// signal handler could move those of a file that can change.
     pub(super) fn new(
         dataset: &'a dyn Dataset,
         storage: &'a Storage,
         selection: &'a Selection,
-        outlasts_pauses: bool,
-    ) -> Result<Self> {
-        let has_places =
-            dataset.file().is_some() && (storage.cache_id.is_some() || !outlasts_pauses);
-        let asks = has_places
-            && dataset.can_locate()
-            && selection.all_chunks <= storage.chunk_bytes() / SEARCH_BYTES;
-        let mut locator = Self { dataset, storage, selection, listing: None, asks };
-        match storage.cache_id {
-            Some(cache_id) if has_places => locator.listing = locator.listing(cache_id)?,
-            Some(_) => {}
-            None => dataset.flush()?,
-        }
+    ) -> Outcome<Self> {
         // The last chunk is the likeliest to be unwritten, and it is best to know that before any work.
         if selection.touched_chunks > 2 {
-            dataset.stored_size(&selection.corner(selection.last_chunk()))?;
+            let status = dataset.status(&selection.corner(selection.last_chunk()))?;
+            require(matches!(status, ChunkStatus::Stored(_)), NOT_CODED)?;
         }
-        Ok(locator)
-    }
-
-    /// The dataset's listing, once the chunks that were looked up without it would have paid for it.
-    fn listing(&self, cache_id: u64) -> Result<Option<Arc<Vec<FileExtent>>>> {
-        let (key, all) = ([cache_id, 0, 0, 0], self.selection.all_chunks);
-        let mut listing = LISTINGS.get(key);
-        if listing.is_none() && all <= MOST_LISTED {
-            let bytes =
-                self.selection.touched_chunks * self.storage.chunk_bytes().max(LISTING_BYTES);
-            if self.storage.bytes_looked_up.fetch_add(bytes, Ordering::Relaxed) + bytes
-                >= all * LISTING_BYTES
-            {
-                self.storage.bytes_looked_up.store(0, Ordering::Relaxed);
-                let places = self.list()?;
-                let bytes = size_of_val(&places[..]);
-                listing = Some(LISTINGS.insert(key, places, bytes));
-            }
-        }
-        Ok(listing.filter(|places| places.len() == all))
-    }
-
-    fn list(&self) -> Result<Vec<FileExtent>> {
-        let mut places = with_capacity(self.selection.all_chunks)?;
-        places.resize(self.selection.all_chunks, FileExtent::default());
-        let listed = self.dataset.list(&mut |corner, place| {
-            let slot = self.selection.chunk_at(corner).map(|number| &mut places[number]);
-            slot.filter(|slot| slot.len == 0).map(|slot| *slot = place).is_some()
-        });
-        Ok(if listed.is_ok() { places } else { Vec::new() })
+        let has_file = dataset.file().is_some();
+        Ok(Self {
+            dataset,
+            storage,
+            selection,
+            listing: if has_file { listing(dataset, storage, selection)? } else { None },
+            asks: has_file && selection.all_chunks <= storage.chunk_bytes() / SEARCH_BYTES,
+            unconfirmed_bytes: CONFIRM_BYTES,
+        })
     }
 
     /// Whether chunks are fetched whole into memory.
@@ -152,11 +137,11 @@ impl<'a> Locator<'a> {
 
     /// Makes `batch` hold the next `count` of `numbers`. Returns false if there were none.
     pub(super) fn fill(
-        &self,
+        &mut self,
         batch: &mut Batch,
         numbers: &mut dyn Iterator<Item = usize>,
         count: usize,
-    ) -> Result<bool> {
+    ) -> Outcome<bool> {
         batch.chunks.clear();
         reserve(&mut batch.chunks, count)?;
         let mut used = 0;
@@ -165,11 +150,8 @@ impl<'a> Locator<'a> {
                 Some(location) => location,
                 None => {
                     let start = used;
-                    used += self.dataset.fetch(
-                        &self.selection.corner(number),
-                        &mut batch.fetched,
-                        start,
-                    )?;
+                    let corner = self.selection.corner(number);
+                    used += self.dataset.fetch(&corner, &mut batch.fetched, start)?;
                     ChunkLocation::Fetched(start..used)
                 }
             };
@@ -178,27 +160,67 @@ impl<'a> Locator<'a> {
         Ok(!batch.chunks.is_empty())
     }
 
-    fn in_file(&self, number: usize) -> Result<Option<ChunkLocation>> {
-        let cache_id = self.storage.cache_id.filter(|_| self.dataset.file().is_some());
-        if let Some(cached) =
-            cache_id.and_then(|cache_id| INDEXES.get([cache_id, number as u64, 0, 0]))
-        {
+    fn in_file(&mut self, number: usize) -> Outcome<Option<ChunkLocation>> {
+        let key = ChunkKey { dataset: self.storage.cache_id, chunk: number };
+        if let Some(cached) = self.dataset.file().and_then(|_| INDEXES.get(key)) {
+            self.confirm(number, cached.extent)?;
             return Ok(Some(ChunkLocation::Indexed(cached)));
         }
-        let place = match &self.listing {
-            Some(places) => places[number],
-            None if self.asks => self.dataset.locate(&self.selection.corner(number))?,
+        let extent = match &self.listing {
+            Some(extents) => extents[number],
+            None if self.asks => {
+                self.dataset.locate(&self.selection.corner(number))?.or_decline(NOT_CODED)?
+            }
             None => return Ok(None),
         };
-        if !(1..=self.storage.most_stored_bytes()).contains(&place.len) {
-            return Err(left_to_hdf5("a chunk is unwritten, or has an odd size"));
-        }
-        Ok(Some(ChunkLocation::InFile(place)))
+        require((1..=self.storage.most_stored_bytes()).contains(&extent.len), NOT_CODED)?;
+        self.confirm(number, extent)?;
+        Ok(Some(ChunkLocation::InFile(extent)))
     }
 
-    /// See [`Dataset::pause`].
-    pub(super) fn pause(&self) -> Result<()> {
-        self.dataset.pause()?;
-        if self.storage.cache_id.is_none() { self.dataset.flush() } else { Ok(()) }
+    /// The caller has seen that the file's size and time are as they were. That misses a change
+    /// within the clock's resolution, or one before the route first saw the file, which HDF5 learns
+    /// of only at `H5Drefresh`. So some cached extents are checked against HDF5's index too.
+    fn confirm(&mut self, number: usize, extent: FileExtent) -> Outcome {
+        self.unconfirmed_bytes += self.storage.chunk_bytes();
+        if self.unconfirmed_bytes < CONFIRM_BYTES {
+            return Ok(());
+        }
+        self.unconfirmed_bytes = 0;
+        let status = self.dataset.status(&self.selection.corner(number))?;
+        require(status == ChunkStatus::Stored(extent.len), FILE_CHANGED)
     }
+}
+
+/// The dataset's listing, once the chunks that were looked up without it would have paid for it.
+fn listing(
+    dataset: &dyn Dataset,
+    storage: &Storage,
+    selection: &Selection,
+) -> Result<Option<Arc<Vec<FileExtent>>>> {
+    let all = selection.all_chunks;
+    let mut listing = LISTINGS.get(storage.cache_id);
+    if listing.is_none() && all <= MOST_LISTED {
+        let bytes = selection.touched_chunks * storage.chunk_bytes().max(LISTING_BYTES);
+        if storage.bytes_looked_up.fetch_add(bytes, Ordering::Relaxed) + bytes
+            >= all * LISTING_BYTES
+        {
+            storage.bytes_looked_up.store(0, Ordering::Relaxed);
+            let extents = list(dataset, selection)?;
+            let bytes = size_of_val(&extents[..]);
+            listing = Some(LISTINGS.insert(storage.cache_id, extents, bytes));
+        }
+    }
+    Ok(listing.filter(|extents| extents.len() == all))
+}
+
+fn list(dataset: &dyn Dataset, selection: &Selection) -> Result<Vec<FileExtent>> {
+    let mut extents = with_capacity(selection.all_chunks)?;
+    extents.resize(selection.all_chunks, FileExtent::default());
+    // A corner that the dataset does not have, or that comes twice, spoils the whole listing.
+    let is_sound = dataset.list(&mut |corner, extent| {
+        let slot = selection.chunk_at(corner).map(|number| &mut extents[number]);
+        slot.filter(|slot| slot.len == 0).map(|slot| *slot = extent).is_some()
+    })?;
+    Ok(if is_sound { extents } else { Vec::new() })
 }

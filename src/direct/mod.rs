@@ -3,31 +3,41 @@
 //! It knows HDF5 only through the trait [`Dataset`], which it calls from the calling thread alone.
 //! That thread fetches and stores chunks while the helpers code them.
 //!
-//! An error of the kind `Damaged` is for the user. After any other, the caller leaves the whole
-//! transfer to HDF5, which overwrites whatever the route had done, or gives its own error.
+//! A read is served only from a read-only file, so it changes nothing, and may decline at any point.
+//! A write decides first and then acts: the code that stores returns a plain `Result`, with which it
+//! cannot decline. docs/architecture.md has the whole contract.
 
+#[allow(unsafe_code)]
 mod array;
 mod axis_selection;
 mod cache;
 mod chunk_selection;
 mod convert;
+mod damage;
 mod dataset;
+#[allow(unsafe_code)]
 mod decode;
 mod history;
 mod locate;
+mod outcome;
 mod read;
 mod selection;
+mod store;
 mod write;
 
-pub(crate) use array::{ArrayLayout, Destination};
+pub(crate) use array::ArrayLayout;
 pub(crate) use axis_selection::AxisSelection;
 pub(crate) use cache::Cache;
 pub(crate) use convert::{Conversion, Target};
-pub(crate) use dataset::{Dataset, FileExtent, Storage, left_to_hdf5};
+pub(crate) use damage::find_damage;
+pub(crate) use dataset::{
+    ChunkCache, ChunkStatus, Dataset, FILE_CHANGED, FileExtent, NOT_CODED, Storage,
+};
 pub(crate) use history::AccessHistory;
+pub(crate) use outcome::{OrDecline, Outcome, Unserved, require};
 pub(crate) use read::read;
 pub(crate) use selection::{MAX_RANK, Selection};
-pub(crate) use write::{covers_a_chunk, write};
+pub(crate) use write::{whole_chunks, write};
 
 use crate::kernels::engine::Engine;
 
@@ -41,5 +51,5 @@ pub(crate) struct Transfer<'a> {
     pub(crate) engine: Engine,
 }
 
-/// How much is coded between two chances for Ctrl-C, on each thread.
+/// How much each thread codes between two chances for Ctrl-C: under 10 ms of work at 1 GB/s.
 const BYTES_BETWEEN_PAUSES: usize = 8 << 20;

@@ -3,12 +3,12 @@
 //! Small chunks go through a pipeline, a batch to a thread. Large or few chunks are taken a wave at
 //! a time: each thread starts on a chunk of its own, and then helps with those that are not done.
 
-use super::array::Destination;
+use super::array::SharedArray;
 use super::dataset::Dataset;
 use super::decode::Decoder;
 use super::locate::{Batch, Locator};
+use super::outcome::Outcome;
 use super::{BYTES_BETWEEN_PAUSES, Transfer};
-use crate::base::error::Result;
 use crate::base::memory::with_capacity;
 use crate::base::pool;
 
@@ -23,50 +23,69 @@ const WAVE_BYTES: usize = 32 << 20;
 pub(crate) fn read(
     dataset: &dyn Dataset,
     transfer: &Transfer<'_>,
-    array: &dyn Destination,
-) -> Result<()> {
+    array: &SharedArray<'_>,
+) -> Outcome {
     let Transfer { storage, selection, engine, .. } = *transfer;
-    let (count, chunk_bytes) = (selection.touched_chunks, storage.chunk_bytes());
-    // Each chunk but the first counts for what is selected of it, or else for finding that.
-    let threads = engine
-        .threads_for(selection.bytes().saturating_add((count - 1).saturating_mul(chunk_bytes / 4)));
-    let is_shared = chunk_bytes > BATCH_BYTES || count < threads;
-    let locator = Locator::new(dataset, storage, selection, !is_shared)?;
+    let count = selection.touched_chunks;
+    let chunk_bytes = storage.chunk_bytes();
+    // The work is the selected bytes, and for each further chunk, reading it and finding its parts.
+    // That takes about a quarter of the time of decoding it.
+    let work = selection.bytes().saturating_add((count - 1).saturating_mul(chunk_bytes / 4));
+    let threads = engine.threads_for(work);
+    let locator = Locator::new(dataset, storage, selection)?;
     let decoder = Decoder { transfer, array, file: dataset.file() };
-    if is_shared {
-        in_waves(&locator, &decoder, threads)
+    if chunk_bytes > BATCH_BYTES || count < threads {
+        in_waves(dataset, locator, &decoder, threads)
     } else {
-        in_batches(&locator, &decoder, threads)
+        in_batches(dataset, locator, &decoder, threads)
     }
 }
 
-fn in_batches(locator: &Locator<'_>, decoder: &Decoder<'_>, threads: usize) -> Result<()> {
+fn in_batches(
+    dataset: &dyn Dataset,
+    mut locator: Locator<'_>,
+    decoder: &Decoder<'_>,
+    threads: usize,
+) -> Outcome {
     let Transfer { storage, selection, .. } = *decoder.transfer;
-    let (count, chunk_bytes) = (selection.touched_chunks, storage.chunk_bytes());
+    let count = selection.touched_chunks;
+    let chunk_bytes = storage.chunk_bytes();
     let together = (BATCH_BYTES / chunk_bytes).min(count / (4 * threads)).clamp(1, BATCH_CHUNKS);
-    let (mut numbers, mut since_pause) = (selection.chunks(), 0);
     let mut batches = with_capacity(2 * threads)?;
     batches.resize_with(if threads == 1 { 1 } else { 2 * threads }, Batch::default);
+    let mut numbers = selection.chunks();
+    let mut since_pause = 0;
+    let mut located = Ok(());
     pool::pipeline(
         threads,
         &mut batches,
         &mut |batch| {
             if since_pause >= threads * BYTES_BETWEEN_PAUSES {
                 since_pause = 0;
-                locator.pause()?;
+                dataset.pause()?;
             }
             since_pause += together * chunk_bytes.max(4096);
-            locator.fill(batch, &mut numbers, together)
+            Ok(locator.fill(batch, &mut numbers, together).unwrap_or_else(|unserved| {
+                located = Err(unserved);
+                false
+            }))
         },
         &|batch| batch.chunks.iter().try_for_each(|chunk| decoder.alone(chunk, &batch.fetched)),
         &mut |_| Ok(()),
-    )
+    )?;
+    located
 }
 
-fn in_waves(locator: &Locator<'_>, decoder: &Decoder<'_>, threads: usize) -> Result<()> {
+fn in_waves(
+    dataset: &dyn Dataset,
+    mut locator: Locator<'_>,
+    decoder: &Decoder<'_>,
+    threads: usize,
+) -> Outcome {
     let Transfer { storage, selection, .. } = *decoder.transfer;
     let each = if locator.fetches() { 1 } else { (WAVE_BYTES / storage.chunk_bytes()).max(1) };
-    let (mut numbers, mut wave) = (selection.chunks(), Batch::default());
+    let mut numbers = selection.chunks();
+    let mut wave = Batch::default();
     let mut left = selection.touched_chunks;
     while locator.fill(&mut wave, &mut numbers, left.min(each * threads))? {
         let sharing = threads.div_ceil(wave.chunks.len());
@@ -79,7 +98,7 @@ fn in_waves(locator: &Locator<'_>, decoder: &Decoder<'_>, threads: usize) -> Res
         pool::for_each(threads, opened.iter().chain(again), |chunk| decoder.drain(chunk))?;
         left -= wave.chunks.len();
         if left > 0 {
-            locator.pause()?;
+            dataset.pause()?;
         }
     }
     Ok(())

@@ -117,6 +117,15 @@ impl Selection {
         })
     }
 
+    /// The corner of a chunk that lies outside the dataset but within its limits, if there is one.
+    pub(super) fn corner_past_edge(&self, storage: &Storage) -> Option<Coordinates> {
+        let edges = self.axes.iter().map(|axis| axis.chunks() * axis.chunk);
+        let (at, edge) = edges.enumerate().find(|&(at, edge)| edge < storage.limits[at])?;
+        let mut corner = self.corner(0);
+        corner.values[at] = edge;
+        Some(corner)
+    }
+
     pub(super) fn corner(&self, mut number: usize) -> Coordinates {
         let mut corner = Coordinates { values: [0; MAX_RANK], rank: self.axes.len() };
         for (at, axis) in self.axes.iter().enumerate().rev() {

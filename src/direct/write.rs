@@ -1,13 +1,16 @@
 //! Encodes whole chunks from an array, while the calling thread stores those that are ready.
 //!
-//! A chunk that the selection covers only in part goes through HDF5, which merges it with what is there.
+//! A chunk that is stored already, or that the selection covers only in part, is written through
+//! HDF5's pipeline.
 
 use std::ops::Range;
 
 use super::chunk_selection::ChunkSelection;
 use super::convert::copy_run;
-use super::dataset::{Dataset, Storage, left_to_hdf5};
+use super::dataset::{ChunkStatus, Dataset, Storage};
+use super::outcome::{OrDecline, Outcome, require};
 use super::selection::Selection;
+use super::store::store_new_chunk;
 use super::{BYTES_BETWEEN_PAUSES, Transfer};
 use crate::base::error::Result;
 use crate::base::memory::with_capacity;
@@ -22,109 +25,114 @@ const AHEAD_BYTES: usize = 2 << 20;
 const BATCH_BYTES: usize = 256 << 10;
 const BATCH_CHUNKS: usize = 256;
 
-/// Chunks on their way, each with its number and the place in `room` of what is to be stored.
-struct Batch {
-    chunks: Vec<(usize, Range<usize>)>,
-    room: Scratch,
-}
+/// The largest box of whole chunks within a selection: its coordinates along each axis.
+pub(crate) struct WholeChunks(Vec<Range<usize>>);
 
-struct Encoder<'a> {
-    transfer: &'a Transfer<'a>,
-    array: &'a [u8],
-    padding: &'a [u8],
-    /// Along each axis, the coordinates of the chunks that are encoded here.
-    whole: Vec<Range<usize>>,
-}
-
-pub(crate) fn write(dataset: &dyn Dataset, transfer: &Transfer<'_>, array: &[u8]) -> Result<()> {
-    let Transfer { storage, selection, engine, .. } = *transfer;
-    let padding = storage.padding.as_ref().ok_or(left_to_hdf5("the route may not write it"))?;
-    let whole = whole_chunks(storage, selection).ok_or(left_to_hdf5("it covers no whole chunk"))?;
-    let encoder = Encoder { transfer, array, padding, whole };
-
-    let (count, chunk_bytes) = (selection.touched_chunks, storage.chunk_bytes());
-    let threads = engine.threads_for(count.saturating_mul(chunk_bytes));
-    // A thread to a chunk lets storing and encoding overlap, but holds a chunk for each thread.
-    let is_across = count > 2 * threads.min(8) && (chunk_bytes <= 2 * AHEAD_BYTES || threads <= 2);
-    let (threads, each) = if is_across || engine.threads_for(chunk_bytes) == 1 {
-        (threads, engine.with_threads(1))
-    } else {
-        (1, engine)
-    };
-    let together = (BATCH_BYTES / chunk_bytes).clamp(1, BATCH_CHUNKS).min(count);
-    let ahead = (threads * AHEAD_BYTES / (together * chunk_bytes)).clamp(threads + 1, 8 * threads);
-    let slots = if threads == 1 { 1 } else { ahead.min(count) };
-    let (mut batches, bound) = (with_capacity(slots)?, storage.codec.encoded_bound(chunk_bytes)?);
-    for _ in 0..slots {
-        batches.push(Batch {
-            chunks: with_capacity(together)?,
-            room: Scratch::new(together * bound)?,
-        });
-    }
-
-    let (mut numbers, mut since_pause) = (selection.chunks(), 0);
-    pool::pipeline(
-        threads,
-        &mut batches,
-        &mut |batch| {
-            batch.chunks.clear();
-            batch.chunks.extend(numbers.by_ref().take(together).map(|number| (number, 0..0)));
-            Ok(!batch.chunks.is_empty())
-        },
-        &|batch| encoder.encode(batch, each),
-        &mut |batch| {
-            if since_pause >= threads * BYTES_BETWEEN_PAUSES {
-                since_pause = 0;
-                dataset.pause()?;
-            }
-            since_pause += together * chunk_bytes.max(4096);
-            encoder.store(batch, dataset)
-        },
-    )
-}
-
-/// Whether the route would encode any chunk of this selection.
-pub(crate) fn covers_a_chunk(storage: &Storage, selection: &Selection) -> bool {
-    storage.padding.is_some() && whole_chunks(storage, selection).is_some()
-}
-
-/// The largest box of whole chunks within the selection, if that is a box and holds any.
-fn whole_chunks(storage: &Storage, selection: &Selection) -> Option<Vec<Range<usize>>> {
+/// Declines a write that covers no chunk whole.
+pub(crate) fn whole_chunks(storage: &Storage, selection: &Selection) -> Outcome<WholeChunks> {
     let sizes = storage.chunk.iter().zip(&storage.limits);
     let along = selection.axes().zip(sizes).map(|((selected, length), (&chunk, &limit))| {
-        let run = selected.as_run()?;
-        let (start, end) = (run.start.next_multiple_of(chunk), run.end / chunk * chunk);
+        let run = selected.as_run().or_decline("the write's selection has gaps")?;
+        let start = run.start.next_multiple_of(chunk);
+        let end = run.end / chunk * chunk;
         // A chunk at the edge counts as whole. But a short append is better left in HDF5's cache,
         // where the next one will join it.
         let takes_edge = run.end == length && (length == limit || start < end);
-        Some(start..if takes_edge { length } else { end }).filter(|whole| !whole.is_empty())
+        let whole = start..if takes_edge { length } else { end };
+        require(!whole.is_empty(), "the write covers no whole chunk").map(|()| whole)
     });
-    along.collect()
+    along.collect::<Outcome<_>>().map(WholeChunks)
 }
 
-impl Encoder<'_> {
-    fn is_whole(&self, corner: &[usize]) -> bool {
-        self.whole.iter().zip(corner).all(|(whole, at)| whole.contains(at))
+pub(crate) fn write(
+    dataset: &dyn Dataset,
+    transfer: &Transfer<'_>,
+    whole: WholeChunks,
+    array: &[u8],
+) -> Outcome {
+    // If this chunk is dirty in HDF5's cache, the question writes it out. Only samples that the
+    // caller is about to replace are at stake then, and a failure is returned, not declined.
+    let first: Vec<_> = whole.0.iter().map(|along| along.start).collect();
+    let status = dataset.status(&first)?;
+    require(!matches!(status, ChunkStatus::Stored(_)), "the write replaces a stored chunk")?;
+    let writer =
+        Writer { transfer, array, whole, all_are_new: status == ChunkStatus::AllUnwritten };
+    Ok(writer.write_all(dataset)?)
+}
+
+/// Chunks on their way to the file.
+struct Batch {
+    /// Each chunk's number, and where it lies in `encoded`. The span is empty unless it is whole.
+    chunks: Vec<(usize, Range<usize>)>,
+    encoded: Scratch,
+}
+
+struct Writer<'a> {
+    transfer: &'a Transfer<'a>,
+    array: &'a [u8],
+    whole: WholeChunks,
+    /// Whether the dataset was empty, so that no chunk need be looked up.
+    all_are_new: bool,
+}
+
+impl Writer<'_> {
+    fn write_all(&self, dataset: &dyn Dataset) -> Result<()> {
+        let Transfer { storage, selection, engine, .. } = *self.transfer;
+        let count = selection.touched_chunks;
+        let chunk_bytes = storage.chunk_bytes();
+        let threads = engine.threads_for(count.saturating_mul(chunk_bytes));
+        // A thread to a chunk lets storing and encoding overlap, but holds a chunk for each thread.
+        let is_across =
+            count > 2 * threads.min(8) && (chunk_bytes <= 2 * AHEAD_BYTES || threads <= 2);
+        let (threads, each) = if is_across || engine.threads_for(chunk_bytes) == 1 {
+            (threads, engine.with_threads(1))
+        } else {
+            (1, engine)
+        };
+        let together = (BATCH_BYTES / chunk_bytes).clamp(1, BATCH_CHUNKS).min(count);
+        let ahead =
+            (threads * AHEAD_BYTES / (together * chunk_bytes)).clamp(threads + 1, 8 * threads);
+        let slots = if threads == 1 { 1 } else { ahead.min(count) };
+        let bound = storage.codec.encoded_bound(chunk_bytes)?;
+        let mut batches = with_capacity(slots)?;
+        for _ in 0..slots {
+            let encoded = Scratch::new(together * bound)?;
+            batches.push(Batch { chunks: with_capacity(together)?, encoded });
+        }
+
+        let mut numbers = selection.chunks();
+        let mut since_pause = 0;
+        pool::pipeline(
+            threads,
+            &mut batches,
+            &mut |batch| {
+                batch.chunks.clear();
+                batch.chunks.extend(numbers.by_ref().take(together).map(|number| (number, 0..0)));
+                Ok(!batch.chunks.is_empty())
+            },
+            &|batch| self.encode(batch, each),
+            &mut |batch| {
+                if since_pause >= threads * BYTES_BETWEEN_PAUSES {
+                    since_pause = 0;
+                    dataset.pause()?;
+                }
+                since_pause += together * chunk_bytes.max(4096);
+                batch.chunks.iter().try_for_each(|(number, span)| {
+                    self.store(dataset, *number, &batch.encoded[span.clone()])
+                })
+            },
+        )
     }
 
-    /// Puts each whole chunk in the batch's room encoded, and the others' elements as they are.
     fn encode(&self, batch: &mut Batch, engine: Engine) -> Result<()> {
         let mut used = 0;
         for (number, span) in &mut batch.chunks {
-            let (selected, room) =
-                (self.transfer.selection.in_chunk(*number), &mut batch.room[used..]);
-            let size = if self.is_whole(&selected.corner) {
-                self.encode_chunk(&selected, room, engine)?
-            } else {
-                let mut at = 0;
-                selected.for_each_run(selected.bounds.clone(), |run| {
-                    self.gather(run.packed, &mut room[at..at + run.len]);
-                    at += run.len;
-                });
-                at
-            };
-            *span = used..used + size;
-            used += size;
+            let selected = self.transfer.selection.in_chunk(*number);
+            if self.whole.0.iter().zip(&*selected.corner).all(|(along, at)| along.contains(at)) {
+                *span = used..used
+                    + self.encode_chunk(&selected, &mut batch.encoded[used..], engine)?;
+                used = span.end;
+            }
         }
         Ok(())
     }
@@ -146,7 +154,7 @@ impl Encoder<'_> {
         }
         let mut chunk = Scratch::new(all.len())?;
         if selected.bytes < all.len() {
-            repeat(self.padding, &mut chunk);
+            repeat(&storage.padding, &mut chunk);
         }
         selected.for_each_run(all, |run| {
             self.gather(run.packed, &mut chunk[run.in_chunk..][..run.len])
@@ -164,16 +172,24 @@ impl Encoder<'_> {
         });
     }
 
-    fn store(&self, batch: &Batch, dataset: &dyn Dataset) -> Result<()> {
-        batch.chunks.iter().try_for_each(|(number, span)| {
-            let (corner, bytes) =
-                (self.transfer.selection.corner(*number), &batch.room[span.clone()]);
-            if self.is_whole(&corner) {
-                return dataset.store(&corner, bytes);
-            }
-            let [first, lengths] = self.transfer.selection.in_chunk(*number).as_box();
-            dataset.write_box(&first, &lengths, bytes)
-        })
+    /// Stores a chunk's `encoded` bytes if it has any and is new. Otherwise HDF5 writes its elements.
+    fn store(&self, dataset: &dyn Dataset, number: usize, encoded: &[u8]) -> Result<()> {
+        let Transfer { storage, selection, .. } = *self.transfer;
+        if !encoded.is_empty()
+            && (self.all_are_new
+                || !matches!(dataset.status(&selection.corner(number))?, ChunkStatus::Stored(_)))
+        {
+            return store_new_chunk(dataset, storage, selection, number, encoded);
+        }
+        let selected = selection.in_chunk(number);
+        let mut elements = Scratch::new(selected.bytes)?;
+        let mut at = 0;
+        selected.for_each_run(selected.bounds.clone(), |run| {
+            self.gather(run.packed, &mut elements[at..at + run.len]);
+            at += run.len;
+        });
+        let [first, lengths] = selected.as_box();
+        dataset.write_box(&first, &lengths, &elements)
     }
 }
 

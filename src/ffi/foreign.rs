@@ -15,7 +15,9 @@ use crate::chunk::filter::Filter;
 static LAST_ERROR: ThreadPointer = ThreadPointer::new();
 
 /// Runs the body of a call from C. A panic becomes an error, and so does an exhausted heap.
-pub(crate) fn guarded<T>(body: impl FnOnce() -> Result<T>) -> Result<T> {
+pub(crate) fn guarded<T, E: From<Error>>(
+    body: impl FnOnce() -> std::result::Result<T, E>,
+) -> std::result::Result<T, E> {
     require_headroom()?;
     without_panic(body)
 }

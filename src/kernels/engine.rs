@@ -2,6 +2,7 @@
 
 use std::sync::OnceLock;
 
+use crate::base::environment::variable;
 use crate::base::error::warn;
 use crate::kernels::Kernel;
 
@@ -59,13 +60,6 @@ impl Default for Engine {
         })
     }
 }
-
-fn variable(name: &str) -> Option<String> {
-    let value = std::env::var_os(name)?;
-    Some(value.to_string_lossy().trim().to_owned()).filter(|value| !value.is_empty())
-}
-
-// A bad setting warns and is ignored: failing here could cost a chunk of live data.
 
 fn kernel_from_environment() -> Kernel {
     let available = Kernel::available();

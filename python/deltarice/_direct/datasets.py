@@ -9,11 +9,14 @@ from typing import Any
 import h5py
 import numpy as np
 
+from .._datasets import pipeline
 from .._filters import FILTER_ID
 from .._hdf5 import LOCK
-from .route import Route, route_of
+from .route import Route, decline, name_damage, route_of
 
 Method = Callable[..., Any]
+
+_OTHER_ARRAY = "the values are not a plain NumPy array in C order"
 
 
 def _is_array(value: object) -> bool:
@@ -47,9 +50,7 @@ def _getitem(original: Method) -> Method:
         try:
             return original(self, args, new_dtype)
         except OSError:
-            route.get(
-                self, args, new_dtype, bypasses_cache=True
-            )  # The route's error names the chunk.
+            name_damage(self, args)
             raise
 
     return getitem
@@ -58,9 +59,11 @@ def _getitem(original: Method) -> Method:
 def _setitem(original: Method) -> Method:
     def setitem(self: h5py.Dataset, args: object, val: Any) -> None:
         route = route_of(self)
-        if route and not route.skips(args) and _is_array(val) and val.ndim:
-            val = np.ascontiguousarray(val)  # h5py would make the same copy.
-            if route.move(self, args, val, ..., is_write=True):
+        if route and not route.skips(args):
+            if not (_is_array(val) and val.ndim):
+                decline(self, _OTHER_ARRAY)
+            # h5py would make the same copy.
+            elif route.move(self, args, val := np.ascontiguousarray(val), ..., is_write=True):
                 return
         original(self, args, _keeping_other_fields(self, args, val) if route else val)
 
@@ -68,14 +71,18 @@ def _setitem(original: Method) -> Method:
 
 
 def _moved(
-    route: Route, dataset: h5py.Dataset, index: object, array: Any, part: object, **how: bool
+    route: Route, dataset: h5py.Dataset, index: object, array: Any, part: object, is_write: bool
 ) -> bool:
     """`Route.move` for `read_direct` and `write_direct`, to which None means everything."""
+    if route.skips(index):
+        return False
+    if not (_is_array(array) and array.flags.c_contiguous and (is_write or array.flags.writeable)):
+        return decline(dataset, _OTHER_ARRAY)
     parts = part if type(part) is tuple else (part,)
     if any(isinstance(each, list | np.ndarray) for each in parts):
-        return False  # h5py takes only some lists for the array.
+        return decline(dataset, "the array's own index has a list")
     index, part = (... if each is None else each for each in (index, part))
-    return route.move(dataset, index, array, part, **how)
+    return route.move(dataset, index, array, part, is_write)
 
 
 def _read_direct(original: Method) -> Method:
@@ -83,16 +90,14 @@ def _read_direct(original: Method) -> Method:
         self: h5py.Dataset, dest: Any, source_sel: Any = None, dest_sel: Any = None
     ) -> None:
         route = route_of(self)
-        if not (route and _is_array(dest) and dest.flags.c_contiguous and dest.flags.writeable):
+        if route and _moved(route, self, source_sel, dest, dest_sel, is_write=False):
+            return
+        try:
             original(self, dest, source_sel, dest_sel)
-        elif route.skips(source_sel) or not _moved(route, self, source_sel, dest, dest_sel):
-            try:
-                original(self, dest, source_sel, dest_sel)
-            except OSError:
-                _moved(
-                    route, self, source_sel, dest, dest_sel, bypasses_cache=True
-                )  # See `getitem`.
-                raise
+        except OSError:
+            if route:
+                name_damage(self, ... if source_sel is None else source_sel)
+            raise
 
     return read_direct
 
@@ -102,16 +107,11 @@ def _write_direct(original: Method) -> Method:
         self: h5py.Dataset, source: Any, source_sel: Any = None, dest_sel: Any = None
     ) -> None:
         route = route_of(self)
-        if not (
-            route
-            and _is_array(source)
-            and source.flags.c_contiguous
-            and not route.skips(dest_sel)
-            and _moved(route, self, dest_sel, source, source_sel, is_write=True)
-        ):
-            if route and _is_array(source) and source.flags.c_contiguous:
-                source = _keeping_other_fields(self, None, source)
-            original(self, source, source_sel, dest_sel)
+        if route and _moved(route, self, dest_sel, source, source_sel, is_write=True):
+            return
+        if route and _is_array(source) and source.flags.c_contiguous:
+            source = _keeping_other_fields(self, None, source)
+        original(self, source, source_sel, dest_sel)
 
     return write_direct
 
@@ -154,12 +154,25 @@ def _create_dataset(original: Method) -> Method:
     return create_dataset
 
 
+def _create_dataset_like(original: Method) -> Method:
+    def create_dataset_like(self: h5py.Group, name: Any, other: Any, **kwupdate: Any) -> Any:
+        # h5py copies only the filters that it knows.
+        if isinstance(other, h5py.Dataset) and not {"compression", "dcpl"} & kwupdate.keys():
+            options = dict(pipeline(other)).get(FILTER_ID)
+            if options is not None:
+                kwupdate = {"compression": FILTER_ID, "compression_opts": options} | kwupdate
+        return original(self, name, other, **kwupdate)
+
+    return create_dataset_like
+
+
 _WRAPPERS: dict[tuple[type, str], Callable[[Method], Method]] = {
     (h5py.Dataset, "__getitem__"): _getitem,
     (h5py.Dataset, "__setitem__"): _setitem,
     (h5py.Dataset, "read_direct"): _read_direct,
     (h5py.Dataset, "write_direct"): _write_direct,
     (h5py.Group, "create_dataset"): _create_dataset,
+    (h5py.Group, "create_dataset_like"): _create_dataset_like,
 }
 
 

@@ -6,15 +6,26 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from .._datasets import Shape
 from .._hdf5 import LOCK, ObjectID
-from .selection import SpaceSelection, parse
-from .transfer import can_serve, transfer
+from .selection import WHOLE_ARRAY, SpaceSelection, parse
+from .transfer import can_serve, explain, raise_if_damaged, transfer
 
 # Offering a transfer takes longer than h5py needs to serve it from its cache. So after a run of
 # small ones that were all declined, ever more of the same kind go to h5py without an offer:
 # (run // 2) ** 4 of them, which is at most 256.
 _LONGEST_RUN = 9
 _SMALL_BYTES = 1 << 20
+
+_OTHER_INDEX = "the index is empty, or is one that only h5py handles"
+_OTHER_TYPE = "only h5py converts between these types"
+
+
+def decline(dataset: h5py.Dataset, reason: str) -> bool:
+    """Returns False, which leaves a transfer to h5py."""
+    with LOCK:
+        explain(dataset.id, reason)
+    return False
 
 
 def _memory_type(dtype: np.dtype[Any]) -> ObjectID | None:
@@ -56,12 +67,14 @@ class Route:
         index: object,
         selections: tuple[SpaceSelection, SpaceSelection],
         array: NDArray[Any],
-        **how: bool,
+        is_write: bool = False,
     ) -> bool:
         datatype = self._type if array.dtype is self.dtype else _memory_type(array.dtype)
         if datatype is None:
-            return False
-        is_served = transfer(dataset.id, selections[0], array, datatype, selections[1], **how)
+            return decline(dataset, _OTHER_TYPE)
+        is_served = transfer(
+            dataset.id, selections[0], array, datatype, selections[1], is_write=is_write
+        )
         if array.nbytes > _SMALL_BYTES:
             self._declined = self._skips = 0
             self._kinds.clear()
@@ -76,35 +89,43 @@ class Route:
             self._small_rows = _SMALL_BYTES * len(selections[0][1][0]) // array.nbytes
         return is_served
 
-    def get(
-        self, dataset: h5py.Dataset, index: object, dtype: Any, bypasses_cache: bool = False
-    ) -> Any:
+    def get(self, dataset: h5py.Dataset, index: object, dtype: Any) -> Any:
         """The value of `dataset.astype(dtype)[index]`, or None."""
         dtype = self.dtype if dtype is None else dtype
         with LOCK:
-            parsed = (
-                dataset.id.valid and isinstance(dtype, np.dtype) and parse(index, dataset.shape)
-            )
-            if not parsed or dtype.subdtype or dtype.hasobject:
+            if not (parsed := _parse_in(dataset, index)):
+                return decline(dataset, _OTHER_INDEX) or None
+            if not isinstance(dtype, np.dtype) or dtype.subdtype or dtype.hasobject:
+                return decline(dataset, _OTHER_TYPE) or None
+            in_file, shape = parsed
+            out = np.empty(shape, dtype)
+            if not self._offer(dataset, index, (in_file, WHOLE_ARRAY), out):
                 return None
-            out = np.empty(parsed[1], dtype)
-            if not self._offer(
-                dataset, index, (parsed[0], ((), ())), out, bypasses_cache=bypasses_cache
-            ):
-                return None
-        return out if parsed[1] else out[()]
+        return out if shape else out[()]
 
     def move(
-        self, dataset: h5py.Dataset, index: object, array: Any, part: object, **how: bool
+        self, dataset: h5py.Dataset, index: object, array: Any, part: object, is_write: bool = False
     ) -> bool:
         """Reads `dataset[index]` into `array[part]`, or writes it from there."""
         with LOCK:
-            in_file = dataset.id.valid and parse(index, dataset.shape)
+            in_file = _parse_in(dataset, index)
             in_array = parse(part, array.shape)
-            # Where the shapes differ, h5py broadcasts or refuses.
-            if not (in_file and in_array and in_file[1] == in_array[1]):
-                return False
-            return self._offer(dataset, index, (in_file[0], in_array[0]), array, **how)
+            if not (in_file and in_array):
+                return decline(dataset, _OTHER_INDEX)
+            if in_file[1] != in_array[1]:
+                return decline(dataset, "the shapes differ, so h5py broadcasts or refuses")
+            return self._offer(dataset, index, (in_file[0], in_array[0]), array, is_write)
+
+
+def _parse_in(dataset: h5py.Dataset, index: object) -> tuple[SpaceSelection, Shape] | None:
+    return parse(index, dataset.shape) if dataset.id.valid else None
+
+
+def name_damage(dataset: h5py.Dataset, index: object) -> None:
+    """After h5py has failed to read `index`, raises an error with the chunk's place if it can."""
+    with LOCK:
+        if parsed := _parse_in(dataset, index):
+            raise_if_damaged(dataset.id, parsed[0])
 
 
 def route_of(dataset: h5py.Dataset) -> Route | None:

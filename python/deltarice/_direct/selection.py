@@ -12,7 +12,10 @@ AxisSelection = range | NDArray[np.intp]
 """Rising coordinates along one axis."""
 
 SpaceSelection = tuple[Sequence[int], Sequence[AxisSelection]]
-"""The shape of an array, and the picks along each of its axes."""
+"""The shape of an array, and what is selected along each of its axes."""
+
+WHOLE_ARRAY: SpaceSelection = ((), ())
+"""Stands for an array that is just the selected elements."""
 
 
 def _listed(index: Any, length: int) -> NDArray[np.intp] | None:
@@ -31,7 +34,7 @@ def _listed(index: Any, length: int) -> NDArray[np.intp] | None:
 
 
 def parse(index: object, shape: Shape) -> tuple[SpaceSelection, Shape] | None:
-    """What an index picks and the shape of the result, if that is not empty."""
+    """What an index selects and the shape of the result, if that is not empty."""
     parts = list(index) if type(index) is tuple else [index]
     is_lone_axis = len(shape) == 1 and len(parts) > 1
     gap = next((at for at, part in enumerate(parts) if part is Ellipsis), len(parts))
@@ -49,7 +52,8 @@ def parse(index: object, shape: Shape) -> tuple[SpaceSelection, Shape] | None:
                 return None
             if not 0 < selected.step < 2**62:
                 return None
-        elif type(part) is int or isinstance(part, np.integer):
+        # NumPy counts a time difference as an integer, and h5py does not.
+        elif type(part) is int or (isinstance(part, np.integer) and part.dtype.kind != "m"):
             if not -length <= (at := int(part)) < length:
                 return None
             per_axis.append(range(at % length, at % length + 1))

@@ -1,6 +1,7 @@
 """The calls of src/ffi/python/direct.rs. Their caller must hold h5py's lock."""
 
 import ctypes
+import re
 import struct
 from collections.abc import Sequence
 from ctypes import c_char_p, c_int64, c_void_p
@@ -10,9 +11,10 @@ from numpy.typing import NDArray
 
 from .. import _hdf5, _native
 from .._hdf5 import ObjectID
-from .selection import SpaceSelection
+from .selection import WHOLE_ARRAY, SpaceSelection
 
-_DAMAGED = -3
+_READ, _WRITE, _FIND_DAMAGE = range(3)
+_OUT_OF_MEMORY = -5
 
 _PYTHON_FUNCTIONS = "PyEval_SaveThread", "PyEval_RestoreThread", "PyErr_CheckSignals"
 _INTERPRETER = (c_void_p * 4)(
@@ -21,11 +23,39 @@ _INTERPRETER = (c_void_p * 4)(
 
 # Called with the GIL, so that ctypes raises what a signal handler or a file object has raised.
 _can_serve = _native.private("can_serve", c_void_p, c_int64, keeps_gil=True)
+_explain = _native.private("explain", c_void_p, c_int64, c_char_p, keeps_gil=True)
 _transfer = _native.private("transfer", c_void_p, c_char_p, keeps_gil=True)
 
 
+def _is_served(status: int) -> bool:
+    """False if the route declined. A failure is raised as h5py would raise it."""
+    if status >= 0:
+        return status > 0
+    message = _native.last_error()
+    if status == _OUT_OF_MEMORY:
+        raise MemoryError(message)
+    errno = re.search(r", errno = (\d+), error message = ", message)
+    raise OSError(int(errno[1]), message) if errno else OSError(message)
+
+
 def can_serve(dataset: ObjectID) -> bool:
-    return bool(_can_serve(_INTERPRETER, dataset.id) == 1)
+    return _is_served(_can_serve(_INTERPRETER, dataset.id))
+
+
+def explain(dataset: ObjectID, reason: str) -> None:
+    """With DELTARICE_EXPLAIN=1, says why the package itself left a transfer to h5py."""
+    _native.check(_explain(_INTERPRETER, dataset.id, reason.encode()))
+
+
+def _call(words: list[int], *selections: SpaceSelection) -> bool:
+    words += (len(shape) for shape, _ in selections)
+    for shape, per_axis in selections:
+        for length, selected in zip(shape, per_axis, strict=True):
+            if isinstance(selected, range):
+                words += length, 0, selected.start, selected.step, len(selected)
+            else:
+                words += length, selected.ctypes.data, 0, 0, len(selected)
+    return _is_served(_transfer(_INTERPRETER, struct.pack(f"{len(words)}Q", *words)))
 
 
 def transfer(
@@ -33,26 +63,23 @@ def transfer(
     in_file: SpaceSelection,
     array: NDArray[Any],
     datatype: ObjectID,
-    in_array: SpaceSelection = ((), ()),
+    in_array: SpaceSelection = WHOLE_ARRAY,
     *,
     is_write: bool = False,
     bypasses_cache: bool = False,
 ) -> bool:
-    """Reads or writes `array`, which is in C order and has the selection's size unless `in_array`
-    picks from it. False leaves the work to HDF5. To insist is to ignore HDF5's chunk cache.
+    """Reads or writes `array`, which is in C order. False leaves the work to HDF5.
+
+    With `bypasses_cache`, the route serves it even if HDF5's chunk cache might be quicker.
     """
-    address, ranks = array.ctypes.data, (len(in_file[0]), len(in_array[0]))
-    words: list[int] = [dataset.id, datatype.id, address, is_write, bypasses_cache, *ranks]
-    for shape, per_axis in in_file, in_array:
-        for length, selected in zip(shape, per_axis, strict=True):
-            if isinstance(selected, range):
-                words += length, 0, selected.start, selected.step, len(selected)
-            else:
-                words += length, selected.ctypes.data, 0, 0, len(selected)
-    status = _transfer(_INTERPRETER, struct.pack(f"{len(words)}Q", *words))
-    if status == _DAMAGED:
-        raise OSError(_native.last_error())
-    return bool(status == 1)
+    action = _WRITE if is_write else _READ
+    words = [dataset.id, datatype.id, array.ctypes.data, action, bypasses_cache]
+    return _call(words, in_file, in_array)
+
+
+def raise_if_damaged(dataset: ObjectID, in_file: SpaceSelection) -> None:
+    """After h5py has failed to read a selection, raises an error that names the damaged chunk."""
+    _call([dataset.id, 0, 0, _FIND_DAMAGE, False], in_file, WHOLE_ARRAY)
 
 
 def box(shape: Sequence[int], origin: Sequence[int], lengths: Sequence[int]) -> SpaceSelection:

@@ -1,30 +1,33 @@
 //! Linux and macOS.
 
-use std::ffi::{CStr, c_char, c_int, c_void};
+use std::ffi::{CStr, c_int, c_void};
 use std::sync::OnceLock;
 
 /// Every library shares one heap, and one table of file descriptors.
 pub(crate) const HAS_ONE_C_LIBRARY: bool = true;
 
-/// A loaded program or library.
+/// A loaded program or library, by its base address. Once it is unloaded, it has no symbols.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Module {
-    base: *const c_void,
-    name: *const c_char,
+pub(crate) struct Module(*const c_void);
+
+fn module_info(address: *const c_void) -> Option<libc::Dl_info> {
+    let mut info = std::mem::MaybeUninit::uninit();
+    // SAFETY: `dladdr` takes any address, and fills `info` when it succeeds.
+    unsafe { (libc::dladdr(address, info.as_mut_ptr()) != 0).then(|| info.assume_init()) }
 }
 
 impl Module {
+    /// `address` must be one that is in use, so that no other thread is unloading its module.
     pub(crate) fn containing(address: *const c_void) -> Option<Self> {
-        let mut info = std::mem::MaybeUninit::uninit();
-        // SAFETY: `dladdr` takes any address, and fills `info` when it succeeds.
-        let info =
-            unsafe { (libc::dladdr(address, info.as_mut_ptr()) != 0).then(|| info.assume_init()) };
-        info.map(|info| Self { base: info.dli_fbase, name: info.dli_fname })
+        module_info(address).map(|info| Self(info.dli_fbase))
     }
 
+    /// The loader frees a module's name when it unloads it, so the name is asked for each time.
     fn open(self, flags: c_int) -> *mut c_void {
-        // SAFETY: `dladdr` gave the name, and `RTLD_NOLOAD` loads nothing new.
-        unsafe { libc::dlopen(self.name, libc::RTLD_LAZY | libc::RTLD_NOLOAD | flags) }
+        module_info(self.0).map_or(std::ptr::null_mut(), |info| {
+            // SAFETY: `dladdr` has just given the name, and `RTLD_NOLOAD` loads nothing new.
+            unsafe { libc::dlopen(info.dli_fname, libc::RTLD_LAZY | libc::RTLD_NOLOAD | flags) }
+        })
     }
 
     /// Lends `body` a function that gives the address of an exported name, or null.
@@ -45,29 +48,46 @@ impl Module {
         self.open(libc::RTLD_NODELETE);
     }
 
-    pub(crate) fn all() -> Vec<Self> {
-        loaded::addresses().into_iter().filter_map(Self::containing).collect()
-    }
-
     /// A number that changes when a module is loaded.
     pub(crate) fn generation() -> u64 {
         loaded::generation()
     }
 }
 
+/// Each address that some loaded module exports under `name`. Those modules stay loaded for good.
+pub(crate) fn pinned_exports(name: &CStr) -> Vec<*const c_void> {
+    // Another thread may be unloading any of them, so each is opened by a copy of its path.
+    let export = |path: std::ffi::CString| {
+        // SAFETY: the path is a C string, and `RTLD_NOLOAD` loads nothing new.
+        let handle = unsafe { libc::dlopen(path.as_ptr(), libc::RTLD_LAZY | libc::RTLD_NOLOAD) };
+        let handle = std::ptr::NonNull::new(handle)?.as_ptr();
+        // SAFETY: the handle is open.
+        let address = unsafe { libc::dlsym(handle, name.as_ptr()) }.cast_const();
+        let module = Module::containing(address).inspect(|module| module.pin());
+        // SAFETY: this drops only the reference that was added above.
+        unsafe { libc::dlclose(handle) };
+        module.map(|_| address)
+    };
+    loaded::paths().into_iter().filter_map(export).collect()
+}
+
 #[cfg(target_vendor = "apple")]
 mod loaded {
-    use std::ffi::c_void;
+    use std::ffi::{CStr, CString, c_char};
 
     unsafe extern "C" {
         safe fn _dyld_image_count() -> u32;
         /// Null for an index that is out of range.
-        safe fn _dyld_get_image_header(index: u32) -> *const c_void;
+        safe fn _dyld_get_image_name(index: u32) -> *const c_char;
     }
 
-    /// An address within each loaded module.
-    pub(super) fn addresses() -> Vec<*const c_void> {
-        (0.._dyld_image_count()).map(|index| _dyld_get_image_header(index)).collect()
+    pub(super) fn paths() -> Vec<CString> {
+        let names = (0.._dyld_image_count()).map(|index| _dyld_get_image_name(index));
+        // SAFETY: a name that is not null is a C string.
+        names
+            .filter(|name| !name.is_null())
+            .map(|name| unsafe { CStr::from_ptr(name) }.into())
+            .collect()
     }
 
     pub(super) fn generation() -> u64 {
@@ -77,7 +97,7 @@ mod loaded {
 
 #[cfg(not(target_vendor = "apple"))]
 mod loaded {
-    use std::ffi::{c_int, c_void};
+    use std::ffi::{CStr, CString, c_int, c_void};
 
     type Visit<'a> = &'a mut dyn FnMut(&libc::dl_phdr_info) -> bool;
 
@@ -97,19 +117,16 @@ mod loaded {
         unsafe { libc::dl_iterate_phdr(Some(call), (&raw mut visit).cast()) };
     }
 
-    /// An address within each loaded module.
-    pub(super) fn addresses() -> Vec<*const c_void> {
-        let mut addresses = Vec::new();
+    pub(super) fn paths() -> Vec<CString> {
+        let mut paths = Vec::new();
         each(&mut |info| {
-            // SAFETY: a module has `dlpi_phnum` program headers, at least one.
-            let headers =
-                unsafe { std::slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into()) };
-            let first = headers.iter().find(|header| header.p_type == libc::PT_LOAD);
-            addresses
-                .extend(first.map(|header| (info.dlpi_addr + header.p_vaddr) as *const c_void));
+            if !info.dlpi_name.is_null() {
+                // SAFETY: the name is a C string, and the loader holds its lock during this visit.
+                paths.push(unsafe { CStr::from_ptr(info.dlpi_name) }.into());
+            }
             false
         });
-        addresses
+        paths
     }
 
     pub(super) fn generation() -> u64 {
@@ -141,7 +158,7 @@ pub(crate) struct BorrowedFile(pub(super) std::mem::ManuallyDrop<std::fs::File>)
 impl BorrowedFile {
     /// # Safety
     /// `descriptor` must be open. If it is closed before this is dropped, what was read means nothing.
-    pub(crate) unsafe fn new(descriptor: c_int, _is_read_only: bool) -> Option<Self> {
+    pub(crate) unsafe fn new(descriptor: c_int) -> Option<Self> {
         // SAFETY: the descriptor is open, and `ManuallyDrop` never closes it.
         let file = unsafe { std::os::fd::FromRawFd::from_raw_fd(descriptor) };
         Some(Self(std::mem::ManuallyDrop::new(file)))

@@ -72,17 +72,22 @@ impl Module {
         needed as usize / size_of::<Self>()
     }
 
-    pub(crate) fn all() -> Vec<Self> {
-        let mut modules = vec![Self(null_mut()); Self::list(&mut [])];
-        let count = Self::list(&mut modules);
-        modules.truncate(count);
-        modules
-    }
-
     /// A number that changes when a module is loaded.
     pub(crate) fn generation() -> u64 {
         Self::list(&mut []) as u64
     }
+}
+
+/// Each address that some loaded module exports under `name`. Those modules stay loaded for good.
+pub(crate) fn pinned_exports(name: &CStr) -> Vec<*const c_void> {
+    let mut modules = vec![Module(null_mut()); Module::list(&mut [])];
+    let count = Module::list(&mut modules);
+    let export = |module: Module| {
+        let address = module.with_symbols(|symbol| Some(symbol(name)))?;
+        (!address.is_null()).then(|| Module::find(FROM_ADDRESS | PIN, address)).flatten()?;
+        Some(address)
+    };
+    modules.into_iter().take(count).filter_map(export).collect()
 }
 
 /// The address that ordinary dynamic linking would give `name`, or null.
@@ -109,15 +114,12 @@ pub(crate) fn read_at(file: &File, mut buffer: &mut [u8], mut offset: u64) -> io
 pub(crate) struct BorrowedFile(pub(super) File);
 
 impl BorrowedFile {
-    /// `None` for a file that is open for writing, whose lock keeps other handles from reading it.
-    ///
     /// # Safety
     /// `descriptor` must be open in the Universal C Runtime.
-    pub(crate) unsafe fn new(descriptor: i32, is_read_only: bool) -> Option<Self> {
+    pub(crate) unsafe fn new(descriptor: i32) -> Option<Self> {
         const READ: u32 = 0x8000_0000;
         const SHARE_ALL: u32 = 7;
-        let runtime = Module::find(UNCHANGED_COUNT, c"ucrtbase.dll".as_ptr().cast())
-            .filter(|_| is_read_only)?;
+        let runtime = Module::find(UNCHANGED_COUNT, c"ucrtbase.dll".as_ptr().cast())?;
         let address = runtime.with_symbols(|symbol| Some(symbol(c"_get_osfhandle")))?;
         // SAFETY: the function has this type, and `Option` takes a null address.
         let handle_of = unsafe {

@@ -20,7 +20,7 @@ pub(super) extern "C" fn set_local(caller: *const c_void, dcpl: Hid, datatype: H
     let Some(host) = Host::containing(caller) else {
         return 0;
     };
-    let outcome = guarded(|| {
+    let outcome: Result<_> = guarded(|| {
         let (flags, given) = host.options(dcpl)?;
         let (shape, earlier) = (host.chunk_shape(dcpl, datatype)?, host.earlier_filters(dcpl));
         let stored = stored_options(&given, &shape, earlier.as_deref())?;
@@ -61,7 +61,7 @@ pub(super) unsafe extern "C" fn filter(
     capacity: *mut usize,
     buffer: *mut *mut c_void,
 ) -> usize {
-    let outcome = guarded(|| {
+    let outcome: Result<_> = guarded(|| {
         // SAFETY: HDF5 passes `n_options` values, and a buffer with `nbytes` bytes of input.
         let (options, input) =
             unsafe { (slice(options, n_options)?, slice((*buffer).cast(), nbytes)?) };

@@ -34,7 +34,7 @@ fn linked_symbol(name: &CStr) -> *const c_void {
         H5get_libversion H5Zregister H5Pget_chunk H5Pget_filter_by_id2 H5Pmodify_filter
         H5Pget_filter2 H5Tget_size H5Tget_class H5Tget_order H5Tget_nmembers H5Tget_member_offset
         H5Tget_member_type H5Tget_super H5Tget_array_dims2 H5Tclose H5Epush2 H5allocate_memory
-        H5free_memory H5Dread H5Dwrite H5is_library_threadsafe H5Dflush H5Dget_create_plist
+        H5free_memory H5Dread H5Dwrite H5is_library_threadsafe H5Ewalk2 H5Eget_current_stack H5Eset_current_stack H5Fget_name H5Dget_create_plist
         H5Dget_access_plist H5Dget_space H5Dget_type H5Diterate H5Eauto_is_v2 H5Eget_auto2
         H5Eset_auto2 H5Eclear2 H5Fget_access_plist H5Fget_create_plist H5Fget_intent
         H5Fget_vfd_handle H5Idec_ref H5Iget_file_id H5Iget_name H5Iget_type H5Iis_valid H5Pcreate
@@ -48,7 +48,7 @@ fn linked_symbol(name: &CStr) -> *const c_void {
     );
     // build.rs sets these from the version that `hdf5-sys` found.
     #[cfg(hdf5_1_10_5)]
-    functions!(name; H5Pget_page_buffer_size H5Dget_chunk_storage_size H5Dwrite_chunk H5Dget_chunk_info_by_coord);
+    functions!(name; H5Dget_chunk_storage_size H5Dwrite_chunk H5Dget_chunk_info_by_coord);
     #[cfg(all(hdf5_1_10_5, not(hdf5_2_0_0)))]
     functions!(name; H5Dread_chunk);
     #[cfg(hdf5_2_0_0)]

@@ -34,7 +34,7 @@ unsafe extern "C" fn deltarice_register_symbols(
         let table = unsafe { slice(symbols, count) }?;
         let both = |symbols: Symbols<'_>| {
             // A static copy can be found in no other way, by callers that have no header.
-            copies::introduce(symbols);
+            copies::register(symbols);
             Host::new(symbols)
         };
         // SAFETY: each entry has the name and the address of an HDF5 symbol.

@@ -29,8 +29,8 @@ impl<'a> Symbols<'a> {
             .filter(|address| !address.is_null())
     }
 
-    /// HDF5's major and minor version, or zeros.
-    pub(super) fn version(self) -> (c_uint, c_uint) {
+    /// HDF5's major, minor and release number, or zeros.
+    pub(super) fn version(self) -> [c_uint; 3] {
         type Version = extern "C" fn(&mut c_uint, &mut c_uint, &mut c_uint) -> c_int;
         let [mut major, mut minor, mut release] = [0; 3];
         if let Some(address) = self.find("H5get_libversion\0") {
@@ -38,7 +38,7 @@ impl<'a> Symbols<'a> {
             let get_version = unsafe { std::mem::transmute::<*const c_void, Version>(address) };
             get_version(&mut major, &mut minor, &mut release);
         }
-        (major, minor)
+        [major, minor, release]
     }
 }
 
@@ -79,11 +79,18 @@ pub(super) unsafe fn with_table<R>(
     if let [only] = table {
         return with_exports(Module::containing(only.address)?, body);
     }
-    body(Symbols(&|name| {
+    let in_table = |name: &CStr| {
         // SAFETY: each name is a C string.
         let named = table.iter().find(|entry| unsafe { CStr::from_ptr(entry.name) } == name);
-        named.map_or(std::ptr::null(), |entry| entry.address)
-    }))
+        named.map(|entry| entry.address)
+    };
+    // An earlier release's header lists fewer symbols. A shared HDF5 exports the others.
+    let exported = |name: &CStr| {
+        let read = in_table(c"H5Dread")?;
+        Module::containing(read)?
+            .with_symbols(|symbol| (symbol(c"H5Dread") == read).then(|| symbol(name)))
+    };
+    body(Symbols(&|name| in_table(name).or_else(|| exported(name)).unwrap_or(std::ptr::null())))
 }
 
 /// Defines a struct with a field for each symbol, and `new`, which looks them all up.
@@ -105,7 +112,7 @@ macro_rules! symbol_table {
             pub(in crate::ffi::hdf5) fn new(symbols: Symbols<'_>) -> Option<Self> {
                 use std::mem::transmute;
                 // Identifiers have 64 bits from this version on.
-                (symbols.version() >= (1, 10)).then_some(())?;
+                (symbols.version() >= [1, 10, 0]).then_some(())?;
                 $(let $name = symbols.find(concat!(stringify!($name), "\0"))?;)*
                 $(let $extra = symbols.find(concat!(stringify!($extra), "\0"));)*
                 // SAFETY: `Symbols` gives the address of the symbol of each name, and the table

@@ -1,17 +1,16 @@
 //! The direct route for Python, which holds h5py's lock and passes h5py's identifiers.
 //!
-//! A selection comes as picks and not as a dataspace, because HDF5's time to build one from a list
+//! A selection comes as coordinates along each axis, and not as a dataspace, because HDF5's time to build one from a list
 //! of rows grows with the square of its length.
 
 use std::cell::Cell;
-use std::ffi::{c_int, c_void};
+use std::ffi::{CStr, c_char, c_int, c_void};
 use std::time::{Duration, Instant};
 
-use crate::base::error::Result;
-use crate::direct::AxisSelection;
-use crate::ffi::foreign::{guarded, keep_error, slice};
+use crate::direct::{AxisSelection, OrDecline, Outcome, Unserved};
+use crate::ffi::foreign::{guarded, keep_error, slice, status};
 use crate::ffi::hdf5::Hid;
-use crate::ffi::hdf5::route::{Buffer, Request, SpaceSelection, copies};
+use crate::ffi::hdf5::route::{Buffer, Request, Selections, SpaceSelection, copies};
 
 /// Taking the GIL back can mean waiting for another thread, so signal handlers run only this often.
 const PAUSE_EVERY: Duration = Duration::from_millis(10);
@@ -34,12 +33,18 @@ pub(super) struct Call {
     dataset: Hid,
     datatype: Hid,
     array: u64,
-    is_write: u64,
+    /// One of the constants below.
+    action: u64,
     bypasses_cache: u64,
     dataset_rank: u64,
     /// 0 if all of the array is meant.
     array_rank: u64,
 }
+
+const WRITE: u64 = 1;
+/// After h5py has failed a read: fails too if it finds a damaged chunk, and names it. Any other
+/// number is a read.
+const FIND_DAMAGE: u64 = 2;
 
 /// A length, and `count` coordinates: rising ones at the address `list`, or if that is 0, from
 /// `start` by `step`.
@@ -72,20 +77,36 @@ unsafe fn space_selection(axes: &[Axis]) -> Option<SpaceSelection> {
     Some(SpaceSelection { shape, per_axis: axes.iter().map(selected).collect::<Option<_>>()? })
 }
 
-/// 1 for true, 0 for false, and an error's code.
-fn answer(outcome: Result<bool>) -> c_int {
-    outcome.map_or_else(|error| keep_error(&error), c_int::from)
+/// 1 if served, 0 if declined, or an error's code.
+fn answer(outcome: Outcome) -> c_int {
+    match outcome {
+        Ok(()) => 1,
+        Err(Unserved::Declined(_)) => 0,
+        Err(Unserved::Failed(error)) => keep_error(&error),
+    }
 }
 
 /// Whether the route can serve some transfers of a dataset. The caller holds h5py's lock.
 pub(super) extern "C" fn can_serve(python: &Interpreter, dataset: Hid) -> c_int {
-    answer(guarded(
-        || Ok(copies::containing(python.hdf5).is_ok_and(|hdf5| hdf5.can_serve(dataset))),
-    ))
+    answer(guarded(|| copies::containing(python.hdf5)?.can_serve(dataset)))
 }
 
-/// Makes a transfer, or answers false to leave it to h5py. If a signal handler raises an exception,
-/// it stops, and leaves that exception set.
+/// Explains a transfer that the package itself leaves to h5py.
+///
+/// # Safety
+/// The thread must hold h5py's lock, and `reason` must be a C string.
+pub(super) unsafe extern "C" fn explain(
+    python: &Interpreter,
+    dataset: Hid,
+    reason: *const c_char,
+) -> c_int {
+    // SAFETY: `reason` is a C string.
+    let reason = unsafe { CStr::from_ptr(reason) }.to_string_lossy();
+    status(|| copies::containing(python.hdf5).map(|hdf5| hdf5.explain(dataset, &reason)))
+}
+
+/// Makes a transfer, or leaves it to h5py. If a signal handler raises an exception, it stops, and
+/// leaves that exception set.
 ///
 /// # Safety
 /// The thread must hold the GIL and h5py's lock. `call` must be followed by its axes, whose lists
@@ -121,25 +142,27 @@ pub(super) unsafe extern "C" fn transfer(python: &Interpreter, call: *const Call
         };
         let (in_file, in_array) = axes.split_at(call.dataset_rank as usize);
         // SAFETY: the lists have their counts.
-        let space_selection = |axes| unsafe { space_selection(axes) };
+        let select = |axes| unsafe { space_selection(axes) }.or_decline("the selection is empty");
         let array = call.array as *mut c_void;
         let request = Request {
             dataset: call.dataset,
             datatype: call.datatype,
-            buffer: if call.is_write == 0 { Buffer::Read(array) } else { Buffer::Write(array) },
+            buffer: if call.action == WRITE { Buffer::Write(array) } else { Buffer::Read(array) },
             selections: &|| {
-                Some((
-                    space_selection(in_file)?,
-                    if in_array.is_empty() { None } else { Some(space_selection(in_array)?) },
-                ))
+                let in_array = if in_array.is_empty() { None } else { Some(select(in_array)?) };
+                Ok(Selections { in_file: select(in_file)?, in_array })
             },
             bypasses_cache: call.bypasses_cache != 0,
             // Python and h5py's HDF5 use the same C runtime.
             shares_descriptors: true,
             pause: &pause,
         };
+        let hdf5 = copies::containing(python.hdf5)?;
+        if call.action == FIND_DAMAGE {
+            return Err(hdf5.find_damage(&request).or_decline("no chunk is damaged")?.into());
+        }
         // SAFETY: the array has room for the selection, and h5py's lock keeps other threads out of HDF5.
-        unsafe { copies::containing(python.hdf5)?.serve(&request) }
+        unsafe { hdf5.serve(&request) }
     });
     // SAFETY: this thread released the GIL with this state.
     unsafe { (python.take_gil)(thread) };

@@ -30,6 +30,7 @@ unsafe extern "C" fn deltarice_private_function(
         result_slot(address)?.write(match name.to_bytes() {
             b"stored_options" => stored_options as _,
             b"can_serve" => direct::can_serve as _,
+            b"explain" => direct::explain as _,
             b"transfer" => direct::transfer as _,
             b"fletcher32" => fletcher32 as _,
             b"tune_quickly" => tune_quickly as _,

@@ -2,7 +2,7 @@
 //!
 //! include/deltarice.h and `linked.rs` list the same names, for copies that export nothing.
 
-use std::ffi::{c_int, c_uint, c_void};
+use std::ffi::{c_char, c_int, c_uint, c_void};
 
 use crate::direct::MAX_RANK;
 use crate::ffi::hdf5::Hid;
@@ -23,14 +23,27 @@ pub(super) type ErrorHandler = unsafe extern "C" fn(Hid, *mut c_void) -> c_int;
 type VisitElement =
     unsafe extern "C" fn(*mut c_void, Hid, c_uint, *const u64, *mut c_void) -> c_int;
 type VisitChunk = unsafe extern "C" fn(*const u64, c_uint, u64, u64, *mut c_void) -> c_int;
+type VisitError = unsafe extern "C" fn(c_uint, &ErrorEntry, *mut c_void) -> c_int;
+
+/// `H5E_error2_t`.
+#[repr(C)]
+pub(super) struct ErrorEntry {
+    class: Hid,
+    major: Hid,
+    minor: Hid,
+    line: c_uint,
+    function: *const c_char,
+    file: *const c_char,
+    pub(super) description: *const c_char,
+}
 
 symbol_table! {
-    /// The optional functions are missing from some versions, or from serial builds.
+    /// The optional functions are missing from some versions, from serial builds, or from the
+    /// header of an earlier release.
     Api:
     H5Dread: Move<*mut c_void>,
     H5Dwrite: Move<*const c_void>,
     H5is_library_threadsafe: extern "C" fn(&mut c_uint) -> c_int,
-    H5Dflush: extern "C" fn(Hid) -> c_int,
     H5Dget_create_plist: extern "C" fn(Hid) -> Hid,
     H5Dget_access_plist: extern "C" fn(Hid) -> Hid,
     H5Dget_space: extern "C" fn(Hid) -> Hid,
@@ -80,7 +93,10 @@ symbol_table! {
     H5Tget_sign: extern "C" fn(Hid) -> c_int,
     H5Tis_variable_str: extern "C" fn(Hid) -> c_int,
     [optional]
-    H5Pget_page_buffer_size: extern "C" fn(Hid, &mut usize, &mut c_uint, &mut c_uint) -> c_int,
+    H5Ewalk2: unsafe extern "C" fn(Hid, c_int, VisitError, *mut c_void) -> c_int,
+    H5Eget_current_stack: extern "C" fn() -> Hid,
+    H5Eset_current_stack: extern "C" fn(Hid) -> c_int,
+    H5Fget_name: unsafe extern "C" fn(Hid, *mut u8, usize) -> isize,
     H5Dget_chunk_storage_size: extern "C" fn(Hid, &Dims, &mut u64) -> c_int,
     H5Dwrite_chunk: unsafe extern "C" fn(Hid, Hid, u32, &Dims, usize, *const u8) -> c_int,
     H5Dread_chunk: unsafe extern "C" fn(Hid, Hid, &Dims, &mut u32, *mut u8) -> c_int,

@@ -3,10 +3,12 @@
 use std::ffi::{c_int, c_uint, c_void};
 use std::fs::File;
 
-use super::api::{Api, DEFAULT, dims, query};
-use crate::base::error::Result;
+use super::api::{Api, DEFAULT, OwnedId, dims};
+use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::scratch::Scratch;
-use crate::direct::{Dataset, FileExtent, MAX_RANK, Storage, left_to_hdf5};
+use crate::direct::{
+    ChunkStatus, Dataset, FileExtent, MAX_RANK, NOT_CODED, Outcome, Storage, require,
+};
 use crate::ffi::hdf5::Hid;
 
 pub(super) struct OpenDataset<'a> {
@@ -19,13 +21,34 @@ pub(super) struct OpenDataset<'a> {
     pub(super) pause: &'a dyn Fn() -> bool,
 }
 
-/// Whatever went wrong, HDF5's own function will succeed all the same, or say what it was.
-fn or_hdf5<T>(outcome: Option<T>) -> Result<T> {
-    outcome.ok_or(left_to_hdf5("HDF5 lacks a function, or refused a call"))
+/// A function that every version has which the route serves.
+pub(super) fn present<F>(function: Option<F>) -> Result<F> {
+    function.ok_or(Error::new(ErrorKind::Internal, "this build of HDF5 lacks a function"))
 }
 
-fn require(has_succeeded: bool) -> Result<()> {
-    or_hdf5(has_succeeded.then_some(()))
+impl Api {
+    /// The dataspaces, in memory and in the file, for a box of a dataset's elements.
+    pub(super) fn box_spaces(
+        &self,
+        dataset: Hid,
+        corner: &[usize],
+        lengths: &[usize],
+    ) -> Result<[OwnedId; 2]> {
+        const REPLACE_SELECTION: c_int = 0;
+        let failure = || self.failure("cannot select elements");
+        let in_memory = self.new_space(lengths).ok_or_else(failure)?;
+        let in_file = self.own((self.H5Dget_space)(dataset)).ok_or_else(failure)?;
+        let select = self.H5Sselect_hyperslab;
+        let status =
+            select(in_file.id, REPLACE_SELECTION, &dims(corner), None, &dims(lengths), None);
+        self.check(status, "cannot select elements").map(|()| [in_memory, in_file])
+    }
+}
+
+impl OpenDataset<'_> {
+    fn assert_holds_box(&self, elements: &[u8], lengths: &[usize]) {
+        assert_eq!(elements.len(), lengths.iter().product::<usize>() * self.storage.element_bytes);
+    }
 }
 
 impl Dataset for OpenDataset<'_> {
@@ -33,127 +56,145 @@ impl Dataset for OpenDataset<'_> {
         self.file
     }
 
-    fn list(&self, visit: &mut dyn FnMut(&[usize], FileExtent) -> bool) -> Result<()> {
+    fn list(&self, visit: &mut dyn FnMut(&[usize], FileExtent) -> bool) -> Result<bool> {
         struct Listing<'a> {
             rank: usize,
             visit: &'a mut dyn FnMut(&[usize], FileExtent) -> bool,
+            has_stopped: bool,
         }
 
         /// # Safety
         /// `listing` must point to a `Listing`, and `corner` to as many numbers as its rank.
         unsafe extern "C" fn each(
             corner: *const u64,
-            skipped: c_uint,
+            skipped_filters: c_uint,
             start: u64,
             len: u64,
             listing: *mut c_void,
         ) -> c_int {
             // SAFETY: `list` passed the address of a `Listing`, which nothing else uses meanwhile.
-            let Listing { rank, visit } = unsafe { &mut *listing.cast::<Listing<'_>>() };
+            let Listing { rank, visit, has_stopped } =
+                unsafe { &mut *listing.cast::<Listing<'_>>() };
             let mut coordinates = [0; MAX_RANK];
             for (at, coordinate) in coordinates[..*rank].iter_mut().enumerate() {
                 // SAFETY: HDF5 passes a coordinate for each axis.
                 *coordinate = unsafe { *corner.add(at) } as usize;
             }
-            let goes_on = skipped != 0
-                || visit(&coordinates[..*rank], FileExtent { start, len: len as usize });
-            if goes_on { 0 } else { -1 }
+            let extent = FileExtent { start, len: len as usize };
+            *has_stopped |= skipped_filters == 0 && !visit(&coordinates[..*rank], extent);
+            c_int::from(*has_stopped)
         }
 
-        let (iterate, mut listing) =
-            (or_hdf5(self.api.H5Dchunk_iter)?, Listing { rank: self.storage.chunk.len(), visit });
+        let Some(iterate) = self.api.H5Dchunk_iter else { return Ok(false) };
+        let mut listing = Listing { rank: self.storage.chunk.len(), visit, has_stopped: false };
         // SAFETY: `each` gets the `Listing` that it expects, which outlives the call.
-        require(unsafe { iterate(self.id, DEFAULT, each, (&raw mut listing).cast()) } == 0)
+        let status = unsafe { iterate(self.id, DEFAULT, each, (&raw mut listing).cast()) };
+        // A damaged index may still hold the chunks that this read wants. They are then looked up
+        // one at a time, and a lookup that meets the damage reports it.
+        Ok(status >= 0 && !listing.has_stopped)
     }
 
-    fn can_locate(&self) -> bool {
-        self.api.H5Dget_chunk_info_by_coord.is_some()
+    fn locate(&self, corner: &[usize]) -> Result<Option<FileExtent>> {
+        let find = present(self.api.H5Dget_chunk_info_by_coord)?;
+        let mut skipped_filters = 0;
+        let mut start = 0;
+        let mut len = 0;
+        let status = find(self.id, &dims(corner), &mut skipped_filters, &mut start, &mut len);
+        self.api.check(status, "cannot look up a chunk")?;
+        Ok((skipped_filters == 0 && len > 0).then_some(FileExtent { start, len: len as usize }))
     }
 
-    fn locate(&self, corner: &[usize]) -> Result<FileExtent> {
-        let (find, mut skipped, mut start, mut len) =
-            (or_hdf5(self.api.H5Dget_chunk_info_by_coord)?, 0, 0, 0);
-        require(
-            find(self.id, &dims(corner), &mut skipped, &mut start, &mut len) >= 0 && skipped == 0,
-        )?;
-        Ok(FileExtent { start, len: len as usize })
+    fn status(&self, corner: &[usize]) -> Result<ChunkStatus> {
+        /// HDF5 fails for an unwritten chunk, and only its words tell that from a real failure.
+        const UNWRITTEN: [&[u8]; 2] =
+            [b"chunk storage is not allocated", b"chunk address isn't defined"];
+        let mut size = 0;
+        if present(self.api.H5Dget_chunk_storage_size)?(self.id, &dims(corner), &mut size) >= 0 {
+            let size = size as usize;
+            return Ok(if size == 0 {
+                ChunkStatus::AllUnwritten
+            } else {
+                ChunkStatus::Stored(size)
+            });
+        }
+        let mut is_unwritten = false;
+        self.api.innermost_cause(&mut |cause| is_unwritten = UNWRITTEN.contains(&cause.to_bytes()));
+        if is_unwritten {
+            return Ok(ChunkStatus::Unwritten);
+        }
+        Err(self.api.failure("cannot look up a chunk"))
     }
 
-    fn stored_size(&self, corner: &[usize]) -> Result<usize> {
-        let get = or_hdf5(self.api.H5Dget_chunk_storage_size)?;
-        or_hdf5(
-            query(|size| get(self.id, &dims(corner), size))
-                .filter(|&size| size > 0)
-                .map(|size| size as usize),
-        )
-    }
-
-    fn fetch(&self, corner: &[usize], buffer: &mut Scratch, at: usize) -> Result<usize> {
+    fn fetch(&self, corner: &[usize], buffer: &mut Scratch, at: usize) -> Outcome<usize> {
         // HDF5 1.x takes no size, so the room is made here, from the size that it has just given.
-        let size = self.stored_size(corner)?;
-        require(size <= self.storage.most_stored_bytes())?;
+        let size = if let ChunkStatus::Stored(size) = self.status(corner)? { size } else { 0 };
+        require((1..=self.storage.most_stored_bytes()).contains(&size), NOT_CODED)?;
         if at + size > buffer.len() {
             buffer.grow(2 * at + size, at)?;
         }
-        let (room, corner, mut skipped, mut read) =
-            (buffer[at..at + size].as_mut_ptr(), dims(corner), 0, size);
-        let status = match (self.api.H5Dread_chunk2, self.api.H5Dread_chunk) {
+        let room = buffer[at..at + size].as_mut_ptr();
+        let corner = dims(corner);
+        let mut skipped_filters = 0;
+        let mut read = size;
+        let status = match self.api.H5Dread_chunk2 {
             // SAFETY: `room` has the `read` bytes that it is said to have.
-            (Some(fetch), _) => unsafe {
-                fetch(self.id, DEFAULT, &corner, &mut skipped, room, &mut read)
+            Some(fetch) => unsafe {
+                fetch(self.id, DEFAULT, &corner, &mut skipped_filters, room, &mut read)
             },
-            // SAFETY: `room` has the chunk's stored size. The route flushed the dataset before it
-            // asked for that, and no other thread has been in HDF5 since.
-            (None, Some(fetch)) => unsafe { fetch(self.id, DEFAULT, &corner, &mut skipped, room) },
-            (None, None) => -1,
+            // SAFETY: `room` has the size that HDF5 has just given, and no other thread has been in
+            // HDF5 since.
+            None => unsafe {
+                present(self.api.H5Dread_chunk)?(
+                    self.id,
+                    DEFAULT,
+                    &corner,
+                    &mut skipped_filters,
+                    room,
+                )
+            },
         };
-        require(status >= 0 && skipped == 0 && read == size).map(|()| size)
-    }
-
-    fn flush(&self) -> Result<()> {
-        require((self.api.H5Dflush)(self.id) >= 0)
+        self.api.check(status, "cannot read a chunk")?;
+        require(skipped_filters == 0 && read == size, NOT_CODED).map(|()| size)
     }
 
     fn store(&self, corner: &[usize], chunk: &[u8]) -> Result<()> {
-        let write = or_hdf5(self.api.H5Dwrite_chunk)?;
+        let write = present(self.api.H5Dwrite_chunk)?;
         // SAFETY: the size and the address are those of a slice.
-        require(
-            unsafe { write(self.id, DEFAULT, 0, &dims(corner), chunk.len(), chunk.as_ptr()) } >= 0,
-        )
+        let status =
+            unsafe { write(self.id, DEFAULT, 0, &dims(corner), chunk.len(), chunk.as_ptr()) };
+        self.api.check(status, "cannot store a chunk")
+    }
+
+    fn read_box(&self, corner: &[usize], lengths: &[usize], elements: &mut [u8]) -> Result<()> {
+        self.assert_holds_box(elements, lengths);
+        let [in_memory, in_file] = self.api.box_spaces(self.id, corner, lengths)?;
+        let start = elements.as_mut_ptr().cast();
+        // SAFETY: `elements` has room for a value of the dataset's type for each element of the box.
+        let status = unsafe {
+            (self.api.H5Dread)(self.id, self.datatype, in_memory.id, in_file.id, DEFAULT, start)
+        };
+        self.api.check(status, "cannot read elements")
     }
 
     fn write_box(&self, corner: &[usize], lengths: &[usize], elements: &[u8]) -> Result<()> {
-        const REPLACE_SELECTION: c_int = 0;
-        let api = self.api;
-        assert_eq!(elements.len(), lengths.iter().product::<usize>() * self.storage.element_bytes);
-        let (in_memory, in_file) =
-            (or_hdf5(api.new_space(lengths))?, or_hdf5(api.own((api.H5Dget_space)(self.id)))?);
-        require(
-            (api.H5Sselect_hyperslab)(
-                in_file.id,
-                REPLACE_SELECTION,
-                &dims(corner),
-                None,
-                &dims(lengths),
-                None,
-            ) >= 0,
-        )?;
-        // SAFETY: `elements` has a value of the dataset's type for each element of `in_memory`.
+        self.assert_holds_box(elements, lengths);
+        let [in_memory, in_file] = self.api.box_spaces(self.id, corner, lengths)?;
+        let start = elements.as_ptr().cast();
+        // SAFETY: `elements` has a value of the dataset's type for each element of the box.
         let status = unsafe {
-            (api.H5Dwrite)(
-                self.id,
-                self.datatype,
-                in_memory.id,
-                in_file.id,
-                DEFAULT,
-                elements.as_ptr().cast(),
-            )
+            (self.api.H5Dwrite)(self.id, self.datatype, in_memory.id, in_file.id, DEFAULT, start)
         };
-        require(status >= 0)
+        self.api.check(status, "cannot write elements")
     }
 
     fn pause(&self) -> Result<()> {
         // A handler may have closed the file, and its descriptor may then be another file's.
-        require((self.pause)() && (self.api.H5Iis_valid)(self.id) > 0)
+        if (self.pause)() && (self.api.H5Iis_valid)(self.id) > 0 {
+            return Ok(());
+        }
+        Err(Error::new(
+            ErrorKind::Internal,
+            "a signal handler stopped the transfer, or closed the file",
+        ))
     }
 }

@@ -1,150 +1,157 @@
-//! What is known of an open dataset. Asking HDF5 for all of it takes longer than a small read.
+//! Asks HDF5 how a dataset is stored, and decides whether the route can serve it.
 
 use std::ffi::{c_int, c_uint};
-use std::sync::{Arc, Mutex};
+use std::fs::File;
+use std::sync::OnceLock;
+use std::time::SystemTime;
 
-use super::api::{ObjectInfo, OwnedId, dims, query};
-use super::copies::{Hdf5, new_serial};
+use super::api::{OwnedId, dims, query};
+use super::copies::Hdf5;
+use super::open_datasets::new_serial;
 use crate::base::memory::zeroed;
+use crate::base::system::BorrowedFile;
 use crate::chunk::codec::Codec;
 use crate::chunk::filter::Filter;
 use crate::chunk::stored::allowed_sizes;
 use crate::classic::SegmentLength;
-use crate::direct::{AccessHistory, Cache, MAX_RANK, Storage};
+use crate::direct::{ChunkCache, FILE_CHANGED, MAX_RANK, OrDecline, Outcome, Storage, require};
 use crate::ffi::hdf5::{FILTER_ID, Hid};
 
-// Bits of a file's intent.
-const READ_WRITE: c_uint = 0x01;
-const SWMR_READ: c_uint = 0x40;
+/// The reason for declining when HDF5 refuses a question. Its own function will say what is wrong.
+pub(super) const UNDESCRIBED: &str = "HDF5 could not describe the dataset";
 
 /// A dataset that the route can serve.
 pub(super) struct DatasetInfo {
     pub(super) storage: Storage,
-    /// HDF5's own descriptor of the file, if the chunks can be read through it. It is only a
-    /// number: the file cannot close while the dataset is open, and this is used only then.
-    pub(super) descriptor: Option<c_int>,
+    pub(super) access: Access,
 }
 
-/// One identifier of such a dataset.
-pub(super) struct DatasetState {
-    pub(super) description: Arc<DatasetInfo>,
-    pub(super) history: Mutex<AccessHistory>,
+pub(super) enum Access {
+    ReadOnly {
+        /// The dataset's shape when it was described.
+        shape: Vec<usize>,
+        /// `None` if the file's driver is not HDF5's default one.
+        descriptor: Option<Descriptor>,
+    },
+    Writable {
+        /// Why the route may not write this dataset, if it may not.
+        obstacle: Option<&'static str>,
+    },
 }
 
-/// By epoch and identifier. `None` is a dataset that the route cannot serve.
-static BY_IDENTIFIER: Cache<Option<DatasetState>> = Cache::new(4 << 20);
-/// By epoch, file number and address, in files that cannot change. A program that opens a dataset
-/// anew for each read gets a new identifier each time.
-static BY_ADDRESS: Cache<DatasetInfo> = Cache::new(1 << 20);
+/// HDF5's own descriptor of a read-only file. The file cannot close while the dataset is open.
+pub(super) struct Descriptor {
+    number: c_int,
+    /// Whether chunks can be read from the file at the addresses that HDF5 gives.
+    has_true_addresses: bool,
+    first_stamp: OnceLock<FileStamp>,
+}
+
+/// What shows that another program has written to a file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct FileStamp {
+    bytes: u64,
+    modified: SystemTime,
+}
+
+pub(super) struct OpenFile {
+    pub(super) handle: OwnedId,
+    pub(super) is_writable: bool,
+    is_swmr_reader: bool,
+}
 
 impl Hdf5 {
-    pub(super) fn known(&self, dataset: Hid) -> Option<Arc<Option<DatasetState>>> {
-        let epoch = self.epoch()?;
-        let key = [epoch, dataset as u64, 0, 0];
-        BY_IDENTIFIER.get(key).or_else(|| {
-            // An identifier that is not a dataset's now may become one later, so it is not kept.
-            self.has_dataset(dataset).then_some(())?;
-            let description = self.description(epoch, dataset);
-            let known = description
-                .map(|description| DatasetState { description, history: Mutex::default() });
-            let bytes = if known.is_some() { AccessHistory::MOST_BYTES } else { 0 };
-            Some(BY_IDENTIFIER.insert(key, known, bytes))
-        })
+    pub(super) fn file_of(&self, dataset: Hid) -> Option<OpenFile> {
+        const READ_WRITE: c_uint = 0x01;
+        const SWMR_READ: c_uint = 0x40;
+        let handle = self.api.own((self.api.H5Iget_file_id)(dataset))?;
+        let intent = query(|intent| (self.api.H5Fget_intent)(handle.id, intent))?;
+        let is_writable = intent & READ_WRITE != 0;
+        Some(OpenFile { handle, is_writable, is_swmr_reader: intent & SWMR_READ != 0 })
     }
 
-    fn description(&self, epoch: u64, dataset: Hid) -> Option<Arc<DatasetInfo>> {
-        let file = self.api.own((self.api.H5Iget_file_id)(dataset))?;
-        let intent = query(|intent| (self.api.H5Fget_intent)(file.id, intent))?;
-        let is_frozen = intent & (READ_WRITE | SWMR_READ) == 0;
-        let key = is_frozen
-            .then(|| self.address_of(dataset))
-            .flatten()
-            .map(|[file, low, high]| [epoch, file, low, high]);
-        key.and_then(|key| BY_ADDRESS.get(key)).or_else(|| {
-            let description = self.describe(dataset, &file, intent)?;
-            Some(match key {
-                Some(key) => BY_ADDRESS.insert(key, description, 1 << 10),
-                None => Arc::new(description),
-            })
-        })
-    }
-
-    /// The file's number, which is new for each opening of it, and the object's place in the file.
-    fn address_of(&self, dataset: Hid) -> Option<[u64; 3]> {
-        const BASIC_FIELDS: c_uint = 1;
-        let mut info: ObjectInfo = [0; _];
-        let get = self.api.H5Oget_info3.or(self.api.H5Oget_info2)?;
-        (get(dataset, &mut info, BASIC_FIELDS) >= 0).then_some([info[0], info[1], info[2]])
-    }
-
-    fn describe(&self, dataset: Hid, file: &OwnedId, intent: c_uint) -> Option<DatasetInfo> {
-        let (api, host) = (&self.api, &self.host);
-        let dcpl = api.own((api.H5Dget_create_plist)(dataset))?;
-        let has_fletcher32 = self.has_fletcher32_after_us(dcpl.id)?;
+    pub(super) fn describe(&self, dataset: Hid, file: &OpenFile) -> Outcome<DatasetInfo> {
+        let api = &self.api;
+        let dcpl = api.own((api.H5Dget_create_plist)(dataset)).or_decline(UNDESCRIBED)?;
+        let has_fletcher32 = self.has_fletcher32_after_us(dcpl.id).or_decline(
+            "the dataset is virtual, or its filters are not this one alone or before fletcher32",
+        )?;
         // HDF5's own functions will need the filter, and H5close makes it forget.
-        host.add_filter(crate::ffi::hdf5::class()).ok()?;
+        self.host.add_filter(crate::ffi::hdf5::class())?;
 
-        // Under SWMR only HDF5 knows what it has seen so far. Under MPI all ranks must take part.
-        // Chunks at the edge may be stored unfiltered, and no filter mask says so.
-        let is_mpi =
-            api.H5Fget_mpi_atomicity.is_some_and(|get| query(|flag| get(file.id, flag)).is_some());
-        let skips_edges = query(|options| (api.H5Pget_chunk_opts)(dcpl.id, options))? != 0;
-        let datatype = api.own((api.H5Dget_type)(dataset))?;
-        if intent & SWMR_READ != 0 || is_mpi || skips_edges || !self.is_plain_bytes(datatype.id) {
-            return None;
-        }
+        // Only HDF5 knows how much of a growing file it has seen. Under MPI all ranks must take part.
+        require(!file.is_swmr_reader, "the file is open for SWMR reading")?;
+        require(!self.is_mpi(file), "the file is open through MPI")?;
+        // No filter mask says which chunks those are.
+        let chunk_options = query(|options| (api.H5Pget_chunk_opts)(dcpl.id, options));
+        require(chunk_options == Some(0), "chunks at the dataset's edge are stored unfiltered")?;
+        let datatype = api.own((api.H5Dget_type)(dataset)).or_decline(UNDESCRIBED)?;
+        require(
+            self.is_plain_bytes(datatype.id),
+            "the dataset's type has variable lengths or references",
+        )?;
 
-        let (mut chunk, mut limits) = (dims(&[]), dims(&[]));
+        let options = self.host.options(dcpl.id)?.1;
+        let filter = Filter::from_cd_values(&options).or_else(|_| Filter::for_decoding(&options));
+        let filter = filter.ok().or_decline("the dataset's options are not valid")?;
+        let codec = Codec { filter, has_fletcher32 };
+        let storage = self.storage(dataset, dcpl.id, datatype.id, codec).or_decline(UNDESCRIBED)?;
+        let access = if file.is_writable {
+            Access::Writable { obstacle: obstacle_to_writing(&storage, &options) }
+        } else {
+            let shape = self.shape_of(dataset).or_decline(UNDESCRIBED)?;
+            Access::ReadOnly { shape, descriptor: self.descriptor(file, &storage) }
+        };
+        Ok(DatasetInfo { storage, access })
+    }
+
+    pub(super) fn is_mpi(&self, file: &OpenFile) -> bool {
+        let get = self.api.H5Fget_mpi_atomicity;
+        get.is_some_and(|get| query(|flag| get(file.handle.id, flag)).is_some())
+    }
+
+    pub(super) fn shape_of(&self, dataset: Hid) -> Option<Vec<usize>> {
+        self.api.shape(self.api.own((self.api.H5Dget_space)(dataset))?.id)
+    }
+
+    /// The length to which each axis can grow. `usize::MAX` stands for no limit.
+    pub(super) fn limits_of(&self, dataset: Hid) -> Option<Vec<usize>> {
+        let space = self.api.own((self.api.H5Dget_space)(dataset))?;
+        let mut limits = dims(&[]);
+        let rank =
+            (self.api.H5Sget_simple_extent_dims)(space.id, &mut dims(&[]), Some(&mut limits));
+        Some(lengths(&limits[..usize::try_from(rank).ok()?]))
+    }
+
+    /// A chunk's length along each axis.
+    pub(super) fn chunk_of(&self, dcpl: Hid) -> Option<Vec<usize>> {
+        let mut chunk = dims(&[]);
         // SAFETY: `chunk` has room for the rank given.
-        let rank = unsafe { (host.H5Pget_chunk)(dcpl.id, MAX_RANK as c_int, chunk.as_mut_ptr()) };
-        let (rank, space) = (usize::try_from(rank).ok()?, api.own((api.H5Dget_space)(dataset))?);
-        ((api.H5Sget_simple_extent_dims)(space.id, &mut dims(&[]), Some(&mut limits))
-            == rank as c_int)
-            .then_some(())?;
-        let [chunk, limits] = [chunk, limits].map(|all| {
-            all[..rank]
-                .iter()
-                .map(|&length| length.try_into().unwrap_or(usize::MAX))
-                .collect::<Vec<_>>()
-        });
-        let element_bytes = (host.H5Tget_size)(datatype.id);
+        let rank = unsafe { (self.host.H5Pget_chunk)(dcpl, MAX_RANK as c_int, chunk.as_mut_ptr()) };
+        Some(lengths(&chunk[..usize::try_from(rank).ok()?]))
+    }
+
+    fn storage(&self, dataset: Hid, dcpl: Hid, datatype: Hid, codec: Codec) -> Option<Storage> {
+        let api = &self.api;
+        let chunk = self.chunk_of(dcpl)?;
+        let limits = self.limits_of(dataset).filter(|limits| limits.len() == chunk.len())?;
+        let element_bytes = (self.host.H5Tget_size)(datatype);
         let chunk_bytes =
-            chunk.iter().try_fold(element_bytes, |bytes, &length| bytes.checked_mul(length));
-        chunk_bytes.filter(|&bytes| rank > 0 && (1..=u32::MAX as usize).contains(&bytes))?;
+            chunk.iter().try_fold(element_bytes, |bytes, &length| bytes.checked_mul(length))?;
+        (!chunk.is_empty() && (1..=u32::MAX as usize).contains(&chunk_bytes)).then_some(())?;
 
-        let options = host.options(dcpl.id).ok()?.1;
-        let writing = Filter::from_cd_values(&options).ok();
-        // After H5Dwrite_chunk to a dataset of a single chunk, HDF5 1.10.8 goes on reading the fill value.
-        let forgets_writes = self.version < (1, 14)
-            && limits.iter().zip(&chunk).all(|(limit, chunk)| limit <= chunk);
-        // If encoding can refuse a chunk, it is for HDF5 to store that raw, or to fail.
-        let may_write = intent & READ_WRITE != 0
-            && !forgets_writes
-            && writing.as_ref().is_some_and(|filter| !filter.may_refuse_samples())
-            && allowed_sizes(&options)
-                .is_none_or(|sizes| chunk_bytes.is_some_and(|bytes| sizes.contains(&bytes)));
-        let filter = writing.or_else(|| Filter::for_decoding(&options).ok())?;
-        // A static host may have stored no segment length, and then it takes a whole segment to find it.
-        let lacks_length = matches!(&filter, Filter::Classic(options) if options.length() == SegmentLength::Automatic);
-        // HDF5 can give wrong corners if the only unlimited axis is not the first.
-        let unlimited = limits.iter().filter(|&&limit| limit == usize::MAX).count();
-        let has_places = !lacks_length && (unlimited != 1 || limits[0] == usize::MAX);
-
-        let (dapl, mut cache) = (api.own((api.H5Dget_access_plist)(dataset))?, (0, 0));
-        (api.H5Pget_chunk_cache)(dapl.id, &mut cache.1, &mut cache.0, &mut 0.0);
-        let storage = Storage {
-            codec: Codec { filter, has_fletcher32 },
+        let dapl = api.own((api.H5Dget_access_plist)(dataset))?;
+        let mut chunk_cache = ChunkCache::default();
+        (api.H5Pget_chunk_cache)(dapl.id, &mut chunk_cache.slots, &mut chunk_cache.bytes, &mut 0.0);
+        Some(Storage {
+            codec,
             chunk,
             element_bytes,
             limits,
-            padding: may_write.then(|| self.padding(dcpl.id, datatype.id, element_bytes)).flatten(),
-            cache,
-            cache_id: (intent & READ_WRITE == 0).then(new_serial),
+            padding: self.padding(dcpl, datatype, element_bytes)?,
+            chunk_cache,
+            cache_id: new_serial(),
             bytes_looked_up: 0.into(),
-        };
-        Some(DatasetInfo {
-            storage,
-            descriptor: has_places.then(|| self.descriptor(file, intent)).flatten(),
         })
     }
 
@@ -171,26 +178,75 @@ impl Hdf5 {
         (!failed).then_some(element)
     }
 
-    /// The file's descriptor, if what is read from it at a chunk's address is sure to be that chunk.
-    fn descriptor(&self, file: &OwnedId, intent: c_uint) -> Option<c_int> {
+    fn descriptor(&self, file: &OpenFile, storage: &Storage) -> Option<Descriptor> {
         let api = &self.api;
-        let access = api.own((api.H5Fget_access_plist)(file.id))?;
-        let plain =
-            api.defaults_like(access.id).filter(|plain| (api.H5Pset_fapl_sec2)(plain.id) >= 0)?;
-        let is_plain = (api.H5Pget_driver)(access.id) == (api.H5Pget_driver)(plain.id);
-        // Some versions of HDF5 count a user block in an address, and some do not.
-        let creation = api.own((api.H5Fget_create_plist)(file.id))?;
-        let has_user_block = query(|size| (api.H5Pget_userblock)(creation.id, size))? != 0;
-        // A page buffer may hold chunks that have not reached the file.
-        let buffers_writes = intent & READ_WRITE != 0
-            && api
-                .H5Pget_page_buffer_size
-                .is_some_and(|get| query(|size| get(access.id, size, &mut 0, &mut 0)) != Some(0));
-        if !is_plain || has_user_block || buffers_writes {
-            return None;
-        }
-        let handle = query(|handle| (api.H5Fget_vfd_handle)(file.id, access.id, handle))?;
+        let access = api.own((api.H5Fget_access_plist)(file.handle.id))?;
+        let sec2 =
+            api.defaults_like(access.id).filter(|list| (api.H5Pset_fapl_sec2)(list.id) >= 0)?;
+        ((api.H5Pget_driver)(access.id) == (api.H5Pget_driver)(sec2.id)).then_some(())?;
+        let handle = query(|handle| (api.H5Fget_vfd_handle)(file.handle.id, access.id, handle))?;
         // SAFETY: the driver sec2 gives the address of its descriptor, which lasts while the file is open.
-        unsafe { handle.as_ref() }.copied()
+        let number = *unsafe { handle.as_ref() }?;
+
+        // Some versions of HDF5 count a user block in an address, and some do not.
+        let creation = api.own((api.H5Fget_create_plist)(file.handle.id))?;
+        let has_user_block = query(|size| (api.H5Pget_userblock)(creation.id, size))? != 0;
+        // HDF5 can give wrong corners if the only unlimited axis is not the first.
+        let unlimited = storage.limits.iter().filter(|&&limit| limit == usize::MAX).count();
+        let has_wrong_corners = unlimited == 1 && storage.limits[0] != usize::MAX;
+        // A static host may have stored no segment length. Finding it takes the chunk's first
+        // segment whole, so such a chunk is fetched.
+        let lacks_length = matches!(
+            &storage.codec.filter,
+            Filter::Classic(options) if options.length() == SegmentLength::Automatic
+        );
+        let has_true_addresses = !(has_user_block || has_wrong_corners || lacks_length);
+        Some(Descriptor { number, has_true_addresses, first_stamp: Default::default() })
     }
+}
+
+impl Descriptor {
+    /// The file, if its chunks can be read from it. It declines if the file has changed since the
+    /// route first read it, because all that is cached of it may then be stale.
+    ///
+    /// # Safety
+    /// The dataset must be open, and HDF5 must use the same C library as this one.
+    pub(super) unsafe fn unchanged_file(&self) -> Outcome<Option<BorrowedFile>> {
+        // SAFETY: the dataset is open, so its file is.
+        let Some(file) = (unsafe { BorrowedFile::new(self.number) }) else { return Ok(None) };
+        let Some(stamp) = FileStamp::of(&file) else { return Ok(None) };
+        require(*self.first_stamp.get_or_init(|| stamp) == stamp, FILE_CHANGED)?;
+        Ok(self.has_true_addresses.then_some(file))
+    }
+}
+
+impl FileStamp {
+    fn of(file: &File) -> Option<Self> {
+        let metadata = file.metadata().ok()?;
+        Some(Self { bytes: metadata.len(), modified: metadata.modified().ok()? })
+    }
+}
+
+fn obstacle_to_writing(storage: &Storage, options: &[u32]) -> Option<&'static str> {
+    let has_right_size =
+        allowed_sizes(options).is_none_or(|sizes| sizes.contains(&storage.chunk_bytes()));
+    if Filter::from_cd_values(options).is_err()
+        || !has_right_size
+        || storage.codec.encoded_bound(storage.chunk_bytes()).is_err()
+    {
+        Some("the dataset's options do not suit its chunks")
+    } else if storage.codec.filter.may_refuse_samples() {
+        // It is for HDF5 to store a refused chunk raw, or to fail.
+        Some("with a first tap other than 1 or -1, the encoder may refuse a chunk")
+    } else if storage.limits.iter().zip(&storage.chunk).all(|(limit, chunk)| limit <= chunk) {
+        // Recovering from a failed store takes a second chunk: see direct/store.rs. And after a store
+        // that succeeds, HDF5 before 1.14 goes on reading such a dataset's fill value.
+        Some("the dataset is a single chunk")
+    } else {
+        None
+    }
+}
+
+fn lengths(dims: &[u64]) -> Vec<usize> {
+    dims.iter().map(|&length| length.try_into().unwrap_or(usize::MAX)).collect()
 }

@@ -1,13 +1,14 @@
 //! `deltarice_H5Dread` and `deltarice_H5Dwrite`: the route behind HDF5's own signatures.
 
 use std::ffi::{c_int, c_void};
-use std::sync::Arc;
 
 use super::api::DEFAULT;
 use super::copies::{self, Hdf5};
-use super::{Buffer, Request, SpaceSelection};
-use crate::base::error::{ErrorKind, Result, warn};
+use super::serve::OLD_ERROR_HANDLER;
+use super::{Buffer, Request, Selections};
+use crate::base::error::{Result, warn};
 use crate::base::system;
+use crate::direct::{OrDecline, Outcome, Unserved, require};
 use crate::ffi::foreign::{guarded, keep_error, slice};
 use crate::ffi::hdf5::Hid;
 use crate::ffi::hdf5::symbols::SymbolEntry;
@@ -37,50 +38,79 @@ impl Hdf5 {
             shares_descriptors: system::HAS_ONE_C_LIBRARY,
             pause: &|| true,
         };
-        let mut outcome = Ok(false);
+        // This stands if `exclusively` cannot run the route at all.
+        let mut outcome = Err(Unserved::Declined("the array's type is not valid"));
         // SAFETY: the buffer suits the request, and `exclusively` keeps other threads out of HDF5.
-        let mut serve = || outcome = guarded(|| unsafe { self.serve(&request) });
-        self.quietly(|| self.exclusively(datatype, &mut serve));
-        match (outcome, buffer) {
-            (Ok(true), _) => 0,
-            (Err(error), _) if error.kind() == ErrorKind::Damaged => {
-                keep_error(&error);
-                self.fail(c"deltarice_H5Dread", &error)
-            }
-            // SAFETY: these are the caller's own arguments, for the function that they are meant for.
-            (_, Buffer::Read(start)) => unsafe {
+        let mut serve = || outcome = unsafe { self.serve(&request) };
+        let handler = self.error_handler();
+        if self.quietly(|| self.exclusively(datatype, &mut serve)).is_none() {
+            self.explain(dataset, OLD_ERROR_HANDLER);
+        }
+        let by_hdf5 = || match buffer {
+            // SAFETY: these are the caller's own arguments for `H5Dread`.
+            Buffer::Read(start) => unsafe {
                 (self.api.H5Dread)(dataset, datatype, in_array, in_file, transfer, start)
             },
             // SAFETY: these are the caller's own arguments for `H5Dwrite`.
-            (_, Buffer::Write(start)) => unsafe {
+            Buffer::Write(start) => unsafe {
                 (self.api.H5Dwrite)(dataset, datatype, in_array, in_file, transfer, start)
             },
-        }
+        };
+        let error = match (outcome, buffer, handler) {
+            (Ok(()), ..) => return 0,
+            (Err(Unserved::Failed(error)), ..) => error,
+            // The handler must not see HDF5's error before we know whether a damaged chunk caused it.
+            (Err(Unserved::Declined(_)), Buffer::Read(_), Some(handler)) => {
+                if let Some(status @ 0..) = self.quietly(by_hdf5) {
+                    return status;
+                }
+                let mut damage = None;
+                let mut search = || damage = self.find_damage(&request);
+                self.keeping_error_stack(|| {
+                    self.quietly(|| self.exclusively(datatype, &mut search))
+                });
+                let Some(error) = damage else { return handler.report_failure() };
+                error
+            }
+            (Err(Unserved::Declined(_)), ..) => return by_hdf5(),
+        };
+        keep_error(&error);
+        let is_read = matches!(buffer, Buffer::Read(_));
+        self.fail(if is_read { c"deltarice_H5Dread" } else { c"deltarice_H5Dwrite" }, &error)
     }
 
     fn selections(
         &self,
         [dataset, _, in_array, in_file, transfer]: Arguments,
-    ) -> Option<(SpaceSelection, Option<SpaceSelection>)> {
+    ) -> Outcome<Selections> {
+        const IRREGULAR: &str = "the selection is empty, or is points or an irregular union";
         let api = &self.api;
         // A transfer list can hold a transform, a callback or collective I/O, or turn checksums off.
         let is_default =
             |list| api.defaults_like(list).is_some_and(|plain| (api.H5Pequal)(list, plain.id) > 0);
-        (transfer == DEFAULT || ((api.H5Pget_edc_check)(transfer) > 0 && is_default(transfer)))
-            .then_some(())?;
-        let whole =
-            if in_file == DEFAULT { Some(api.own((api.H5Dget_space)(dataset))?) } else { None };
-        let in_file = api.space_selection(whole.as_ref().map_or(in_file, |whole| whole.id))?;
-        let in_array =
-            if in_array == DEFAULT { in_file.clone() } else { api.space_selection(in_array)? };
-        Some((in_file, Some(in_array)))
+        require(
+            transfer == DEFAULT || ((api.H5Pget_edc_check)(transfer) > 0 && is_default(transfer)),
+            "the transfer property list is not the default one",
+        )?;
+        let in_file = match in_file {
+            DEFAULT => {
+                api.own((api.H5Dget_space)(dataset)).and_then(|all| api.space_selection(all.id))
+            }
+            space => api.space_selection(space),
+        };
+        let in_file = in_file.or_decline(IRREGULAR)?;
+        let in_array = match in_array {
+            DEFAULT => in_file.clone(),
+            space => api.space_selection(space).or_decline(IRREGULAR)?,
+        };
+        Ok(Selections { in_file, in_array: Some(in_array) })
     }
 }
 
 /// # Safety
 /// As for [`Hdf5::read_or_write`], on the copy that `find` gives.
 unsafe fn call(
-    find: impl FnOnce() -> Result<Arc<Hdf5>>,
+    find: impl FnOnce() -> Result<&'static Hdf5>,
     arguments: Arguments,
     buffer: Buffer,
 ) -> c_int {

@@ -1,0 +1,30 @@
+//! Finds the chunk on which `H5Dread` failed, which HDF5's own error does not name.
+
+use super::dataset::{Dataset, Storage};
+use super::selection::{MAX_RANK, Selection};
+use crate::base::error::{Error, ErrorKind};
+use crate::base::scratch::Scratch;
+use crate::chunk::codec::expect_size;
+use crate::kernels::engine::Engine;
+
+/// The error of the selection's first damaged chunk. `None` if the read failed for another cause.
+pub(crate) fn find_damage(
+    dataset: &dyn Dataset,
+    storage: &Storage,
+    selection: &Selection,
+) -> Option<Error> {
+    // Reading an element of each chunk does to the file only what the failed read did. A chunk that
+    // HDF5 cannot read is not in its cache, so fetching that one writes nothing out.
+    let mut decoded = Scratch::new(storage.chunk_bytes()).ok()?;
+    let element = &mut decoded[..storage.element_bytes];
+    let ones = &[1; MAX_RANK][..storage.chunk.len()];
+    let mut corners = selection.chunks().map(|number| selection.corner(number));
+    let corner = corners.find(|corner| dataset.read_box(corner, ones, element).is_err())?;
+
+    let mut stored = Scratch::default();
+    let size = dataset.fetch(&corner, &mut stored, 0).ok()?;
+    let outcome =
+        storage.codec.decode(&stored[..size], (&mut decoded[..]).into(), Engine::default());
+    let error = outcome.and_then(|bytes| expect_size(bytes, storage.chunk_bytes())).err()?;
+    (error.kind() == ErrorKind::Damaged).then(|| error.within(corner))
+}

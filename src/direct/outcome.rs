@@ -1,0 +1,34 @@
+//! How a transfer ends.
+
+use crate::base::error::Error;
+
+/// `Ok` if the route served the transfer, or if a step of deciding found nothing against it.
+pub(crate) type Outcome<T = ()> = Result<T, Unserved>;
+
+pub(crate) enum Unserved {
+    /// The transfer is HDF5's to make, for this reason. No sample in the file has changed.
+    Declined(&'static str),
+    /// The caller gets this error, and nothing is tried again.
+    Failed(Error),
+}
+
+impl From<Error> for Unserved {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+/// Declines for `reason` unless `condition` holds.
+pub(crate) fn require(condition: bool, reason: &'static str) -> Outcome {
+    condition.then_some(()).or_decline(reason)
+}
+
+pub(crate) trait OrDecline<T> {
+    fn or_decline(self, reason: &'static str) -> Outcome<T>;
+}
+
+impl<T> OrDecline<T> for Option<T> {
+    fn or_decline(self, reason: &'static str) -> Outcome<T> {
+        self.ok_or(Unserved::Declined(reason))
+    }
+}
