@@ -16,6 +16,18 @@ fn main() {
         }
     }
 
+    // Only tests read these, to report a kernel that this CPU lacks as skipped.
+    println!("cargo::rustc-check-cfg=cfg(cpu_has_avx2, cpu_has_avx512)");
+    #[cfg(target_arch = "x86_64")]
+    if std::env::var("HOST") == std::env::var("TARGET") {
+        if is_x86_feature_detected!("avx2") {
+            println!("cargo::rustc-cfg=cpu_has_avx2");
+        }
+        if is_x86_feature_detected!("avx512vbmi2") {
+            println!("cargo::rustc-cfg=cpu_has_avx512");
+        }
+    }
+
     let arguments: &[_] = match std::env::var("CARGO_CFG_TARGET_OS").as_deref() {
         Ok("linux") => &["-Wl,-z,nodelete", "-Wl,-soname,libdeltarice.so"],
         _ => &[],

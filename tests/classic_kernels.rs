@@ -77,20 +77,22 @@ fn check(seed: u64, total: usize, length: Option<usize>, threads: usize) {
     }
 }
 
-#[test]
-fn the_kernels_under_test_are_those_of_this_cpu() {
-    let names: Vec<_> = Kernel::available().into_iter().map(Kernel::name).collect();
-    let all: &[&str] = if cfg!(target_arch = "aarch64") {
-        &["portable", "neon"]
-    } else {
-        &["portable", "avx2", "avx512"]
-    };
-    assert_eq!(names, all[..names.len()]);
-    for missing in &all[names.len()..] {
-        // Straight to stderr, which the test harness does not capture.
-        let note = format!("NOT TESTED: this CPU cannot run the {missing} kernel\n");
-        std::io::Write::write_all(&mut std::io::stderr(), note.as_bytes()).unwrap();
-    }
+/// The other tests run every kernel that is available. These show in the report which those were.
+macro_rules! is_under_test {
+    ($($test:ident $kernel:literal if $condition:meta;)*) => {$(
+        #[test]
+        #[cfg_attr(not($condition), ignore = "this CPU cannot run that kernel")]
+        fn $test() {
+            assert!(Kernel::available().into_iter().any(|kernel| kernel.name() == $kernel));
+        }
+    )*};
+}
+
+is_under_test! {
+    the_portable_kernel "portable" if all();
+    the_avx2_kernel "avx2" if cpu_has_avx2;
+    the_avx512_kernel "avx512" if cpu_has_avx512;
+    the_neon_kernel "neon" if target_arch = "aarch64";
 }
 
 #[test]

@@ -3,11 +3,14 @@
 import json
 import os
 import sys
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
+
+from deltarice._direct import route
 
 os.environ.pop("HDF5_PLUGIN_PATH", None)
 assert h5py.version.hdf5_version.startswith(os.environ.get("EXPECTED_HDF5", ""))
@@ -17,6 +20,27 @@ assert h5py.version.hdf5_version.startswith(os.environ.get("EXPECTED_HDF5", ""))
 def _no_plugin_path():
     """Importing netCDF4 sets the path, which would lend its filters to every test's children."""
     os.environ.pop("HDF5_PLUGIN_PATH", None)
+
+
+@dataclass
+class Served:
+    """For each read and each write that was offered to the direct route, whether it was served."""
+
+    reads: list = field(default_factory=list)
+    writes: list = field(default_factory=list)
+
+
+@pytest.fixture
+def served(monkeypatch):
+    outcomes, transfer = Served(), route.transfer
+
+    def recording(*arguments, is_write):
+        outcome = transfer(*arguments, is_write=is_write)
+        (outcomes.writes if is_write else outcomes.reads).append(outcome)
+        return outcome
+
+    monkeypatch.setattr(route, "transfer", recording)
+    return outcomes
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,7 @@
 """The direct route gives h5py's answers, and really is taken."""
 
 import io
+import os
 import re
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -11,24 +12,8 @@ import pytest
 
 import deltarice
 from deltarice import fast
-from deltarice._direct import route
 
 CLASSIC = deltarice.DeltaRice(8, 2000)
-
-
-@pytest.fixture
-def served(monkeypatch):
-    """Whether each read was served directly."""
-    outcomes, transfer = [], route.transfer
-
-    def recording(*arguments, **how):
-        outcome = transfer(*arguments, **how)
-        if not how.get("is_write"):
-            outcomes.append(outcome)
-        return outcome
-
-    monkeypatch.setattr(route, "transfer", recording)
-    return outcomes
 
 
 @pytest.fixture
@@ -85,6 +70,7 @@ def random_index(rng, shape, simple=False):
             True,
             0.5,
             np.uint8(0),
+            np.timedelta64(0, "ns"),
             "a",
             slice(0, 0),
         ]
@@ -160,7 +146,8 @@ def test_random_datasets_and_selections_against_h5py(tmp_path, served, seed):
                     assert len({outcome(read, index) for read in reads}) == 1, (index, dtype)
             for corner in deltarice._datasets.origins(plain.shape, plain.chunks):
                 assert direct.id.read_direct_chunk(corner) == plain.id.read_direct_chunk(corner)
-    assert served.count(True) > (10 if cache["rdcc_nbytes"] else 100)
+    assert served.reads.count(True) > (10 if cache["rdcc_nbytes"] else 100)
+    assert True in served.writes
 
 
 @pytest.mark.parametrize("filter", [deltarice.DeltaRice(), deltarice.Adaptive()], ids=repr)
@@ -184,31 +171,33 @@ def test_large_chunks(tmp_path, waveforms, served, filter, fletcher32):
             np.s_[:, 9],
         ]:
             assert np.array_equal(fast(file["x"])[index], data[index])
-    assert served == [True] * 8
+    assert (served.writes, served.reads) == ([True], [True] * 8)
 
 
 def test_the_other_methods(stored, data, served):
-    with h5py.File(stored(), "r+", rdcc_nbytes=0) as file:
-        dataset, room = fast(file["x"]), np.zeros((120, 3000), "i2")
+    path, room = stored(maxshape=(None, 2000)), np.zeros((120, 3000), "i2")
+    with h5py.File(path, rdcc_nbytes=0) as file:
+        dataset = fast(file["x"])
         assert isinstance(dataset, h5py.Dataset)
         assert np.array_equal(np.asarray(dataset), data)
         dataset.read_direct(room, np.s_[10:90], np.s_[5:85, 500:2500])
-        assert (np.array_equal(room[5:85, 500:2500], data[10:90]), room.sum()) == (
-            True,
-            data[10:90].sum(),
-        )
-        dataset.write_direct(room, np.s_[:100, :2000])
-        assert served == [True, True]
-        assert np.array_equal(file["x"], room[:100, :2000])
+        assert np.array_equal(room[5:85, 500:2500], data[10:90])
+        assert room.sum() == data[10:90].sum()
         assert np.array_equal(np.asarray(dataset, "f4"), dataset.astype("f4")[...])
-        dataset[...] = np.full((100, 2000), 1e9)
-        assert (dataset[...] == 32767).all()
+    with h5py.File(path, "r+") as file:
+        dataset = fast(file["x"])
+        dataset.resize(220, 0)
+        dataset.write_direct(room, np.s_[:100, :2000], np.s_[120:])
+        assert np.array_equal(file["x"][120:], room[:100, :2000])
+        dataset[...] = np.full((220, 2000), 1e9)
+        assert (file["x"][...] == 32767).all()
+    assert (served.reads, served.writes) == ([True] * 4, [True, False])
     for dead in (lambda: dataset[0], lambda: np.asarray(dataset)):
         with pytest.raises((RuntimeError, ValueError, OSError)):
             dead()
 
 
-def test_appends(tmp_path, data):
+def test_appends(tmp_path, data, served):
     with h5py.File(tmp_path / "x", "w") as file:
         options = {"maxshape": (None, 2000), "chunks": (8, 2000), "compression": CLASSIC}
         dataset, stored = file.create_dataset("x", (0, 2000), "i2", **options), []
@@ -220,7 +209,7 @@ def test_appends(tmp_path, data):
             stored.append(file.id.get_filesize() > size + 4000)
             assert np.array_equal(fast(dataset)[...], data[:end])
         assert np.array_equal(file["x"], data)
-    assert stored == [False, False, True, True, True, False, True]
+    assert stored == served.writes == [False, False, True, True, True, False, True]
 
 
 def test_accelerate_patches_and_restores(run, stored, data, served):
@@ -231,7 +220,7 @@ def test_accelerate_patches_and_restores(run, stored, data, served):
                 pass
             assert np.array_equal(file["x"][3:], data[3:])
         file["x"][3:]
-    assert (served, dict(vars(h5py.Dataset))) == ([True], original)
+    assert (served.reads, dict(vars(h5py.Dataset))) == ([True], original)
     code = "import h5py; a = h5py.Dataset.__getitem__; import deltarice; "
     code += "assert h5py.Dataset.__getitem__ is a"
     run(
@@ -241,16 +230,111 @@ def test_accelerate_patches_and_restores(run, stored, data, served):
     )
 
 
-def test_dirty_and_stale_chunks_in_hdf5s_cache(stored, data):
-    with h5py.File(stored(), "r+") as file:
+def test_reads_of_a_writable_file_and_overwrites_are_left_to_hdf5(stored, data, served):
+    path = stored()
+    with h5py.File(path, "r+") as file:
         plain, direct = file["x"], fast(file["x"])
         plain[5] = data[5] = 1
+        before = path.read_bytes()
         assert np.array_equal(direct[...], data)
+        assert path.read_bytes() == before
         plain[6] = 2
         direct[...] = data + 1
         assert np.array_equal(plain[...], data + 1)
-    with h5py.File(stored()) as file:
-        assert np.array_equal(fast(file["x"])[...], data)
+    with h5py.File(path) as file:
+        assert np.array_equal(fast(file["x"])[...], data + 1)
+    assert (served.reads, served.writes) == ([False, True], [False])
+
+
+def test_a_write_stores_the_new_chunks_and_has_hdf5_replace_the_others(tmp_path, data, served):
+    with h5py.File(tmp_path / "x", "w") as file:
+        dataset = file.create_dataset("x", data.shape, "i2", chunks=(10, 2000), **CLASSIC)
+        dataset.id.write_direct_chunk((90, 0), data[:10].tobytes(), 1)
+    with h5py.File(tmp_path / "x", "r+") as file:
+        dataset = fast(file["x"])
+        dataset[...] = data
+        dataset[99, 0] = data[99, 0]
+    with h5py.File(tmp_path / "x") as file:
+        assert np.array_equal(file["x"], data)
+    assert served.writes == [True]
+
+
+def test_a_failed_store_is_raised_with_its_cause_and_can_be_made_again(run, tmp_path):
+    code = """if True:
+        import errno, resource, signal
+        import h5py, numpy as np, pytest, deltarice
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        data = np.arange(40_000, dtype="i2").reshape(4, -1)
+        with h5py.File("x", "w") as file:
+            plain = file.create_dataset("x", data.shape, "i2", chunks=(1, 10_000), **deltarice.DeltaRice())
+            deltarice.fast(plain)[:3] = data[:3]
+            resource.setrlimit(resource.RLIMIT_FSIZE, (1, -1))
+            with pytest.raises(OSError, match="(?s)/x: cannot store.*too large") as caught:
+                deltarice.fast(plain)[3:] = data[3:]
+            resource.setrlimit(resource.RLIMIT_FSIZE, (-1, -1))
+            plain[3:] = data[3:]
+        assert caught.value.errno == errno.EFBIG
+        assert np.array_equal(h5py.File("x")["x"], data)
+    """
+    run(sys.executable, "-c", code, cwd=tmp_path)
+
+
+def test_refresh_after_another_program_has_changed_the_file(run, stored, data, served):
+    path = stored()
+    change = f"import h5py, deltarice\nwith h5py.File({str(path)!r}, 'r+') as f: f['x'][3] = 0"
+    with h5py.File(path, locking=False, rdcc_nbytes=0) as file:
+        dataset = fast(file["x"])
+        assert np.array_equal(dataset[::3], data[::3])
+        run(sys.executable, "-c", change)
+        dataset.refresh()
+        data[3] = 0
+        assert np.array_equal(dataset[::3], data[::3])
+    assert served.reads == [True, False]
+
+
+def test_explain_gives_each_reason_once_for_each_dataset(run, stored):
+    code = f"""if True:
+        import h5py, deltarice
+        deltarice.accelerate()
+        for mode in "r", "r+", "r+":
+            with h5py.File({str(path := stored())!r}, mode) as file:
+                file["x"][...], file["x"][:0]
+    """
+    reasons = "the index is empty, or is one that only h5py handles", "the file is open for writing"
+    lines = run(sys.executable, "-c", code, DELTARICE_EXPLAIN=1).stderr.splitlines()
+    for line, reason in zip(lines, reasons, strict=True):
+        assert line.startswith(f"deltarice: {path}: /x: left to HDF5: {reason}")
+    assert run(sys.executable, "-c", code).stderr == ""
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_loop_fetches_a_file_object_once(stored, data, served, axis):
+    class Counted(io.BytesIO):
+        fetched = 0
+
+        def readinto(self, room):
+            self.fetched += len(room)
+            return super().readinto(room)
+
+    source = Counted(stored().read_bytes())
+    with h5py.File(source) as file:
+        dataset = fast(file["x"])
+        for at in range(100):
+            assert np.array_equal(dataset[:, at] if axis else dataset[at], data.take(at, axis))
+    assert source.fetched < 1.2 * len(source.getvalue())
+    assert set(served.reads) == {False}
+
+
+@pytest.mark.parametrize("filter", [deltarice.DeltaRice(4, taps=(1, -2, 1)), deltarice.Adaptive()])
+def test_create_dataset_like_keeps_the_filter(stored, data, served, filter):
+    with (
+        h5py.File(stored(compression=filter, fletcher32=True), "r+") as file,
+        deltarice.accelerate(),
+    ):
+        like = file.create_dataset_like("like", file["x"], data=data)
+        assert deltarice._datasets.pipeline(like) == deltarice._datasets.pipeline(file["x"])
+        assert file.create_dataset_like("other", like, compression="gzip").compression == "gzip"
+    assert served.writes == [True]
 
 
 @pytest.mark.parametrize(
@@ -267,10 +351,10 @@ def test_user_blocks_and_drivers(stored, data, served, creating, opening):
     for source, keywords in (path, opening), (io.BytesIO(path.read_bytes()), {}):
         with h5py.File(source, **keywords) as file:
             assert np.array_equal(fast(file["x"])[...], data)
-    assert served == [True, True]
+    assert served.reads == [True, True]
 
 
-def test_filter_masks_and_unwritten_chunks(stored, data):
+def test_filter_masks_and_unwritten_chunks(stored, data, served):
     path = stored(maxshape=(None, 2000), fillvalue=-1)
     with h5py.File(path, "r+") as file:
         file["x"].resize(200, 0)
@@ -285,9 +369,10 @@ def test_filter_masks_and_unwritten_chunks(stored, data):
         fast(dataset)[40:80] = data[40:80]
         assert np.array_equal(dataset[:100], data)
         assert np.array_equal(fast(dataset)[:100], data)
+    assert (served.reads[:4], served.writes) == ([False, True, False, False], [False])
 
 
-def test_a_file_that_grows_under_swmr(run, stored, data):
+def test_a_file_that_grows_under_swmr(run, stored, data, served):
     path = stored({"libver": "v110"}, maxshape=(None, 2000))
     append = f"""if True:
         import h5py, deltarice
@@ -295,21 +380,23 @@ def test_a_file_that_grows_under_swmr(run, stored, data):
             dataset = deltarice.fast(file["x"])
             file.swmr_mode = True
             dataset.resize(200, 0)
-            dataset[100:] = dataset[:100]
+            dataset[100:] = file["x"][:100]
     """
     with h5py.File(path, swmr=True, locking=False) as file:
         dataset = fast(file["x"])
         assert np.array_equal(dataset[...], data)
-        run(sys.executable, "-c", append)
+        assert run(sys.executable, "-c", append, DELTARICE_EXPLAIN=1).stderr == ""
         dataset.refresh()
         assert np.array_equal(dataset[100:], data)
+    assert served.reads == []
 
 
-def test_a_file_rewritten_between_two_openings(stored, data):
+def test_a_file_rewritten_between_two_openings(stored, data, served):
     for _ in range(2):
         with h5py.File(stored()) as file:
             assert np.array_equal(fast(file["x"])[7], data[7])
         data[:40] = data[:40][::-1]
+    assert served.reads == [True, True]
 
 
 def flip(path, chunk, at):
@@ -321,24 +408,38 @@ def flip(path, chunk, at):
 
 @pytest.mark.parametrize("keywords", [{"fletcher32": True}, {"compression": deltarice.Adaptive()}])
 @pytest.mark.parametrize("visited", [False, True])
-def test_no_unchecked_sample_comes_from_a_checksummed_chunk(stored, data, keywords, visited):
+def test_no_unchecked_sample_comes_from_a_checksummed_chunk(
+    stored, data, served, keywords, visited
+):
     path = stored(**keywords)
     with h5py.File(path, locking=False, rdcc_nbytes=0) as file:
         dataset = fast(file["x"])
         if visited:
             dataset[...], dataset[41]
+        # As a failing disk would, which changes no time.
+        times = path.stat().st_atime_ns, path.stat().st_mtime_ns
         flip(path, dataset.id.read_direct_chunk((40, 0))[1], 500)
+        os.utime(path, ns=times)
         for index in (40, ...):
             with pytest.raises(OSError, match=r"deltarice: /x: chunk at \(40, 0\): damaged chunk"):
                 dataset[index]
         assert np.array_equal(dataset[80:], data[80:])
+    assert served.reads == [True] * (1 + 2 * visited)
+    with (
+        h5py.File(path, "r+") as file,
+        pytest.raises(OSError, match=r"/x: chunk at \(40, 0\): dam"),
+    ):
+        fast(file["x"])[...]
 
 
 def test_a_chunk_of_the_wrong_size_is_named(stored, data):
-    with h5py.File(stored(), "r+") as file:
+    with h5py.File(path := stored(), "r+") as file:
         file["x"].id.write_direct_chunk((80, 0), deltarice.encode(data[:2], CLASSIC))
-        with pytest.raises(OSError, match=r"chunk at \(80, 0\): .* decodes to 8000 bytes"):
-            fast(file["x"])[80]
+    with (
+        h5py.File(path) as file,
+        pytest.raises(OSError, match=r"\(80, 0\): .* decodes to 8000 bytes"),
+    ):
+        fast(file["x"])[80]
 
 
 @pytest.mark.parametrize("source", ["<i2", "<u2", ">i2", ">u2"])
@@ -348,17 +449,19 @@ def test_every_16_bit_value_converts_as_in_hdf5(tmp_path, served, source):
     with h5py.File(tmp_path / "x", "w", rdcc_nbytes=0) as file:
         plain = file.create_dataset("x", every.shape, source, chunks=(7, 999), compression=CLASSIC)
         fast(plain)[...] = every.astype(swapped)
+    with h5py.File(tmp_path / "x", rdcc_nbytes=0) as file:
+        plain = file["x"]
         assert plain[...].tobytes() == every.tobytes()
         for dtype in "f4", "f8", "i4", "i8", swapped:
             for index in ..., np.s_[3:50:2, 5::3]:
                 assert outcome(fast(plain).astype(dtype).__getitem__, index) == outcome(
                     plain.astype(dtype).__getitem__, index
                 )
-    assert served == [True] * 10
+    assert (served.writes, served.reads) == ([True], [True] * 10)
 
 
 @pytest.mark.parametrize("how", ["name", "names", "subset", "write_direct", "nested"])
-def test_writing_some_fields_keeps_the_others(tmp_path, how):
+def test_writing_some_fields_keeps_the_others(tmp_path, served, how):
     dtype = np.dtype([("a", "f4"), ("b", "i4"), ("c", [("d", "i2"), ("e", "i2")])])
     with h5py.File(tmp_path / "x", "w") as file, deltarice.accelerate():
         dataset = file.create_dataset(
@@ -384,13 +487,17 @@ def test_writing_some_fields_keeps_the_others(tmp_path, how):
                 }
             )
         assert np.array_equal(dataset[...], expected)
+    assert served.writes[0]
 
 
-def test_results_own_their_memory_and_views_become_arrays(stored, data):
-    with h5py.File(stored(), "r+", rdcc_nbytes=0) as file, deltarice.accelerate():
+def test_results_own_their_memory_and_views_become_arrays(stored, data, served):
+    with h5py.File(path := stored(), "r+") as file:
+        file["plain"] = data
+    with h5py.File(path, rdcc_nbytes=0) as file, deltarice.accelerate():
         assert all(file["x"][index].flags.owndata for index in (..., 3, np.s_[:, 5], [1, 4]))
-        for dataset in file["x"], file.create_dataset("plain", data=data):
+        for dataset in file["x"], file["plain"]:
             assert np.array_equal(np.asarray(dataset.astype("f4")), data)
+    assert served.reads == [True] * 5
 
 
 @pytest.mark.parametrize("filter", [CLASSIC, deltarice.Adaptive()], ids=repr)
@@ -398,8 +505,8 @@ def test_loops_that_hdf5s_cache_serves_are_left_to_it(stored, data, served, filt
     with h5py.File(stored(compression=filter)) as file:
         dataset = fast(file["x"])
         assert np.array_equal([dataset[:, column] for column in range(2000)], data.T)
-        assert served.count(True) <= 1
-        assert len(served) < 30
+        assert served.reads.count(True) == (filter is CLASSIC)
+        assert 1 < len(served.reads) < 30
 
 
 def test_a_loop_over_rows_is_seldom_offered_though_each_new_chunk_is_served(tmp_path, served):
@@ -409,8 +516,8 @@ def test_a_loop_over_rows_is_seldom_offered_though_each_new_chunk_is_served(tmp_
     with h5py.File(tmp_path / "x") as file:
         dataset = fast(file["x"])
         assert np.array_equal(list(dataset), rows)
-        assert True in served
-        assert len(served) < 50
+        assert True in served.reads
+        assert len(served.reads) < 50
 
 
 @pytest.mark.slow
@@ -423,7 +530,7 @@ def test_h5pys_own_tests_pass_under_accelerate(run, tmp_path):
     assert int(re.search(r"(\d+) passed", done.stdout)[1]) > 300
 
 
-def test_threads_share_a_dataset(stored, data):
+def test_threads_share_a_dataset(stored, data, served):
     with (
         h5py.File(stored(fletcher32=True)) as file,
         ThreadPoolExecutor(8) as pool,
@@ -431,11 +538,12 @@ def test_threads_share_a_dataset(stored, data):
     ):
         rows = list(pool.map(lambda row: file["x"][row % 100], range(0, 7000, 7)))
     assert np.array_equal(rows, data[np.arange(0, 7000, 7) % 100])
+    assert True in served.reads
 
 
-def test_a_first_tap_that_refuses_samples_is_left_to_hdf5(tmp_path, data):
+def test_a_first_tap_that_refuses_samples_is_left_to_hdf5(tmp_path, data, served):
     with h5py.File(tmp_path / "x", "w") as file, deltarice.accelerate():
-        dataset = file.create_dataset(
-            "x", data=data * 2, compression=deltarice.DeltaRice(taps=(2, -2))
-        )
-        assert np.array_equal(dataset[...], data * 2)
+        file.create_dataset("x", data=data * 2, compression=deltarice.DeltaRice(taps=(2, -2)))
+    with h5py.File(tmp_path / "x") as file:
+        assert np.array_equal(fast(file["x"])[...], data * 2)
+    assert served.writes == [False]

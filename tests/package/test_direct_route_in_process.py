@@ -1,6 +1,7 @@
 """The direct route under threads, signals, fork and exit handlers. Plain h5py sets the standard.
 
-Each script runs in a process of its own, once through each route. They use only public names.
+Each script runs in a process of its own, once through each route. It fails unless the direct
+route served each kind of transfer that its test names.
 """
 
 import sys
@@ -16,6 +17,14 @@ import h5py, numpy as np, deltarice
 wrap = deltarice.fast if sys.argv[1] == "fast" else lambda dataset: dataset
 if sys.argv[1] == "accelerate":
     deltarice.accelerate()
+
+def reporting(*arguments, is_write, transfer=deltarice._direct.route.transfer, seen=set()):
+    if (is_served := transfer(*arguments, is_write=is_write)) and is_write not in seen:
+        os.write(2, b"served writes\\n" if is_write else b"served reads\\n")
+        seen.add(is_write)
+    return is_served
+
+deltarice._direct.route.transfer = reporting
 CLASSIC = {"compression": deltarice.DeltaRice()}
 signal.signal(signal.SIGALRM, signal.default_int_handler)  # What Ctrl-C runs, on a timer.
 sys.unraisablehook = lambda _: None
@@ -41,9 +50,13 @@ def is_interrupted(action, after):
 
 @pytest.fixture
 def script(run, tmp_path):
-    def script(route, code, **variables):
+    def script(route, code, serves=("reads",), **variables):
         source = PRELUDE + textwrap.dedent(code)
-        return run(sys.executable, "-c", source, route, cwd=tmp_path, **variables).stdout
+        done = run(sys.executable, "-c", source, route, cwd=tmp_path, **variables)
+        assert "DELTARICE_EXPLAIN" not in variables or "left to HDF5" not in done.stderr
+        for kind in serves:
+            assert (f"served {kind}" in done.stderr) == (route != "h5py")
+        return done.stdout
 
     return script
 
@@ -69,17 +82,19 @@ def test_threads_that_make_their_first_read_together(script, route):
 def test_each_call_is_atomic_between_threads(script, route):
     code = """
         with h5py.File("x.h5", "w", rdcc_nbytes=0) as file, ThreadPoolExecutor(3) as pool:
-            plain = file.create_dataset("x", (410, 2000), "i2", chunks=(20, 2000), **CLASSIC)
-            dataset = wrap(plain)
-            dataset[...] = 0
+            datasets = [
+                wrap(file.create_dataset(str(at), (410, 2000), "i2", chunks=(20, 2000), **CLASSIC))
+                for at in range(20)
+            ]
 
             def turn(number):
+                dataset = datasets[number // 3]
                 dataset[5:] = np.full((405, 2000), number, "i2")
                 return len(np.unique(dataset[5:][:, 0]))
 
             assert set(pool.map(turn, range(60))) == {1}
     """
-    script(route, code)
+    script(route, code, ["writes"])
 
 
 @EACH_ROUTE
@@ -105,18 +120,20 @@ def test_an_exit_handler_gets_each_datasets_own_values(script, route):
     code = """
         @atexit.register
         def report():
-            with h5py.File("x.h5", "r+") as file:
-                file.create_dataset("gzip", (20, 50), "i2", chunks=(10, 50), compression="gzip")
+            with h5py.File("x.h5") as file, h5py.File("y.h5", "w") as out:
+                out.create_dataset("gzip", (20, 50), "i2", chunks=(10, 50), compression="gzip")
                 found = []
-                for name in "abc" * 20:
+                for at, name in enumerate("abc" * 20):
                     found.append(int(wrap(file[name])[...][0, 0]))
-                    wrap(file["gzip"])[...] = np.full((20, 50), 9, "i2")
-            with h5py.File("x.h5") as file:
-                print(found == [0, 1, 2] * 20, file["gzip"][...].min())
+                    out.create_dataset(str(at), (20, 50), "i2", chunks=(10, 50), **CLASSIC)
+                    for target in "gzip", str(at):
+                        wrap(out[target])[...] = np.full((20, 50), 9, "i2")
+            with h5py.File("y.h5") as out:
+                print(found == [0, 1, 2] * 20, min(each[...].min() for each in out.values()))
 
         store(**{name: (np.full((20, 50), at, "i2"), 10) for at, name in enumerate("abc")})
     """
-    assert script(route, code) == "True 9\n"
+    assert script(route, code, ["reads", "writes"]) == "True 9\n"
 
 
 @EACH_ROUTE
@@ -163,22 +180,26 @@ def test_ctrl_c_stops_a_long_call_and_leaves_the_dataset_readable(script, rows):
                 return read
 
         data, disk = np.tile(noise(1500, 2000), (12, 1)), Disk()
+        def interrupt(action):
+            disk.calls, disk.signal_at = 0, 2
+            assert is_interrupted(action, 100) and disk.calls < len(data) // {rows} // 2
+            disk.signal_at = None
+
         with h5py.File(disk, "w") as file:
-            plain = file.create_dataset("x", data.shape, "i2", chunks=({rows}, 2000), **CLASSIC)
-            dataset = wrap(plain)
-            for action in lambda: dataset.write_direct(data), lambda: dataset[...]:
-                disk.calls, disk.signal_at = 0, 2
-                assert is_interrupted(action, 100) and disk.calls < len(data) // {rows} // 2
-                disk.signal_at = None
-                dataset[...] = data
-                assert np.array_equal(dataset[...], data)
+            for name in "xy":
+                file.create_dataset(name, data.shape, "i2", chunks=({rows}, 2000), **CLASSIC)
+            interrupt(lambda: wrap(file["x"]).write_direct(data))
+            for name in "xy":
+                wrap(file[name])[...] = data
+        with h5py.File(disk) as file:
+            interrupt(lambda: wrap(file["x"])[...])
+            assert np.array_equal(wrap(file["x"])[...], data)
     """
-    script("fast", code, DELTARICE_THREADS=2)
+    script("fast", code, ["reads", "writes"], DELTARICE_THREADS=2)
 
 
-@pytest.mark.parametrize("mode", ["r", "r+"])
 @pytest.mark.parametrize("rows", [20, 1500])
-def test_signal_handlers_run_during_a_long_read(script, mode, rows):
+def test_signal_handlers_run_during_a_long_read(script, rows):
     code = f"""
         data = np.tile(noise(1500, 2000), (24, 1))
         store(x=(data, {rows}))
@@ -203,7 +224,7 @@ def test_signal_handlers_run_during_a_long_read(script, mode, rows):
         def interrupt():
             raise KeyboardInterrupt
 
-        file = h5py.File("x.h5", "{mode}")
+        file = h5py.File("x.h5")
         dataset, seen = wrap(file["x"]), []
         assert during_the_read(interrupt) is KeyboardInterrupt and not out[-1, -1]
         assert during_the_read(lambda: seen.append(dataset[7, 7])) is None
@@ -229,8 +250,12 @@ def test_an_interrupted_create_dataset_leaves_no_name(script):
                 file.create_dataset("x", data=data, chunks=(20, 2000), **CLASSIC)
             except ZeroDivisionError:
                 print(list(file))
+            file.create_dataset("x", data=data[:40], chunks=(20, 2000), **CLASSIC)
     """
-    assert script("accelerate", code, DELTARICE_THREADS=1, DELTARICE_KERNEL="portable") == "[]\n"
+    assert (
+        script("accelerate", code, ["writes"], DELTARICE_THREADS=1, DELTARICE_KERNEL="portable")
+        == "[]\n"
+    )
 
 
 @EACH_ROUTE
@@ -300,7 +325,7 @@ def test_helpers_sleep_while_a_slow_disk_holds_up_a_write(script):
             wrap(plain)[...] = data
         print(wakings[0][0], wakings[1][1] - wakings[0][1] < 100)
     """
-    assert script("fast", code, DELTARICE_THREADS=4) == "3 True\n"
+    assert script("fast", code, ["writes"], DELTARICE_THREADS=4) == "3 True\n"
 
 
 def test_the_exported_functions_find_h5pys_copy_among_several(script):
@@ -340,4 +365,4 @@ def test_the_exported_functions_find_h5pys_copy_among_several(script):
             values = read(library.deltarice_H5Dread_in, table, c_size_t(1), *identifiers)
             assert np.array_equal(values, expected)
     """
-    script("h5py", code)
+    script("h5py", code, DELTARICE_EXPLAIN=1)

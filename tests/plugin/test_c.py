@@ -12,23 +12,6 @@ VALGRIND += ["--show-leak-kinds=definite", "--errors-for-leak-kinds=definite"]
 PLAIN_HOST = "tests/plugin/c/plain_host.c"
 
 
-@pytest.fixture
-def build(run, root, tmp_path):
-    def build(source, *flags, compiler="h5cc", linked=True):
-        folder = root / "target/plugin"
-        flags += (f"-L{folder}", f"-Wl,-rpath,{folder}", "-ldeltarice") if linked else ()
-        strict = ["-Wall", "-Wextra", "-Wpedantic", "-Werror", f"-I{root}/include"]
-        run(compiler, *strict, root / source, *flags, "-o", "program", cwd=tmp_path)
-        return tmp_path / "program"
-
-    return build
-
-
-@pytest.fixture(params=["-shlib", "-noshlib"])
-def linkage(request):
-    return request.param
-
-
 def read_plain_host(path, stored):
     with h5py.File(path) as file:
         assert np.array_equal(file["x"][...].ravel(), np.arange(128 * 8192) % 13)
@@ -72,7 +55,7 @@ def test_the_hdf5_example_under_valgrind(run, build, linkage, tmp_path):
     assert done.stdout.startswith("identical")
 
 
-@pytest.mark.parametrize("kernel", ["portable", "avx2"])
+@pytest.mark.parametrize("kernel", ["portable", "avx2"], indirect=True)
 def test_the_buffer_example_under_valgrind(run, build, kernel):
     done = run(*VALGRIND, build("examples/c/buffers.c", compiler="cc"), DELTARICE_KERNEL=kernel)
     assert done.stdout.startswith("identical")
@@ -126,7 +109,6 @@ def test_the_constants_for_l_suit_unsigned_arrays_and_ints(run, build, compiler)
     assert run(build("tests/plugin/c/constants.c", compiler=compiler)).stdout == "right\n"
 
 
-@pytest.mark.parametrize("kernel", ["portable", "avx2", "avx512"])
 def test_the_floating_point_state_changes_nothing_and_is_kept(run, build, kernel):
     program = build("tests/plugin/c/float_state.c", "-lm", compiler="cc")
     # The first state of a run is that in which the helper threads start.
@@ -147,19 +129,6 @@ def test_an_exhausted_heap_gives_an_error_and_no_abort(run, root, build, padding
     library = root / "target/plugin/libdeltarice.so"
     done = run(program, library, PADDING="x" * padding, DELTARICE_THREADS=threads)
     assert done.stdout == "some calls succeeded, and the others lacked memory\n"
-
-
-def test_the_direct_route_against_hdf5s_own_functions(run, build, linkage, tmp_path):
-    program = build("tests/plugin/c/route_random.c", linkage, "-O1")
-    done = run(program, tmp_path / "x.h5", 50, DELTARICE_THREADS=3, HDF5_PLUGIN_PATH=tmp_path)
-    assert int(done.stdout.split("%")[0]) > 30
-    assert done.stderr == ""
-
-
-def test_the_direct_routes_errors_and_atomicity(run, build, linkage, tmp_path):
-    done = run(build("tests/plugin/c/route_edges.c", linkage, "-pthread"), tmp_path / "x.h5")
-    error = "deltarice: a dataset: chunk at (40, 0): damaged chunk: its 5 bytes are not one or more"
-    assert done.stdout.startswith(f"atomic\n{error}")
 
 
 def test_the_header_and_the_crate_list_every_symbol_that_the_library_looks_up(root):

@@ -38,11 +38,11 @@ def python(run, tmp_path):
     return python
 
 
-def test_bytes_depend_on_neither_kernel_nor_threads(python):
-    settings = [("portable", 1), ("portable", 3), ("avx2", 2), ("avx512", 1), ("avx512", 7)]
+def test_bytes_depend_on_neither_kernel_nor_threads(python, kernel):
+    settings = [("portable", 1), (kernel, 2), (kernel, 7)]
     digests = {
-        python("print(round_trip())", DELTARICE_KERNEL=kernel, DELTARICE_THREADS=threads).stdout
-        for kernel, threads in settings
+        python("print(round_trip())", DELTARICE_KERNEL=name, DELTARICE_THREADS=threads).stdout
+        for name, threads in settings
     }
     assert len(digests) == 1
 

@@ -10,7 +10,7 @@
 #define WHOLE(function, dxpl, buf) function(set, H5T_NATIVE_SHORT, H5S_ALL, H5S_ALL, dxpl, buf)
 enum { ROWS = 400, LENGTH = 2000 };
 static short values[3][ROWS][LENGTH];
-static hid_t set;
+static hid_t set, contiguous;
 static int reports;
 
 static herr_t count_report(hid_t stack, void *count)
@@ -50,6 +50,7 @@ int main(int argc, char **argv)
 
     /* Any dataset: contiguous, and then ours with no chunk written. */
     for (int is_ours = 0; is_ours < 2; is_ours++) {
+        contiguous = set;
         set = H5Dcreate_anon(file, H5T_NATIVE_SHORT, space, dcpl, H5P_DEFAULT);
         values[0][9][1] = 5;
         CHECK(WHOLE(deltarice_H5Dread, H5P_DEFAULT, values[0]) >= 0 && values[0][9][1] == 0);
@@ -84,5 +85,12 @@ int main(int argc, char **argv)
 
     CHECK(H5Dwrite_chunk(set, H5P_DEFAULT, 0, corner, 5, "12345") >= 0);
     CHECK(WHOLE(deltarice_H5Dread, H5P_DEFAULT, values[1]) < 0 && reports == 6);
+    H5Ewalk2(H5E_DEFAULT, H5E_WALK_UPWARD, print_error, NULL);
+
+    /* That read was HDF5's, since the file is writable. This one is the route's. */
+    CHECK(H5Olink(set, file, "x", H5P_DEFAULT, H5P_DEFAULT) >= 0);
+    CHECK(H5Dclose(set) >= 0 && H5Dclose(contiguous) >= 0 && H5Fclose(file) >= 0);
+    set = H5Dopen2(H5Fopen(argv[argc - 1], H5F_ACC_RDONLY, H5P_DEFAULT), "x", H5P_DEFAULT);
+    CHECK(WHOLE(deltarice_H5Dread, H5P_DEFAULT, values[1]) < 0 && reports == 7);
     return H5Ewalk2(H5E_DEFAULT, H5E_WALK_UPWARD, print_error, NULL);
 }

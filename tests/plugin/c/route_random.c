@@ -9,7 +9,7 @@
 
 #define CHECK(holds) ((holds) ? (void)0 : (printf("round %d, line %d\n", round_, __LINE__), exit(1)))
 enum { ROOM = 1 << 23 };
-static int round_, rank, calls, left_to_hdf5;
+static int round_, rank, calls, left_to_hdf5, stores;
 static hsize_t shape[4], chunk[4];
 static unsigned char ours[ROOM], theirs[ROOM];
 
@@ -21,16 +21,36 @@ static herr_t counted_read(hid_t set, hid_t type, hid_t memory, hid_t file, hid_
     return H5Dread(set, type, memory, file, dxpl, buf);
 }
 
-/* deltarice_H5Dread, but it counts the calls that the route leaves to HDF5. */
+static herr_t counted_store(hid_t set, hid_t dxpl, uint32_t mask, const hsize_t *corner, size_t bytes, const void *buf)
+{
+    stores++;
+    return H5Dwrite_chunk(set, dxpl, mask, corner, bytes, buf);
+}
+
+/* The header's table, with the two functions above in place of HDF5's. */
+static size_t list_counting_symbols(deltarice_symbol *table)
+{
+    const size_t count = deltarice_list_symbols_(table);
+    for (size_t at = 0; at < count; at++) {
+        if (strcmp(table[at].name, "H5Dread") == 0)
+            table[at].address = (const void *)(uintptr_t)counted_read;
+        if (strcmp(table[at].name, "H5Dwrite_chunk") == 0)
+            table[at].address = (const void *)(uintptr_t)counted_store;
+    }
+    return count;
+}
+
 static herr_t counting_read(hid_t set, hid_t type, hid_t memory, hid_t file, void *buf)
 {
     deltarice_symbol table[DELTARICE_MAX_SYMBOLS_];
-    const size_t count = deltarice_list_symbols_(table);
-    for (size_t at = 0; at < count; at++)
-        if (strcmp(table[at].name, "H5Dread") == 0)
-            table[at].address = (const void *)(uintptr_t)counted_read;
     calls++;
-    return deltarice_H5Dread_in(table, count, set, type, memory, file, H5P_DEFAULT, buf);
+    return deltarice_H5Dread_in(table, list_counting_symbols(table), set, type, memory, file, H5P_DEFAULT, buf);
+}
+
+static herr_t counting_write(hid_t set, hid_t type, hid_t memory, hid_t file, hid_t dxpl, const void *buf)
+{
+    deltarice_symbol table[DELTARICE_MAX_SYMBOLS_];
+    return deltarice_H5Dwrite_in(table, list_counting_symbols(table), set, type, memory, file, dxpl, buf);
 }
 
 static hid_t any_type(void)
@@ -121,7 +141,7 @@ static void one_round(const char *path)
         for (size_t at = 0; at < bytes; at++)
             ours[at] = (unsigned char)(at * (turn + 1) % 251 % (at % 2 ? 3 : 64) + (at % 997 ? 0 : 130));
         CHECK(H5Dwrite(plain, given, memory, in_file, H5P_DEFAULT, ours) >= 0);
-        CHECK((turn % 3 == 2 ? H5Dwrite : deltarice_H5Dwrite)(mixed, given, memory, in_file, H5P_DEFAULT, ours) >= 0);
+        CHECK((turn % 3 == 2 ? H5Dwrite : counting_write)(mixed, given, memory, in_file, H5P_DEFAULT, ours) >= 0);
         compare_reads(mixed, plain, type, bytes);
     }
     CHECK(H5Dclose(mixed) >= 0 && H5Dclose(plain) >= 0 && H5Fclose(file) >= 0);
@@ -144,6 +164,6 @@ int main(int argc, char **argv)
         srand(round_);
         one_round(argv[1]);
     }
-    printf("%d%% served\n", 100 - 100 * left_to_hdf5 / calls);
+    printf("%d%% of reads served, %d chunks stored\n", 100 - 100 * left_to_hdf5 / calls, stores);
     return 0;
 }

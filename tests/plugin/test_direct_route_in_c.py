@@ -1,0 +1,67 @@
+"""The direct route from C, on the system's HDF5, or on those in the folders that HDF5_PREFIXES lists."""
+
+import os
+import re
+from pathlib import Path
+
+import pytest
+
+PREFIXES = os.environ.get("HDF5_PREFIXES", "").split()
+DECLINED_VERSIONS = ["1.10.5"]
+
+
+@pytest.fixture(params=PREFIXES or ["-shlib", "-noshlib"], ids=lambda name: Path(name).name)
+def hdf5(request):
+    return request.param
+
+
+@pytest.fixture
+def is_served(hdf5):
+    return Path(hdf5).name not in DECLINED_VERSIONS
+
+
+@pytest.fixture
+def program(run, build, hdf5, tmp_path):
+    def program(name, *arguments, **variables):
+        source = f"tests/plugin/c/{name}.c"
+        if PREFIXES:
+            flags = "-isystem", f"{hdf5}/include", f"-L{hdf5}/lib", f"-Wl,-rpath,{hdf5}/lib"
+            built = build(source, *flags, "-lhdf5", "-O1", "-pthread", compiler="cc")
+        else:
+            built = build(source, hdf5, "-O1", "-pthread")
+        return run(built, tmp_path / "x.h5", *arguments, HDF5_PLUGIN_PATH=tmp_path, **variables)
+
+    return program
+
+
+def numbers(text):
+    return [int(number) for number in re.findall(r"\d+", text)]
+
+
+def test_values_against_hdf5s_own_functions(program, is_served):
+    done = program("route_random", 50, DELTARICE_THREADS=3)
+    percent, stores = numbers(done.stdout)
+    assert (percent > 20 and stores > 100) if is_served else percent == stores == 0
+    assert done.stderr == ""
+
+
+@pytest.mark.parametrize("rounds", [3, pytest.param(30, marks=pytest.mark.slow)])
+def test_effects_under_failed_writes_and_kills(program, is_served, rounds):
+    counts = numbers(program("route_effects", rounds).stdout)
+    assert min(counts) >= rounds if is_served else counts == [0, 0, 0]
+
+
+def test_errors_and_atomicity(program, is_served):
+    done = program("route_edges", DELTARICE_EXPLAIN=1)
+    if not is_served:
+        assert "left to HDF5: the route is not tested on this version of HDF5" in done.stderr
+        return
+    damage = "chunk at (40, 0): damaged chunk: its 5 bytes are not one or more whole 32-bit words"
+    expected = ["atomic", f"deltarice: a dataset: {damage}", f"deltarice: /x: {damage}"]
+    assert done.stdout.splitlines() == expected
+    assert done.stderr.count("a dataset: left to HDF5: the transfer property list is not") == 1
+    assert "/x: left to HDF5" not in done.stderr
+
+
+def test_a_thousand_open_datasets_are_each_described_once(program, is_served):
+    assert numbers(program("route_many").stdout) == [1000 if is_served else 0]
