@@ -22,7 +22,7 @@ RUST_TESTS := cargo test --locked $(patsubst tests/%.rs,--test %,$(filter-out %/
 SLOW_RUST := --skip exhaustive_search --skip every_flipped_bit --skip every_failed_allocation
 
 .NOTPARALLEL:
-.PHONY: $(shell sed -n 's/^\([a-z-]*\):.* \#\# .*/\1/p' Makefile)
+.PHONY: $(shell sed -n 's/^\([a-z0-9-]*\):.* \#\# .*/\1/p' Makefile)
 
 # -C leaves an unchanged plugin alone, since a running program may be about to load it.
 build: ## Build the plugin and the C library, in target/plugin
@@ -30,7 +30,7 @@ build: ## Build the plugin and the C library, in target/plugin
 	@mkdir -p target/plugin && install -C -m 755 $(LIBRARY) target/plugin
 
 help: ## List these targets
-	@awk -F ':.* \#\# ' '/^[a-z-]*:.* \#\# / { printf "%-15s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.* \#\# ' '/^[a-z0-9-]*:.* \#\# / { printf "%-15s %s\n", $$1, $$2 }' Makefile
 
 package: .venv/bench.done ## Install the Python package in .venv
 	$(BIN)/pip install --quiet --no-deps --no-build-isolation --force-reinstall .
@@ -50,6 +50,14 @@ quick: lint ## Check an edit: lint, a few seeds of the Rust tests, and a round t
 	PYTHONPATH=target/quick $(BIN)/pytest tests/package/test_round_trip.py
 
 test: tools lint test-rust test-plugin test-package ## Lint, and all but the slow tests
+
+# The builds for other systems take the time that the tests leave idle. Their own tests come last,
+# and repeat any build that failed here, with its messages.
+test-all: test cross-tools ## Every test target; it also needs Node 20 and micromamba
+	nice -n 19 $(MAKE) cross-builds >target/cross-builds.log 2>&1 & \
+	$(MAKE) test-slow test-oldest OLDEST_TESTS= test-hdf5 test-hosts test-gpu test-fpga test-mpi; \
+	status=$$?; wait; exit $$status
+	$(MAKE) test-browser test-wheels test-arm test-windows
 
 # Downloading leaves the CPUs idle, so the compiler works meanwhile.
 tools: ## Install what `make test` needs
@@ -82,15 +90,16 @@ test-slow: build package tools ## All the Rust tests on every seed, the manual's
 	cargo clippy --locked --manifest-path fuzz/Cargo.toml --all-targets -- -D warnings
 	cargo test --locked
 	cargo test --locked --features hdf5-sys --test hdf5_sys --profile dev --target-dir target/hdf5-sys
-	$(BIN)/pytest -m slow tests/plugin
+	$(BIN)/pytest -n 2 -m slow tests/plugin
 	$(BIN)/pytest $(PARALLEL) -m slow tests/package
 
 # Once test-mpi has run, Debian's "hdf5" is the parallel build, which has no page buffer.
 SERIAL_HDF5 := $$(pkg-config --exists hdf5-serial && echo hdf5-serial || echo hdf5)
 
+OLDEST_TESTS := -m "not slow"
 OLDEST := .venv-oldest/bin
 OTHERS_READERS := install legend manual readers zarr
-ALONE := tests/package $(OTHERS_READERS:%=--ignore=tests/package/test_%.py)
+ALONE = $(OLDEST_TESTS) tests/package $(OTHERS_READERS:%=--ignore=tests/package/test_%.py)
 test-oldest: package .venv/test.done .venv/system-h5py.done .venv/oldest-extras.done ## The package on the oldest versions that it declares, and on HDF5 1.10
 	scripts/apt-install hdf5-tools
 	test -x $(OLDEST)/pip || $(PYTHON) -m venv .venv-oldest
@@ -98,7 +107,7 @@ test-oldest: package .venv/test.done .venv/system-h5py.done .venv/oldest-extras.
 	$(OLDEST)/pip install --quiet --no-deps --force-reinstall .
 	EXPECTED_HDF5=1.14 $(OLDEST)/pytest $(PARALLEL) $(ALONE)
 	PYTHONPATH="$$PWD/.venv/oldest-extras" $(BIN)/pytest $(PARALLEL) \
-	    tests/package/test_legend.py tests/package/test_zarr.py -k "not parallel_workers"
+	    $(OLDEST_TESTS) tests/package/test_legend.py tests/package/test_zarr.py -k "not parallel_workers"
 	EXPECTED_HDF5=$$(pkg-config --modversion $(SERIAL_HDF5)) PYTHONPATH="$$PWD/.venv/system-h5py" \
 	    $(BIN)/pytest $(PARALLEL) $(ALONE) --ignore=tests/package/test_folders.py
 
@@ -149,6 +158,15 @@ CONDA ?= micromamba
 CONDA_CREATE = $(CONDA) create --quiet --yes --override-channels --channel conda-forge --prefix
 target/julia/bin/julia:
 	$(CONDA_CREATE) "$$PWD/target/julia" julia hdf5
+
+# The route serves no version older than those that pass here, but for the first, which it declines.
+# Debian's 1.10.8 is in test-plugin and test-slow.
+HDF5_PREFIXES := $(addprefix target/hdf5/,1.10.5 1.12.2 1.14.0 1.14.6 2.1.0 2.2.0)
+test-hdf5: build .venv/test.done $(HDF5_PREFIXES) ## The direct route on each series of HDF5
+	HDF5_PREFIXES="$(abspath $(HDF5_PREFIXES))" $(BIN)/pytest -n 2 tests/plugin/test_direct_route_in_c.py
+
+$(HDF5_PREFIXES):
+	$(CONDA_CREATE) "$$PWD/$@" "hdf5=$(@F)=nompi*"
 
 target/rattler/bin/rattler-build:
 	$(CONDA_CREATE) "$$PWD/target/rattler" rattler-build

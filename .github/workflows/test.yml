@@ -15,7 +15,7 @@ jobs:
       - uses: actions/setup-node@v4
         with: { node-version: 20 }
       - uses: mamba-org/setup-micromamba@v2
-      - run: .ci/run
+      - run: make test-all
 
   wheels:
     runs-on: ubuntu-24.04
