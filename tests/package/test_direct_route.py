@@ -266,7 +266,8 @@ def test_a_failed_store_is_raised_with_its_cause_and_can_be_made_again(run, tmp_
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
         data = np.arange(40_000, dtype="i2").reshape(4, -1)
         with h5py.File("x", "w") as file:
-            plain = file.create_dataset("x", data.shape, "i2", chunks=(1, 10_000), **deltarice.DeltaRice())
+            storage = {"chunks": (1, 10_000), **deltarice.DeltaRice()}
+            plain = file.create_dataset("x", data.shape, "i2", **storage)
             deltarice.fast(plain)[:3] = data[:3]
             resource.setrlimit(resource.RLIMIT_FSIZE, (1, -1))
             with pytest.raises(OSError, match="(?s)/x: cannot store.*too large") as caught:

@@ -1,4 +1,4 @@
-"""The direct route from C, on the system's HDF5, or on those in the folders that HDF5_PREFIXES lists."""
+"""The direct route from C, on the system's HDF5, or on each that HDF5_PREFIXES lists."""
 
 import os
 import re
