@@ -194,7 +194,15 @@ def parse(words: list[str] | None) -> argparse.Namespace:
             metavar="ROWS|A,B,...|keep",
             help="the rows in a chunk, its whole shape, or the shape that it has",
         )
-        each.add_argument("--checksum", action="store_true", help="add fletcher32")
+        checksum = each.add_mutually_exclusive_group()
+        checksum.add_argument(
+            "--checksum",
+            action="store_true",
+            help="add fletcher32 even to adaptive datasets, and to those compressed already",
+        )
+        checksum.add_argument(
+            "--no-checksum", action="store_true", help="add no fletcher32 to classic datasets"
+        )
     importing.add_argument("output", type=Path, metavar="OUT", help="the HDF5 file to write")
     _add_layout(importing.add_argument_group("the layout of a raw or slim file"))
     export.add_argument(

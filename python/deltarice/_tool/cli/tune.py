@@ -33,11 +33,14 @@ def _paste(name: str, dataset: h5py.Dataset, filter: DeltaRice | Adaptive, chunk
     listed = ", ".join(f"{value}u" if value >= 2**31 else str(value) for value in options)
     layout = f"{name}:CHUNK={'x'.join(map(str, chunks))}"
     user_filter = f"{name}:UD={FILTER_ID},0,{len(options)},{','.join(map(str, options))}"
-    return {
-        "h5py": f"chunks={chunks}, compression=deltarice.{filter!r}",
-        "c": f"deltarice_set_filter(dcpl, (const unsigned[]){{{listed}}}, {len(options)});",
-        "h5repack": shlex.join(["h5repack", "-l", layout, "-f", user_filter, "IN", "OUT"]),
-    }
+    h5repack = ["h5repack", "-l", layout, "-f", user_filter]
+    for_h5py = f"chunks={chunks}, compression=deltarice.{filter!r}"
+    for_c = f"deltarice_set_filter(dcpl, (const unsigned[]){{{listed}}}, {len(options)});"
+    if isinstance(filter, DeltaRice):  # The adaptive format has a checksum of its own.
+        h5repack += "-f", f"{name}:FLET"
+        for_h5py += ", fletcher32=True"
+        for_c += " H5Pset_fletcher32(dcpl);"
+    return {"h5py": for_h5py, "c": for_c, "h5repack": shlex.join([*h5repack, "IN", "OUT"])}
 
 
 def _numbers(dataset: h5py.Dataset, rows: NDArray[Any]) -> NDArray[Any]:

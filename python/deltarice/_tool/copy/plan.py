@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import h5py
 from h5py import h5d, h5i, h5o, h5t, h5z
 
 from ... import FILTER_ID, Adaptive, DeltaRice
-from ..._datasets import Shape, pipeline
+from ..._datasets import Shape, chunk_grid, pipeline
 from ..._hdf5 import ObjectID
 from ..failure import HDF5_ERRORS, Failure
 from .chunking import at_most, frame_chunks
@@ -25,6 +25,7 @@ SMALLEST_BYTES = 4096
 WOULD_NOT_SHRINK = "would not shrink"
 # What the filter adds to a dataset's header.
 _HEADER_BYTES = 80
+_CHECKSUM_BYTES = 4
 _NUMBERS = h5t.INTEGER, h5t.FLOAT, getattr(h5t, "COMPLEX", h5t.FLOAT)
 _GZIP_LEVEL = 4
 _MOST_CHUNK_BYTES = 2**32 - 2
@@ -46,7 +47,14 @@ class Settings:
     chunks: Shape | Literal["keep"] | None = None
     """One number is the rows in a chunk."""
     checksum: bool = False
+    no_checksum: bool = False
     gzip: bool = False
+    dry_run: bool = False
+    salvage: bool = False
+
+    def adds_checksum(self, filter: DeltaRice | Adaptive) -> bool:
+        """The adaptive format has a checksum of its own."""
+        return self.checksum or (isinstance(filter, DeltaRice) and not self.no_checksum)
 
     @property
     def wishes(self) -> Wishes:
@@ -216,6 +224,9 @@ def decide(dataset: h5py.Dataset, settings: Settings, named: bool, is_recent: bo
         adaptive_bytes = _expected_footprint(
             dataset, trial, trial.best(shapes, Wishes(adaptive=True)), is_recent
         )
+    if has_checksum := settings.adds_checksum(choice.filter) or dataset.fletcher32:
+        count = len(trial.samples.corners) or math.prod(chunk_grid(dataset.shape, choice.chunks))
+        choice = replace(choice, bytes=choice.bytes + _CHECKSUM_BYTES * count)
     lacks_checksum = settings.checksum and not dataset.fletcher32
     has_other_chunks = isinstance(settings.chunks, tuple) and choice.chunks != dataset.chunks
     is_forced = bool(
@@ -225,5 +236,5 @@ def decide(dataset: h5py.Dataset, settings: Settings, named: bool, is_recent: bo
         dataset
     ):
         return Decision(WOULD_NOT_SHRINK, adaptive_bytes)
-    storage = Storage(choice.filter, choice.chunks, settings.checksum, is_forced=is_forced)
+    storage = Storage(choice.filter, choice.chunks, has_checksum, is_forced=is_forced)
     return Decision(storage, adaptive_bytes, trial.whole)

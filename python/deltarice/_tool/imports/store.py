@@ -37,7 +37,7 @@ def _storage(part: Part, settings: Settings, limits: Shape) -> Storage:
     choice = trial.best(
         shapes or trial.shapes, settings.wishes if is_classic else Wishes(adaptive=True)
     )
-    return Storage(choice.filter, choice.chunks, settings.checksum)
+    return Storage(choice.filter, choice.chunks, settings.adds_checksum(choice.filter))
 
 
 def create(file: h5py.File, part: Part, settings: Settings, can_grow: bool = False) -> h5py.Dataset:
