@@ -1,6 +1,7 @@
 """All that differs between operating systems, for the command."""
 
 import errno
+import math
 import os
 import shutil
 import signal
@@ -33,15 +34,23 @@ if sys.platform == "win32":
     def end_quietly_on_a_closed_pipe() -> None:
         pass
 
-    def _may_reach(size: int) -> bool:
-        return True
+    def _largest_file() -> float:
+        return math.inf
+
+    def allow_most_open_files() -> None:
+        pass
 
 else:
     import resource
 
-    def _may_reach(size: int) -> bool:
+    def _largest_file() -> float:
         limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
-        return limit == resource.RLIM_INFINITY or size <= limit
+        return math.inf if limit == resource.RLIM_INFINITY else limit
+
+    def allow_most_open_files() -> None:
+        hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        with suppress(ValueError, OSError):  # macOS refuses a limit of infinity.
+            resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
 
     def release_files() -> None:
         """Lets this process's open files be removed, just before it ends."""
@@ -58,12 +67,20 @@ def is_under_nohup(number: int) -> bool:
     return number == getattr(signal, "SIGHUP", None) and signal.getsignal(number) == signal.SIG_IGN
 
 
+def _free_bytes(folder: Path) -> float:
+    disk = shutil.disk_usage(folder)
+    return disk.free if disk.total else math.inf  # Some network disks report no sizes.
+
+
+def room_for_a_file(folder: Path) -> float:
+    return min(_largest_file(), _free_bytes(folder))
+
+
 def require_room(path: Path, size: int, more: int) -> None:
     """Raises what a write would, if a file of `size` bytes cannot grow by `more`."""
-    if not _may_reach(size + more):
+    if size + more > _largest_file():
         raise OSError(errno.EFBIG, os.strerror(errno.EFBIG))
-    disk = shutil.disk_usage(path.parent)
-    if disk.total and disk.free < more:  # Some network disks report no sizes.
+    if more > _free_bytes(path.parent):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 

@@ -87,7 +87,7 @@ class _Export:
 
     def npz(self) -> None:
         with self.output() as out, zipfile.ZipFile(out, "w") as archive:
-            for name in self.file.attrs["members"].split("\n"):
+            for name in npy.member_names(self.file.attrs["members"]):
                 with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as inner:
                     self.member(name.removesuffix(".npy"), inner)
         self.warnings.append(

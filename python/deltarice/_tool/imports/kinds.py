@@ -42,7 +42,7 @@ _OTHERS = {
 }
 _READABLE = {
     "npy": rb"\x93NUMPY",
-    "wav": rb"(RIFF|RIFX|RF64).{4}WAVE",
+    "wav": rb"(RIFF|RIFX|RF64|BW64).{4}WAVE",
     "hdf5": rb"(.{512}|.{1024}|.{2048}|.{4096}|.{8192}|.{16384}|.{32768})?\x89HDF\r\n\x1a\n",
     # With a known way of storing, and a member's name that is text.
     "zip": rb"PK\x03\x04[\0-\x3f].{3}[\0\x08\x09\x0c\x0e\x5d]\0.{16}[^\0][\0-\x03]..[^\0-\x1f]"

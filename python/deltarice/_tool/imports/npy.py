@@ -3,6 +3,7 @@
 import ast
 import io
 import math
+import re
 import warnings
 from typing import Any
 
@@ -14,8 +15,7 @@ from ..._datasets import Shape
 from ..failure import Failure
 from .conversion import Conversion, spelling
 from .parts import Part, Strided, loose_bytes, mapped
-from .raw import KEEP_ADVICE
-from .sources import Source, opened, size_of
+from .sources import KEEP_ADVICE, Source, Stream, opened, size_of
 
 # NumPy's own limit of 10,000 is too small for a record of a few hundred fields.
 _MOST_HEADER_BYTES = 1 << 20
@@ -42,6 +42,14 @@ def _read_header(source: Source) -> tuple[bytes, Shape, bool, np.dtype[Any]]:
         size = file.tell()
         file.seek(0)
         return file.read(size), *found
+
+
+def declared_bytes(stream: Stream) -> int:
+    """The size of the whole file, by the header with which `stream` starts."""
+    header, shape, _, dtype = _read_header(stream.peek(_MOST_HEADER_BYTES + 16))
+    if dtype.hasobject:
+        raise Failure("it holds Python objects")
+    return len(header) + max(0, math.prod(shape)) * dtype.itemsize
 
 
 def read(source: Source, keep_tail: bool, name: str, tail: str) -> tuple[list[Part], bytes]:
@@ -90,3 +98,8 @@ def new_header(dtype: np.dtype[Any], shape: Shape, is_fortran: bool) -> bytes:
     text = repr(fields).encode()
     text += b" " * (-(len(text) + 13) % 64) + b"\n"
     return npy_format.magic(3, 0) + len(text).to_bytes(4, "little") + text
+
+
+def member_names(listed: str) -> list[str]:
+    """The names of an archive's arrays, which were joined by line feeds and may hold some too."""
+    return re.split(r"(?<=\.npy)\n", listed)

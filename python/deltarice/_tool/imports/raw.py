@@ -9,10 +9,9 @@ from numpy.typing import NDArray
 from ..failure import Failure
 from .conversion import Conversion, spelling
 from .parts import Part, Strided, loose_bytes, mapped
-from .sources import Source, size_of
+from .sources import KEEP_ADVICE, Source, size_of
 
 WAVEFORMS = "waveforms"
-KEEP_ADVICE = "--keep-tail keeps them"
 
 
 @dataclass(frozen=True)

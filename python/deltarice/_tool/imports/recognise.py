@@ -4,7 +4,7 @@ import importlib.util
 import sys
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing, suppress
+from contextlib import AbstractContextManager, ExitStack, closing, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -15,10 +15,19 @@ from ..failure import Failure, blame
 from ..report import complain
 from . import kinds, npy, raw, slim, wav
 from .dirfile.fields import Dirfile, format_in
-from .dirfile.plain_copy import fragment_attribute, table_attribute
+from .dirfile.plain_copy import PlainCopy, fragment_attribute, table_attribute
 from .doubts import doubt
 from .parts import Part
-from .sources import Source, Stream, gathered, open_zip, sha256_of, size_of, zip_member
+from .sources import (
+    Source,
+    Stream,
+    gathered,
+    open_zip,
+    require_room_to_unpack,
+    sha256_of,
+    size_of,
+    zip_member,
+)
 
 STDIN = Path("-")
 _FORCE = "--raw takes its bytes as samples all the same"
@@ -115,7 +124,8 @@ class Opener:
             return self._zip(self.stack.enter_context(open_zip(whole())))
         if kind:
             _require_no_layout(kind, layout)
-            return self._npy(whole()) if kind == "npy" else self._wav(whole())
+            source = path or self.stack.enter_context(self._unpacked(stream, kind))
+            return self._npy(source) if kind == "npy" else self._wav(source)
         if not layout.raw:
             may_be_slim = suffix == ".slm" or (path and head.startswith(slim.MAGIC))
             if may_be_slim and (found := self._slim(whole(), is_sure=suffix == ".slm")):
@@ -126,6 +136,19 @@ class Opener:
             return self._raw("raw", whole())
         doubts = self._doubts(stream.peek(8 << 20))
         return Input("raw", list, stream=stream, warnings=lambda: doubts)
+
+    def _unpacked(self, stream: Stream, kind: str) -> AbstractContextManager[Source]:
+        """A NumPy or WAV file, of which no more is read than its header declares."""
+        keep_tail = self.layout.keep_tail
+        if kind == "npy":
+            declared = npy.declared_bytes(stream)
+        else:  # --keep-tail also accepts a WAV file that is shorter than it declares.
+            declared = None if keep_tail else wav.declared_bytes(stream)
+        require_room_to_unpack(declared or 0, self.target)
+        if keep_tail or declared is None:
+            return gathered(stream.blocks(), self.target)
+        slack = wav.TRAILER_BYTES if kind == "wav" else 0
+        return gathered(stream.declared_blocks(declared, slack), self.target)
 
     def _refuse_other_formats(self, head: bytes, suffix: str, path: Path | None) -> None:
         offset = self.layout.offset
@@ -182,14 +205,18 @@ class Opener:
             )
         if len(set(names)) < len(names):
             raise Failure("it has two arrays of one name")
+        if npy.member_names("\n".join(names)) != names:
+            raise Failure(
+                "an array's name has .npy and a line feed in it, so it cannot be given back"
+            )
         _require_no_layout("npz", self.layout)
 
         def parts() -> Iterator[Part]:
             for member in names:
                 with ExitStack() as stack:
                     with blame(member):
-                        stream = stack.enter_context(zip_member(archive, member))
-                        source = stack.enter_context(gathered(stream.blocks(), self.target))
+                        stream = stack.enter_context(zip_member(archive, member, self.target))
+                        source = stack.enter_context(self._unpacked(stream, "npy"))
                         name = member.removesuffix(".npy")
                         (array, *tail), header = npy.read(
                             source, self.layout.keep_tail, name, f"{name}.tail"
@@ -201,13 +228,14 @@ class Opener:
 
     def _dirfile(self, place: Path | zipfile.ZipFile) -> Input:
         _require_no_layout("dirfile", self.layout)
-        dirfile = Dirfile(place)
+        dirfile = Dirfile(place, self.target)
         fragments = dirfile.specification.texts
         texts = {fragment_attribute(path): text for path, text in fragments.items()}
         texts |= {table_attribute(path): text for path, text in dirfile.tables.items()}
+        PlainCopy(texts)  # This refuses what `export` could not write.
         return Input(
             "dirfile",
-            lambda: dirfile.parts(self.slim, self.layout.keep_tail, self.target),
+            lambda: dirfile.parts(self.slim, self.layout.keep_tail),
             {name: _as_attribute(text) for name, text in texts.items()},
             warnings=dirfile.warnings,
         )

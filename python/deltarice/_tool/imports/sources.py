@@ -1,40 +1,47 @@
 """The bytes to import: those of a file, of a pipe, or of what either decompresses to."""
 
-import bz2
+import copy
 import gzip
 import hashlib
 import io
 import lzma
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from ..atomic import hidden_beside
 from ..failure import Failure
+from ..system import room_for_a_file
+from .streams import Concatenated
 
 Source = Path | bytes
 """Bytes that can be read in any order: a file, or memory."""
+
+KEEP_ADVICE = "--keep-tail keeps them"
 
 BLOCK_BYTES = 8 << 20
 # No more than this of a stream is held in memory.
 _HELD_BYTES = 16 << 20
 
-DECOMPRESSORS: dict[str, Callable[[Any], Any]] = {
-    "gzip": gzip.open,
-    "bzip2": bz2.open,
-    "xz": lzma.open,
-}
+# `zipfile` unpacks all the LZMA data that it reads at once, and that can grow 7,000 times.
+_LZMA_PIECE_BYTES = 4096
+
 DAMAGE = EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError
 
 
 class Stream(io.RawIOBase):
     """Bytes that can be read only once, front to back. `name` is their origin, for messages."""
 
-    def __init__(self, file: IO[bytes], name: str) -> None:
-        self._file, self._name, self._ahead = file, name, b""
+    def __init__(
+        self, file: IO[bytes] | io.IOBase, name: str, piece_bytes: int = BLOCK_BYTES
+    ) -> None:
+        self._file = file
+        self._name = name
+        self._piece_bytes = piece_bytes
+        self._ahead = b""
 
     def peek(self, count: int) -> bytes:
         """Up to so many of the next bytes, which stay unread."""
@@ -46,7 +53,7 @@ class Stream(io.RawIOBase):
         pieces, self._ahead = [self._ahead[:size]], self._ahead[size:]
         missing = size - len(pieces[0])
         try:
-            while missing and (piece := self._file.read(min(missing, BLOCK_BYTES))):
+            while missing and (piece := self._file.read(min(missing, self._piece_bytes))):
                 pieces.append(piece)
                 missing -= len(piece)
         except DAMAGE as error:
@@ -58,11 +65,37 @@ class Stream(io.RawIOBase):
     def blocks(self) -> Iterator[bytes]:
         return iter(lambda: self.read(BLOCK_BYTES), b"")
 
+    def declared_blocks(self, declared: int, slack: int = 0) -> Iterator[bytes]:
+        """The blocks of a file whose header gives its size. Only `slack` more are ever unpacked."""
+        left = declared + slack
+        while left and (block := self.read(min(left, BLOCK_BYTES))):
+            left -= len(block)
+            yield block
+        if self.peek(1):
+            raise Failure(f"more bytes follow the {declared} that it declares: {KEEP_ADVICE}")
+
     def decompressed(self, compression: str) -> "Stream":
-        return Stream(DECOMPRESSORS[compression](self), f"{compression} stream")
+        file = (
+            gzip.GzipFile(fileobj=self)
+            if compression == "gzip"
+            else Concatenated(self, compression)
+        )
+        return Stream(file, f"{compression} stream")
 
     def is_short(self) -> bool:
         return len(self.peek(_HELD_BYTES + 1)) <= _HELD_BYTES
+
+
+class NoRoom(Failure):
+    pass
+
+
+def require_room_to_unpack(declared: int, beside: Path) -> None:
+    if declared > max(_HELD_BYTES, room := room_for_a_file(beside.parent)):
+        raise NoRoom(
+            f"it declares {declared} bytes, and there is room to unpack only {int(room)} beside "
+            "the output"
+        )
 
 
 @contextmanager
@@ -112,10 +145,23 @@ def open_zip(source: Source) -> Iterator[zipfile.ZipFile]:
 
 
 @contextmanager
-def zip_member(archive: zipfile.ZipFile, name: str) -> Iterator[Stream]:
+def zip_member(archive: zipfile.ZipFile, name: str, beside: Path) -> Iterator[Stream]:
+    info = archive.getinfo(name)
+    require_room_to_unpack(info.file_size, beside)
+    # `zipfile` puts no bound on what it unpacks of bzip2, so it is asked only for the stored bytes.
+    # bzip2 has a checksum of its own.
+    stored = copy.copy(info)
+    if is_bzip2 := info.compress_type == zipfile.ZIP_BZIP2:
+        stored.compress_type = zipfile.ZIP_STORED
+        stored.file_size = info.compress_size
+        del stored.CRC
     try:
-        file = archive.open(name)
+        file = archive.open(stored)
     except (*DAMAGE, RuntimeError) as error:
         raise Failure(f"the zip file is damaged, or cannot be read: {error}") from None
     with file:
-        yield Stream(file, "zip file")
+        if is_bzip2:
+            yield Stream(Concatenated(file, "bzip2", info.file_size), "zip file")
+        else:
+            is_lzma = info.compress_type == zipfile.ZIP_LZMA
+            yield Stream(file, "zip file", _LZMA_PIECE_BYTES if is_lzma else BLOCK_BYTES)

@@ -11,8 +11,8 @@ import numpy as np
 from ..failure import Failure
 from .conversion import INT24, Conversion
 from .parts import Part, Strided, loose_bytes, mapped
-from .raw import KEEP_ADVICE, WAVEFORMS
-from .sources import Source, opened, size_of
+from .raw import WAVEFORMS
+from .sources import KEEP_ADVICE, Source, Stream, opened, size_of
 
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _TYPES = {
@@ -22,10 +22,18 @@ _TYPES = {
     },
     **{(_FLOAT, 4): "<f4", (_FLOAT, 8): "<f8"},
 }
-_UNKNOWN_SIZES = 0, 0xFFFFFFFF, 0x7FFFFFFF, 0x7FFFF000
+# A program that writes to a pipe cannot go back to fill in the size. It gives 0 or one of these,
+# perhaps rounded down to whole frames, or less its header.
+_PLACEHOLDERS = 0x7FFF0000, 0x7FFFF000, 0x80000000, 2**32, 2**63, 2**64
+# So much may follow the samples of a compressed file: tags and markers, say.
+TRAILER_BYTES = 16 << 20
 
 
-def _find_samples(file: IO[bytes], size: int) -> tuple[bytes, int, int]:
+def _is_placeholder(length: int, frame: int) -> bool:
+    return not length or any(0 <= each - length < max(frame, 128) for each in _PLACEHOLDERS)
+
+
+def _find_samples(file: IO[bytes]) -> tuple[bytes, int, int] | None:
     """The `fmt ` chunk, and the offset and the declared size of the samples."""
     if file.read(12).startswith(b"RIFX"):
         raise Failure("it is a big-endian WAV file: read it with --offset and --dtype")
@@ -35,32 +43,53 @@ def _find_samples(file: IO[bytes], size: int) -> tuple[bytes, int, int]:
         if name == b"data" and b"fmt " in found:
             if b"ds64" in found:
                 length = int.from_bytes(found[b"ds64"][8:16], "little")
-            # A program that writes to a pipe cannot go back to fill in the size.
-            is_open_ended = length in _UNKNOWN_SIZES and (length > size or not _has_chunk(file))
-            return found[b"fmt "], file.tell(), size - file.tell() if is_open_ended else length
+            return found[b"fmt "], file.tell(), length
         found[name] = file.read(min(length, 40))
         file.seek(length + length % 2 - len(found[name]), 1)
-    raise Failure("the WAV file is damaged: it has no format followed by samples")
+    return None
 
 
-def _has_chunk(file: IO[bytes]) -> bool:
-    name = file.read(4)
-    file.seek(-len(name), 1)
-    return name in (b"LIST", b"id3 ", b"cue ")
+def declared_bytes(stream: Stream) -> int | None:
+    """Where the samples end, if the header with which `stream` starts says so."""
+    if not (found := _find_samples(opened(stream.peek(TRAILER_BYTES)))):
+        return None
+    format, offset, length = found
+    frame = int.from_bytes(format[12:14], "little")
+    return None if _is_placeholder(length, frame) else offset + length
+
+
+def _has_chunk(file: IO[bytes], ahead: int) -> bool:
+    file.seek(min(ahead, 2**40), 1)
+    return file.read(4) in (b"LIST", b"id3 ", b"cue ")
+
+
+def _require_readable(code: int, channels: int, frame: int) -> None:
+    if code not in (_PCM, _FLOAT):
+        cause = f"it is a WAV file of format {code}, and only PCM and float samples are read"
+    elif not channels or not frame or frame % channels:
+        cause = f"the WAV file is damaged: it gives {frame} bytes for {channels} channels"
+    elif (code, frame // channels) not in _TYPES:
+        widths = ", ".join(str(8 * size) for kind, size in _TYPES if kind == code)
+        cause = (
+            f"its samples have {8 * frame // channels} bits, and those that are read have {widths}"
+        )
+    else:
+        return
+    raise Failure(f"{cause}: --raw takes its bytes as they are")
 
 
 def read(source: Source, keep_tail: bool) -> list[Part]:
     size = size_of(source)
     with opened(source) as file:
-        format, offset, length = _find_samples(file, size)
+        if not (found := _find_samples(file)):
+            raise Failure("the WAV file is damaged: it has no format followed by samples")
+        is_followed_by_a_chunk = _has_chunk(file, found[2])
+    format, offset, length = found
     code, channels, rate, _, frame = struct.unpack("<HHIIH", format.ljust(14, b"\0")[:14])
     code = int.from_bytes(format[24:26], "little") if code == _EXTENSIBLE else code
-    if not channels or frame % channels or (code, frame // channels) not in _TYPES:
-        raise Failure(
-            f"it is a WAV file of format {code} with {frame} bytes for {channels} channels, and "
-            "only "
-            "PCM and float samples are read: --raw takes its bytes as they are"
-        )
+    _require_readable(code, channels, frame)
+    if _is_placeholder(length, frame) and not is_followed_by_a_chunk:
+        length = size - offset
     if offset + length > size and not keep_tail:
         raise Failure(
             f"the WAV file has {size - offset} of its {length} bytes of samples: {KEEP_ADVICE}"

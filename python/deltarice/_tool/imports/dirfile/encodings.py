@@ -1,13 +1,14 @@
 """Turns the encodings of a raw field's file into plain bytes."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...failure import Failure, printable
 from ..slim import Decoder
-from ..sources import BLOCK_BYTES, Stream
+from ..sources import BLOCK_BYTES, Stream, require_room_to_unpack
 from .specification import Field
 
 SUFFIXES = {
@@ -26,7 +27,9 @@ IN_ARCHIVE = "zzip", "zzslim"
 _LONGEST_LINE = 1 << 12
 
 
-def decoded(stream: Stream, encoding: str, field: Field, slim: Decoder) -> Iterator[bytes]:
+def decoded(
+    stream: Stream, encoding: str, field: Field, slim: Decoder, beside: Path
+) -> Iterator[bytes]:
     dtype = field.dtype
     match encoding:
         case "slim" | "zzslim":
@@ -36,7 +39,7 @@ def decoded(stream: Stream, encoding: str, field: Field, slim: Decoder) -> Itera
         case "text":
             return _from_text(stream, dtype)
         case "sie":
-            return _from_runs(stream, dtype, field.storage.order)
+            return _from_runs(stream, dtype, field.storage.order, beside)
     return stream.blocks()
 
 
@@ -78,7 +81,7 @@ def _from_text(stream: Stream, dtype: np.dtype[Any]) -> Iterator[bytes]:
         yield np.array(values, dtype).tobytes()
 
 
-def _from_runs(stream: Stream, dtype: np.dtype[Any], order: str) -> Iterator[bytes]:
+def _from_runs(stream: Stream, dtype: np.dtype[Any], order: str, beside: Path) -> Iterator[bytes]:
     """Records of a value, and before it the number of the last sample that has it."""
     record, done = np.dtype([("last", f"{order}i8"), ("value", f"V{dtype.itemsize}")]), 0
     while block := stream.read(record.itemsize << 16):
@@ -87,6 +90,7 @@ def _from_runs(stream: Stream, dtype: np.dtype[Any], order: str) -> Iterator[byt
         runs = np.frombuffer(block, record)
         if (np.diff(runs["last"], prepend=done - 1) <= 0).any() or runs["last"][-1] >> 48:
             raise Failure("its sample numbers do not rise, or are out of range")
+        require_room_to_unpack((int(runs["last"][-1]) + 1 - done) * dtype.itemsize, beside)
         while done <= runs["last"][-1]:
             samples = np.arange(done, min(done + BLOCK_BYTES // 16, int(runs["last"][-1]) + 1))
             yield runs["value"][np.searchsorted(runs["last"], samples)].tobytes()

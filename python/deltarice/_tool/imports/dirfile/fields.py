@@ -12,11 +12,9 @@ from ...failure import Failure, blame, printable
 from ..parts import Part
 from ..raw import Layout, records
 from ..slim import Decoder
-from ..sources import Source, Stream, gathered, open_zip, sha256_of, zip_member
+from ..sources import NoRoom, Source, Stream, gathered, open_zip, sha256_of, zip_member
 from .encodings import IN_ARCHIVE, SUFFIXES, decoded
-from .specification import Field, Specification
-
-_MOST_TEXT_BYTES = 64 << 20
+from .specification import MOST_TEXT_BYTES, Field, Specification
 
 
 def format_in(archive: zipfile.ZipFile) -> str | None:
@@ -28,8 +26,11 @@ def format_in(archive: zipfile.ZipFile) -> str | None:
 class Dirfile:
     """Its files are named by their paths from the folder that holds `format`."""
 
-    def __init__(self, place: Path | zipfile.ZipFile) -> None:
+    def __init__(self, place: Path | zipfile.ZipFile, beside: Path) -> None:
+        """What it unpacks goes to hidden files beside the path `beside`."""
         self._place = place
+        self._beside = beside
+        self._read_outside: set[str] = set()
         self._used: set[str] = set()
         if isinstance(place, Path):
             self._names = {
@@ -41,7 +42,7 @@ class Dirfile:
             top = "/" + posixpath.dirname(format_in(place) or "")
             members = (name for name in place.namelist() if not name.endswith("/"))
             self._names = {posixpath.relpath("/" + name, top): name for name in members}
-        self.specification = Specification(self._text)
+        self.specification = Specification(self._text, self._is_outside)
         self.tables = {
             path: text for path in sorted(self.specification.tables) if (text := self._table(path))
         }
@@ -51,24 +52,33 @@ class Dirfile:
             (self._place / path).is_file() if isinstance(self._place, Path) else path in self._names
         )
 
+    def _is_outside(self, path: str) -> bool:
+        """By its name, or through a symbolic link."""
+        place = self._place
+        return isinstance(place, Path) and not (place / path).resolve().is_relative_to(
+            place.resolve()
+        )
+
     @contextmanager
     def _open(self, path: str) -> Iterator[Stream]:
         if not self._has(path):
             raise Failure(f"its file {printable(path)} is missing")
         self._used.add(path)
+        if self._is_outside(path):
+            self._read_outside.add(path)
         if isinstance(self._place, Path):
             with (self._place / path).open("rb") as file:
                 yield Stream(file, "file")
         else:
-            with zip_member(self._place, self._names[path]) as stream:
+            with zip_member(self._place, self._names[path], self._beside) as stream:
                 yield stream
 
     def _text(self, path: str) -> bytes:
         with self._open(path) as stream:
-            text = stream.read(_MOST_TEXT_BYTES + 1)
-        if len(text) > _MOST_TEXT_BYTES:
+            text = stream.read(MOST_TEXT_BYTES + 1)
+        if len(text) > MOST_TEXT_BYTES:
             raise Failure(
-                f"{printable(path)} is over {_MOST_TEXT_BYTES >> 20} MiB, too large for text"
+                f"{printable(path)} is over {MOST_TEXT_BYTES >> 20} MiB, too large for text"
             )
         return text
 
@@ -98,9 +108,7 @@ class Dirfile:
                     return path, encoding
         raise Failure(f"its file is missing: there is no {printable(field.file)}, plain or encoded")
 
-    def _source(
-        self, field: Field, slim: Decoder, beside: Path, stack: ExitStack
-    ) -> tuple[Source, str]:
+    def _source(self, field: Field, slim: Decoder, stack: ExitStack) -> tuple[Source, str]:
         """A field's plain bytes, which last until `stack` is closed, and their encoding in the
         dirfile.
         """
@@ -110,24 +118,35 @@ class Dirfile:
         stream = stack.enter_context(self._open(path))
         if encoding == "none" and isinstance(self._place, Path):
             return self._place / path, encoding
-        if encoding in IN_ARCHIVE:
-            archive = stack.enter_context(
-                open_zip(stack.enter_context(gathered(stream.blocks(), beside)))
-            )
-            names = (posixpath.basename(field.file) + end for end in SUFFIXES[encoding])
-            if not (name := next((name for name in names if name in archive.namelist()), None)):
-                raise Failure(f"it is missing from {printable(path)}")
-            stream = stack.enter_context(zip_member(archive, name))
-        return stack.enter_context(
-            gathered(decoded(stream, encoding, field, slim), beside)
-        ), encoding
+        try:
+            if encoding in IN_ARCHIVE:
+                stream = self._member(stream, path, field, encoding, stack)
+            blocks = decoded(stream, encoding, field, slim, self._beside)
+            return stack.enter_context(gathered(blocks, self._beside)), encoding
+        except Failure as failure:
+            if self._is_outside(path) and not isinstance(failure, NoRoom):
+                raise Failure(
+                    f"{printable(path)} cannot be read as {encoding}, and is not quoted since it "
+                    "is outside the dirfile"
+                ) from None
+            raise
 
-    def parts(self, slim: Decoder, keep_tail: bool, beside: Path) -> Iterator[Part]:
+    def _member(
+        self, zipped: Stream, path: str, field: Field, encoding: str, stack: ExitStack
+    ) -> Stream:
+        source = stack.enter_context(gathered(zipped.blocks(), self._beside))
+        archive = stack.enter_context(open_zip(source))
+        names = (posixpath.basename(field.file) + end for end in SUFFIXES[encoding])
+        if not (name := next((name for name in names if name in archive.namelist()), None)):
+            raise Failure(f"it is missing from {printable(path)}")
+        return stack.enter_context(zip_member(archive, name, self._beside))
+
+    def parts(self, slim: Decoder, keep_tail: bool) -> Iterator[Part]:
         """One field at a time, since a decoded one takes memory or disk."""
         for field in self.specification.fields:
             with ExitStack() as stack:
                 with blame(field.name):
-                    source, encoding = self._source(field, slim, beside, stack)
+                    source, encoding = self._source(field, slim, stack)
                     layout = Layout(field.dtype, keep_tail=keep_tail)
                     samples, *tail = records(source, layout, field.name, f"{field.name}.tail")
                 attributes = {
@@ -143,6 +162,10 @@ class Dirfile:
         unused = sorted(self._names.keys() - self._used - self.specification.tables)
         lost = sorted(self.specification.tables - self.tables.keys())
         return [
+            *(
+                f"{printable(name)} was read, though it lies outside the dirfile's folder"
+                for name in sorted(self._read_outside)
+            ),
             *(f"{printable(name)} is not a raw field, and was left out" for name in unused),
             *(
                 f"the table {printable(name)} is missing or is not numbers, and was left out"

@@ -1,11 +1,15 @@
 """The files of a plain dirfile that has an imported one's format and values."""
 
+import os
 import posixpath
 from collections.abc import Mapping
+from pathlib import PurePosixPath
 
 from ...failure import Failure, printable
 from .specification import Specification
 from .tokens import line_of, lines
+
+_LONGEST_NAME = 255
 
 
 def fragment_attribute(path: str) -> str:
@@ -38,6 +42,7 @@ class PlainCopy:
         }
         self.fields = {self._inside(field.file): field.name for field in specification.fields}
         """The dataset that holds each raw file's values."""
+        self._require_writable()
         self.warnings = [
             f"the table {printable(path)} was not imported"
             for path, text in tables.items()
@@ -53,6 +58,19 @@ class PlainCopy:
             f"the files from {printable(old)} are now in {new}"
             for old, new in self._outside.items()
         ]
+
+    def _require_writable(self) -> None:
+        """A plain field's file has no suffix, so its name may be one that is taken."""
+        paths = [*self.texts, *self.fields]
+        folders = {str(folder) for path in paths for folder in PurePosixPath(path).parents}
+        for path in paths:
+            if path in folders or (path in self.texts and path in self.fields):
+                raise Failure(
+                    f"a plain copy of it cannot be written: {printable(path)} names both a "
+                    "field's file and a folder or a text"
+                )
+            if any(len(os.fsencode(name)) > _LONGEST_NAME for name in path.split("/")):
+                raise Failure(f"the name {printable(path)} is too long for a file")
 
     def _inside(self, path: str) -> str:
         """A path within the copy. What lay outside the dirfile's folder moves into it."""

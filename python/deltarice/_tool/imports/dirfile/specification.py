@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...failure import Failure, blame, printable
+from ...failure import HDF5_ERRORS, Failure, blame, cause_of, printable
 from .tokens import lines, tokens
 
 _TYPES = {
@@ -38,7 +38,15 @@ _DIRECTIVES = {
     **{"ALIAS": (2, 2), "ENCODING": (1, 2), "ENDIAN": (1, 2), "INCLUDE": (1, 3), "META": (3, _ANY)},
 }
 _LATEST_VERSION = 10
-_MOST_INCLUSIONS, _DEEPEST = 100_000, 64
+# A fragment counts again each time that it is included.
+_MOST_INCLUSIONS = 100_000
+_MOST_LINES = 1_000_000
+MOST_TEXT_BYTES = 64 << 20
+_DEEPEST = 64
+
+
+class _TooLarge(Failure):
+    """The format as a whole is past a limit, so no one line is to blame."""
 
 
 @dataclass(frozen=True)
@@ -104,9 +112,12 @@ def _dotted(*names: str) -> str:
     return ".".join(name.strip(".") for name in names if name.strip("."))
 
 
-def _integer(word: str) -> int | None:
-    """As C reads it: decimal, octal or hexadecimal."""
-    for pattern, base in (r"\+?0[0-7]*", 8), (r"\+?[1-9][0-9]*", 10), (r"\+?0[xX][0-9a-fA-F]+", 16):
+def _integer(word: str, version: int | None) -> int | None:
+    """As C reads it: decimal, octal or hexadecimal. Octal came with version 9."""
+    leading_zero = 10 if version is not None and version < 9 else 8
+    bases = {r"\+?0[0-7]*": leading_zero, r"\+?0[xX][0-9a-fA-F]+": 16}
+    bases[r"\+?[0-9]+" if leading_zero == 10 else r"\+?[1-9][0-9]*"] = 10
+    for pattern, base in bases.items():
         if re.fullmatch(pattern, word) and len(word) < 20:
             return int(word, base)
     return None
@@ -118,11 +129,15 @@ def _check_count(what: str, words: list[str], limits: tuple[int, int]) -> None:
 
 
 class Specification:
-    """`read` gives the text of a fragment, by its path."""
+    """`read` gives the text of a fragment, by its path. No error quotes one that `is_private`."""
 
-    def __init__(self, read: Callable[[str], bytes]) -> None:
-        self._read, self._inclusions = read, 0
-        self._constants: dict[str, str] = {}
+    def __init__(
+        self, read: Callable[[str], bytes], is_private: Callable[[str], bool] = lambda _: False
+    ) -> None:
+        self._read = read
+        self._is_private = is_private
+        self._inclusions = self._lines = self._bytes = 0
+        self._constants: dict[str, int | None] = {}
         self._raw_names: set[str] = set()
         self.texts: dict[str, bytes] = {}
         self.mentions: dict[str, dict[int, Mention]] = {}
@@ -133,28 +148,48 @@ class Specification:
         self.fields = list(map(self._resolved, fields))
 
     def _resolved(self, field: Field) -> Field:
-        count = _integer(self._constants.get(str(field.samples_per_frame), ""))
+        count = self._constants.get(str(field.samples_per_frame))
         return replace(field, samples_per_frame=count) if count else field
 
     def _fragment(self, path: str, scope: _Scope) -> list[Field]:
-        self._inclusions += 1
         if path in scope.within:
             raise Failure(f"its fragment {printable(path)} includes itself")
-        if len(scope.within) > _DEEPEST or self._inclusions > _MOST_INCLUSIONS:
-            raise Failure(f"its fragments are over {_MOST_INCLUSIONS}, or over {_DEEPEST} deep")
         scope.within += (path,)
         if path not in self.texts:
-            self.texts[path], self.mentions[path] = self._read(path), {}
-        found: list[tuple[Field, bool]] = []
+            self.texts[path] = self._read(path)
+            self.mentions[path] = {}
         with blame(path):
-            numbered = list(enumerate(lines(self.texts[path]), 1))
-        for number, line in numbered:
-            with blame(f"{path}, line {number}"):
+            fragment = lines(self.texts[path])
+        self._count(len(fragment), len(self.texts[path]), depth=len(scope.within) - 1)
+        found: list[tuple[Field, bool]] = []
+        for number, line in enumerate(fragment, 1):
+            try:
                 if words := tokens(line, has_quoting=scope.version is None or scope.version > 5):
                     found += self._line(words, number, scope)
+            except _TooLarge:
+                raise
+            except (Failure, *HDF5_ERRORS) as error:
+                cause = str(error) if isinstance(error, Failure) else cause_of(error)
+                if self._is_private(path):
+                    cause = (
+                        "it is not understood, and is not quoted since it is outside the dirfile"
+                    )
+                raise Failure(f"{printable(path)}, line {number}: {cause}") from None
         return [
             replace(field, storage=scope.storage) if is_own else field for field, is_own in found
         ]
+
+    def _count(self, line_count: int, size: int, depth: int) -> None:
+        self._inclusions += 1
+        self._lines += line_count
+        self._bytes += size
+        if depth > _DEEPEST or self._inclusions > _MOST_INCLUSIONS:
+            raise _TooLarge(f"its fragments are over {_MOST_INCLUSIONS}, or over {_DEEPEST} deep")
+        if self._lines > _MOST_LINES or self._bytes > MOST_TEXT_BYTES:
+            raise _TooLarge(
+                f"its format, with all that it includes, is over {_MOST_LINES} lines or "
+                f"{MOST_TEXT_BYTES >> 20} MiB"
+            )
 
     def _line(self, words: list[str], number: int, scope: _Scope) -> list[tuple[Field, bool]]:
         """The raw fields that a line gives, each with whether it is this fragment's own."""
@@ -174,7 +209,7 @@ class Specification:
         if (
             len(words) != 4
             or words[2] not in _TYPES
-            or _integer(words[3]) == 0
+            or _integer(words[3], scope.version) == 0
             or words[3][:1] in "-"
         ):
             raise Failure("a raw field needs a known type, and its samples per frame")
@@ -187,7 +222,7 @@ class Specification:
         if full in self._raw_names:
             raise Failure(f"the field {printable(full)} is named twice")
         self._raw_names.add(full)
-        count = _integer(words[3]) or scope.full_name(words[3])
+        count = _integer(words[3], scope.version) or scope.full_name(words[3])
         return [
             (Field(full, self._beside(scope, name), _TYPES[words[2]], count, scope.storage), True)
         ]
@@ -211,7 +246,7 @@ class Specification:
             )
         _check_count(kind, rest, _FIELDS[kind])
         if kind == "CONST" and not start:
-            self._constants[scope.full_name(name)] = rest[1]
+            self._constants[scope.full_name(name)] = _integer(rest[1], scope.version)
         elif kind == "LINTERP":
             self.tables.add(self._mention(words, start + 3, number, scope))
 
@@ -237,9 +272,9 @@ class Specification:
                     scope.storage, encoding=encoding, archive=(*archive, "raw")[0]
                 )
                 self.mentions[scope.within[-1]][number] = Mention(words, 1, None)
-            case "FRAMEOFFSET", [word] if (offset := _integer(word)) is not None:
+            case "FRAMEOFFSET", [word] if (offset := _integer(word, scope.version)) is not None:
                 scope.storage = replace(scope.storage, frame_offset=offset)
-            case "VERSION", [word] if (version := _integer(word)) is not None:
+            case "VERSION", [word] if (version := _integer(word, scope.version)) is not None:
                 if version > _LATEST_VERSION:
                     raise Failure(
                         f"version {version} is later than the {_LATEST_VERSION} that is known"
