@@ -5,6 +5,7 @@ import hashlib
 import os
 import secrets
 import shutil
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,6 +15,9 @@ from .failure import Failure, printable
 from .system import exit_at_once, release_files, sync_file, sync_folder
 
 PARTIAL_SUFFIX = ".deltarice-partial"
+
+# The resolutions with which disks keep times.
+_CLOCK_TICKS_NS = 1, 100, 10**3, 10**6, 10**7, 10**9, 2 * 10**9
 
 _unfinished: set[Path] = set()
 before_abandoning: list[Callable[[], object]] = []
@@ -66,15 +70,21 @@ def hidden_beside(target: Path, mode: int, is_folder: bool = False) -> Iterator[
 
 
 @contextmanager
-def atomic_output(source: Path | None, target: Path, force: bool) -> Iterator[Path]:
+def atomic_output(
+    source: Path | None, target: Path, force: bool, keeps_time: bool = True
+) -> Iterator[Path]:
     """Gives a hidden file to fill and check. If that succeeds, it is renamed to `target`.
 
-    It is as private as `source`, which is None for a pipe.
+    It is as private as `source`, which is None for a pipe, and has its modification time.
     """
     check_target(source, target, force)
     mode = source.stat().st_mode & (0o666 if source.is_dir() else 0o777) if source else 0o666
+    # The time is taken first, so that a source that changes meanwhile makes the output stale.
+    modified = source.stat().st_mtime_ns if source and keeps_time else None
     with hidden_beside(target, mode | 0o600) as partial:
         yield partial
+        if modified is not None:
+            os.utime(partial, ns=(time.time_ns(), modified))
         sync_file(partial)
         check_target(source, target, force)
         partial.replace(target)
@@ -101,6 +111,19 @@ def atomic_folder(source: Path, target: Path) -> Iterator[Path]:
             target.rmdir()
         partial.rename(target)
         sync_folder(target.parent)
+
+
+def staleness(source: Path, target: Path) -> str | None:
+    """Why `target` cannot be the finished output of `source` as that is now."""
+    given, made = source.stat(), target.stat()
+    if any(made.st_mtime_ns == given.st_mtime_ns // tick * tick for tick in _CLOCK_TICKS_NS):
+        return None
+    if made.st_mtime_ns < min(given.st_mtime_ns, time.time_ns()):
+        return "it is older than its input"
+    # Releases before 0.4 gave an output the time at which it was made.
+    return (
+        "its input was replaced after it was made" if given.st_ctime_ns > made.st_ctime_ns else None
+    )
 
 
 def abandon(status: int) -> NoReturn:

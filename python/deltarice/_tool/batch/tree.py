@@ -11,7 +11,14 @@ from pathlib import Path
 
 import h5py
 
-from ..atomic import PARTIAL_SUFFIX, atomic_output, before_abandoning, copy_bytes, remove_partials
+from ..atomic import (
+    PARTIAL_SUFFIX,
+    atomic_output,
+    before_abandoning,
+    copy_bytes,
+    remove_partials,
+    staleness,
+)
 from ..failure import Failure, blame
 from ..input import open_input
 from ..report import Report, name_of, progress_bar
@@ -83,8 +90,8 @@ class Task:
         if target.exists() and not self.force:
             # Outputs appear only when finished, but this one may not be from this input.
             with blame(f"{target} exists, and --force would replace it"):
-                if target.stat().st_mtime_ns < min(source.stat().st_mtime_ns, time.time_ns()):
-                    raise Failure("it is older than its input")
+                if cause := staleness(source, target):
+                    raise Failure(cause)
                 if is_hdf5:
                     open_input(target).close()
             return {"status": "skipped"}

@@ -110,7 +110,7 @@ def tune(path: Path, pattern: str | None, picture: Path | None, force: bool) -> 
             require_package("matplotlib", "--plot")
             from .plot import draw
 
-            with atomic_output(path, picture, force) as partial:
+            with atomic_output(path, picture, force, keeps_time=False) as partial:
                 draw(drawn, partial, picture.suffix.removeprefix(".") or "png")
     return {"file": name_of(path), "datasets": entries, "plot": picture and name_of(picture)}
 
