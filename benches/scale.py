@@ -11,6 +11,7 @@ import time
 from pathlib import Path
 
 import h5py
+import numpy as np
 
 import signals
 
@@ -82,6 +83,10 @@ def large_file(place: Path, data: signals.Array) -> None:
         for start in range(0, len(dataset), len(data)):
             dataset[start : start + len(data)] = data
     paired("`compress` 2 GB, beside `cp` and `cmp`", ["compress", source, output], copy, output)
+    planned = statistics.median(
+        measured(*COMMAND, "compress", source, output, "--dry-run")[0] for _ in range(3)
+    )
+    print(f"| The same with `--dry-run` | {planned:.2f} | | |")
     with source.open("wb") as raw:
         raw.writelines([data.tobytes()] * repeats)
     words = ["import", source, output, f"--dtype={data.dtype}", f"--length={data.shape[1]}"]
@@ -91,6 +96,20 @@ def large_file(place: Path, data: signals.Array) -> None:
     paired("`export` 2 GB, beside `cp` and `cmp`", ["export", imported, output], copy, output)
     source.unlink()
     imported.unlink()
+
+
+def petabyte(place: Path, data: signals.Array) -> None:
+    """Core-hours for 10^15 bytes of samples, from a file of 400 MB on one thread."""
+    source, output = place / "source.h5", place / "out"
+    samples = np.tile(data, (400_000_000 // data.nbytes, 1))
+    gzip = {"chunks": (64, data.shape[1]), "compression": "gzip", "shuffle": True}
+    for title, storage in ("Uncompressed", {}), ("Shuffle and gzip", gzip):
+        with h5py.File(source, "w") as file:
+            file.create_dataset("x", data=samples, **storage)
+        words = *COMMAND, "compress", source, output, "--force"
+        seconds = statistics.median(measured(*words, DELTARICE_THREADS="1")[0] for _ in range(3))
+        rate = samples.nbytes / seconds
+        print(f"| {title} | {rate / 1e6:.0f} | {1e15 / rate / 3600:.0f} |")
 
 
 def many_datasets(place: Path, data: signals.Array) -> None:
@@ -118,6 +137,8 @@ def main() -> None:
         many_datasets(Path(place), data)
         print("\n| One thread for each job | Seconds | MB/s | Peak MB |\n|---|--:|--:|--:|")
         many_files(Path(place), data)
+        print("\n| Input | MB/s on one core | Core-hours for a petabyte |\n|---|--:|--:|")
+        petabyte(Path(place), data)
 
 
 if __name__ == "__main__":

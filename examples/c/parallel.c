@@ -62,6 +62,8 @@ int main(int argc, char **argv)
         hid_t dcpl = H5Pcreate(H5P_DATASET_CREATE), space = H5Screate_simple(2, shape, NULL);
         CHECK(H5Pset_chunk(dcpl, 2, chunk));
         CHECK(format == 0 ? deltarice_set_filter(dcpl, options, 1) : deltarice_set_adaptive(dcpl));
+        if (format == 0) /* the classic format has no checksum of its own */
+            CHECK(H5Pset_fletcher32(dcpl));
         CHECK(set = H5Dcreate2(file, names[format], H5T_STD_I16LE, space, H5P_DEFAULT, dcpl,
                                H5P_DEFAULT));
         transfer(set, rank, 1);

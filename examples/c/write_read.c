@@ -25,6 +25,7 @@ int main(int argc, char **argv)
         fprintf(stderr, "%s\n", deltarice_last_error());
         return 1;
     }
+    H5Pset_fletcher32(dcpl); /* the classic format has no checksum of its own */
     H5Pset_fletcher32(dcpl);
 
     hid_t file = H5Fcreate(path, H5F_ACC_TRUNC, H5P_DEFAULT, H5P_DEFAULT);

@@ -26,6 +26,9 @@ public class Waveforms {
             long list = H5Pcreate(H5P_DATASET_CREATE);
             H5Pset_chunk(list, 2, new long[] {64, SAMPLES});
             H5Pset_filter(list, FILTER_ID, H5Z_FLAG_MANDATORY, 1, new int[] {format.getValue()});
+            if (format.getValue() != 0) { // The classic format has no checksum of its own.
+                H5Pset_fletcher32(list);
+            }
             long written = H5Dcreate(file, format.getKey(), H5T_STD_I16LE, space, H5P_DEFAULT, list, H5P_DEFAULT);
             H5Dwrite(written, H5T_NATIVE_SHORT, H5S_ALL, H5S_ALL, H5P_DEFAULT, counts);
             H5Dclose(written);

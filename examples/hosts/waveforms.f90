@@ -64,6 +64,7 @@ contains
     call h5pcreate_f(H5P_DATASET_CREATE_F, list, status)
     call h5pset_chunk_f(list, 2, [integer(hsize_t) :: samples, 64], status)
     call h5pset_filter_f(list, filter_id, 0, 1_size_t, [option], status) ! Flag 0: mandatory.
+    if (option /= 0) call h5pset_fletcher32_f(list, status) ! The classic format has no checksum.
     call h5dcreate_f(file, name, datatype, space, dataset, status, list)
     if (status /= 0) error stop "cannot create the dataset"
 

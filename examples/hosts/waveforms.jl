@@ -8,7 +8,7 @@ waveforms = round.(Int16, 15000 .+ 5 .* randn(7000, 256))
 deltarice = HDF5.Filters.ExternalFilter(32025, Cuint[8])
 
 h5open("waveforms.h5", "w") do file
-    file["waveforms", chunk=(7000, 128), filters=[deltarice]] = waveforms
+    file["waveforms", chunk=(7000, 128), filters=[deltarice, HDF5.Filters.Fletcher32()]] = waveforms
 end
 
 @assert h5read("waveforms.h5", "waveforms") == waveforms

@@ -4,7 +4,8 @@
 waveforms = int16(15000 + 5 * randn(7000, 256));
 
 h5create("waveforms.h5", "/waveforms", size(waveforms), "Datatype", "int16", ...
-    "ChunkSize", [7000 128], "CustomFilterID", 32025, "CustomFilterParameters", [8 7000]);
+    "ChunkSize", [7000 128], "CustomFilterID", 32025, "CustomFilterParameters", [8 7000], ...
+    "Fletcher32", true);
 h5write("waveforms.h5", "/waveforms", waveforms);
 
 assert(isequal(h5read("waveforms.h5", "/waveforms"), waveforms));

@@ -52,7 +52,7 @@ def round_trip(path: Path, data: NDArray[Any], m: int | None) -> tuple[int, floa
     """The stored size, and the seconds to write and to read."""
     rows = min(len(data), max(1, CHUNK_BYTES // data[:1].nbytes))
     rows = math.ceil(len(data) / math.ceil(len(data) / rows))
-    options = {"compression": 32025, "compression_opts": (m,)} if m else {}
+    options = {"compression": 32025, "compression_opts": (m,), "fletcher32": True} if m else {}
     path.unlink(missing_ok=True)
     start = time.perf_counter()
     with h5py.File(path, "w") as file:

@@ -12,8 +12,11 @@ best = deltarice.tune(waveforms)
 print(f"m = {best.m}, taps {best.taps}: {best.bits_per_sample:.2f} bits a sample")
 
 with h5py.File(sys.argv[1], "w") as file:
-    for name, filter in [("classic", best.filter), ("adaptive", deltarice.Adaptive())]:
-        file.create_dataset(name, data=waveforms, chunks=(128, 7000), compression=filter)
+    common = {"data": waveforms, "chunks": (128, 7000)}
+    file.create_dataset("classic", compression=best.filter, fletcher32=True, **common)
+    file.create_dataset(
+        "adaptive", compression=deltarice.Adaptive(), **common
+    )  # It has a checksum.
 
 with h5py.File(sys.argv[1]) as file:
     for dataset in file.values():

@@ -41,7 +41,11 @@ def stored_settings(dataset: h5py.Dataset) -> dict[str, Any]:
     options = dict(pipeline(dataset)).get(FILTER_ID)
     if options is None:
         return {"format": None}
-    common = {"options": options, "chunks": dataset.chunks, "fletcher32": dataset.fletcher32}
+    return settings_of(options, dataset.chunks, dataset.fletcher32)
+
+
+def settings_of(options: Options, chunks: Shape, fletcher32: bool) -> dict[str, Any]:
+    common = {"options": options, "chunks": chunks, "fletcher32": fletcher32}
     m, length, taps = classic_fields(options)
     if m == 0:
         return {"format": "adaptive", **common}
@@ -71,22 +75,34 @@ def slices(block: Block, corner: Shape | None = None) -> tuple[slice, ...]:
     return tuple(slice(at, at + size) for at, size in zip(starts, shape, strict=True))
 
 
-def read_in_parts(
-    block: Block, chunks: Shape | None, read: Callable[[Block], NDArray[Any]]
-) -> NDArray[Any]:
-    """Reads a block with calls that each touch few enough chunks."""
+def overlap(first: Block, second: Block) -> Block | None:
+    start = tuple(map(max, first[0], second[0]))
+    stop = map(min, *(map(int.__add__, *each) for each in (first, second)))
+    shape = tuple(map(int.__sub__, stop, start))
+    return (start, shape) if min(shape, default=1) > 0 else None
+
+
+def split(block: Block, axis: int, length: int) -> list[Block]:
+    """The first `length` of a block along `axis`, and the rest."""
     origin, shape = block
-    counts = chunk_grid(shape, chunks) if chunks else []
-    if math.prod(counts) <= MOST_CHUNKS:
-        return read(block)
-    axis = counts.index(max(counts))
 
     def along(values: Shape, value: int) -> Shape:
         return (*values[:axis], value, *values[axis + 1 :])
 
-    half = shape[axis] // 2
-    second = along(origin, origin[axis] + half), along(shape, shape[axis] - half)
-    parts = [read_in_parts(part, chunks, read) for part in ((origin, along(shape, half)), second)]
+    rest = along(origin, origin[axis] + length), along(shape, shape[axis] - length)
+    return [(origin, along(shape, length)), rest]
+
+
+def read_in_parts(
+    block: Block, chunks: Shape | None, read: Callable[[Block], NDArray[Any]]
+) -> NDArray[Any]:
+    """Reads a block with calls that each touch few enough chunks."""
+    shape = block[1]
+    counts = chunk_grid(shape, chunks) if chunks else []
+    if math.prod(counts) <= MOST_CHUNKS:
+        return read(block)
+    axis = counts.index(max(counts))
+    parts = [read_in_parts(part, chunks, read) for part in split(block, axis, shape[axis] // 2)]
     return np.concatenate(parts, axis, dtype=parts[0].dtype)
 
 

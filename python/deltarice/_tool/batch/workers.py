@@ -12,7 +12,7 @@ from ..failure import Failure, cause_of, printable
 from ..processes import new_process
 from ..report import Report
 from ..system import cpu_count
-from .tree import Task
+from .tasks import Task
 
 
 def _share_cpus(jobs: int) -> None:
@@ -34,7 +34,7 @@ def _keep_out_of_numbas_cache() -> None:
 
 
 def _crashed(task: Task, error: BaseException) -> Report:
-    return task.failed(f"{printable(task.root / task.name)}: its worker failed: {cause_of(error)}")
+    return task.failed(f"{printable(task.path)}: its worker failed: {cause_of(error)}")
 
 
 def in_processes(tasks: Iterable[Task], jobs: int) -> Iterator[Report]:

@@ -203,6 +203,21 @@ def parse(words: list[str] | None) -> argparse.Namespace:
         checksum.add_argument(
             "--no-checksum", action="store_true", help="add no fletcher32 to classic datasets"
         )
+    for each in (compress, decompress, export):
+        each.add_argument(
+            "--salvage",
+            action="store_true",
+            help="copy all that can be read, with fill values for damaged chunks",
+        )
+    compress.add_argument(
+        "--dry-run", action="store_true", help="write nothing, and report estimated sizes"
+    )
+    verify.add_argument(
+        "--against",
+        type=Path,
+        metavar="ORIGINAL",
+        help="also compare it with the file or folder that it was made from",
+    )
     importing.add_argument("output", type=Path, metavar="OUT", help="the HDF5 file to write")
     _add_layout(importing.add_argument_group("the layout of a raw or slim file"))
     export.add_argument(
@@ -234,6 +249,8 @@ def parse(words: list[str] | None) -> argparse.Namespace:
     arguments = _parse_tune(tune, words[1:]) if words[:1] == ["tune"] else parser.parse_args(words)
     if arguments.command == "export" and arguments.format and arguments.dataset is None:
         export.error("--format needs --dataset: an import comes back in its own format")
+    if arguments.command == "export" and arguments.salvage and arguments.dataset is None:
+        export.error("--salvage needs --dataset: an import comes back whole or not at all")
     if getattr(arguments, "adaptive", False) and (arguments.m or arguments.taps):
         commands.choices[arguments.command].error("--adaptive has no m or taps to fix")
     if arguments.command == "import":

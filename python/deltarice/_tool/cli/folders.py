@@ -6,8 +6,10 @@ from functools import partial
 from pathlib import Path
 
 from ..batch import workers
+from ..batch.tasks import Mirroring, Verification, Work
 from ..batch.tree import Runner, run_tree
 from ..copy.convert import convert
+from ..copy.elsewhere import Mirror
 from ..copy.plan import Settings
 from ..failure import printable
 from ..report import Report, complain
@@ -16,15 +18,22 @@ from .report import problem_lines
 from .verify import verify
 
 
-def _job(root: Path, settings: Settings, source: Path, target: Path | None) -> Report:
-    if target is None:
-        report = verify(source)
-        return report | {"status": "failed" if problem_lines(report) else "verified"}
-    report = convert(source, target, settings, mirrored=root)
+def _verify(root: Path, against: Path | None, path: Path, original: Path | None) -> Report:
+    mirror = Mirror(original, path, against, root) if against and original else None
+    report = verify(path, root=root, original=original, mirror=mirror)
+    return report | {"status": "failed" if problem_lines(report) else "verified"}
+
+
+def _convert(
+    root: Path, output: Path, settings: Settings, source: Path, target: Path | None
+) -> Report:
+    assert target
+    report = convert(source, target, settings, mirror=Mirror(source, target, root, output))
     entries = report["datasets"]
+    kept = "bytes_before", "bytes_after", "warnings", "lost", "needs_other_files"
     return {
-        "status": "converted",
-        **{key: report[key] for key in ("bytes_before", "bytes_after", "warnings")},
+        "status": "salvaged" if report["lost"] else "converted",
+        **{key: report[key] for key in kept},
         "left_alone": dict(
             Counter(entry["left_alone"] for entry in entries if "left_alone" in entry)
         ),
@@ -48,7 +57,12 @@ def _runner(arguments: Namespace) -> Runner:
 
 
 def run_folder(arguments: Namespace, output: Path | None, settings: Settings) -> Report:
-    job = partial(_job, arguments.input.absolute(), settings)
-    return run_tree(
-        arguments.input, output, job, settings.force, _runner(arguments), _show_problems
-    )
+    # Absolute, because a cluster's workers have other working folders.
+    root = arguments.input.absolute()
+    if output:
+        job = partial(_convert, root, output.absolute(), settings)
+        work: Work = Mirroring(root, output.absolute(), job, settings.force, settings.dry_run)
+    else:
+        against = arguments.against and arguments.against.absolute()
+        work = Verification(root, against, partial(_verify, root, against))
+    return run_tree(work, _runner(arguments), _show_problems)

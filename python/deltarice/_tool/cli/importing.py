@@ -10,7 +10,7 @@ from ..imports import kinds
 from ..imports.raw import Layout
 from ..imports.run import import_file
 from ..report import Report
-from .report import conversion_text, size_text
+from .report import conversion_text, problem_lines, size_text
 
 # Of a shorter file, it cannot be told whether it is text or samples.
 _FEWEST_RAW_BYTES = 32
@@ -34,8 +34,9 @@ def import_text(report: Report) -> list[str]:
 def export_text(report: Report) -> list[str]:
     check = ", with the SHA-256 of the source" * report["sha256_checked"]
     return [
+        *problem_lines(report),
         f"{printable(report['output'])}: {size_text(report['bytes_after'])} as "
-        f"{report['format']}{check}"
+        f"{report['format']}{check}",
     ]
 
 

@@ -8,11 +8,12 @@ from h5py import h5z
 
 from ... import FILTER_ID, DeltaRice, cost, tune
 from ..._datasets import is_sparse, pipeline, stored_settings
+from ..copy import room
 from ..copy.estimate import Trial
 from ..copy.samples import DatasetSamples
 from ..copy.unfilter import Unfilter
-from ..copy.values import Values, is_self_contained
-from ..copy.walk import dataset_paths, open_dataset
+from ..copy.values import Values, has_sequences, is_self_contained, is_variable, parts
+from ..copy.walk import dataset_paths, links, open_dataset
 from ..failure import HDF5_ERRORS, blame, cause_of, printable
 from ..input import open_input
 from ..report import Report, name_of
@@ -75,6 +76,11 @@ def inspect(path: Path) -> Report:
     entries, unreadable = [], []
     with blame(path), open_input(path) as file:
         names = dataset_paths(file)
+        size = path.stat().st_size
+        unused = room.unused_bytes(file, list(links(file)))
+        outside_chunks = [
+            name_of(name) for name in names if has_sequences(open_dataset(file, name).id.get_type())
+        ]
         for name in names:
             with blame(name):
                 dataset = open_dataset(file, name)
@@ -91,12 +97,15 @@ def inspect(path: Path) -> Report:
                     "dtype": _type_name(dataset),
                 }
                 entry |= settings | {"raw_bytes": raw, "stored_bytes": stored}
-                entry["ratio"] = raw / stored if stored else None
+                is_in_chunks = not any(map(is_variable, parts(dataset.id.get_type())))
+                entry["ratio"] = raw / stored if stored and is_in_chunks else None
                 entry["pipeline"] = [
                     _NAMES.get(number, f"filter {number}") for number, _ in pipeline(dataset)
                 ]
                 try:
-                    entry["warning"] = _warning(entry, _sample(dataset))
+                    entry["warning"] = (
+                        _warning(entry, _sample(dataset)) if is_in_chunks else room.OUTSIDE_CHUNKS
+                    )
                 except HDF5_ERRORS as error:
                     entry["warning"] = (
                         f"it cannot be read ({cause_of(error)}): run `deltarice verify`"
@@ -104,8 +113,20 @@ def inspect(path: Path) -> Report:
                     unreadable.append(entry["name"])
                 entries.append(entry)
     others = len(names) - len(entries)
+    listed = {entry["name"] for entry in entries}
+    warnings = [
+        f"{printable(name)}: {room.OUTSIDE_CHUNKS}" for name in outside_chunks if name not in listed
+    ]
+    if unused and room.is_much(unused, size):
+        warnings.append(
+            f"about {size_text(unused)} of the file ({percent(unused, size)}) is unused: "
+            "`deltarice compress` reclaims that room"
+        )
     return {
         "file": name_of(path),
+        "file_bytes": size,
+        "unused_bytes": unused,
+        "warnings": warnings,
         "datasets": entries,
         "other_datasets": others,
         "unreadable": unreadable,
@@ -113,18 +134,22 @@ def inspect(path: Path) -> Report:
 
 
 def inspection_text(report: Report) -> list[str]:
-    rows = [
+    rows: list[tuple[str, ...]] = [
         ("dataset", "shape", "type", "chunks", "stored", "size", "ratio", "options", "pipeline")
     ]
     for entry in report["datasets"]:
         shape, chunks = ("x".join(map(str, entry[key])) for key in ("shape", "chunks"))
         stored = entry["stored_bytes"]
-        sizes = size_text(stored), percent(stored, entry["raw_bytes"]), f"{entry['ratio'] or 0:.2f}"
+        sizes = [size_text(stored), "-", "-"]
+        if entry["ratio"]:
+            sizes[1:] = percent(stored, entry["raw_bytes"]), f"{entry['ratio']:.2f}"
         options = settings_text(entry), " > ".join(entry["pipeline"])
         rows.append((entry["name"], shape, entry["dtype"], chunks, *sizes, *options))
     warned = [entry for entry in report["datasets"] if entry["warning"]]
     return [
         *(table(rows, "<<<<>>><<") if report["datasets"] else []),
         f"Datasets with filter {FILTER_ID}: {len(rows) - 1}; without: {report['other_datasets']}",
+        f"The file takes {size_text(report['file_bytes'])}",
         *(f"warning: {printable(entry['name'])}: {entry['warning']}" for entry in warned),
+        *(f"warning: {warning}" for warning in report["warnings"]),
     ]

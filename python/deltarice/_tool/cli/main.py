@@ -14,7 +14,7 @@ from ..atomic import abandon, remove_partials
 from ..copy.convert import convert
 from ..copy.legend import require_lh5io
 from ..copy.plan import Settings
-from ..failure import Failure
+from ..failure import Failure, printable
 from ..input import NOT_HDF5
 from ..report import Report, complain
 from ..system import STOP_SIGNALS, end_quietly_on_a_closed_pipe, is_under_nohup
@@ -50,7 +50,7 @@ def _run(arguments: Namespace) -> tuple[Report, ToText]:
         from ..imports.export import export
         from .importing import export_text
 
-        options = arguments.dataset, arguments.format, arguments.force
+        options = arguments.dataset, arguments.format, arguments.force, arguments.salvage
         return _finish(
             export(arguments.input, arguments.output, *options), arguments.output
         ), export_text
@@ -60,6 +60,10 @@ def _run(arguments: Namespace) -> tuple[Report, ToText]:
         from .importing import import_text, run_import
 
         return _finish(run_import(arguments, settings), arguments.output), import_text
+    against = getattr(arguments, "against", None)
+    if against and os.path.exists(arguments.input) and against.is_dir() != arguments.input.is_dir():
+        kind = "folder" if arguments.input.is_dir() else "file"
+        raise Failure(f"--against must name a {kind}, and {printable(against)} is not one")
     if os.path.isdir(arguments.input):
         if arguments.command == "compress" and os.path.isfile(arguments.input / "format"):
             complain(
@@ -71,7 +75,9 @@ def _run(arguments: Namespace) -> tuple[Report, ToText]:
     if arguments.scheduler and os.path.exists(arguments.input):
         raise Failure("--scheduler shares out the files of a folder, and the input is not one")
     if output is None:
-        return verify(arguments.input, show_progress=True), verification_text
+        return _warn(
+            verify(arguments.input, show_progress=True, original=against)
+        ), verification_text
     try:
         report = convert(arguments.input, output, settings, show_progress=True)
         return _finish(report, output), conversion_text
@@ -84,7 +90,12 @@ def _run(arguments: Namespace) -> tuple[Report, ToText]:
 
 
 def _finish(report: Report, output: Path) -> Report:
-    remove_partials(output.parent, [output.name])
+    if not report.get("dry_run"):
+        remove_partials(output.parent, [output.name])
+    return _warn(report)
+
+
+def _warn(report: Report) -> Report:
     for warning in report["warnings"]:
         complain(f"warning: {warning}")
     return report
@@ -117,5 +128,8 @@ def main(words: list[str] | None = None) -> int:
     text = json.dumps(report, indent=2) if arguments.json else "\n".join(to_text(report))
     encoding = out.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), file=out)
-    problems = [report.get(key) for key in ("bad_chunks", "not_checked", "unreadable")]
-    return int(any(problems) or bool(report.get("totals", {}).get("failed")))
+    problems = [
+        report.get(key) for key in ("bad_chunks", "not_checked", "unreadable", "lost", "difference")
+    ]
+    problems += [report.get("totals", {}).get(status) for status in ("failed", "salvaged")]
+    return int(any(problems))

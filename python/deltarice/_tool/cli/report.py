@@ -8,6 +8,11 @@ from ..report import Report
 
 # A reason that applies to more datasets than this is printed once, with their number.
 _MOST_NAMED = 20
+_ESTIMATED = "estimated: nothing was written"
+_CAUTIONS = {
+    "chunks_without_checksum": "Chunks with no checksum, where a flipped bit can go unseen",
+    "needing_other_files": "Files that need others that are missing or outside the folder",
+}
 
 
 def size_text(size: float) -> str:
@@ -55,6 +60,12 @@ def _adaptive_advice(entries: Sequence[Report]) -> list[str]:
     return lines
 
 
+def _verdict(report: Report) -> str:
+    if report.get("dry_run"):
+        return _ESTIMATED
+    return "verified but for what was lost" if report.get("lost") else "verified"
+
+
 def conversion_text(report: Report) -> list[str]:
     reasons = Counter(entry.get("left_alone") for entry in report["datasets"])
     rows: list[Sequence[object]] = [("dataset", "before", "after", "size", "")]
@@ -76,12 +87,13 @@ def conversion_text(report: Report) -> list[str]:
     return [
         *table(rows, "<>>><"),
         *_adaptive_advice(report["datasets"]),
-        f"{printable(report['output'])}: {change_text(report)}, verified",
+        *problem_lines(report),
+        f"{printable(report['output'])}: {change_text(report)}, {_verdict(report)}",
     ]
 
 
 def problem_lines(report: Report) -> list[str]:
-    """What `verify` found wrong with a file, or could not check."""
+    """What was found wrong with a file, could not be checked, or was lost."""
     lines = [
         f"{bad['dataset']}: chunk at {bad['offset']}: {bad['cause']}"
         for bad in report.get("bad_chunks", [])
@@ -89,6 +101,13 @@ def problem_lines(report: Report) -> list[str]:
     lines += [
         f"{each['dataset']}: not checked: {each['cause']}" for each in report.get("not_checked", [])
     ]
+    for loss in report.get("lost", []):
+        spans = ", ".join(map("{}:{}".format, loss["start"], loss["stop"]))
+        lines.append(
+            f"{loss['dataset']}[{spans}] is lost, and is now the fill value: {loss['cause']}"
+        )
+    if report.get("difference"):
+        lines.append(f"against {report['against']}: {report['difference']}")
     return [printable(f"{report['file']}: {line}") for line in lines]
 
 
@@ -98,7 +117,7 @@ def tree_text(report: Report) -> list[str]:
         (Counter(file.get("left_alone")) for file in report["files"]), Counter()
     )
     better = sum(file.get("adaptive_would_save", 0) for file in report["files"])
-    statuses = ("converted", "copied", "verified", "ignored", "skipped", "failed")
+    statuses = ("converted", "salvaged", "copied", "verified", "ignored", "skipped", "failed")
     counts = ", ".join(f"{totals[status]} {status}" for status in statuses if status in totals)
     amount = f"{totals['chunks']} chunks read" if "chunks" in totals else change_text(totals)
     return [
@@ -107,6 +126,7 @@ def tree_text(report: Report) -> list[str]:
             for reason, count in reasons.items()
         ),
         *([f"Datasets on which --adaptive would save over 10% more: {better}"] if better else []),
+        *(f"{title}: {totals[key]}" for key, title in _CAUTIONS.items() if totals.get(key)),
         f"{totals['files']} files: {counts}",
-        f"{amount} in {totals['seconds']:.1f} s",
+        f"{amount} in {totals['seconds']:.1f} s" + f", {_ESTIMATED}" * report["dry_run"],
     ]

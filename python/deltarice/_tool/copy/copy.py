@@ -4,6 +4,7 @@ Objects and links come first. Attributes and values follow, when every reference
 """
 
 import ctypes
+import os
 from collections.abc import Mapping, Sequence
 from ctypes import c_int64, c_void_p
 from functools import partial
@@ -16,32 +17,32 @@ from ... import _hdf5
 from ..._datasets import pipeline
 from ..._hdf5 import DEFAULT, ObjectID
 from ..failure import Failure, blame, printable
-from ..report import Progress
+from ..report import Progress, name_of
 from ..system import require_room
 from . import timestamps, values
 from .blocks import Writer, read_blocks
 from .creation import copy_group_properties, create_like
-from .elsewhere import is_elsewhere
+from .damage import samples_of
+from .edits import Edits
+from .elsewhere import LINKED_FILE, is_elsewhere, names_in, renamed_creation_list
 from .legend import DecodedWaveforms
 from .plan import Storage
 from .samples import DatasetSamples
 from .values import USERS_OF_A_SCALE, Values
 from .walk import Link, address, attribute_names, open_dataset
 
-Change = Storage | DecodedWaveforms
-
 
 def copy_file(
     source: h5py.File,
     links: Sequence[Link],
     path: Path,
-    changes: Mapping[bytes, Change],
+    edits: Edits,
     at_hand: Mapping[bytes, Values],
     progress: Progress,
 ) -> list[str]:
     """Returns warnings. `at_hand` has the values of some changed datasets, already read."""
     with create_like(source, path) as target:
-        copier = _Copier(source, target, changes, at_hand, progress)
+        copier = _Copier(source, target, edits, at_hand, progress)
         copier.run(links)
     timestamps.restore(source, path, copier.copied_headers)
     return copier.warnings
@@ -75,11 +76,14 @@ class _Copier:
         self,
         source: h5py.File,
         target: h5py.File,
-        changes: Mapping[bytes, Change],
+        edits: Edits,
         at_hand: Mapping[bytes, Values],
         progress: Progress,
     ) -> None:
-        self.source, self.target, self.changes, self.progress = source, target, changes, progress
+        self.source = source
+        self.target = target
+        self.edits = edits
+        self.progress = progress
         self.at_hand = at_hand
         self.paths = {address(h5o.open(source.id, b"/")): b"/"}
         self.named_types: dict[int, ObjectID] = {}
@@ -103,10 +107,11 @@ class _Copier:
         if link.kind == h5l.TYPE_SOFT:
             target.links.create_soft(path, link.target, lcpl=lcpl)
         elif isinstance(link.target, tuple):
-            target.links.create_external(path, *link.target, lcpl=lcpl)
+            name = self.edits.new_name(LINKED_FILE, name_of(link.target[0]))
+            target.links.create_external(path, os.fsencode(name), link.target[1], lcpl=lcpl)
         elif not link.is_first:
             target.links.create_hard(path, target, link.target, lcpl=lcpl)
-        elif isinstance(change := self.changes.get(path), DecodedWaveforms):
+        elif isinstance(change := self.edits.changes.get(path), DecodedWaveforms):
             h5o.link(change.write(self.target, self.progress).id, target, path, lcpl=lcpl)
         elif isinstance(item := h5o.open(self.source.id, path), h5g.GroupID):
             gcpl = h5p.create(h5p.GROUP_CREATE)
@@ -121,7 +126,9 @@ class _Copier:
         self, dataset: h5py.Dataset, path: bytes, storage: Storage | None, lcpl: ObjectID
     ) -> None:
         datatype = dataset.id.get_type()
-        if storage is None and _hdf5_can_copy(dataset):
+        named = names_in(path, dataset) if self.edits.mirror and not storage else []
+        is_renamed = any(self.edits.new_name(each.kind, each.name) != each.name for each in named)
+        if not (storage or is_renamed or path in self.edits.losses) and _hdf5_can_copy(dataset):
             # HDF5 copies the chunks as they are, whatever their filters.
             if h5py.version.hdf5_version_tuple < (2,):  # HDF5 1.x crashes on a full disk.
                 size = self.target.id.get_filesize()
@@ -134,11 +141,17 @@ class _Copier:
             )
             self.progress(dataset.id.get_storage_size())
             return
-        if is_elsewhere(dataset):
+        if is_elsewhere(dataset) and (
+            datatype.committed() or not values.is_self_contained(datatype)
+        ):
             raise Failure(
                 "data in other files, of a named or reference type, cannot be copied faithfully"
             )
-        dcpl = dataset.id.get_create_plist()
+        dcpl = (
+            renamed_creation_list(dataset, self.edits.new_name)
+            if is_renamed
+            else dataset.id.get_create_plist()
+        )
         dcpl.set_obj_track_times(False)
         if storage:
             storage.apply(dcpl)
@@ -146,7 +159,8 @@ class _Copier:
             self.target.id, None, self.datatype(datatype), dataset.id.get_space(), dcpl
         )
         h5o.link(created, self.target.id, path, lcpl=lcpl)
-        self.unfilled.add(path)
+        if not is_renamed:
+            self.unfilled.add(path)
 
     def datatype(self, original: ObjectID) -> ObjectID:
         """The type for the copy: a named type's twin, made when it is first needed."""
@@ -166,7 +180,7 @@ class _Copier:
 
     def fill(self, path: bytes) -> None:
         original, copy = h5o.open(self.source.id, path), h5o.open(self.target.id, path)
-        change = self.changes.get(path)
+        change = self.edits.changes.get(path)
         for name in attribute_names(original):
             if not (isinstance(change, DecodedWaveforms) and name in change.CODEC_ATTRIBUTES):
                 with blame(b"attribute " + name):
@@ -201,7 +215,8 @@ class _Copier:
             writer.write(((0,) * whole.ndim, whole.shape), whole)
             self.progress(whole.nbytes)
         elif original.size and original.id.get_storage_size():
-            samples, folder = DatasetSamples(original), Path(self.target.filename).parent
+            samples = samples_of(original, self.edits.losses.get(path, ()))
+            folder = Path(self.target.filename).parent
             for block, content in read_blocks(samples, copy.chunks, folder):
                 with values.freeing(content, samples.datatype):
                     values.for_each_reference(content, samples.datatype, self.redirect)

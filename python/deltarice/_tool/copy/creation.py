@@ -19,14 +19,19 @@ def is_recent(file: h5py.File) -> bool:
     return bool(file.id.get_create_plist().get_version()[0] >= 3)
 
 
+def copy_attribute_properties(original: ObjectID, plist: ObjectID) -> None:
+    plist.set_attr_creation_order(original.get_attr_creation_order())
+    plist.set_attr_phase_change(*original.get_attr_phase_change())
+    plist.set_obj_track_times(False)
+
+
 def copy_group_properties(group: ObjectID, plist: ObjectID) -> None:
     """A group's own creation list holds addresses in its file, so it cannot be used again."""
     original = group.get_create_plist()
+    copy_attribute_properties(original, plist)
     plist.set_link_creation_order(original.get_link_creation_order())
-    plist.set_attr_creation_order(original.get_attr_creation_order())
-    plist.set_obj_track_times(False)
-    for name in ("link_phase_change", "attr_phase_change"):
-        _hdf5.call(f"H5Pset_{name}", plist, *_hdf5.get(f"H5Pget_{name}", original, 2))
+    limits = _hdf5.get("H5Pget_link_phase_change", original, 2)
+    _hdf5.call("H5Pset_link_phase_change", plist, *limits)
 
 
 def _create(path: Path, fcpl: ObjectID, recent: bool) -> h5py.File:

@@ -1,13 +1,56 @@
-"""Data that a file only points to, and whether its copy will find it."""
+"""The names by which a file points to others, and what becomes of them in a copy."""
 
+import ctypes
+import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
-from h5py import h5d
+from h5py import h5d, h5l, h5o, h5p, h5s
 
+from ... import _hdf5
+from ..._hdf5 import ObjectID
 from ..failure import printable
+from ..report import name_of
+from .creation import copy_attribute_properties
+from .walk import Link, open_dataset
+
+# The three ways to name another file, as messages call them.
+LINKED_FILE = "linked file"
+VIRTUAL_SOURCE = "virtual source"
+EXTERNAL_FILE = "external file"
+_PREFIX_VARIABLES = {
+    LINKED_FILE: "HDF5_EXT_PREFIX",
+    VIRTUAL_SOURCE: "HDF5_VDS_PREFIX",
+    EXTERNAL_FILE: "HDF5_EXTFILE_PREFIX",
+}
+
+Rename = Callable[[str, str], str]
+"""Gives the name in the copy, for a kind of file and its name in the input."""
+
+
+@dataclass(frozen=True)
+class Mapping:
+    """Which elements of a virtual dataset come from which of a source."""
+
+    target: ObjectID
+    file: str
+    dataset: str
+    source: ObjectID
+
+
+@dataclass(frozen=True)
+class NamedFile:
+    path: bytes
+    """The link or the dataset that names it."""
+    kind: str
+    name: str
+
+    @property
+    def first_name(self) -> str:
+        return in_series(self.name, 0) if self.kind == VIRTUAL_SOURCE else self.name
 
 
 def is_elsewhere(dataset: h5py.Dataset) -> bool:
@@ -16,73 +59,148 @@ def is_elsewhere(dataset: h5py.Dataset) -> bool:
     return bool(dcpl.get_layout() == h5d.VIRTUAL or dcpl.get_external_count())
 
 
-def _first_of_series(name: str) -> str:
-    """A virtual source's name can be a pattern, which stands for a series."""
-    return "%".join(part.replace("%b", "0") for part in name.split("%%"))
+def in_series(pattern: str, number: object) -> str:
+    """In a virtual source's name, `%b` stands for a block's number, and `%%` for a percent sign."""
+    return "%".join(part.replace("%b", str(number)) for part in pattern.split("%%"))
 
 
-def named_files(dataset: h5py.Dataset) -> Iterator[tuple[str, str]]:
-    """The other files that a dataset reads from, each with what it is called in HDF5."""
+def mappings(dcpl: ObjectID) -> Iterator[Mapping]:
+    for at in range(dcpl.get_virtual_count() if dcpl.get_layout() == h5d.VIRTUAL else 0):
+        target = dcpl.get_virtual_vspace(at)
+        is_empty = target.get_select_type() == h5s.SEL_NONE  # HDF5 then fails to give the source.
+        source = target if is_empty else dcpl.get_virtual_srcspace(at)
+        yield Mapping(target, dcpl.get_virtual_filename(at), dcpl.get_virtual_dsetname(at), source)
+
+
+def names_in(path: bytes, dataset: h5py.Dataset) -> list[NamedFile]:
+    """The other files that a dataset reads from, each once."""
     dcpl = dataset.id.get_create_plist()
-    for index in range(dcpl.get_external_count()):
-        yield "external file", os.fsdecode(dcpl.get_external(index)[0])
-    for index in range(dcpl.get_virtual_count() if dcpl.get_layout() == h5d.VIRTUAL else 0):
-        if (name := dcpl.get_virtual_filename(index)) != ".":
-            yield "virtual source", _first_of_series(name)
+    external = (dcpl.get_external(at)[0] for at in range(dcpl.get_external_count()))
+    names = [NamedFile(path, EXTERNAL_FILE, os.fsdecode(name)) for name in external]
+    names += [
+        NamedFile(path, VIRTUAL_SOURCE, each.file) for each in mappings(dcpl) if each.file != "."
+    ]
+    return list(dict.fromkeys(names))
 
 
-def warning(kind: str, name: str, source: Path, target: Path, mirrored: Path | None) -> str | None:
-    """`mirrored` is a folder around `source`, all of which is being copied alike."""
-    before, after = (path.absolute().parent / name for path in (source, target))
-    is_inside = mirrored and Path(os.path.abspath(before)).is_relative_to(os.path.abspath(mirrored))
-    if is_inside and not os.path.isabs(name) and os.path.exists(before):
-        return None
-    if os.path.isabs(name) and not os.path.exists(after) and kind != "external file":
+def linked_files(links: Sequence[Link]) -> list[NamedFile]:
+    external = (link for link in links if link.kind == h5l.TYPE_EXTERNAL)
+    return [NamedFile(link.path, LINKED_FILE, name_of(link.target[0])) for link in external]
+
+
+def named_files(file: h5py.File, links: Sequence[Link]) -> list[NamedFile]:
+    paths = (link.path for link in links if link.is_first and link.object_type == h5o.TYPE_DATASET)
+    return [
+        each for path in paths for each in names_in(path, open_dataset(file, path))
+    ] + linked_files(links)
+
+
+def find_file(kind: str, name: str, holder: Path) -> Path | None:
+    """Looks where HDF5 does: at the name, under the environment's prefix, and beside `holder`."""
+    listed = os.environ.get(_PREFIX_VARIABLES[kind], "").replace("${ORIGIN}", str(holder.parent))
+    prefixes = list(filter(None, listed.split(os.pathsep)))
+    if kind == EXTERNAL_FILE:
+        # HDF5 tries only the first of these. The other is where a reader must run, or point it to.
+        places = [Path(*prefixes[:1], name), holder.parent / name]
+    else:
+        relative = os.path.basename(name) if os.path.isabs(name) else name
+        places = [Path(name)] * os.path.isabs(name)
+        places += [Path(folder, relative) for folder in (*prefixes, str(holder.parent), "")]
+    return next((place for place in places if os.path.isfile(place)), None)
+
+
+def lies_outside(named: NamedFile, holder: Path, root: Path) -> bool:
+    """Whether the file that HDF5 would read for a name is not within the folder `root`."""
+    found = find_file(named.kind, named.first_name, holder)
+    return bool(found and not found.resolve().is_relative_to(root.resolve()))
+
+
+@dataclass(frozen=True)
+class Mirror:
+    """A file and its copy, each within a folder all of which is copied alike."""
+
+    source: Path
+    target: Path
+    source_root: Path
+    target_root: Path
+
+    def _inner_path(self, path: Path) -> Path | None:
+        # A link in the folder to a file outside it is copied as a file, so it counts as inside.
+        root = self.source_root.resolve()
+        places = path.parent.resolve() / path.name, path.resolve()
+        return next((each.relative_to(root) for each in places if each.is_relative_to(root)), None)
+
+    def new_name(self, kind: str, name: str) -> str:
+        """A name that leads into the input folder is made to lead into the output."""
+        folder = os.path.relpath(self.source.parent, self.source_root)
+        plain = in_series(name, "\n") if kind == VIRTUAL_SOURCE else name
+        stays_inside = not os.path.normpath(os.path.join(folder, plain)).startswith(os.pardir)
+        if not os.path.isabs(name) and stays_inside:
+            return name
+        if not (inner := self._inner_path(self.source.parent / plain)):
+            return name
+        if kind == EXTERNAL_FILE:
+            # HDF5 takes a relative name from the working folder. And offsets into an HDF5 file
+            # mean nothing once that is converted.
+            is_converted = h5py.is_hdf5(self.source_root / inner)
+            return name if is_converted else str(self.target_root.absolute() / inner)
+        new = Path(os.path.relpath(inner, folder)).as_posix()
+        return new.replace("%", "%%").replace("\n", "%b") if kind == VIRTUAL_SOURCE else new
+
+    def dependence(self, named: NamedFile) -> str | None:
+        """Why the output folder does not stand alone, as far as this name goes."""
+        label = f"its {named.kind} {printable(named.name)}"
+        found = find_file(named.kind, named.first_name, self.source)
+        if not found:
+            return f"the output cannot find {label}"
+        if named.kind == EXTERNAL_FILE and self._inner_path(found) and h5py.is_hdf5(found):
+            return f"{label} is an HDF5 file of the input, which the output still needs"
+        return None if self._inner_path(found) else f"{label} lies outside the folder"
+
+
+def warning(named: NamedFile, source: Path, target: Path) -> str | None:
+    """What the copy of a single file lacks, as far as this name goes."""
+    name = named.first_name
+    after = target.absolute().parent / name
+    if os.path.isabs(name) and not os.path.exists(after) and named.kind != EXTERNAL_FILE:
         after = target.parent / os.path.basename(name)  # HDF5 tries the file's own folder next.
     if os.path.abspath(after) == os.path.abspath(target):
         return None
     if not os.path.exists(after):
-        return f"the output cannot find its {kind} {printable(name)}"
+        return f"the output cannot find its {named.kind} {printable(name)}"
     if os.path.samefile(after, source):
-        return f"its {kind} {printable(name)} is the input itself, which the output still needs"
-    return None
-
-
-def _found(name: str, holder: Path, variable: str) -> Path | None:
-    """Looks where HDF5 does: at the name, under a prefix from the environment, and beside the
-    holder.
-    """
-    prefixes = (
-        os.environ.get(variable, "").replace("${ORIGIN}", str(holder.parent)).split(os.pathsep)
-    )
-    relative = os.path.basename(name) if os.path.isabs(name) else name
-    places = [
-        *[Path(name)] * os.path.isabs(name),
-        *(Path(prefix, relative) for prefix in prefixes if prefix),
-    ]
-    return next(filter(Path.is_file, [*places, holder.parent / relative, Path(relative)]), None)
-
-
-def missing_source(dataset: h5py.Dataset) -> str | None:
-    """What a virtual or external dataset lacks. HDF5 would silently give the fill value."""
-    dcpl, holder = dataset.id.get_create_plist(), Path(dataset.file.filename).absolute()
-    left = (dataset.size or 0) * dataset.id.get_type().get_size()
-    for name, offset, size in map(dcpl.get_external, range(dcpl.get_external_count())):
-        used, left = min(size, left), left - min(size, left)
-        path = _found(os.fsdecode(name), holder, "HDF5_EXTFILE_PREFIX")
-        if used and (not path or path.stat().st_size < offset + used):
-            return f"its external file {printable(name)} is {'too short' if path else 'missing'}"
-    for index in range(dcpl.get_virtual_count() if dcpl.get_layout() == h5d.VIRTUAL else 0):
-        name, inner = map(
-            _first_of_series, (dcpl.get_virtual_filename(index), dcpl.get_virtual_dsetname(index))
+        return (
+            f"its {named.kind} {printable(name)} is the input itself, which the output still needs"
         )
-        if not (path := holder if name == "." else _found(name, holder, "HDF5_VDS_PREFIX")):
-            return f"its virtual source {printable(name)} is missing"
-        try:
-            with h5py.File(path) as file:
-                has_dataset = isinstance(file.get(inner), h5py.Dataset)
-        except OSError:
-            return f"its virtual source {printable(name)} cannot be opened"
-        if not has_dataset:
-            return f"its virtual source {printable(name)} has no dataset {printable(inner)}"
     return None
+
+
+def renamed_creation_list(dataset: h5py.Dataset, rename: Rename) -> ObjectID:
+    """The creation list of a virtual or external dataset, with new names for its files."""
+    old = dataset.id.get_create_plist()
+    new = h5p.create(h5p.DATASET_CREATE)
+    copy_attribute_properties(old, new)
+    new.set_fill_time(old.get_fill_time())
+    datatype = dataset.id.get_type()
+    if old.fill_value_defined() == h5d.FILL_VALUE_USER_DEFINED:
+        fill = ctypes.create_string_buffer(datatype.get_size())
+        _hdf5.call("H5Pget_fill_value", old, datatype, fill)
+        _hdf5.call("H5Pset_fill_value", new, datatype, fill)
+    for name, offset, size in map(old.get_external, range(old.get_external_count())):
+        new.set_external(os.fsencode(rename(EXTERNAL_FILE, os.fsdecode(name))), offset, size)
+    for each in mappings(old):
+        name = each.file if each.file == "." else rename(VIRTUAL_SOURCE, each.file)
+        source = each.source
+        if source.get_select_type() == h5s.SEL_ALL:
+            # The file keeps no shape for such a source, and HDF5 wants one of the right size.
+            source = h5s.create_simple((_elements_of_a_source(each.target),))
+        new.set_virtual(each.target, os.fsencode(name), os.fsencode(each.dataset), source)
+    return new
+
+
+def _elements_of_a_source(target: ObjectID) -> int:
+    """Along an unlimited axis, each block has a source of its own."""
+    if target.get_select_type() != h5s.SEL_HYPERSLABS or not target.is_regular_hyperslab():
+        return int(target.get_select_npoints())
+    _, _, counts, blocks = target.get_regular_hyperslab()
+    return math.prod(count for count in (*counts, *blocks) if count != h5s.UNLIMITED)

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from ... import Adaptive, fast
+from ... import Adaptive, encode, fast
 from ..failure import Failure
 from ..report import Progress
 from .blocks import BLOCK_BYTES
@@ -82,6 +82,13 @@ class DecodedWaveforms:
         for start in range(0, self.shape[0] if self.shape[1] else 0, step):
             count = min(step, self.shape[0] - start)
             yield slice(start, start + count), self._read(start, count)
+
+    def expected_bytes(self) -> float:
+        """From the first chunk."""
+        if 0 in self.shape:
+            return 0
+        rows = self._read(0, min(self.shape[0], self.chunks[0]))
+        return len(encode(rows, Adaptive())) * self.shape[0] / len(rows)
 
     def write(self, file: h5py.File, progress: Progress) -> h5py.Dataset:
         """Writes the dataset, as yet without a name."""

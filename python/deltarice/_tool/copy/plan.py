@@ -13,11 +13,12 @@ from ..._datasets import Shape, chunk_grid, pipeline
 from ..._hdf5 import ObjectID
 from ..failure import HDF5_ERRORS, Failure
 from .chunking import at_most, frame_chunks
+from .damage import Loss, samples_of
 from .elsewhere import is_elsewhere
 from .estimate import Choice, Trial, Wishes, index_bytes
-from .samples import DatasetSamples
+from .room import OUTSIDE_CHUNKS
 from .unfilter import WrongSize, unavailable
-from .values import Values, is_self_contained, parts
+from .values import Values, has_sequences, is_self_contained, parts
 from .walk import attribute_names
 
 # Below this, the index of a chunked dataset takes more than compression saves.
@@ -101,6 +102,9 @@ class Decision:
     """What the adaptive format would take, if it was not asked for."""
     values: Values | None = None
     """The dataset's values, if planning had to read them all anyway."""
+    expected_bytes: float = 0
+    expected_footprint: float = 0
+    """What the new chunks will take: alone, and with their index."""
 
 
 def footprint(dataset: h5py.Dataset) -> int:
@@ -114,6 +118,8 @@ def obstacle(dataset: h5py.Dataset, *, adaptive: bool, named: bool) -> str | Non
     kind = datatype.get_class()
     if is_elsewhere(dataset):
         return "its data is in other files or datasets"
+    if has_sequences(datatype):
+        return OUTSIDE_CHUNKS
     if not is_self_contained(datatype) or not any(
         part.get_class() in _NUMBERS for part in parts(datatype)
     ):
@@ -191,12 +197,14 @@ def _expected_footprint(
     return choice.bytes * (1.01 if trial.whole is None else 1) + index + _HEADER_BYTES
 
 
-def _adaptive_alone(dataset: h5py.Dataset, settings: Settings, is_recent: bool) -> float | None:
+def _adaptive_alone(
+    dataset: h5py.Dataset, settings: Settings, is_recent: bool, losses: Sequence[Loss]
+) -> float | None:
     """What --adaptive would make of a dataset that the classic format does not take."""
     if settings.adaptive or obstacle(dataset, adaptive=True, named=False):
         return None
     try:
-        trial = Trial(DatasetSamples(dataset))
+        trial = Trial(samples_of(dataset, losses))
         choice = trial.best(shapes_to_try(dataset, trial, settings, False), Wishes(adaptive=True))
     except WrongSize:
         raise
@@ -206,7 +214,9 @@ def _adaptive_alone(dataset: h5py.Dataset, settings: Settings, is_recent: bool) 
     return _expected_footprint(dataset, trial, choice, is_recent)
 
 
-def decide(dataset: h5py.Dataset, settings: Settings, named: bool, is_recent: bool) -> Decision:
+def decide(
+    dataset: h5py.Dataset, settings: Settings, named: bool, is_recent: bool, losses: Sequence[Loss]
+) -> Decision:
     """`is_recent` says that the output will have the indexes of HDF5 1.10."""
     if settings.datasets and not named:
         return Decision("not selected")
@@ -215,9 +225,9 @@ def decide(dataset: h5py.Dataset, settings: Settings, named: bool, is_recent: bo
         plain = Storage(None, dataset.chunks, gzip=settings.gzip)
         return Decision(plain if is_ours else "not compressed by this filter")
     if reason := obstacle(dataset, adaptive=settings.adaptive, named=named):
-        return Decision(reason, _adaptive_alone(dataset, settings, is_recent))
+        return Decision(reason, _adaptive_alone(dataset, settings, is_recent, losses))
 
-    trial = Trial(DatasetSamples(dataset))
+    trial = Trial(samples_of(dataset, losses))
     shapes = shapes_to_try(dataset, trial, settings, named)
     choice, adaptive_bytes = trial.best(shapes, settings.wishes), None
     if not settings.adaptive:
@@ -232,9 +242,8 @@ def decide(dataset: h5py.Dataset, settings: Settings, named: bool, is_recent: bo
     is_forced = bool(
         named or settings.m or settings.taps or (is_ours and (lacks_checksum or has_other_chunks))
     )
-    if not is_forced and _expected_footprint(dataset, trial, choice, is_recent) >= footprint(
-        dataset
-    ):
+    expected = _expected_footprint(dataset, trial, choice, is_recent)
+    if not is_forced and expected >= footprint(dataset):
         return Decision(WOULD_NOT_SHRINK, adaptive_bytes)
     storage = Storage(choice.filter, choice.chunks, has_checksum, is_forced=is_forced)
-    return Decision(storage, adaptive_bytes, trial.whole)
+    return Decision(storage, adaptive_bytes, trial.whole, choice.bytes, expected)

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from ... import FILTER_ID
-from ..._datasets import Block, Shape, chunk_origins, clipped, is_sparse, slices
+from ..._datasets import Block, Shape, chunk_origins, clipped, is_sparse, overlap, slices
 from ..._direct.transfer import box, transfer
 from ..._hdf5 import LOCK, ObjectID
 from ..failure import HDF5_ERRORS, cause_of
@@ -45,6 +45,20 @@ class Samples(Protocol):
 
     def read(self, block: Block, out: Values | None = None) -> Values:
         """Reads a block. It may or may not use `out`, which has the block's shape."""
+
+
+class ThroughHDF5:
+    """A dataset's values as any reader gets them."""
+
+    corners: Sequence[Shape] = ()
+
+    def __init__(self, dataset: h5py.Dataset) -> None:
+        self.dataset, self.datatype = dataset, dataset.id.get_type()
+        self.shape: Shape = dataset.shape
+        self.chunks: Shape | None = dataset.chunks
+
+    def read(self, block: Block, out: Values | None = None) -> Values:
+        return values.read_block(self.dataset, self.datatype, block, out)
 
 
 class DatasetSamples:
@@ -101,9 +115,8 @@ class DatasetSamples:
     def _copy_chunk(self, origin: Shape, block: Block, out: Values) -> None:
         assert self.chunks
         whole = clipped(origin, self.chunks, self.shape)
-        start = tuple(map(max, origin, block[0]))
-        ends = [tuple(map(int.__add__, *each)) for each in (whole, block)]
-        common = start, tuple(map(int.__sub__, map(min, *ends), start))
+        common = overlap(whole, block)
+        assert common
         if (decoded := self._kept.pop(origin, None)) is None:
             try:
                 stored = self.dataset.id.read_direct_chunk(origin)

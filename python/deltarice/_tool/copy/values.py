@@ -48,6 +48,11 @@ def is_variable(datatype: ObjectID) -> bool:
     return bool(is_string or isinstance(datatype, h5t.TypeVlenID))
 
 
+def has_sequences(datatype: ObjectID) -> bool:
+    """Whether it holds arrays of variable length, as opposed to text."""
+    return any(isinstance(part, h5t.TypeVlenID) for part in parts(datatype))
+
+
 def is_self_contained(datatype: ObjectID) -> bool:
     """Whether a value is its bytes, with nothing elsewhere in the file."""
     return not any(
@@ -118,34 +123,46 @@ def write_block(dataset: h5py.Dataset, datatype: ObjectID, block: Block, values:
     )
 
 
+def addresses(values: Values) -> list[int]:
+    return list(range(values.ctypes.data, values.ctypes.data + values.nbytes, values.itemsize))
+
+
+def members(
+    places: list[int], datatype: ObjectID, wanted: Callable[[ObjectID], bool]
+) -> Iterator[tuple[list[int], ObjectID]]:
+    """Where the fields or the elements of the values at `places` lie, with their types.
+
+    It leaves out those in which no part is `wanted`.
+    """
+    if isinstance(datatype, h5t.TypeCompoundID):
+        for index in range(datatype.get_nmembers()):
+            if any(map(wanted, parts(member := datatype.get_member_type(index)))):
+                offset = datatype.get_member_offset(index)
+                yield [place + offset for place in places], member
+    elif isinstance(datatype, h5t.TypeArrayID | h5t.TypeVlenID):
+        if not any(map(wanted, parts(element := datatype.get_super()))):
+            return
+        size = element.get_size()
+        if isinstance(datatype, h5t.TypeVlenID):
+            runs = [tuple((ctypes.c_size_t * 2).from_address(place)) for place in places]
+        else:
+            runs = [(datatype.get_size() // size, place) for place in places]
+        yield [start + size * at for count, start in runs for at in range(count)], element
+
+
 def for_each_reference(
     values: Values, datatype: ObjectID, visit: Callable[[int, bool], None]
 ) -> None:
     """Gives the address of each reference, however deeply nested, and whether it is to a region."""
 
-    def within(addresses: list[int], kind: ObjectID) -> None:
-        if not has_references(kind):
-            return
-        if isinstance(kind, h5t.TypeReferenceID):
-            for address in addresses:
-                visit(address, kind == h5t.STD_REF_DSETREG)
-        elif isinstance(kind, h5t.TypeCompoundID):
-            for index in range(kind.get_nmembers()):
-                offset = kind.get_member_offset(index)
-                within([address + offset for address in addresses], kind.get_member_type(index))
-        else:
-            size = kind.get_super().get_size()
-            if isinstance(kind, h5t.TypeVlenID):
-                runs = [tuple((ctypes.c_size_t * 2).from_address(address)) for address in addresses]
-            else:
-                runs = [(kind.get_size() // size, address) for address in addresses]
-            within(
-                [start + size * at for count, start in runs for at in range(count)],
-                kind.get_super(),
-            )
+    def is_reference(kind: ObjectID) -> bool:
+        return isinstance(kind, h5t.TypeReferenceID)
+
+    def within(places: list[int], kind: ObjectID) -> None:
+        for place in places if is_reference(kind) else ():
+            visit(place, kind == h5t.STD_REF_DSETREG)
+        for member in members(places, kind, is_reference):
+            within(*member)
 
     if has_references(datatype):
-        within(
-            list(range(values.ctypes.data, values.ctypes.data + values.nbytes, values.itemsize)),
-            datatype,
-        )
+        within(addresses(values), datatype)

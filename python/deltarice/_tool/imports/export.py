@@ -6,7 +6,7 @@ import tempfile
 import zipfile
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO
 
@@ -16,8 +16,9 @@ import numpy as np
 from ..atomic import atomic_folder, atomic_output
 from ..copy import values
 from ..copy.blocks import read_in_order
-from ..copy.elsewhere import missing_source
+from ..copy.damage import advising_salvage, damaged_chunks, samples_of
 from ..copy.samples import DatasetSamples
+from ..copy.virtual import SourceCheck
 from ..copy.walk import dataset_paths, open_dataset, select
 from ..failure import Failure, blame, printable
 from ..input import open_input
@@ -36,6 +37,7 @@ class _Export:
         self.scratch = Path(tempfile.gettempdir()) if target == STDOUT else target.parent
         self.size, self.is_checked = 0, True
         self.warnings: list[str] = []
+        self.lost: list[Report] = []
 
     @contextmanager
     def output(self) -> Iterator[IO[bytes]]:
@@ -139,19 +141,22 @@ class _Export:
             )
         return kind
 
-    def dataset(self, pattern: str, as_npy: bool) -> None:
+    def dataset(self, pattern: str, as_npy: bool, salvage: bool) -> None:
         path, *others = sorted(select(self.file, [pattern], dataset_paths(self.file)))
         if others:
             raise Failure(
                 f"{len(others) + 1} datasets match '{printable(pattern)}', and one is needed"
             )
-        with blame(path):
+        with advising_salvage(salvage), blame(path), ExitStack() as open_sources:
             dataset = open_dataset(self.file, path)
             if dataset.shape is None or not values.is_self_contained(dataset.id.get_type()):
                 raise Failure("it is not an array of values of a fixed size")
-            if missing := missing_source(dataset):
-                raise Failure(missing)
-            blocks = map(as_bytes, read_in_order(DatasetSamples(dataset), self.scratch))
+            losses = SourceCheck(open_sources).losses(dataset)
+            if losses and not salvage:
+                raise Failure(losses[0].cause)
+            losses += damaged_chunks(dataset) if salvage else []
+            self.lost = [loss.entry(name_of(path)) for loss in losses]
+            blocks = map(as_bytes, read_in_order(samples_of(dataset, losses), self.scratch))
             with self.output() as out:
                 self.size += out.write(_npy_header(dataset)) if as_npy else 0
                 self.pour(blocks, out, None)
@@ -176,7 +181,7 @@ def _npy_header(dataset: h5py.Dataset) -> bytes:
 
 
 def export(
-    path: Path, target: Path, dataset: str | None, format: str | None, force: bool
+    path: Path, target: Path, dataset: str | None, format: str | None, force: bool, salvage: bool
 ) -> Report:
     with blame(path), open_input(path) as file, progress_bar("writing", None, True) as progress:
         run = _Export(file, target, force, progress)
@@ -185,7 +190,7 @@ def export(
             format = run.imported()
         else:
             format = format or ("npy" if target.suffix.lower() == ".npy" else "raw")
-            run.dataset(dataset, format == "npy")
+            run.dataset(dataset, format == "npy", salvage)
         return {
             "file": name_of(path),
             "output": name_of(target),
@@ -193,5 +198,6 @@ def export(
             "bytes_before": path.stat().st_size,
             "bytes_after": run.size,
             "sha256_checked": run.is_checked,
+            "lost": run.lost,
             "warnings": run.warnings,
         }

@@ -141,7 +141,7 @@ class Opener:
         """A NumPy or WAV file, of which no more is read than its header declares."""
         keep_tail = self.layout.keep_tail
         if kind == "npy":
-            declared = npy.declared_bytes(stream)
+            declared: int | None = npy.declared_bytes(stream)
         else:  # --keep-tail also accepts a WAV file that is shorter than it declares.
             declared = None if keep_tail else wav.declared_bytes(stream)
         require_room_to_unpack(declared or 0, self.target)

@@ -11,8 +11,9 @@ import h5py
 
 from ..atomic import atomic_output, check_target
 from ..copy import creation
-from ..copy.check.compare import ThroughHDF5, require
+from ..copy.check.compare import require
 from ..copy.plan import Settings
+from ..copy.samples import ThroughHDF5
 from ..failure import blame, printable
 from ..input import open_input
 from ..report import Progress, Report, name_of, progress_bar

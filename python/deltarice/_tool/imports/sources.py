@@ -36,7 +36,10 @@ class Stream(io.RawIOBase):
     """Bytes that can be read only once, front to back. `name` is their origin, for messages."""
 
     def __init__(
-        self, file: IO[bytes] | io.IOBase, name: str, piece_bytes: int = BLOCK_BYTES
+        self,
+        file: IO[bytes] | io.RawIOBase | gzip.GzipFile,
+        name: str,
+        piece_bytes: int = BLOCK_BYTES,
     ) -> None:
         self._file = file
         self._name = name

@@ -7,9 +7,10 @@ import h5py
 
 from ..._datasets import Shape, slices, stored_settings
 from ..copy.blocks import Writer, read_blocks
-from ..copy.check.compare import ThroughHDF5, require, same_bytes
+from ..copy.check.compare import require, same_bytes
 from ..copy.estimate import Trial, Wishes
 from ..copy.plan import Settings, Storage, required_chunks
+from ..copy.samples import ThroughHDF5
 from ..failure import Failure
 from ..report import Progress, Report
 from . import raw

@@ -4,53 +4,47 @@ import ctypes
 import hashlib
 import math
 import os
-from collections.abc import Mapping, Sequence
+import tempfile
+from collections.abc import Container, Sequence
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
-from h5py import h5a, h5d, h5o, h5t
+from h5py import h5a, h5d, h5l, h5o, h5s, h5t
 
 from .... import FILTER_ID, _hdf5
-from ...._datasets import Block, Shape, chunk_origins, clipped, filters_of
+from ...._datasets import Shape, chunk_origins, clipped, filters_of
 from ...._hdf5 import ObjectID
 from ...failure import HDF5_ERRORS, Failure, blame
-from ...report import Progress
+from ...report import Progress, name_of
 from .. import values
 from ..blocks import read_blocks
 from ..creation import trailing_bytes
+from ..damage import Loss, Salvaged
+from ..edits import Edits
+from ..elsewhere import EXTERNAL_FILE, LINKED_FILE, VIRTUAL_SOURCE, Mirror, in_series
 from ..legend import DecodedWaveforms
 from ..plan import Storage
+from ..samples import Samples, ThroughHDF5
 from ..values import Values
 from . import meaning
 from .inventory import Inventory, attributes
 
 Pair = Sequence[ObjectID]
 
+DISCARDED = ", so it was discarded"
+
 
 def require(same: object, what: str) -> None:
     if not same:
-        raise Failure(f"the copy differs in its {what}, so it was discarded")
+        raise Failure(f"the copy differs in its {what}{DISCARDED}")
 
 
 def same_bytes(first: Values, second: Values) -> bool:
     unit = np.uint64 if first.nbytes % 8 == 0 else np.uint8
     a, b = (each.ravel().view(np.uint8).view(unit) for each in (first, second))
     return first.shape == second.shape and bool((a == b).all())
-
-
-class ThroughHDF5:
-    """A dataset's values as any reader gets them."""
-
-    corners: Sequence[Shape] = ()
-
-    def __init__(self, dataset: h5py.Dataset) -> None:
-        self.dataset, self.datatype = dataset, dataset.id.get_type()
-        self.shape: Shape = dataset.shape
-        self.chunks: Shape | None = dataset.chunks
-
-    def read(self, block: Block, out: Values | None = None) -> Values:
-        return values.read_block(self.dataset, self.datatype, block, out)
 
 
 def _file_properties(file: h5py.File) -> object:
@@ -73,24 +67,55 @@ def _file_properties(file: h5py.File) -> object:
     )
 
 
-def _mappings(dcpl: ObjectID) -> object:
-    """Where a virtual dataset's, or an external one's, data lies."""
-    external = [dcpl.get_external(index) for index in range(dcpl.get_external_count())]
-    count = dcpl.get_virtual_count() if dcpl.get_layout() == h5d.VIRTUAL else 0
-    return external, [
-        (
-            dcpl.get_virtual_filename(at),
-            dcpl.get_virtual_dsetname(at),
-            dcpl.get_virtual_vspace(at).encode(),
-        )
-        for at in range(count)
-    ]
+def _selection(space: ObjectID) -> object:
+    if space.get_select_type() != h5s.SEL_HYPERSLABS:
+        return space.get_select_type()
+    if space.is_regular_hyperslab():
+        return space.get_regular_hyperslab()
+    return space.get_select_hyper_blocklist().tobytes()
+
+
+def _mappings(dcpl: ObjectID) -> list[tuple[str, str, object]]:
+    """Where a virtual or external dataset's data lies: each file's kind and name, and its part."""
+    found: list[tuple[str, str, object]] = []
+    for name, *span in map(dcpl.get_external, range(dcpl.get_external_count())):
+        found.append((EXTERNAL_FILE, os.fsdecode(name), span))
+    for at in range(dcpl.get_virtual_count() if dcpl.get_layout() == h5d.VIRTUAL else 0):
+        target = _selection(dcpl.get_virtual_vspace(at))
+        source = target != h5s.SEL_NONE and _selection(dcpl.get_virtual_srcspace(at))
+        part = dcpl.get_virtual_dsetname(at), target, source
+        found.append((VIRTUAL_SOURCE, dcpl.get_virtual_filename(at), part))
+    return found
+
+
+def _names_its_twin(kind: str, old: str, new: str, mirror: Mirror | None) -> bool:
+    """Whether `new` is `old`, or leads to the copy of the file that `old` leads to."""
+    if old == new or not mirror:
+        return old == new
+    if kind == VIRTUAL_SOURCE:
+        old, new = in_series(old, 0), in_series(new, 0)
+    twin = Path(os.path.abspath(mirror.target.parent / new))
+    original = mirror.source_root / os.path.relpath(twin, os.path.abspath(mirror.target_root))
+    return original.resolve() == (mirror.source.parent / old).resolve()
+
+
+def _is_same_link(old: Any, new: Any, mirror: Mirror | None) -> bool:
+    if not (old and new and old[:2] == new[:2] and old[0] == h5l.TYPE_EXTERNAL):
+        return bool(old == new)
+    (old_file, old_path), (new_file, new_path) = old[2], new[2]
+    names = name_of(old_file), name_of(new_file)
+    return bool(old_path == new_path) and _names_its_twin(LINKED_FILE, *names, mirror)
 
 
 class _Check:
-    def __init__(self, inventories: Sequence[Inventory], progress: Progress) -> None:
-        self.inventories, self.progress = inventories, progress
-        self.scratch = Path(inventories[1].file.filename).parent
+    def __init__(
+        self, inventories: Sequence[Inventory], mirror: Mirror | None, progress: Progress
+    ) -> None:
+        self.inventories = inventories
+        self.mirror = mirror
+        self.progress = progress
+        folder = Path(inventories[1].file.filename).parent
+        self.scratch = folder if os.access(folder, os.W_OK) else Path(tempfile.gettempdir())
 
     def forms(self, pair: Pair) -> Pair:
         """Compares the types and extents of datasets or attributes, and gives the types."""
@@ -140,7 +165,7 @@ class _Check:
                 _hdf5.call("H5Pget_fill_value", dcpl, datatype, ctypes.c_void_p(fill.ctypes.data))
             self.values(fills, types, "fill value")
 
-    def datasets(self, pair: Pair, storage: Storage | None) -> None:
+    def datasets(self, pair: Pair, storage: Storage | None, losses: Sequence[Loss]) -> None:
         first, second = (h5py.Dataset(item, readonly=True) for item in pair)
         types, plists = self.forms(pair), [item.get_create_plist() for item in pair]
         self.fill_values(plists, types)
@@ -154,21 +179,26 @@ class _Check:
             )
             require(second.fletcher32 or not (first.fletcher32 or storage.checksum), "checksum")
         else:
-            layouts = [(dcpl.get_layout(), _mappings(dcpl)) for dcpl in plists]
+            layouts = [dcpl.get_layout() for dcpl in plists]
             require(
                 layouts[0] == layouts[1]
                 and first.chunks == second.chunks
                 and numbers[0] == numbers[1],
                 "storage",
             )
-            if layouts[0][0] == h5d.VIRTUAL or plists[0].get_external_count():
+            old, new = map(_mappings, plists)
+            require(len(old) == len(new), "storage")
+            for (kind, old_name, old_part), (_, new_name, new_part) in zip(old, new, strict=True):
+                is_twin = _names_its_twin(kind, old_name, new_name, self.mirror)
+                require(is_twin and old_part == new_part, f"{kind}s")
+            if layouts[0] == h5d.VIRTUAL or plists[0].get_external_count():
                 return
         if not first.size or not first.id.get_storage_size():
             require(
                 not first.size or not second.id.get_storage_size() or not second.chunks, "chunks"
             )
         elif (
-            not storage
+            not (storage or losses)
             and first.chunks
             and filters[0] == filters[1]
             and not self.readers(types)[0]
@@ -176,9 +206,11 @@ class _Check:
         ):
             self.stored_chunks(first, second)
         else:
-            self.decoded_values(first, second)
+            self.decoded_values(first, second, losses)
 
-    def written(self, first: h5py.Dataset, second: h5py.Dataset) -> list[Shape] | None:
+    def written(
+        self, first: h5py.Dataset, second: h5py.Dataset, lost: Container[Shape] = ()
+    ) -> list[Shape] | None:
         """The corners of the chunks if only some were written, proved the same in both."""
         if not first.chunks:
             return None
@@ -194,7 +226,8 @@ class _Check:
         )
         try:
             for corner in corners:
-                first.id.read_direct_chunk(corner)
+                if corner not in lost:
+                    first.id.read_direct_chunk(corner)
         except HDF5_ERRORS:
             require(False, "chunks")
         return corners
@@ -211,9 +244,14 @@ class _Check:
             require(chunk == second.id.read_direct_chunk(corner), "chunks")
             self.progress(len(chunk[1]))
 
-    def decoded_values(self, first: h5py.Dataset, second: h5py.Dataset) -> None:
-        source, copy = ThroughHDF5(first), ThroughHDF5(second)
-        copy.corners = self.written(first, second) or ()
+    def decoded_values(
+        self, first: h5py.Dataset, second: h5py.Dataset, losses: Sequence[Loss]
+    ) -> None:
+        source: Samples = (
+            Salvaged(ThroughHDF5(first), first, losses) if losses else ThroughHDF5(first)
+        )
+        copy = ThroughHDF5(second)
+        copy.corners = self.written(first, second, {loss.block[0] for loss in losses}) or ()
         types, compared = (source.datatype, copy.datatype), 0
         is_plain, room = not self.readers(types)[0], np.zeros(0, values.raw_dtype(source.datatype))
         # The copier rearranges the source to suit the copy, so this does the reverse.
@@ -234,20 +272,23 @@ class _Check:
 def compare_files(
     source: h5py.File,
     copy: h5py.File,
-    changes: Mapping[bytes, Storage | DecodedWaveforms],
+    edits: Edits,
     progress: Progress,
 ) -> None:
-    changed = {h5o.get_info(source.id, path).addr: change for path, change in changes.items()}
+    changed = {h5o.get_info(source.id, path).addr: change for path, change in edits.changes.items()}
+    lost = {h5o.get_info(source.id, path).addr: each for path, each in edits.losses.items()}
     closed = {
         address for address, change in changed.items() if isinstance(change, DecodedWaveforms)
     }
     expected, found = Inventory(source, closed), Inventory(copy)
     for path in expected.links | found.links:
         with blame(path):
-            require(expected.links.get(path) == found.links.get(path), "link")
+            require(
+                _is_same_link(expected.links.get(path), found.links.get(path), edits.mirror), "link"
+            )
     require(_file_properties(source) == _file_properties(copy), "user block or creation properties")
 
-    check = _Check((expected, found), progress)
+    check = _Check((expected, found), edits.mirror, progress)
     for address, path in expected.paths.items():
         with blame(path):
             pair, change = (
@@ -262,7 +303,7 @@ def compare_files(
             require(type(pair[0]) is type(pair[1]), "kind")
             check.attributes(pair)
             if isinstance(pair[0], h5d.DatasetID):
-                check.datasets(pair, change)
+                check.datasets(pair, change, lost.get(address, ()))
             elif isinstance(pair[0], h5t.TypeID):
                 require(pair[0] == pair[1], "type")
             else:

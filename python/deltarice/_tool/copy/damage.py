@@ -1,0 +1,122 @@
+"""Finds damaged chunks, and reads around them."""
+
+import ctypes
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import h5py
+import numpy as np
+
+from ... import _hdf5
+from ..._datasets import Block, Shape, chunk_origins, clipped, overlap, slices, split
+from ..failure import HDF5_ERRORS, Failure, cause_of
+from ..report import Report
+from . import values
+from .samples import DatasetSamples, Samples, ThroughHDF5
+from .unfilter import Unfilter
+from .values import Values
+
+
+@dataclass(frozen=True)
+class Loss:
+    """Elements of a dataset that cannot be read."""
+
+    block: Block
+    cause: str
+
+    def entry(self, dataset: str) -> Report:
+        start, shape = self.block
+        stop = tuple(map(int.__add__, start, shape))
+        return {"dataset": dataset, "start": start, "stop": stop, "cause": self.cause}
+
+
+def chunk_fault(dataset: h5py.Dataset, unfilter: Unfilter, origin: Shape) -> str | None:
+    datatype = dataset.id.get_type()
+    try:
+        # Not through HDF5 first, which trusts a chunk's size and drops a filter's message.
+        decoded = unfilter.read(origin)
+        if decoded is None or any(map(values.is_variable, values.parts(datatype))):
+            block = clipped(origin, dataset.chunks, dataset.shape)
+            with values.freeing(values.read_block(dataset, datatype, block), datatype):
+                pass
+    except MemoryError:
+        raise
+    except HDF5_ERRORS as error:
+        return cause_of(error)
+    return None
+
+
+def damaged_chunks(dataset: h5py.Dataset, origins: Iterable[Shape] | None = None) -> list[Loss]:
+    """Among `origins`, or all that were written. Under a missing filter, none can be told."""
+    if not dataset.chunks or (unfilter := Unfilter(dataset)).missing_filter():
+        return []
+    return [
+        Loss(clipped(origin, dataset.chunks, dataset.shape), cause)
+        for origin in (chunk_origins(dataset) if origins is None else origins)
+        if (cause := chunk_fault(dataset, unfilter, origin))
+    ]
+
+
+@contextmanager
+def advising_salvage(is_on: bool) -> Iterator[None]:
+    """Adds the advice to a failure that --salvage would get past."""
+    try:
+        yield
+    except Failure as failure:
+        if not is_on and re.search(
+            r"chunk at \(|filter returned failure|its virtual source", str(failure)
+        ):
+            raise Failure(f"{failure}; --salvage copies all that can be read") from failure
+        raise
+
+
+class Salvaged:
+    """Gives the fill value for the lost elements of a dataset, and never reads those."""
+
+    def __init__(self, samples: Samples, dataset: h5py.Dataset, losses: Sequence[Loss]) -> None:
+        self._samples = samples
+        self._lost = [loss.block for loss in losses]
+        self.shape = samples.shape
+        self.datatype = samples.datatype
+        self.chunks = samples.chunks
+        self.corners = samples.corners
+        # Zeros also stand for an empty sequence, and for a null reference.
+        self._fill = np.zeros((), values.raw_dtype(self.datatype))
+        dcpl = dataset.id.get_create_plist()
+        is_set = dcpl.fill_value_defined() == h5py.h5d.FILL_VALUE_USER_DEFINED
+        if is_set and values.is_self_contained(self.datatype):
+            address = ctypes.c_void_p(self._fill.ctypes.data)
+            _hdf5.call("H5Pget_fill_value", dcpl, self.datatype, address)
+
+    def read(self, block: Block, out: Values | None = None) -> Values:
+        out = np.empty(block[1], self._fill.dtype)
+        pending = [(block, self._lost)]
+        while pending:
+            part, near = pending.pop()
+            lost = [common for each in near if (common := overlap(each, part))]
+            if part in lost:
+                out[slices(part, block[0])] = self._fill
+            elif lost:
+                pending += ((half, lost) for half in _split(part, lost[len(lost) // 2]))
+            else:
+                out[slices(part, block[0])] = self._samples.read(part)
+        return out
+
+
+def _split(block: Block, inner: Block) -> list[Block]:
+    """Cuts `block` in two, along a face of a smaller block within it."""
+    axis = next(axis for axis, length in enumerate(inner[1]) if length < block[1][axis])
+    return split(block, axis, inner[0][axis] - block[0][axis] or inner[1][axis])
+
+
+def samples_of(dataset: h5py.Dataset, losses: Sequence[Loss] = ()) -> Samples:
+    samples = DatasetSamples(dataset)
+    if not losses:
+        return samples
+    # Where DatasetSamples reads through HDF5, it first refuses any damage, wherever that is.
+    is_checked_whole = not samples.chunks or not values.is_self_contained(samples.datatype)
+    salvaged = Salvaged(ThroughHDF5(dataset) if is_checked_whole else samples, dataset, losses)
+    salvaged.corners = samples.corners
+    return salvaged

@@ -1,0 +1,24 @@
+"""All the ways in which a copy of a file is to differ from it."""
+
+from dataclasses import dataclass, field
+
+from .damage import Loss
+from .elsewhere import Mirror
+from .legend import DecodedWaveforms
+from .plan import Storage
+
+Change = Storage | DecodedWaveforms
+
+
+@dataclass
+class Edits:
+    """Each by the path of its object."""
+
+    changes: dict[bytes, Change] = field(default_factory=dict)
+    losses: dict[bytes, list[Loss]] = field(default_factory=dict)
+    """The elements that are to become fill values."""
+    mirror: Mirror | None = None
+    """If a whole folder is copied, the names of its files are made to lead into the copy."""
+
+    def new_name(self, kind: str, name: str) -> str:
+        return self.mirror.new_name(kind, name) if self.mirror else name

@@ -1,0 +1,168 @@
+"""What `compress` or `decompress` is to change in a whole file."""
+
+import math
+from typing import Any
+
+import h5py
+from h5py import h5o
+
+from ... import FILTER_ID, Adaptive, _native
+from ..._datasets import is_sparse, pipeline, settings_of
+from ..failure import blame
+from ..report import Report, name_of
+from . import elsewhere, legend
+from .creation import is_recent
+from .damage import damaged_chunks
+from .edits import Change, Edits
+from .elsewhere import Mirror, NamedFile
+from .plan import WOULD_NOT_SHRINK, Settings, Storage, decide, footprint
+from .samples import DatasetSamples, OtherDamage
+from .unfilter import Unfilter
+from .values import Values
+from .walk import links, open_dataset, select
+
+Outcomes = dict[bytes, tuple[int, Report]]
+"""Each changed dataset's footprint in the copy, and what the report says of it."""
+
+# Values that planning has read whole are kept for the copy, up to this much.
+_AT_HAND_BYTES = 64 << 20
+_WORTH_SAYING = 0.10
+
+
+def stored_bytes(item: Any) -> int:
+    if isinstance(item, h5py.Dataset):
+        return int(item.id.get_storage_size())
+    return sum(map(stored_bytes, item.values()))
+
+
+class FilePlan:
+    """What is to change in a file, and the report's entry for each dataset."""
+
+    def __init__(self, source: h5py.File, settings: Settings, mirror: Mirror | None) -> None:
+        self.source = source
+        self.settings = settings
+        self.is_recent = is_recent(source)
+        self.entries: dict[bytes, Report] = {}
+        self.edits = Edits(mirror=mirror)
+        self.changes = self.edits.changes
+        self.expected: Outcomes = {}
+        """For a dry run."""
+        self.at_hand: dict[bytes, Values] = {}
+        self.adaptive_bytes: dict[bytes, float] = {}
+        self.footprints: dict[bytes, int] = {}
+        self.named_files: list[NamedFile] = []
+        self.warnings: list[str] = []
+        self.work = self._held = 0
+
+        self.links = list(links(source))
+        first = [link for link in self.links if link.is_first]
+        groups = [
+            link.path
+            for link in first
+            if link.object_type == h5o.TYPE_GROUP and not settings.decompress
+        ]
+        # Each of LEGEND's encoded groups stands for the datasets inside it.
+        encoded = {path for path in groups if legend.is_encoded(source, path)}
+        inside = tuple(path + b"/" for path in encoded)
+        paths = [
+            link.path
+            for link in first
+            if link.path in encoded
+            or (link.object_type == h5o.TYPE_DATASET and not link.path.startswith(inside))
+        ]
+        named = select(source, settings.datasets, paths)
+        for path in paths:
+            with blame(path):
+                (self._add_encoded if path in encoded else self._add_dataset)(path, path in named)
+        if encoded & self.changes.keys():
+            self.links = list(links(source, enters=lambda path: path not in self.changes))
+        self.named_files += elsewhere.linked_files(self.links)
+
+    def _add(self, path: bytes, item: Any, outcome: Change | str, raw_bytes: int) -> None:
+        size = stored_bytes(item)
+        self.entries[path] = {"name": name_of(path), "bytes_before": size, "bytes_after": size}
+        if isinstance(outcome, str):
+            self.entries[path]["left_alone"] = outcome
+        else:
+            self.changes[path] = outcome
+        self.work += size if isinstance(outcome, str) else raw_bytes
+
+    def _add_dataset(self, path: bytes, named: bool) -> None:
+        dataset = open_dataset(self.source, path)
+        if losses := damaged_chunks(dataset) if self.settings.salvage else []:
+            self.edits.losses[path] = losses
+        decision = decide(dataset, self.settings, named, self.is_recent, losses)
+        count = dataset.size or 0
+        if isinstance(decision.outcome, str):
+            self.named_files += elsewhere.names_in(path, dataset)
+            is_checked = self.settings.salvage or self.settings.dry_run
+            is_ours = FILTER_ID in dict(pipeline(dataset))
+            if is_ours and not is_checked and not Unfilter(dataset).missing_filter():
+                DatasetSamples(dataset).check_chunks(OtherDamage)
+        elif decision.values is None and is_sparse(dataset):
+            count = dataset.id.get_num_chunks() * math.prod(dataset.chunks)
+        self._add(path, dataset, decision.outcome, count * dataset.id.get_type().get_size())
+        if (
+            self.settings.dry_run
+            and isinstance(storage := decision.outcome, Storage)
+            and storage.filter
+        ):
+            options = _native.stored_options(
+                storage.filter.filter_options, dataset.id.get_type(), storage.chunks
+            )
+            entry = settings_of(options, storage.chunks, storage.checksum)
+            entry["bytes_after"] = round(decision.expected_bytes)
+            self.expected[path] = round(decision.expected_footprint), entry
+        if decision.adaptive_bytes or path in self.changes:
+            self.footprints[path] = footprint(dataset)
+        if decision.adaptive_bytes:
+            self.adaptive_bytes[path] = decision.adaptive_bytes
+        if decision.values is not None and self._held + decision.values.nbytes <= _AT_HAND_BYTES:
+            self.at_hand[path] = decision.values
+            self._held += decision.values.nbytes
+
+    def _add_encoded(self, path: bytes, named: bool) -> None:
+        group = self.source[path]
+        codec = f"in LEGEND's {legend.codec_of(group)} codec"
+        if not legend.has_equal_lengths(group):
+            self._add(path, group, f"{codec}, with waveforms of unequal length", 0)
+        elif self.settings.datasets and not named:
+            self._add(path, group, codec, 0)
+        elif self.settings.decode_legend:
+            decoded = legend.DecodedWaveforms(group, self.settings)
+            self._add(path, group, decoded, math.prod(decoded.shape) * decoded.dtype.itemsize)
+            if self.settings.dry_run:
+                options = _native.stored_options(
+                    Adaptive.filter_options, decoded.dtype, decoded.chunks
+                )
+                entry = settings_of(options, decoded.chunks, decoded.checksum)
+                entry["bytes_after"] = round(decoded.expected_bytes())
+                self.expected[path] = entry["bytes_after"], entry
+        else:
+            self._add(path, group, f"{codec}; --decode-legend converts it", 0)
+
+    @property
+    def must_rewrite(self) -> bool:
+        """Whether the input's own bytes will not do, even if no dataset's storage changes."""
+        names = self.named_files
+        is_renamed = any(self.edits.new_name(each.kind, each.name) != each.name for each in names)
+        return is_renamed or bool(self.edits.losses)
+
+    def is_optional(self, path: bytes) -> bool:
+        change = self.changes[path]
+        return isinstance(change, Storage) and not change.is_forced
+
+    def take_back(self, paths: list[bytes]) -> None:
+        for path in paths:
+            del self.changes[path]
+            self.entries[path]["left_alone"] = WOULD_NOT_SHRINK
+
+    def report(self, outcomes: Outcomes) -> list[Report]:
+        for path, entry in self.entries.items():
+            size, found = (
+                outcomes[path] if path in self.changes else (self.footprints.get(path, 0), {})
+            )
+            entry |= found
+            if size and (saving := 1 - self.adaptive_bytes.get(path, size) / size) > _WORTH_SAYING:
+                entry["adaptive_saving"] = saving
+        return list(self.entries.values())

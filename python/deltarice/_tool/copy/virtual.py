@@ -1,0 +1,219 @@
+"""Checks the sources of virtual and external datasets.
+
+HDF5 gives fill values, and no error, for a source that it cannot open or that ends too soon. So
+this finds and reads each source by itself.
+"""
+
+import errno
+import itertools
+import math
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+
+import h5py
+from h5py import h5s
+
+from ..._datasets import Block, Shape, chunk_origins, is_sparse, overlap
+from ..._hdf5 import ObjectID
+from ..failure import HDF5_ERRORS, Failure, cause_of, printable
+from ..system import allow_most_open_files
+from .damage import Loss, damaged_chunks
+from .elsewhere import EXTERNAL_FILE, VIRTUAL_SOURCE, Mapping, find_file, in_series, mappings
+from .unfilter import Unfilter, unavailable
+
+# For HDF5's own opening of a source, the output, and a scratch file.
+_SPARE_DESCRIPTORS = 8
+_Axis = tuple[int, int, int, int]
+"""A hyperslab along one axis: its start, stride, count and block."""
+
+
+def _axes(space: ObjectID) -> list[_Axis] | None:
+    if space.get_select_type() == h5s.SEL_HYPERSLABS and space.is_regular_hyperslab():
+        return list(zip(*space.get_regular_hyperslab(), strict=True))
+    return None
+
+
+def _bounds(space: ObjectID, shape: Shape) -> Block:
+    """The box around a selection. Along an unlimited axis it ends where `shape` does."""
+    if space.get_select_type() == h5s.SEL_ALL:
+        return (0,) * len(shape), shape
+    first, last = space.get_select_bounds()
+    stop = [
+        length if end >= h5s.UNLIMITED - 1 else end + 1
+        for end, length in zip(last, shape, strict=True)
+    ]
+    return first, tuple(max(0, end - start) for start, end in zip(first, stop, strict=True))
+
+
+def _count_within(space: ObjectID, shape: Shape) -> int:
+    """How many of the selected elements a dataset of this shape has. It may count too few."""
+    if space.get_select_type() == h5s.SEL_ALL:
+        return math.prod(shape)
+    if len(space.get_select_bounds()[0]) != len(shape):
+        return 0
+    if (axes := _axes(space)) is None:
+        is_within = all(map(int.__lt__, space.get_select_bounds()[1], shape))
+        return int(space.get_select_npoints()) * is_within
+
+    def along(axis: _Axis, length: int) -> int:
+        start, stride, count, block = axis
+        whole, rest = divmod(max(0, length - start), stride if count > 1 else max(length, block))
+        return min(whole * block + min(rest, block), count * block)
+
+    return math.prod(map(along, axes, shape))
+
+
+def _members(mapping: Mapping, shape: Shape) -> Iterator[Mapping]:
+    """A mapping with `%b` in a name stands for a series, with a source for each block."""
+    names = mapping.file, mapping.dataset
+    axes = _axes(mapping.target) or []
+    is_series = any(in_series(name, 0) != in_series(name, 1) for name in names)
+    for number in itertools.count():
+        target = mapping.target
+        if is_series:
+            start, stride, count, block = map(list, zip(*axes, strict=True))
+            axis = count.index(h5s.UNLIMITED)
+            start[axis] += number * stride[axis]
+            count[axis] = 1
+            if number and start[axis] >= shape[axis]:
+                return
+            target = target.copy()
+            target.select_hyperslab(*map(tuple, (start, count, stride, block)))
+        file, dataset = (in_series(name, number) for name in names)
+        yield Mapping(target, file, dataset, mapping.source)
+        if not is_series:
+            return
+
+
+def _translated(lost: Block, source: Block, target: Block) -> Block | None:
+    """Where a part of `source` lies in `target`, if the boxes differ only in axes of length 1."""
+    moving = [[axis for axis, size in enumerate(box[1]) if size > 1] for box in (source, target)]
+    if [source[1][axis] for axis in moving[0]] != [target[1][axis] for axis in moving[1]]:
+        return None
+    origin, shape = map(list, target)
+    for old, new in zip(*moving, strict=True):
+        origin[new] += lost[0][old] - source[0][old]
+        shape[new] = lost[1][old]
+    return tuple(origin), tuple(shape)
+
+
+class SourceCheck:
+    """With `held`, the sources stay open until that is closed. HDF5 then shares their descriptors,
+    so that it cannot run out of them while it reads.
+    """
+
+    def __init__(self, held: ExitStack | None = None) -> None:
+        self._held = held
+        self._files: dict[Path, h5py.File] = {}
+        self._within: list[tuple[str, str]] = []
+        self._damage: dict[tuple[str, str], dict[Shape, list[Loss]]] = {}
+
+    def losses(self, dataset: h5py.Dataset) -> list[Loss]:
+        """The elements that a virtual or external dataset cannot give, each with the cause."""
+        with ExitStack() as spare:
+            if self._held:
+                allow_most_open_files()
+                for _ in range(_SPARE_DESCRIPTORS):
+                    spare.enter_context(open(os.devnull, "rb"))
+            return self._of_sources(dataset)
+
+    def _of_sources(self, dataset: h5py.Dataset) -> list[Loss]:
+        dcpl = dataset.id.get_create_plist()
+        holder = Path(dataset.file.filename).absolute()
+        shape = dataset.shape or ()
+        left = (dataset.size or 0) * dataset.id.get_type().get_size()
+        for name, offset, size in map(dcpl.get_external, range(dcpl.get_external_count())):
+            used = min(size, left)
+            left -= used
+            path = find_file(EXTERNAL_FILE, os.fsdecode(name), holder)
+            if used and (not path or path.stat().st_size < offset + used):
+                cause = (
+                    f"its external file {printable(name)} is {'too short' if path else 'missing'}"
+                )
+                return [Loss(((0,) * len(shape), shape), cause)]
+        return [
+            loss
+            for mapping in mappings(dcpl)
+            if mapping.target.get_select_type() != h5s.SEL_NONE
+            for member in _members(mapping, shape)
+            for loss in self._of_mapping(member, holder, shape)
+        ]
+
+    def _of_mapping(self, mapping: Mapping, holder: Path, shape: Shape) -> list[Loss]:
+        target = _bounds(mapping.target, shape)
+
+        def lost(cause: str, block: Block | None = None) -> list[Loss]:
+            return [Loss(block or target, f"its virtual source {printable(mapping.file)} {cause}")]
+
+        path = holder if mapping.file == "." else find_file(VIRTUAL_SOURCE, mapping.file, holder)
+        if not path:
+            return lost("is missing")
+        with ExitStack() as stack:
+            try:
+                source = self._open(path, stack).get(os.fsencode(mapping.dataset))
+            except HDF5_ERRORS as error:
+                if getattr(error, "errno", None) == errno.EMFILE:
+                    raise Failure(
+                        "it has more sources than this process may have open: raise `ulimit -n`"
+                    ) from None
+                return lost(f"cannot be opened: {cause_of(error)}")
+            if not isinstance(source, h5py.Dataset) or source.shape is None:
+                return lost(f"has no dataset {printable(mapping.dataset)}")
+            if self._held:  # It may lie in yet another file, behind an external link.
+                self._open(Path(source.file.filename), stack)
+            needed = _count_within(mapping.target, shape)
+            found = _count_within(mapping.source, source.shape)
+            is_whole = mapping.source.get_select_type() == h5s.SEL_ALL
+            if found < needed or (is_whole and needed and found > needed):
+                return lost(
+                    f"is too {'short' if found < needed else 'long'}: its shape is {source.shape}"
+                )
+            region = _bounds(mapping.source, source.shape)
+            is_box = math.prod(region[1]) == math.prod(target[1]) == needed
+            return [
+                loss
+                for inner in self._of_region(source, region)
+                if (common := overlap(inner.block, region))
+                for loss in lost(
+                    f"cannot be read: {inner.cause}",
+                    _translated(common, region, target) if is_box else None,
+                )
+            ]
+
+    def _open(self, path: Path, stack: ExitStack) -> h5py.File:
+        if not self._held:
+            return stack.enter_context(h5py.File(path))
+        if (path := path.resolve()) not in self._files:
+            self._files[path] = self._held.enter_context(h5py.File(path))
+        return self._files[path]
+
+    def _of_region(self, source: h5py.Dataset, region: Block) -> list[Loss]:
+        key = os.path.realpath(source.file.filename), source.name
+        if key in self._within:
+            return [Loss(region, "it is a source of itself")]
+        # Many mappings may share a source, so what is learnt of each chunk is remembered.
+        is_new = key not in self._damage
+        known = self._damage.setdefault(key, {})
+        if not source.chunks:
+            if is_new:
+                self._within.append(key)
+                known[()] = self._of_sources(source)
+                self._within.pop()
+            return known[()]
+        if missing := Unfilter(source).missing_filter():
+            return [Loss(region, unavailable(missing))]
+        starts = (
+            range(start - start % size, min(start + length, end), size)
+            for start, length, size, end in zip(*region, source.chunks, source.shape, strict=True)
+        )
+        origins = list(itertools.product(*starts))
+        unseen = {origin for origin in origins if origin not in known}
+        known.update({origin: [] for origin in unseen})
+        if unseen and is_sparse(source):
+            unseen &= set(chunk_origins(source))
+        for loss in damaged_chunks(source, sorted(unseen)):
+            origin = loss.block[0]
+            known[origin] = [Loss(loss.block, f"chunk at {origin}: {loss.cause}")]
+        return [loss for origin in origins for loss in known[origin]]
