@@ -111,7 +111,7 @@ pub(crate) fn encode_to(
 /// The number of bytes that `chunk` decodes to. The header's checksum vouches for it.
 pub fn decoded_len(chunk: &[u8]) -> Result<usize> {
     let (header, framing) = Header::open(chunk, chunk.len())?;
-    framing.walk(chunk).finish().map(|()| header.bytes)
+    framing.cursor().finish(chunk).map(|()| header.bytes)
 }
 
 /// Decodes one chunk.
@@ -130,13 +130,13 @@ pub fn decode_into(chunk: &[u8], data: &mut [u8], engine: Engine) -> Result<usiz
 
 pub(crate) fn decode_to(chunk: &[u8], data: WriteOnly<'_, u8>, engine: Engine) -> Result<usize> {
     let (header, framing) = Header::open(chunk, chunk.len())?;
-    let mut cursor = framing.walk(chunk);
-    cursor.clone().finish()?;
+    let mut cursor = framing.cursor();
+    cursor.clone().finish(chunk)?;
     let mut output = Output::new(data);
     let whole = output.claim(framing.bytes)?;
     output.put(header.tail())?;
 
-    let bands = whole.chunks(framing.part_bytes).map(|data| (cursor.next_part(), data));
+    let bands = whole.chunks(framing.part_bytes).map(|data| (cursor.next_part(chunk), data));
     pool::for_each(engine.threads_for(2 * header.bytes), bands, |(band, data)| {
         band.and_then(|band| {
             decode_band(&header, band.part, &chunk[band.span], data, engine.kernel())

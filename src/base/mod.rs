@@ -9,6 +9,8 @@ pub(crate) mod output;
 pub(crate) mod pool;
 pub(crate) mod scratch;
 #[allow(unsafe_code)]
+pub(crate) mod shared_array;
+#[allow(unsafe_code)]
 pub(crate) mod system;
 #[allow(unsafe_code)]
 pub(crate) mod write_only;

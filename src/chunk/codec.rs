@@ -1,17 +1,12 @@
-//! Chunks as a dataset stores them: many in one call, or a range of one.
-
-use std::ops::Range;
+//! Chunks as a dataset stores them: one at a time, or many in one call.
 
 use crate::base::error::{Error, Result};
 use crate::base::memory::with_capacity;
 use crate::base::output::{Output, encode_to_vec};
 use crate::base::pool;
-use crate::base::scratch::with_scratch;
 use crate::base::write_only::WriteOnly;
 use crate::chunk::filter::Filter;
 use crate::chunk::fletcher::{self, Fletcher};
-use crate::chunk::index::Index;
-use crate::kernels::MAX_LANES;
 use crate::kernels::engine::Engine;
 use crate::{adaptive, classic};
 
@@ -94,68 +89,6 @@ impl Codec {
         })
     }
 
-    /// Fills `data` with a chunk's decoded bytes from `offset` on.
-    ///
-    /// It decodes only the segments or bands that hold them, but checks `fletcher32` in full.
-    pub fn decode_range(
-        &self,
-        chunk: &[u8],
-        offset: usize,
-        data: &mut [u8],
-        engine: Engine,
-    ) -> Result<()> {
-        self.decode_range_to(chunk, offset, data.into(), engine)
-    }
-
-    pub(crate) fn decode_range_to(
-        &self,
-        chunk: &[u8],
-        offset: usize,
-        mut data: WriteOnly<'_, u8>,
-        engine: Engine,
-    ) -> Result<()> {
-        let kernel = engine.kernel();
-        let index = Index::of(self, chunk, kernel)?;
-        let (parts, framing) = (&index.parts, index.parts.framing);
-        let (range, total) = (offset..offset.saturating_add(data.len()), parts.decoded_bytes());
-        if range.end > total {
-            return Err(Error::input(format!(
-                "bytes {range:?} are not within the {total} that the chunk holds"
-            )));
-        }
-        let tail = total - parts.tail().len()..total;
-        if let Some(common) = overlap(&range, &tail) {
-            data.write(
-                common.start - offset,
-                &parts.tail()[common.start - tail.start..][..common.len()],
-            );
-        }
-
-        let (wanted, threads) = (framing.holding(range.clone()), engine.threads_for(range.len()));
-        let size = parts.group_size(wanted.len(), threads, kernel);
-        let groups = wanted.clone().step_by(size).filter_map(|first| {
-            let group = first..wanted.end.min(first + size);
-            let span =
-                framing.decoded_span(group.start).start..framing.decoded_span(group.end - 1).end;
-            let common = overlap(&range, &span)?;
-            Some((group, span, common.start, data.split_off(common.len())?))
-        });
-        pool::for_each(threads, groups, |(group, span, start, mut out)| {
-            let placed: [_; MAX_LANES] =
-                std::array::from_fn(|lane| index.place((group.start + lane).min(group.end - 1)));
-            let decode =
-                |out: WriteOnly<'_, u8>| parts.decode(chunk, &placed[..group.len()], out, kernel);
-            if out.len() == span.len() {
-                return decode(out);
-            }
-            with_scratch(span.len(), |whole| {
-                decode(whole.into())?;
-                out.write(0, &whole[start - span.start..][..out.len()]);
-                Ok(())
-            })?
-        })
-    }
-
     pub(super) fn checksum_bytes(&self) -> usize {
         usize::from(self.has_fletcher32) * fletcher::BYTES
     }
@@ -203,10 +136,6 @@ pub(crate) fn expect_size(decoded: usize, expected: usize) -> Result<()> {
         return Ok(());
     }
     Err(Error::damaged(format_args!("it decodes to {decoded} bytes, and a chunk has {expected}")))
-}
-
-fn overlap(a: &Range<usize>, b: &Range<usize>) -> Option<Range<usize>> {
-    Some(a.start.max(b.start)..a.end.min(b.end)).filter(|common| !common.is_empty())
 }
 
 /// Runs `work` on chunks of `bytes` in all: a chunk to a thread, or if they are few, all threads

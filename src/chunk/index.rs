@@ -1,14 +1,11 @@
 //! Where each part of a chunk lies, so that some can be read without the rest.
 
-use super::codec::Codec;
 use super::parts::Parts;
-use super::reader::ChunkReader;
 use super::source::Source;
 use crate::base::error::{Error, Result};
 use crate::base::memory::with_capacity;
 use crate::base::scratch::Scratch;
 use crate::coding::framing::{COUNT_BYTES, PartSpan};
-use crate::kernels::Kernel;
 
 /// Bytes after the last part that let a kernel's loads stay on the fast path.
 const SLACK: usize = 64;
@@ -40,17 +37,6 @@ impl Index {
         }
     }
 
-    /// Walks and checks the whole of a chunk that is in memory.
-    pub(crate) fn of(codec: &Codec, chunk: &[u8], kernel: Kernel) -> Result<Self> {
-        let (mut walk, mut placed) =
-            (ChunkReader::new(codec, Source::Memory(chunk), kernel)?, Vec::new());
-        walk.remember(false)?;
-        while !walk.is_at_end() {
-            walk.next_piece(256, &mut Scratch::default(), &mut placed)?;
-        }
-        Ok(walk.finish()?.expect("it was asked to remember"))
-    }
-
     /// The memory that this value takes.
     pub(crate) fn footprint(&self) -> usize {
         size_of::<Self>()
@@ -59,29 +45,30 @@ impl Index {
     }
 
     /// Where a part lies in the chunk.
-    pub(crate) fn place(&self, part: usize) -> PartSpan {
+    pub(crate) fn span_of(&self, part: usize) -> PartSpan {
         PartSpan { part, span: self.offsets[part]..self.offsets[part + 1] }
     }
 
     /// Reads some parts end to end into `buffer`, with one read for each run of neighbours.
     ///
-    /// `placed` gives their places in the chunk, and is left with their places in `buffer`.
+    /// `spans` gives their spans in the chunk, and is left with their spans in `buffer`.
     pub(crate) fn gather(
         &self,
         source: Source<'_>,
-        placed: &mut [PartSpan],
+        spans: &mut [PartSpan],
         buffer: &mut Scratch,
     ) -> Result<()> {
-        buffer.grow(placed.iter().map(|placed| placed.span.len()).sum::<usize>() + SLACK, 0)?;
+        buffer.grow(spans.iter().map(|each| each.span.len()).sum::<usize>() + SLACK, 0)?;
         let mut at = 0;
-        for neighbours in placed.chunk_by_mut(|a, b| a.part + 1 == b.part) {
+        for neighbours in spans.chunk_by_mut(|a, b| a.part + 1 == b.part) {
             let (start, end) =
                 (neighbours[0].span.start, neighbours[neighbours.len() - 1].span.end);
             source.read(start, &mut buffer[at..at + end - start])?;
-            for placed in neighbours {
-                let span = at..at + placed.span.len();
-                self.check_unchanged(placed, &buffer[span.clone()])?;
-                (at, placed.span) = (span.end, span);
+            for each in neighbours {
+                let span = at..at + each.span.len();
+                self.check_unchanged(each, &buffer[span.clone()])?;
+                at = span.end;
+                each.span = span;
             }
         }
         Ok(())

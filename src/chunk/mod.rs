@@ -4,7 +4,11 @@ pub(crate) mod codec;
 pub(crate) mod filter;
 pub(crate) mod fletcher;
 pub(crate) mod index;
+#[allow(unsafe_code)]
+pub(crate) mod partial;
 pub(crate) mod parts;
+#[allow(unsafe_code)]
+mod range;
 pub(crate) mod reader;
 pub(crate) mod source;
 pub(crate) mod stored;

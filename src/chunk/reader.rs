@@ -1,4 +1,4 @@
-//! Goes through a stored chunk once, front to back, in pieces of whole parts.
+//! Reads a stored chunk once, front to back, in pieces of whole parts.
 //!
 //! One pass reads a file's bytes, finds the parts in them, and feeds the checksum. So a piece is
 //! still in cache when it is decoded, and no byte is read twice.
@@ -11,21 +11,19 @@ use super::source::Source;
 use crate::base::error::Result;
 use crate::base::memory::reserve;
 use crate::base::scratch::Scratch;
-use crate::coding::framing::{COUNT_BYTES, PartSpan};
+use crate::coding::framing::{COUNT_BYTES, PartCursor, PartSpan};
 use crate::kernels::Kernel;
 
 pub(crate) struct ChunkReader<'a> {
     source: Source<'a>,
     pub(crate) parts: Parts,
     kernel: Kernel,
-    /// The next part, and its offset in the chunk.
-    part: usize,
-    at: usize,
-    /// The bytes from `at` on that have already been read from a file.
+    cursor: PartCursor,
+    /// The bytes after the cursor that have already been read from a file.
     ahead: Vec<u8>,
-    /// The checksum of the bytes before `at`, if the chunk ends with one.
+    /// The checksum of the bytes before the cursor, if the chunk ends with one.
     checksum: Option<Fletcher>,
-    /// The places of the parts so far, if they are to be remembered.
+    /// Where the parts so far lie, if an index was asked for.
     index: Option<Index>,
 }
 
@@ -45,47 +43,50 @@ impl<'a> ChunkReader<'a> {
         let at = parts.framing.start;
         let ahead = if let Source::File { .. } = source { head[at..].to_vec() } else { Vec::new() };
         let checksum = codec.has_fletcher32.then(|| Fletcher::of(&head[..at], kernel));
-        Ok(Self { source, parts, kernel, part: 0, at, ahead, checksum, index: None })
+        let cursor = parts.framing.cursor();
+        Ok(Self { source, parts, kernel, cursor, ahead, checksum, index: None })
     }
 
-    /// Has [`ChunkReader::finish`] return an index. With digests, parts that are read again through it
-    /// are checked against the bytes that passed `fletcher32`.
-    pub(crate) fn remember(&mut self, with_digests: bool) -> Result<()> {
-        let with_digests = with_digests && self.checksum.is_some();
-        Index::new(self.parts.clone(), with_digests).map(|index| self.index = Some(index))
+    /// Has [`ChunkReader::finish`] return an index. If the chunk has `fletcher32`, the index holds
+    /// a digest of each part, so that a part that is read again is still checked.
+    pub(crate) fn start_index(&mut self) -> Result<()> {
+        Index::new(self.parts.clone(), self.checksum.is_some())
+            .map(|index| self.index = Some(index))
     }
 
     pub(crate) fn is_at_end(&self) -> bool {
-        self.part == self.parts.framing.parts()
+        self.cursor.parts_left() == 0
     }
 
-    /// Passes up to `count` parts. Returns bytes that hold them, and lists them in `placed`.
+    /// Passes up to `count` parts. Returns bytes that hold them, and lists them in `spans`.
     pub(crate) fn next_piece<'b>(
         &mut self,
         count: usize,
         buffer: &'b mut Scratch,
-        placed: &mut Vec<PartSpan>,
+        spans: &mut Vec<PartSpan>,
     ) -> Result<&'b [u8]>
     where
         'a: 'b,
     {
-        let framing = self.parts.framing;
-        let (left, room) = (framing.parts() - self.part, framing.end - self.at);
+        let start = self.cursor.offset();
+        let left = self.cursor.parts_left();
+        let room = self.parts.framing.end - start;
         let count = count.min(left);
-        placed.clear();
-        reserve(placed, count)?;
+        spans.clear();
+        reserve(spans, count)?;
 
-        let mut piece = Piece::new(self.source, self.at, &self.ahead, buffer)?;
-        // A little over the average, so that one read is usually enough.
+        let mut piece = Piece::new(self.source, start, &self.ahead, buffer)?;
+        // A part's size is guessed a little over the average, so that one read is usually enough.
         let average = room / left.max(1);
-        let (usual, mut size) = (average + average / 64 + 1, 0);
-        for (part, later) in (self.part..).zip((0..count).rev()) {
-            let expected = usual.saturating_mul(later);
-            piece.hold(room.min(size + COUNT_BYTES), expected + usual)?;
-            let end = size + framing.stored_size(part, self.at + size, &piece.bytes()[size..])?;
-            piece.hold(end, expected)?;
-            placed.push(PartSpan { part, span: size..end });
-            size = end;
+        let guess = average + average / 64 + 1;
+        let mut size = 0;
+        for later_parts in (0..count).rev() {
+            let later_bytes = guess.saturating_mul(later_parts);
+            piece.hold(room.min(size + COUNT_BYTES), later_bytes + guess)?;
+            let PartSpan { part, span } = self.cursor.pass(&piece.bytes()[size..])?;
+            piece.hold(span.end - start, later_bytes)?;
+            spans.push(PartSpan { part, span: size..span.end - start });
+            size = span.end - start;
         }
 
         let stored = piece.into_bytes();
@@ -93,26 +94,25 @@ impl<'a> ChunkReader<'a> {
             checksum.update(&stored[..size], self.kernel);
         }
         if let Some(index) = &mut self.index {
-            placed.iter().for_each(|placed| index.push(&stored[placed.span.clone()]));
+            spans.iter().for_each(|each| index.push(&stored[each.span.clone()]));
         }
         if let Source::File { .. } = self.source {
             self.ahead.clear();
             reserve(&mut self.ahead, stored.len() - size)?;
             self.ahead.extend_from_slice(&stored[size..]);
         }
-        (self.part, self.at) = (self.part + count, self.at + size);
         Ok(stored)
     }
 
     /// After the last part: checks that the chunk ends there, and that it passes its checksum.
     pub(crate) fn finish(&mut self) -> Result<Option<Index>> {
-        self.parts.framing.check_end(self.at)?;
+        self.cursor.clone().finish(&[])?;
         if let Some(checksum) = &self.checksum {
             let mut stored = [0; fletcher::BYTES];
             if self.ahead.len() == stored.len() {
                 stored.copy_from_slice(&self.ahead);
             } else {
-                self.source.read(self.at, &mut stored)?;
+                self.source.read(self.cursor.offset(), &mut stored)?;
             }
             checksum.check(&stored)?;
         }

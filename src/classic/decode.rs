@@ -52,23 +52,23 @@ pub(crate) fn decode_to(
     let per_group = kernel.group_size(total / length, length, threads);
     let per_batch = per_group * BATCH_SAMPLES.div_ceil(per_group.saturating_mul(length));
 
-    let mut cursor = framing.walk(chunk);
+    let mut cursor = framing.cursor();
     let batches = samples
         .chunks(per_batch.saturating_mul(length))
-        .map(|samples| Ok((cursor.split_off(samples.len().div_ceil(length))?, samples)));
+        .map(|samples| Ok((cursor.split_off(chunk, samples.len().div_ceil(length))?, samples)));
     pool::for_each(threads, batches, |batch: Result<_>| {
         let (mut cursor, samples) = batch?;
         let mut group: [PartSpan; MAX_LANES] = Default::default();
         for samples in samples.chunks(per_group.saturating_mul(length)) {
             let group = &mut group[..samples.len().div_ceil(length)];
-            for placed in &mut *group {
-                *placed = cursor.next_part()?;
+            for segment in &mut *group {
+                *segment = cursor.next_part(chunk)?;
             }
             decode_segments(chunk, group, length, options, samples, kernel)?;
         }
         Ok(())
     })?;
-    cursor.finish().map(|()| total)
+    cursor.finish(chunk).map(|()| total)
 }
 
 /// Decodes a group of segments, which lie in `stored` in rising order, end to end into `samples`.

@@ -41,7 +41,7 @@ pub(crate) fn framing(head: &[u8], bytes: usize, options: &Options) -> Result<Fr
         SegmentLength::Automatic => {
             // Every code holds a one, so the zeros that pad the segment are not counted as one.
             let first =
-                framing.walk(head).next_part().map_or(&[][..], |first| &head[first.span][4..]);
+                framing.cursor().next_part(head).map_or(&[][..], |first| &head[first.span][4..]);
             let mut reader = Reader::new(first.as_chunks().0);
             std::iter::from_fn(|| reader.code(options.k).ok()).count()
         }

@@ -60,49 +60,62 @@ impl Framing {
         Error::damaged(format_args!("{} {part} runs past the end of the chunk", self.name))
     }
 
-    /// Checks that the last part, which ends `at` that offset, ends the chunk.
-    pub(crate) fn check_end(&self, at: usize) -> Result<()> {
-        match self.end - at {
-            0 => Ok(()),
-            more => Err(Error::damaged(format_args!("{more} bytes follow the last {}", self.name))),
-        }
-    }
-
-    /// Starts a walk over the parts of a chunk that is in memory.
-    pub(crate) fn walk(self, chunk: &[u8]) -> PartCursor<'_> {
-        PartCursor { framing: self, chunk, part: 0, at: self.start }
+    /// A cursor before the first part.
+    pub(crate) fn cursor(self) -> PartCursor {
+        PartCursor { framing: self, part: 0, at: self.start }
     }
 }
 
-/// A place between two parts of a chunk.
+/// A position between two parts of a chunk. It is the only thing that steps from part to part.
 #[derive(Clone)]
-pub(crate) struct PartCursor<'a> {
+pub(crate) struct PartCursor {
     framing: Framing,
-    chunk: &'a [u8],
+    /// The next part, and its offset in the chunk.
     part: usize,
     at: usize,
 }
 
-impl PartCursor<'_> {
-    /// Passes the next part, and returns its place in the chunk.
+impl PartCursor {
+    pub(crate) fn offset(&self) -> usize {
+        self.at
+    }
+
+    pub(crate) fn parts_left(&self) -> usize {
+        self.framing.parts() - self.part
+    }
+
+    /// Passes the next part, and returns its span in the chunk. `ahead` is the chunk's bytes from
+    /// the cursor on, of which only the part's count need be there.
     #[inline]
-    pub(crate) fn next_part(&mut self) -> Result<PartSpan> {
-        let (part, start) = (self.part, self.at);
-        self.at += self.framing.stored_size(part, start, &self.chunk[start..])?;
+    pub(crate) fn pass(&mut self, ahead: &[u8]) -> Result<PartSpan> {
+        let Self { part, at: start, .. } = *self;
+        self.at += self.framing.stored_size(part, start, ahead)?;
         self.part += 1;
         Ok(PartSpan { part, span: start..self.at })
     }
 
-    /// Passes `count` parts, and returns a walker that starts at the first of them.
-    pub(crate) fn split_off(&mut self, count: usize) -> Result<Self> {
+    /// Like [`PartCursor::pass`], for a chunk that is in memory.
+    #[inline]
+    pub(crate) fn next_part(&mut self, chunk: &[u8]) -> Result<PartSpan> {
+        self.pass(&chunk[self.at..])
+    }
+
+    /// Passes `count` parts, and returns a cursor before the first of them.
+    pub(crate) fn split_off(&mut self, chunk: &[u8], count: usize) -> Result<Self> {
         let start = self.clone();
-        (0..count).try_for_each(|_| self.next_part().map(drop))?;
+        (0..count).try_for_each(|_| self.next_part(chunk).map(drop))?;
         Ok(start)
     }
 
     /// Passes the parts that are left, and checks that they end the chunk.
-    pub(crate) fn finish(mut self) -> Result<()> {
-        self.split_off(self.framing.parts() - self.part)?;
-        self.framing.check_end(self.at)
+    pub(crate) fn finish(mut self, chunk: &[u8]) -> Result<()> {
+        self.split_off(chunk, self.parts_left())?;
+        match self.framing.end - self.at {
+            0 => Ok(()),
+            more => {
+                let name = self.framing.name;
+                Err(Error::damaged(format_args!("{more} bytes follow the last {name}")))
+            }
+        }
     }
 }

@@ -1,40 +1,8 @@
 //! Where the selected elements lie in the caller's array, which may have a selection of its own.
 
-use std::marker::PhantomData;
 use std::ops::Range;
 
 use super::axis_selection::AxisSelection;
-use crate::base::write_only::WriteOnly;
-
-/// The caller's array, which all the threads of a read write to at once.
-pub(crate) struct SharedArray<'a> {
-    start: *mut u8,
-    bytes: usize,
-    borrow: PhantomData<&'a mut [u8]>,
-}
-
-// SAFETY: the only way to the bytes is `span`, whose callers keep their spans apart.
-unsafe impl Sync for SharedArray<'_> {}
-
-impl<'a> From<WriteOnly<'a, u8>> for SharedArray<'a> {
-    fn from(mut array: WriteOnly<'a, u8>) -> Self {
-        Self { start: array.as_mut_ptr(), bytes: array.len(), borrow: PhantomData }
-    }
-}
-
-impl SharedArray<'_> {
-    /// # Safety
-    /// While the result is alive, no other span that overlaps it may be.
-    #[inline(always)]
-    pub(super) unsafe fn span(&self, span: Range<usize>) -> WriteOnly<'_, u8> {
-        assert!(span.start <= span.end && span.end <= self.bytes);
-        // SAFETY: the span is within the array, which is borrowed uniquely, and overlaps no other.
-        let slots = unsafe {
-            std::slice::from_raw_parts_mut(self.start.add(span.start).cast(), span.len())
-        };
-        WriteOnly::uninitialised(slots).within_output_of(self.bytes)
-    }
-}
 
 /// Maps packed bytes to bytes of the array, as if its elements had the dataset's size.
 pub(crate) struct ArrayLayout {
@@ -53,7 +21,7 @@ impl ArrayLayout {
         Self { axes: Vec::new(), dense_from: Some(0), bytes, extent: bytes }
     }
 
-    /// For picks from an array in C order. `None` if they do not lie within its `shape`.
+    /// For a selection of an array in C order. `None` if they do not lie within its `shape`.
     pub(crate) fn new(
         shape: &[usize],
         per_axis: Vec<AxisSelection>,

@@ -7,7 +7,6 @@
 //! A write decides first and then acts: the code that stores returns a plain `Result`, with which it
 //! cannot decline. docs/architecture.md has the whole contract.
 
-#[allow(unsafe_code)]
 mod array;
 mod axis_selection;
 mod cache;
@@ -39,7 +38,10 @@ pub(crate) use read::read;
 pub(crate) use selection::{MAX_RANK, Selection};
 pub(crate) use write::{whole_chunks, write};
 
+use std::ops::Range;
+
 use crate::kernels::engine::Engine;
+use chunk_selection::ChunkSelection;
 
 /// One read or write.
 pub(crate) struct Transfer<'a> {
@@ -49,6 +51,18 @@ pub(crate) struct Transfer<'a> {
     /// From the dataset's type to the array's. `None` if they are the same.
     pub(crate) conversion: Option<Conversion>,
     pub(crate) engine: Engine,
+}
+
+impl Transfer<'_> {
+    /// Where some spans of a chunk lie in the array, if they lie there as they are, end to end.
+    fn run_in_array(
+        &self,
+        selected: &ChunkSelection<'_>,
+        spans: impl Iterator<Item = Range<usize>>,
+    ) -> Option<Range<usize>> {
+        let packed = self.conversion.is_none().then(|| selected.as_one_run(spans))??;
+        Some(self.layout.first_run(packed.clone())).filter(|run| run.len() == packed.len())
+    }
 }
 
 /// How much each thread codes between two chances for Ctrl-C: under 10 ms of work at 1 GB/s.

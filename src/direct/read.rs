@@ -3,14 +3,14 @@
 //! Small chunks go through a pipeline, a batch to a thread. Large or few chunks are taken a wave at
 //! a time: each thread starts on a chunk of its own, and then helps with those that are not done.
 
-use super::array::SharedArray;
 use super::dataset::Dataset;
-use super::decode::Decoder;
+use super::decode::{Decoder, OpenChunk};
 use super::locate::{Batch, Locator};
 use super::outcome::Outcome;
 use super::{BYTES_BETWEEN_PAUSES, Transfer};
 use crate::base::memory::with_capacity;
 use crate::base::pool;
+use crate::base::shared_array::SharedArray;
 
 /// What a thread takes at a time, in bytes of the array. Threads that share a huge page of a new
 /// array wait for each other while it is cleared. A chunk that is larger is shared among threads.
@@ -95,7 +95,7 @@ fn in_waves(
         }
         // A thread that comes to a chunk a second time helps with what is left of it, if anything.
         let again = opened.iter().rev().cycle().take(threads - 1);
-        pool::for_each(threads, opened.iter().chain(again), |chunk| decoder.drain(chunk))?;
+        pool::for_each(threads, opened.iter().chain(again), OpenChunk::drain)?;
         left -= wave.chunks.len();
         if left > 0 {
             dataset.pause()?;

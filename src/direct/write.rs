@@ -143,13 +143,9 @@ impl Writer<'_> {
         room: &mut [u8],
         engine: Engine,
     ) -> Result<usize> {
-        let Transfer { storage, layout, conversion, .. } = *self.transfer;
+        let storage = self.transfer.storage;
         let all = 0..storage.chunk_bytes();
-        if conversion.is_none()
-            && let Some(packed) = selected.as_one_run(std::iter::once(all.clone()))
-            && let run = layout.first_run(packed)
-            && run.len() == all.len()
-        {
+        if let Some(run) = self.transfer.run_in_array(selected, std::iter::once(all.clone())) {
             return storage.codec.encode(&self.array[run], room.into(), engine);
         }
         let mut chunk = Scratch::new(all.len())?;
