@@ -138,20 +138,15 @@ pub(crate) fn expect_size(decoded: usize, expected: usize) -> Result<()> {
     Err(Error::damaged(format_args!("it decodes to {decoded} bytes, and a chunk has {expected}")))
 }
 
-/// Runs `work` on chunks of `bytes` in all: a chunk to a thread, or if they are few, all threads
-/// on each. An error names its chunk.
+/// Runs `work` on chunks of `bytes` in all: in parallel. An error names its chunk.
 pub(crate) fn share_chunks<T>(
     engine: Engine,
     bytes: usize,
     chunks: impl ExactSizeIterator<Item = T> + Send,
     work: impl Fn(T, Engine) -> Result<()> + Sync,
 ) -> Result<()> {
-    let within = engine.threads_for(bytes / chunks.len().max(1));
-    let (threads, each) = if within >= chunks.len() {
-        (1, engine)
-    } else {
-        (engine.threads_for(bytes), engine.with_threads(1))
-    };
+    let plan = engine.plan_threads(chunks.len(), bytes / chunks.len().max(1), bytes, false);
+    let (threads, each) = engine.divided(plan);
     pool::for_each(threads, chunks.enumerate(), |(index, chunk)| {
         work(chunk, each).map_err(|error| error.within(format_args!("chunk {index}")))
     })

@@ -11,13 +11,13 @@ use super::{BYTES_BETWEEN_PAUSES, Transfer};
 use crate::base::memory::with_capacity;
 use crate::base::pool;
 use crate::base::shared_array::SharedArray;
+use crate::kernels::engine::{LARGE_CHUNK_BYTES, ThreadPlan};
 
-/// What a thread takes at a time, in bytes of the array. Threads that share a huge page of a new
-/// array wait for each other while it is cleared. A chunk that is larger is shared among threads.
-const BATCH_BYTES: usize = 4 << 20;
+/// It bounds the memory for a batch's list of tiny chunks.
 const BATCH_CHUNKS: usize = 1024;
 
-/// The chunks of a wave, for each thread. Threads wait for each other only at its end.
+/// The decoded bytes of a wave, for each thread: some 10 ms of work. Threads wait for each other, and
+/// Ctrl-C is noticed, only at its end.
 const WAVE_BYTES: usize = 32 << 20;
 
 pub(crate) fn read(
@@ -31,13 +31,11 @@ pub(crate) fn read(
     // The work is the selected bytes, and for each further chunk, reading it and finding its parts.
     // That takes about a quarter of the time of decoding it.
     let work = selection.bytes().saturating_add((count - 1).saturating_mul(chunk_bytes / 4));
-    let threads = engine.threads_for(work);
     let locator = Locator::new(dataset, storage, selection)?;
     let decoder = Decoder { transfer, array, file: dataset.file() };
-    if chunk_bytes > BATCH_BYTES || count < threads {
-        in_waves(dataset, locator, &decoder, threads)
-    } else {
-        in_batches(dataset, locator, &decoder, threads)
+    match engine.plan_threads(count, chunk_bytes, work, false) {
+        ThreadPlan::WithinChunks(threads) => in_waves(dataset, locator, &decoder, threads),
+        ThreadPlan::AcrossChunks(threads) => in_batches(dataset, locator, &decoder, threads),
     }
 }
 
@@ -50,7 +48,8 @@ fn in_batches(
     let Transfer { storage, selection, .. } = *decoder.transfer;
     let count = selection.touched_chunks;
     let chunk_bytes = storage.chunk_bytes();
-    let together = (BATCH_BYTES / chunk_bytes).min(count / (4 * threads)).clamp(1, BATCH_CHUNKS);
+    let together =
+        (LARGE_CHUNK_BYTES / chunk_bytes).min(count / (4 * threads)).clamp(1, BATCH_CHUNKS);
     let mut batches = with_capacity(2 * threads)?;
     batches.resize_with(if threads == 1 { 1 } else { 2 * threads }, Batch::default);
     let mut numbers = selection.chunks();

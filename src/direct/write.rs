@@ -18,10 +18,11 @@ use crate::base::pool;
 use crate::base::scratch::Scratch;
 use crate::kernels::engine::Engine;
 
-/// How far each thread may run ahead of the storing, in decoded bytes.
+/// How far each thread may run ahead of the storing, in decoded bytes. It bounds the memory.
 const AHEAD_BYTES: usize = 2 << 20;
 
-/// Small chunks are handed to a thread in batches of about this much.
+/// Small chunks are handed to a thread in batches. One of this size takes about 0.1 ms to encode,
+/// which is long beside the handing over.
 const BATCH_BYTES: usize = 256 << 10;
 const BATCH_CHUNKS: usize = 256;
 
@@ -80,15 +81,8 @@ impl Writer<'_> {
         let Transfer { storage, selection, engine, .. } = *self.transfer;
         let count = selection.touched_chunks;
         let chunk_bytes = storage.chunk_bytes();
-        let threads = engine.threads_for(count.saturating_mul(chunk_bytes));
-        // A thread to a chunk lets storing and encoding overlap, but holds a chunk for each thread.
-        let is_across =
-            count > 2 * threads.min(8) && (chunk_bytes <= 2 * AHEAD_BYTES || threads <= 2);
-        let (threads, each) = if is_across || engine.threads_for(chunk_bytes) == 1 {
-            (threads, engine.with_threads(1))
-        } else {
-            (1, engine)
-        };
+        let plan = engine.plan_threads(count, chunk_bytes, count.saturating_mul(chunk_bytes), true);
+        let (threads, each) = engine.divided(plan);
         let together = (BATCH_BYTES / chunk_bytes).clamp(1, BATCH_CHUNKS).min(count);
         let ahead =
             (threads * AHEAD_BYTES / (together * chunk_bytes)).clamp(threads + 1, 8 * threads);

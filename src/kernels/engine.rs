@@ -11,6 +11,17 @@ const MAX_THREADS: usize = 256;
 /// Waking a thread costs about as much as coding this many bytes.
 const BYTES_PER_THREAD: usize = 512 << 10;
 
+/// Two huge pages. Threads that take smaller pieces of a new array wait for each other while the
+/// system clears a page that they share. A larger chunk for each thread takes much memory.
+pub(crate) const LARGE_CHUNK_BYTES: usize = 4 << 20;
+
+/// How many threads work on some chunks, and how they divide them.
+#[derive(Clone, Copy)]
+pub(crate) enum ThreadPlan {
+    AcrossChunks(usize),
+    WithinChunks(usize),
+}
+
 /// A kernel and a thread count. They set the speed and never the bytes.
 ///
 /// The default is read once from the environment: `DELTARICE_KERNEL`, else the fastest kernel;
@@ -48,6 +59,38 @@ impl Engine {
     /// The threads worth using on a chunk of `bytes`.
     pub(crate) fn threads_for(self, bytes: usize) -> usize {
         (bytes / BYTES_PER_THREAD).clamp(1, self.threads)
+    }
+
+    /// Whether threads take a chunk each, or all work on one chunk at a time.
+    ///
+    /// `work_bytes` is how much must be coded in all. `overlaps_io` says that the calling thread
+    /// stores chunks while the others code, which it can do only if they take a chunk each.
+    pub(crate) fn plan_threads(
+        self,
+        chunks: usize,
+        chunk_bytes: usize,
+        work_bytes: usize,
+        overlaps_io: bool,
+    ) -> ThreadPlan {
+        let threads = self.threads_for(work_bytes);
+        let feeds_threads = self.threads_for(chunk_bytes) > 1;
+        // With a chunk each, the threads finish together only if they get several.
+        let are_few = chunks <= if overlaps_io { 2 * threads.min(8) } else { threads - 1 };
+        // Two large chunks in flight are a small price for the overlap. Many are not.
+        let are_large = chunk_bytes > LARGE_CHUNK_BYTES && (threads > 2 || !overlaps_io);
+        if feeds_threads && (are_few || are_large) {
+            ThreadPlan::WithinChunks(threads)
+        } else {
+            ThreadPlan::AcrossChunks(threads)
+        }
+    }
+
+    /// For a plan: how many chunks to work on at once, and the engine for each.
+    pub(crate) fn divided(self, plan: ThreadPlan) -> (usize, Self) {
+        match plan {
+            ThreadPlan::AcrossChunks(threads) => (threads, self.with_threads(1)),
+            ThreadPlan::WithinChunks(_) => (1, self),
+        }
     }
 }
 
