@@ -3,23 +3,32 @@
 //! The route keeps no decoded chunk. So a loop that comes back to the same few chunks, as one over
 //! rows or columns does, is left to HDF5, which decodes each of them once.
 
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::dataset::Storage;
 use super::selection::Selection;
 use crate::chunk::filter::Filter;
 
-/// Chunks share so many records, by their number, as they share the slots of HDF5's cache.
-const RECORDS: usize = 521;
+/// The default number of slots in HDF5's cache. As there, a chunk's slot is its number modulo this.
+const SLOTS: usize = 521;
 
-/// An adaptive band is seldom smaller than this, unless its chunk is.
+/// A band of 32 waveforms of 16 kB. The route decodes a whole band to get any of its bytes.
 const USUAL_BAND_BYTES: usize = 512 << 10;
 
 /// The chunks that one open dataset has touched lately. It changes speed, and never a result.
 #[derive(Default)]
 pub(crate) struct AccessHistory {
-    /// A chunk's number, and `clock` at its last visit.
-    records: Vec<(usize, usize)>,
+    slots: Vec<Access>,
     /// How many times HDF5 would have had to load a chunk.
     clock: usize,
+}
+
+#[derive(Clone, Copy)]
+struct Access {
+    chunk: usize,
+    /// The clock when the chunk was last touched.
+    time: usize,
 }
 
 /// How many chunks HDF5's cache holds.
@@ -29,18 +38,18 @@ fn capacity(storage: &Storage) -> usize {
 
 impl AccessHistory {
     fn is_recent(&self, number: usize, capacity: usize) -> bool {
-        let record = self.records.get(number % RECORDS);
-        record.is_some_and(|&(known, then)| known == number && self.clock - then < capacity)
+        let last = self.slots.get(number % SLOTS);
+        last.is_some_and(|last| last.chunk == number && self.clock - last.time < capacity)
     }
 
-    /// Whether HDF5's cache would hold most of the selection's chunks, had it served every visit.
+    /// Whether HDF5's cache would hold most of the selection's chunks, had HDF5 made every transfer.
     pub(crate) fn is_repeat(&self, storage: &Storage, selection: &Selection) -> bool {
         let (capacity, count) = (capacity(storage), selection.touched_chunks);
-        // Of a selection with more chunks than records, only the last are still recorded.
-        let last = selection.chunks().skip(count.saturating_sub(RECORDS));
+        // Of a selection with more chunks than slots, only the last are still recorded.
+        let last = selection.chunks().skip(count.saturating_sub(SLOTS));
         count <= capacity
             && 2 * last.filter(|&number| self.is_recent(number, capacity)).count()
-                > count.min(RECORDS)
+                > count.min(SLOTS)
     }
 
     /// Whether a read is better left to HDF5. `fetches_whole` says that the route could not read
@@ -68,13 +77,43 @@ impl AccessHistory {
     pub(crate) fn record(&mut self, storage: &Storage, selection: &Selection) {
         let capacity = capacity(storage);
         if selection.touched_chunks > capacity {
-            self.records.clear(); // It would have pushed everything out.
+            self.slots.clear(); // This transfer would have evicted every chunk from HDF5's cache.
             return;
         }
-        self.records.resize(RECORDS, (usize::MAX, 0));
+        self.slots.resize(SLOTS, Access { chunk: usize::MAX, time: 0 });
         for number in selection.chunks() {
             self.clock += usize::from(!self.is_recent(number, capacity));
-            self.records[number % RECORDS] = (number, self.clock);
+            self.slots[number % SLOTS] = Access { chunk: number, time: self.clock };
         }
+    }
+}
+
+/// Tells a caller how many transfers not to offer, because others like them were all declined.
+///
+/// In Python an offer costs two to three times what h5py needs to serve a row from HDF5's cache.
+/// With these constants, the loops in benches/patterns.py take under 1.5 times h5py's CPU.
+#[repr(C)]
+pub(crate) struct Backoff {
+    /// The caller counts this down, for each transfer that is like the declined ones.
+    skips: AtomicU32,
+    declined_in_a_row: AtomicU32,
+}
+
+impl Backoff {
+    /// Beside a larger transfer, an offer costs nothing.
+    const SMALL_BYTES: usize = 1 << 20;
+    /// It gives 256 skips.
+    const MOST_DECLINED: u32 = 9;
+
+    pub(crate) fn record(&self, is_served: bool, bytes: usize) {
+        let before = self.declined_in_a_row.load(Relaxed);
+        let declined = match is_served {
+            _ if bytes > Self::SMALL_BYTES => 0,
+            // A loop over rows is served once in each chunk, which says little of the next rows.
+            true => before.saturating_sub(1),
+            false => Self::MOST_DECLINED.min(before + 1),
+        };
+        self.declined_in_a_row.store(declined, Relaxed);
+        self.skips.store(if is_served { 0 } else { (declined / 2).pow(4) }, Relaxed);
     }
 }

@@ -32,7 +32,7 @@ pub(crate) use damage::find_damage;
 pub(crate) use dataset::{
     ChunkCache, ChunkStatus, Dataset, FILE_CHANGED, FileExtent, NOT_CODED, Storage,
 };
-pub(crate) use history::AccessHistory;
+pub(crate) use history::{AccessHistory, Backoff};
 pub(crate) use outcome::{OrDecline, Outcome, Unserved, require};
 pub(crate) use read::read;
 pub(crate) use selection::{MAX_RANK, Selection};

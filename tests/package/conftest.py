@@ -34,8 +34,8 @@ class Served:
 def served(monkeypatch):
     outcomes, transfer = Served(), route.transfer
 
-    def recording(*arguments, is_write):
-        outcome = transfer(*arguments, is_write=is_write)
+    def recording(*arguments, is_write, **how):
+        outcome = transfer(*arguments, is_write=is_write, **how)
         (outcomes.writes if is_write else outcomes.reads).append(outcome)
         return outcome
 

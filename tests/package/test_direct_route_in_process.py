@@ -18,8 +18,8 @@ wrap = deltarice.fast if sys.argv[1] == "fast" else lambda dataset: dataset
 if sys.argv[1] == "accelerate":
     deltarice.accelerate()
 
-def reporting(*arguments, is_write, transfer=deltarice._direct.route.transfer, seen=set()):
-    if (is_served := transfer(*arguments, is_write=is_write)) and is_write not in seen:
+def reporting(*arguments, is_write, transfer=deltarice._direct.route.transfer, seen=set(), **how):
+    if (is_served := transfer(*arguments, is_write=is_write, **how)) and is_write not in seen:
         os.write(2, b"served writes\\n" if is_write else b"served reads\\n")
         seen.add(is_write)
     return is_served

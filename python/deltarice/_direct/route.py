@@ -9,13 +9,7 @@ from numpy.typing import NDArray
 from .._datasets import Shape
 from .._hdf5 import LOCK, ObjectID
 from .selection import WHOLE_ARRAY, SpaceSelection, parse
-from .transfer import can_serve, explain, raise_if_damaged, transfer
-
-# Offering a transfer takes longer than h5py needs to serve it from its cache. So after a run of
-# small ones that were all declined, ever more of the same kind go to h5py without an offer:
-# (run // 2) ** 4 of them, which is at most 256.
-_LONGEST_RUN = 9
-_SMALL_BYTES = 1 << 20
+from .transfer import Backoff, can_serve, explain, raise_if_damaged, transfer
 
 _OTHER_INDEX = "the index is empty, or is one that only h5py handles"
 _OTHER_TYPE = "only h5py converts between these types"
@@ -39,55 +33,63 @@ def _memory_type(dtype: np.dtype[Any]) -> ObjectID | None:
 class Route:
     """Belongs to one `h5py.Dataset` object, and holds nothing that could keep its file open."""
 
-    __slots__ = ("_declined", "_kinds", "_rows", "_skips", "_small_rows", "_type", "dtype")
+    __slots__ = ("_backoff", "_declined_types", "_longest_slice", "_rows", "_type", "dtype")
 
     def __init__(self, dtype: np.dtype[Any]) -> None:
-        self.dtype, self._type = dtype, _memory_type(dtype)
-        self._declined = self._skips = self._rows = self._small_rows = 0
-        self._kinds: set[type] = set()
+        self.dtype = dtype
+        self._type = _memory_type(dtype)
+        self._backoff = Backoff()
+        # The indexes that were declined lately: their types, and the most rows of a slice.
+        self._declined_types: set[type] = set()
+        self._longest_slice = 0
+        self._rows = 0
 
     def skips(self, index: Any) -> bool:
-        """Whether to leave this index to h5py at once, because others like it were declined."""
+        """Whether to leave this index to h5py at once, because the route declined its like."""
         kind = type(index)
-        if not self._skips or kind not in self._kinds or (kind is tuple and not index):
+        if (
+            not self._backoff.skips
+            or kind not in self._declined_types
+            or (kind is tuple and not index)
+        ):
             return False
         if kind is slice:
             try:
-                start, stop, _ = index.indices(self._rows)
+                start, stop, step = index.indices(self._rows)
             except (TypeError, ValueError):
                 return False
-            if stop - start > self._small_rows:
+            if stop - start > self._longest_slice * step:
                 return False
-        self._skips -= 1
+        self._backoff.skips -= 1
         return True
 
     def _offer(
         self,
         dataset: h5py.Dataset,
         index: object,
-        selections: tuple[SpaceSelection, SpaceSelection],
+        in_file: SpaceSelection,
         array: NDArray[Any],
+        in_array: SpaceSelection = WHOLE_ARRAY,
         is_write: bool = False,
     ) -> bool:
         datatype = self._type if array.dtype is self.dtype else _memory_type(array.dtype)
         if datatype is None:
             return decline(dataset, _OTHER_TYPE)
-        is_served = transfer(
-            dataset.id, selections[0], array, datatype, selections[1], is_write=is_write
-        )
-        if array.nbytes > _SMALL_BYTES:
-            self._declined = self._skips = 0
-            self._kinds.clear()
-        elif is_served:
-            # A loop over rows is served once in each chunk, which says little of the next rows.
-            self._declined, self._skips = max(self._declined - 1, 0), 0
+        backoff = self._backoff
+        if transfer(
+            dataset.id, in_file, array, datatype, in_array, is_write=is_write, backoff=backoff
+        ):
+            return True
+        if not backoff.skips:
+            self._declined_types.clear()
+            self._longest_slice = 0
         elif index is not Ellipsis:
-            self._declined = min(self._declined + 1, _LONGEST_RUN)
-            self._skips = (self._declined // 2) ** 4
-            self._kinds.add(type(index))
-            self._rows = selections[0][0][0]
-            self._small_rows = _SMALL_BYTES * len(selections[0][1][0]) // array.nbytes
-        return is_served
+            shape, per_axis = in_file
+            self._declined_types.add(type(index))
+            self._rows = shape[0]
+            if type(index) is slice:
+                self._longest_slice = max(self._longest_slice, len(per_axis[0]))
+        return False
 
     def get(self, dataset: h5py.Dataset, index: object, dtype: Any) -> Any:
         """The value of `dataset.astype(dtype)[index]`, or None."""
@@ -99,7 +101,7 @@ class Route:
                 return decline(dataset, _OTHER_TYPE) or None
             in_file, shape = parsed
             out = np.empty(shape, dtype)
-            if not self._offer(dataset, index, (in_file, WHOLE_ARRAY), out):
+            if not self._offer(dataset, index, in_file, out):
                 return None
         return out if shape else out[()]
 
@@ -114,7 +116,7 @@ class Route:
                 return decline(dataset, _OTHER_INDEX)
             if in_file[1] != in_array[1]:
                 return decline(dataset, "the shapes differ, so h5py broadcasts or refuses")
-            return self._offer(dataset, index, (in_file[0], in_array[0]), array, is_write)
+            return self._offer(dataset, index, in_file[0], array, in_array[0], is_write)
 
 
 def _parse_in(dataset: h5py.Dataset, index: object) -> tuple[SpaceSelection, Shape] | None:

@@ -27,6 +27,13 @@ _explain = _native.private("explain", c_void_p, c_int64, c_char_p, keeps_gil=Tru
 _transfer = _native.private("transfer", c_void_p, c_char_p, keeps_gil=True)
 
 
+class Backoff(ctypes.Structure):
+    """The route sets `skips`: how many transfers like a declined one are not worth offering."""
+
+    _fields_ = (("skips", ctypes.c_uint32), ("declined_in_a_row", ctypes.c_uint32))
+    skips: int
+
+
 def _is_served(status: int) -> bool:
     """False if the route declined. A failure is raised as h5py would raise it."""
     if status >= 0:
@@ -47,9 +54,9 @@ def explain(dataset: ObjectID, reason: str) -> None:
     _native.check(_explain(_INTERPRETER, dataset.id, reason.encode()))
 
 
-def _call(words: list[int], *selections: SpaceSelection) -> bool:
-    words += (len(shape) for shape, _ in selections)
-    for shape, per_axis in selections:
+def _call(words: list[int], in_file: SpaceSelection, in_array: SpaceSelection) -> bool:
+    words += len(in_file[0]), len(in_array[0])
+    for shape, per_axis in in_file, in_array:
         for length, selected in zip(shape, per_axis, strict=True):
             if isinstance(selected, range):
                 words += length, 0, selected.start, selected.step, len(selected)
@@ -66,20 +73,21 @@ def transfer(
     in_array: SpaceSelection = WHOLE_ARRAY,
     *,
     is_write: bool = False,
-    bypasses_cache: bool = False,
+    backoff: Backoff | None = None,
 ) -> bool:
     """Reads or writes `array`, which is in C order. False leaves the work to HDF5.
 
-    With `bypasses_cache`, the route serves it even if HDF5's chunk cache might be quicker.
+    With no `backoff`, the route serves it even if HDF5's chunk cache might be quicker.
     """
     action = _WRITE if is_write else _READ
-    words = [dataset.id, datatype.id, array.ctypes.data, action, bypasses_cache]
+    address = 0 if backoff is None else ctypes.addressof(backoff)
+    words = [dataset.id, datatype.id, array.ctypes.data, action, address, array.nbytes]
     return _call(words, in_file, in_array)
 
 
 def raise_if_damaged(dataset: ObjectID, in_file: SpaceSelection) -> None:
     """After h5py has failed to read a selection, raises an error that names the damaged chunk."""
-    _call([dataset.id, 0, 0, _FIND_DAMAGE, False], in_file, WHOLE_ARRAY)
+    _call([dataset.id, 0, 0, _FIND_DAMAGE, 0, 0], in_file, WHOLE_ARRAY)
 
 
 def box(shape: Sequence[int], origin: Sequence[int], lengths: Sequence[int]) -> SpaceSelection:

@@ -7,7 +7,7 @@ use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::time::{Duration, Instant};
 
-use crate::direct::{AxisSelection, OrDecline, Outcome, Unserved};
+use crate::direct::{AxisSelection, Backoff, OrDecline, Outcome, Unserved};
 use crate::ffi::foreign::{guarded, keep_error, slice, status};
 use crate::ffi::hdf5::Hid;
 use crate::ffi::hdf5::route::{Buffer, Request, Selections, SpaceSelection, copies};
@@ -35,7 +35,9 @@ pub(super) struct Call {
     array: u64,
     /// One of the constants below.
     action: u64,
-    bypasses_cache: u64,
+    /// The address of a `Backoff` to update. With 0, the transfer bypasses HDF5's cache.
+    backoff: u64,
+    array_bytes: u64,
     dataset_rank: u64,
     /// 0 if all of the array is meant.
     array_rank: u64,
@@ -152,7 +154,7 @@ pub(super) unsafe extern "C" fn transfer(python: &Interpreter, call: *const Call
                 let in_array = if in_array.is_empty() { None } else { Some(select(in_array)?) };
                 Ok(Selections { in_file: select(in_file)?, in_array })
             },
-            bypasses_cache: call.bypasses_cache != 0,
+            bypasses_cache: call.backoff == 0,
             // Python and h5py's HDF5 use the same C runtime.
             shares_descriptors: true,
             pause: &pause,
@@ -162,7 +164,12 @@ pub(super) unsafe extern "C" fn transfer(python: &Interpreter, call: *const Call
             return Err(hdf5.find_damage(&request).or_decline("no chunk is damaged")?.into());
         }
         // SAFETY: the array has room for the selection, and h5py's lock keeps other threads out of HDF5.
-        unsafe { hdf5.serve(&request) }
+        let outcome = unsafe { hdf5.serve(&request) };
+        // SAFETY: the address is 0, or that of a `Backoff` that the caller keeps alive.
+        if let Some(backoff) = unsafe { (call.backoff as *const Backoff).as_ref() } {
+            backoff.record(outcome.is_ok(), call.array_bytes as usize);
+        }
+        outcome
     });
     // SAFETY: this thread released the GIL with this state.
     unsafe { (python.take_gil)(thread) };

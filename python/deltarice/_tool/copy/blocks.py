@@ -122,7 +122,5 @@ class Writer:
     def write(self, block: Block, content: Values) -> None:
         content, in_file = np.ascontiguousarray(content), box(self.dataset.shape, *block)
         with LOCK:
-            if not transfer(
-                self.dataset.id, in_file, content, self.datatype, is_write=True, bypasses_cache=True
-            ):
+            if not transfer(self.dataset.id, in_file, content, self.datatype, is_write=True):
                 values.write_block(self.dataset, self.datatype, block, content)

@@ -85,7 +85,7 @@ class DatasetSamples:
             # After an error, the other way finds the same damage, and knows its kind.
             with LOCK, suppress(OSError):
                 selection = box(self.shape, *block)
-                if transfer(self.dataset.id, selection, out, self.datatype, bypasses_cache=True):
+                if transfer(self.dataset.id, selection, out, self.datatype):
                     return out
         starts = [
             range(span.start - span.start % size, span.stop, size)
