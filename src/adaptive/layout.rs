@@ -2,7 +2,7 @@
 
 use super::element::Element;
 use super::record::Record;
-use crate::base::error::{Error, Result};
+use super::stored_options::StoredOptions;
 use crate::coding::split::piece_length;
 
 /// The element type, and the length of a row: one waveform, or one line of an image.
@@ -68,40 +68,38 @@ impl Layout {
         Self::new(word).with_row(bytes / word.bytes())
     }
 
-    /// Reads `0, row, 1, element`, and the hints from index 6 on. What is missing means one row of 16-bit integers.
-    pub(crate) fn from_cd_values(values: &[u32]) -> Result<Self> {
-        let element = match *values {
-            [_, _, 1, code, ..] => Element::from_code(code),
-            [_, _, _, ..] => None,
-            _ => Some(Element::INT16),
+    /// What the options leave out means one row of 16-bit integers. `None` if they are not valid.
+    pub(crate) fn from_stored(options: &StoredOptions) -> Option<Self> {
+        let element = match options.tap_count {
+            None => Element::INT16,
+            Some(1) => Element::from_code(options.element?)?,
+            Some(_) => return None,
         };
-        match (element, values.get(1).map_or(-1, |&row| row as i32)) {
-            (Some(element), -1) => Ok(Self::new(element)),
-            (Some(element), row @ 1..) => Ok(Self {
-                outer: values.get(6).map_or(0, |&outer| outer as usize),
-                record: Record::from_cd_values(
-                    values.get(7..).unwrap_or_default(),
-                    row as usize * element.bytes(),
-                ),
+        match options.row.map_or(-1, |row| row as i32) {
+            -1 => Some(Self::new(element)),
+            row @ 1.. => Some(Self {
+                outer: options.outer as usize,
+                record: Record::from_cd_values(&options.record, row as usize * element.bytes()),
                 ..Self::new(element).with_row(row as usize)
             }),
-            _ => Err(Error::options(format!(
-                "the options {:?} are not allowed: m = 0 selects the adaptive format, and is \
-                 followed by nothing, or by a row length, 1 and an element code",
-                bytemuck::cast_slice::<u32, i32>(&values[..values.len().min(8)])
-            ))),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn to_stored(self) -> StoredOptions {
+        StoredOptions {
+            row: Some(self.row as u32),
+            tap_count: Some(1),
+            element: Some(self.element.code().into()),
+            outer: self.outer as u32,
+            record: self.record.to_cd_values().into_iter().collect(),
+            ..StoredOptions::default()
         }
     }
 
     /// The `cd_values` to give HDF5. The original fails cleanly on options of this shape.
     pub fn to_cd_values(self) -> Vec<u32> {
-        let mut values = vec![0, self.row as u32, 1, self.element.code().into()];
-        if self.outer != 0 || !self.record.is_empty() {
-            // The zeros are for the chunk's size, which only a dataset has.
-            values.extend([0, 0, self.outer as u32]);
-            values.extend(self.record.to_cd_values());
-        }
-        values
+        self.to_stored().to_cd_values()
     }
 
     /// The elements in each stream of a chunk of `total` elements.

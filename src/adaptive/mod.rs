@@ -25,6 +25,7 @@ mod record;
 mod rice_body;
 mod series;
 mod steps;
+mod stored_options;
 mod stream;
 mod transform;
 
@@ -33,6 +34,7 @@ pub(crate) use chunk::{decode_band, decode_to, encode_to};
 pub use element::Element;
 pub(crate) use header::Header;
 pub use layout::Layout;
+pub(crate) use stored_options::StoredOptions;
 
 /// The most bytes in one chunk.
 pub const MAX_BYTES: usize = u32::MAX as usize;

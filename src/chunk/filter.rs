@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::adaptive::{self, Layout};
+use crate::adaptive::{self, Layout, StoredOptions};
 use crate::base::error::{Error, Result};
 use crate::base::memory::zeroed;
 use crate::base::output::Output;
@@ -19,16 +19,23 @@ pub(crate) enum Filter {
 
 impl Filter {
     pub(crate) fn from_cd_values(values: &[u32]) -> Result<Self> {
-        match values {
-            [0, ..] => Layout::from_cd_values(values).map(Self::Adaptive),
-            _ => classic::Options::from_cd_values(values).map(Self::Classic),
-        }
+        let Some(options) = StoredOptions::parse(values) else {
+            return classic::Options::from_cd_values(values).map(Self::Classic);
+        };
+        Layout::from_stored(&options).map(Self::Adaptive).ok_or_else(|| {
+            Error::options(format!(
+                "the options {:?} are not allowed: m = 0 selects the adaptive format, and is \
+                 followed by nothing, or by a row length, 1 and an element code",
+                bytemuck::cast_slice::<u32, i32>(&values[..values.len().min(8)])
+            ))
+        })
     }
 
     /// Like [`Filter::from_cd_values`], for a reader: an adaptive chunk needs no options but the
     /// first, so a later release may give the rest new meanings.
     pub(crate) fn for_decoding(values: &[u32]) -> Result<Self> {
-        Self::from_cd_values(if let [0, ..] = values { &[0] } else { values })
+        let is_adaptive = values.first() == Some(&StoredOptions::M);
+        Self::from_cd_values(if is_adaptive { &values[..1] } else { values })
     }
 
     /// Whether encoding refuses some values, as opposed to some lengths.

@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use crate::adaptive::{Element, Layout};
+use crate::adaptive::{Element, Layout, StoredOptions};
 use crate::base::error::{Error, Result};
 use crate::chunk::filter::Filter;
 use crate::classic::{MAX_STORED_TAPS, SegmentLength};
@@ -97,7 +97,7 @@ impl ChunkShape {
         }
     }
 
-    /// The fewest and the most bytes that can reach this filter. A chunk may skip an earlier one.
+    /// The fewest and the most bytes that can reach this filter. A chunk may skip an earlier filter.
     fn sizes_after(&self, earlier: Option<&[i32]>) -> [u32; 2] {
         let has_known_size = |number: &i32| matches!(*number, SHUFFLE | FLETCHER32);
         let (least, most) = match earlier.filter(|earlier| earlier.iter().all(has_known_size)) {
@@ -124,9 +124,9 @@ pub(crate) fn stored_options(
     let filter = Filter::from_cd_values(given)?;
     filter.encoded_bound(shape.bytes)?;
     let Filter::Classic(options) = filter else {
-        let mut stored = shape.layout().to_cd_values();
-        stored.splice(4..stored.len().min(6), shape.sizes_after(earlier));
-        return Ok(stored);
+        let mut stored = shape.layout().to_stored();
+        [stored.least_bytes, stored.most_bytes] = shape.sizes_after(earlier);
+        return Ok(stored.to_cd_values());
     };
 
     let taps = options.taps().len();
@@ -153,8 +153,7 @@ pub(crate) fn stored_options(
 
 /// The sizes that a chunk of a dataset with these options may have, if they say.
 pub(crate) fn allowed_sizes(stored: &[u32]) -> Option<RangeInclusive<usize>> {
-    let [0, _, 1, _, least, most, ..] = *stored else { return None };
-    (0 < least && least <= most).then_some(least as usize..=most as usize)
+    StoredOptions::parse(stored)?.allowed_sizes()
 }
 
 /// The name of an earlier filter after which this one no longer sees samples.
