@@ -76,6 +76,9 @@ lint: .venv/test.done ## rustfmt, clippy, ruff and mypy
 	$(BIN)/ruff check
 	$(BIN)/mypy
 
+header: ## Write the header's table of HDF5's symbols
+	WRITE_HEADER=1 cargo test --locked --lib the_header_lists_every_symbol
+
 test-rust: ## Each kernel of this CPU against the reference, on a quarter of the seeds
 	TEST_ONE_SEED_IN=4 $(RUST_TESTS) -- $(SLOW_RUST)
 

@@ -6,7 +6,7 @@ fn main() {
         cc::Build::new().file("src/ffi/hdf5/shim.c").compile("shim");
     }
 
-    // `hdf5-sys` says which HDF5 it links, and so which functions src/ffi/hdf5/linked.rs can name.
+    // `hdf5-sys` says which HDF5 it links, and so which functions the symbol tables can name.
     let versions = ["1_10_5", "1_12_0", "1_14_0", "2_0_0"]
         .map(|version| (version, format!("VERSION_{version}")));
     for (name, variable) in versions.into_iter().chain([("parallel", "HAVE_PARALLEL".into())]) {

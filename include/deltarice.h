@@ -15,43 +15,6 @@
 #define DELTARICE_MAX_OPTIONS 16 /* the most that a dataset stores */
 #define DELTARICE_WHOLE_CHUNK (DELTARICE_ZERO_ - 1)     /* l: the chunk is one segment */
 #define DELTARICE_AUTO_LENGTH (DELTARICE_ZERO_ - 32025) /* l: let the filter choose */
-
-#if defined(__cplusplus) && (__cplusplus >= 201103L || defined(_MSVC_LANG))
-/* C++ refuses a negative int between the braces of an unsigned array. So there the two constants
- * above are objects that act as an int, and also convert to unsigned. #if still sees numbers. */
-extern "C++" {
-template <class T> struct deltarice_unsigned_ {};
-template <> struct deltarice_unsigned_<unsigned> { typedef unsigned type; };
-struct deltarice_length_ {
-    int value;
-    constexpr operator int() const { return value; }
-    template <class T, class = typename deltarice_unsigned_<T>::type>
-    constexpr operator T() const { return static_cast<T>(value); }
-    constexpr int operator-() const { return -value; }
-};
-/* With two conversions, a built-in operator would not know which to take. */
-#define DELTARICE_OPERATOR_(op, result)                                                        \
-    constexpr result operator op(deltarice_length_ a, deltarice_length_ b)                     \
-    { return a.value op b.value; }                                                             \
-    template <class T> constexpr result operator op(deltarice_length_ a, const T &b)           \
-    { return static_cast<decltype(+b)>(a.value) op b; }                                        \
-    template <class T> constexpr result operator op(const T &a, deltarice_length_ b)           \
-    { return a op static_cast<decltype(+a)>(b.value); }
-DELTARICE_OPERATOR_(==, bool) DELTARICE_OPERATOR_(<, bool) DELTARICE_OPERATOR_(<=, bool)
-DELTARICE_OPERATOR_(!=, bool) DELTARICE_OPERATOR_(>, bool) DELTARICE_OPERATOR_(>=, bool)
-DELTARICE_OPERATOR_(+, int) DELTARICE_OPERATOR_(-, int) DELTARICE_OPERATOR_(*, int)
-#undef DELTARICE_OPERATOR_
-template <class Stream> auto operator<<(Stream &&out, deltarice_length_ l) -> decltype(out << 0)
-{ return out << l.value; }
-struct deltarice_zero_ {
-    constexpr deltarice_length_ operator-(int by) const { return deltarice_length_{-by}; }
-};
-static constexpr deltarice_zero_ DELTARICE_ZERO_ = {};
-}
-#else
-#define DELTARICE_ZERO_ 0
-#endif
-
 #define DELTARICE_ADAPTIVE 0 /* m: the adaptive format, whose options start 0, row, 1, element */
 
 /* Element codes. Signed and unsigned integers are coded alike. */
@@ -65,7 +28,8 @@ enum {
     DELTARICE_BIG_ENDIAN = 4 /* added to one of the above */
 };
 
-/* Every function returns one of these. */
+/* What the functions return, but for deltarice_last_error and those that stand in for H5Dread and
+ * H5Dwrite, which return what HDF5's do. */
 enum {
     DELTARICE_OK = 0,
     DELTARICE_ERROR_OPTIONS = -1,  /* the options are not allowed */
@@ -193,6 +157,43 @@ int deltarice_private_function(const char *name, const void **address);
 }
 #endif
 
+#if defined(__cplusplus) && (__cplusplus >= 201103L || defined(_MSVC_LANG))
+/* C++ refuses a negative int between the braces of an unsigned array. So there DELTARICE_WHOLE_CHUNK
+ * and DELTARICE_AUTO_LENGTH are objects that act as an int, and also convert to unsigned.
+ * #if still sees numbers. */
+extern "C++" {
+template <class T> struct deltarice_unsigned_ {};
+template <> struct deltarice_unsigned_<unsigned> { typedef unsigned type; };
+struct deltarice_length_ {
+    int value;
+    constexpr operator int() const { return value; }
+    template <class T, class = typename deltarice_unsigned_<T>::type>
+    constexpr operator T() const { return static_cast<T>(value); }
+    constexpr int operator-() const { return -value; }
+};
+/* With two conversions, a built-in operator would not know which to take. */
+#define DELTARICE_OPERATOR_(op, result)                                                        \
+    constexpr result operator op(deltarice_length_ a, deltarice_length_ b)                     \
+    { return a.value op b.value; }                                                             \
+    template <class T> constexpr result operator op(deltarice_length_ a, const T &b)           \
+    { return static_cast<decltype(+b)>(a.value) op b; }                                        \
+    template <class T> constexpr result operator op(const T &a, deltarice_length_ b)           \
+    { return a op static_cast<decltype(+a)>(b.value); }
+DELTARICE_OPERATOR_(==, bool) DELTARICE_OPERATOR_(<, bool) DELTARICE_OPERATOR_(<=, bool)
+DELTARICE_OPERATOR_(!=, bool) DELTARICE_OPERATOR_(>, bool) DELTARICE_OPERATOR_(>=, bool)
+DELTARICE_OPERATOR_(+, int) DELTARICE_OPERATOR_(-, int) DELTARICE_OPERATOR_(*, int)
+#undef DELTARICE_OPERATOR_
+template <class Stream> auto operator<<(Stream &&out, deltarice_length_ l) -> decltype(out << 0)
+{ return out << l.value; }
+struct deltarice_zero_ {
+    constexpr deltarice_length_ operator-(int by) const { return deltarice_length_{-by}; }
+};
+static constexpr deltarice_zero_ DELTARICE_ZERO_ = {};
+}
+#else
+#define DELTARICE_ZERO_ 0
+#endif
+
 #if !defined(DELTARICE_NO_HDF5) && defined(__has_include)
 #if __has_include(<hdf5.h>)
 #include <hdf5.h>
@@ -203,11 +204,12 @@ int deltarice_private_function(const char *name, const void **address);
 
 /* Lists this program's HDF5 in table, and returns the number of entries. It is inline, so that it
  * reaches that HDF5 even when it is linked statically. */
-enum { DELTARICE_MAX_SYMBOLS_ = 96 };
+enum { DELTARICE_MAX_SYMBOLS_ = 112 };
 static inline size_t deltarice_list_symbols_(deltarice_symbol table[DELTARICE_MAX_SYMBOLS_])
 {
 #define DELTARICE_S_(name) {#name, (const void *)(uintptr_t)&name}
     const deltarice_symbol symbols[] = {
+        /* `make header` writes this table. */
         DELTARICE_S_(H5get_libversion), DELTARICE_S_(H5Zregister), DELTARICE_S_(H5Pget_chunk),
         DELTARICE_S_(H5Pget_filter_by_id2), DELTARICE_S_(H5Pmodify_filter),
         DELTARICE_S_(H5Pget_filter2), DELTARICE_S_(H5Tget_size), DELTARICE_S_(H5Tget_class),

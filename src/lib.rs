@@ -1,10 +1,22 @@
 //! Lossless compression of digitised waveforms: HDF5 filter 32025, Delta-Rice.
 //!
+//! ```
+//! use deltarice::classic::{self, Options};
+//!
+//! let waveform: Vec<i16> = (0..4096).map(|at| 2000 + at % 5).collect();
+//! let options = Options::new(4)?; // The Rice parameter `m`: about the size of the noise.
+//! let chunk = classic::encode(&waveform, &options)?;
+//! assert!(chunk.len() < size_of_val(&waveform[..]) / 3);
+//! assert_eq!(classic::decode(&chunk, &options)?, waveform);
+//! # Ok::<(), deltarice::Error>(())
+//! ```
+//!
 //! [`classic`] is the format of the original C filter (Mathews et al., JOSS 2024,
 //! doi:10.21105/joss.06598), of which this is an independent implementation, and [`tune`] finds its
 //! best options. [`adaptive`] is a second format that needs none. [`Codec`] codes many chunks
 //! at once, or a range of one. All work on slices, without HDF5.
-//! The same crate builds the HDF5 plugin and the C library.
+//! The same crate builds the HDF5 plugin and the C library. With the feature `hdf5-sys`,
+//! `register_hdf5`, `read_hdf5` and `write_hdf5` serve programs that link HDF5 themselves.
 
 #![deny(unsafe_code)]
 // Much of the crate serves only the foreign boundaries.

@@ -1,5 +1,7 @@
 """Chunks to and from arrays, for direct chunk I/O or for use without a file."""
 
+import math
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,8 +24,8 @@ def raw_bytes(array: NDArray[Any]) -> NDArray[np.uint8]:
     return np.ascontiguousarray(array).reshape(-1).view(np.uint8)
 
 
-def _dataset_options(dataset: h5py.Dataset) -> tuple[Options, bool, bool]:
-    """The options, and whether fletcher32 comes before the filter and after it."""
+def _dataset_options(dataset: h5py.Dataset) -> tuple[Options, int]:
+    """The options, and where fletcher32 stands."""
     if not isinstance(dataset, h5py.Dataset):
         raise TypeError(
             f"deltarice: filter must be DeltaRice, Adaptive or a dataset, not {dataset!r}"
@@ -35,16 +37,10 @@ def _dataset_options(dataset: h5py.Dataset) -> tuple[Options, bool, bool]:
             f"deltarice: the chunks of {dataset.name} pass through the filters {numbers}, "
             f"and not through {FILTER_ID} alone or with fletcher32"
         )
-    return dict(filters)[FILTER_ID], numbers[0] == checksum, numbers[-1] == checksum
-
-
-def without_fletcher32(chunk: NDArray[np.uint8]) -> NDArray[np.uint8]:
-    """Checks the checksum, and takes it off."""
-    a, b, c, d = _native.fletcher32(chunk[:-4])
-    # HDF5 also accepts the byte order that it wrote before 1.6.3.
-    if chunk[-4:].tolist() not in ([a, b, c, d], [b, a, d, c]):
-        raise ValueError("deltarice: damaged chunk: it fails its fletcher32 checksum")
-    return chunk[:-4]
+    places = {_native.CHECKSUM_BEFORE: numbers[0], _native.CHECKSUM_AFTER: numbers[-1]}
+    return dict(filters)[FILTER_ID], sum(
+        bit for bit, number in places.items() if number == checksum
+    )
 
 
 def encode(array: ArrayLike, filter: DeltaRice | Adaptive | h5py.Dataset = _DEFAULT) -> bytes:
@@ -52,21 +48,26 @@ def encode(array: ArrayLike, filter: DeltaRice | Adaptive | h5py.Dataset = _DEFA
 
     With a dataset as `filter`, it uses that dataset's options, and `array` must be one whole chunk.
     """
-    array, before, after = np.asarray(array), False, False
+    array = np.asarray(array)
+    checksums = 0
     if isinstance(filter, DeltaRice | Adaptive):
         options = _native.stored_options(filter.filter_options, array.dtype, array.shape)
     else:
-        options, before, after = _dataset_options(filter)
+        options, checksums = _dataset_options(filter)
         if (array.shape, array.dtype) != (filter.chunks, filter.dtype):
             raise ValueError(
                 f"deltarice: a chunk of {filter.name} is {filter.chunks} of {filter.dtype}, "
                 f"not {array.shape} of {array.dtype}"
             )
-    data = raw_bytes(array)
-    if before:
-        data = np.append(data, np.frombuffer(_native.fletcher32(data), np.uint8))
-    chunk = _native.encode(options, data)
-    return chunk + _native.fletcher32(np.frombuffer(chunk, np.uint8)) if after else chunk
+    return _native.encode(options, raw_bytes(array), checksums)
+
+
+def _can_reshape(count: int, shape: Sequence[int]) -> bool:
+    """By NumPy's rule, which takes one negative length to mean whatever is left."""
+    lengths = list(map(operator.index, shape)) if np.iterable(shape) else [operator.index(shape)]  # type: ignore[arg-type]
+    known = math.prod(length for length in lengths if length >= 0)
+    unknown = sum(length < 0 for length in lengths)
+    return count == known if not unknown else unknown == 1 and known > 0 and count % known == 0
 
 
 def decode(
@@ -81,26 +82,19 @@ def decode(
     The result is flat int16, unless `dtype` and `shape` say otherwise or `filter` is a dataset.
     """
     if isinstance(filter, DeltaRice | Adaptive):
-        options, before, after = decoding_options(filter), False, False
+        options = decoding_options(filter)
+        checksums = 0
     else:
-        options, before, after = _dataset_options(filter)
+        options, checksums = _dataset_options(filter)
         dtype = filter.dtype if dtype is None else dtype
         shape = filter.chunks if shape is None else shape
     dtype = np.dtype(np.int16 if dtype is None else dtype)
     stored = raw_bytes(np.asarray(memoryview(chunk)))  # type: ignore[arg-type]
-    coded = without_fletcher32(stored) if after else stored
-    size = _native.decoded_size(options, coded) - 4 * before
-    try:
-        # An array with no memory behind it: the chunk's size is judged before it is decoded.
-        np.broadcast_to(False, size // (dtype.itemsize or 1)).reshape(
-            -1 if shape is None else shape
-        )
-        fits = dtype.itemsize and size % dtype.itemsize == 0
-    except ValueError:
-        fits = False
-    if not fits:
+    # The chunk's size is judged before any memory is taken for it.
+    size = _native.decoded_size(options, stored, checksums)
+    count, rest = divmod(size, dtype.itemsize or 1)
+    if rest or not dtype.itemsize or not (shape is None or _can_reshape(count, shape)):
         wanted = f"an array of {dtype}" + ("" if shape is None else f" with shape {shape}")
         raise ValueError(f"deltarice: the chunk holds {size} bytes, which is not {wanted}")
-    data = _native.decode(options, coded)
-    data = without_fletcher32(data) if before else data
+    _native.code_into("decode", options, stored, data := np.empty(size, np.uint8), checksums)
     return data.view(dtype).reshape(-1 if shape is None else shape)

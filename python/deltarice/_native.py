@@ -1,8 +1,20 @@
 """The C API of include/deltarice.h, through ctypes, which releases the GIL for each call."""
 
 import ctypes
+import struct
 from collections.abc import Sequence
-from ctypes import byref, c_char_p, c_double, c_int, c_int64, c_size_t, c_uint, c_uint64, c_void_p
+from ctypes import (
+    byref,
+    c_char_p,
+    c_double,
+    c_int,
+    c_int64,
+    c_size_t,
+    c_ssize_t,
+    c_uint,
+    c_uint64,
+    c_void_p,
+)
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -48,12 +60,12 @@ def _call(name: str, *arguments: object) -> None:
 
 
 @cache
-def private(name: str, *argument_types: Any, keeps_gil: bool = False) -> Any:
+def private(name: str, *argument_types: Any, keeps_gil: bool = False, result: Any = c_int) -> Any:
     """A function of src/ffi/python/."""
     address = c_void_p()
     _call("private_function", name.encode(), byref(address))
     prototype = ctypes.PYFUNCTYPE if keeps_gil else ctypes.CFUNCTYPE
-    return prototype(c_int, *argument_types)(address.value or 0)
+    return prototype(result, *argument_types)(address.value or 0)
 
 
 def _size(name: str, *arguments: object) -> int:
@@ -71,10 +83,10 @@ def _array(array: NDArray[Any]) -> tuple[object, object]:
     return c_void_p(array.ctypes.data), c_size_t(array.size)
 
 
-def fletcher32(data: NDArray[np.uint8]) -> bytes:
-    checksum = ctypes.create_string_buffer(4)
-    check(private("fletcher32")(*_array(data), checksum))
-    return checksum.raw
+def without_fletcher32(data: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    """Checks the checksum, and takes it off."""
+    check(private("check_fletcher32")(*_array(data)))
+    return data[:-4]
 
 
 def register() -> None:
@@ -110,24 +122,35 @@ def check_classic(options: Options) -> None:
     _size("stored_options", *_options(options), *chunk)
 
 
-def decoded_size(options: Options, chunk: NDArray[np.uint8]) -> int:
-    return _size("decoded_size", *_options(options), *_array(chunk))
+CHECKSUM_BEFORE, CHECKSUM_AFTER = 1, 2
+"""Bits of `checksums`, which say where in the pipeline fletcher32 stands."""
+
+_CODER_TYPES = c_char_p, c_size_t, c_uint, c_void_p, c_size_t, c_void_p, c_size_t
+_CODERS = {way: private(way, *_CODER_TYPES, result=c_ssize_t) for way in ("encode", "decode")}
 
 
-def code_into(way: str, options: Options, data: NDArray[np.uint8], room: NDArray[np.uint8]) -> int:
-    """`way` is "encode" or "decode". Returns the bytes written."""
-    return _size(way, *_options(options), *_array(data), *_array(room))
+def code_into(
+    way: str,
+    options: Options,
+    data: NDArray[np.uint8],
+    room: NDArray[np.uint8] | None,
+    checksums: int = 0,
+) -> int:
+    """`way` is "encode" or "decode". Returns the bytes written, or with no `room` those needed."""
+    packed = struct.pack(f"{len(options)}I", *options)
+    output = (None, 0) if room is None else (room.ctypes.data, room.size)
+    size: int = _CODERS[way](packed, len(options), checksums, data.ctypes.data, data.size, *output)
+    check(min(size, 0))
+    return size
 
 
-def encode(options: Options, data: NDArray[np.uint8]) -> bytes:
-    chunk = np.empty(_size("encode_bound", *_options(options), c_size_t(data.size)), np.uint8)
-    return chunk[: code_into("encode", options, data, chunk)].tobytes()
+def decoded_size(options: Options, chunk: NDArray[np.uint8], checksums: int = 0) -> int:
+    return code_into("decode", options, chunk, None, checksums)
 
 
-def decode(options: Options, chunk: NDArray[np.uint8]) -> NDArray[np.uint8]:
-    data = np.empty(decoded_size(options, chunk), np.uint8)
-    code_into("decode", options, chunk, data)
-    return data
+def encode(options: Options, data: NDArray[np.uint8], checksums: int = 0) -> bytes:
+    chunk = np.empty(code_into("encode", options, data, None, checksums), np.uint8)
+    return chunk[: code_into("encode", options, data, chunk, checksums)].tobytes()
 
 
 def cost(options: Options, samples: NDArray[np.int16]) -> int:

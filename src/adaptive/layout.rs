@@ -92,7 +92,7 @@ impl Layout {
             tap_count: Some(1),
             element: Some(self.element.code().into()),
             outer: self.outer as u32,
-            record: self.record.to_cd_values().into_iter().collect(),
+            record: self.record.to_cd_values().collect(),
             ..StoredOptions::default()
         }
     }

@@ -123,11 +123,16 @@ impl Codec {
         data: WriteOnly<'_, u8>,
         engine: Engine,
     ) -> Result<usize> {
-        let (coded, checksum) = chunk.split_at(chunk.len().saturating_sub(self.checksum_bytes()));
-        if self.has_fletcher32 {
-            Fletcher::of(coded, engine.kernel()).check(checksum)?;
-        }
-        self.filter.decode(coded, data, engine)
+        self.filter.decode(self.checked(chunk, engine)?, data, engine)
+    }
+
+    /// What the filter wrote, once any checksum has been checked and taken off.
+    pub(crate) fn checked<'a>(&self, chunk: &'a [u8], engine: Engine) -> Result<&'a [u8]> {
+        if self.has_fletcher32 { fletcher::strip(chunk, engine.kernel()) } else { Ok(chunk) }
+    }
+
+    pub(crate) fn decoded_bytes(&self, chunk: &[u8], engine: Engine) -> Result<usize> {
+        self.filter.decoded_bytes(self.checked(chunk, engine)?)
     }
 }
 

@@ -17,7 +17,7 @@ pub(crate) struct Fletcher {
     /// The sum of the words, and of each word times its index, both reduced.
     sum: u64,
     moment: u64,
-    /// HDF5 gives 0 only for zeros, and 65535 for any other multiple of that.
+    /// HDF5 writes a sum as 0 only if every byte was zero. Any other multiple of 65535 is 65535.
     has_ones: bool,
 }
 
@@ -75,6 +75,12 @@ impl Fletcher {
     }
 }
 
+/// Checks the checksum with which `data` ends, and gives what comes before it.
+pub(crate) fn strip(data: &[u8], kernel: Kernel) -> Result<&[u8]> {
+    let (rest, checksum) = data.split_at(data.len().saturating_sub(BYTES));
+    Fletcher::of(rest, kernel).check(checksum).map(|()| rest)
+}
+
 /// The sum of a block's little-endian words, and of each times its index.
 #[inline(always)]
 fn block_sums(block: &[[u8; 4 * PAIRS]]) -> (u64, u64) {
@@ -89,7 +95,7 @@ fn block_sums(block: &[[u8; 4 * PAIRS]]) -> (u64, u64) {
             running[1][at] += sums[1][at];
         }
     }
-    // Apart from the loop, which the compiler otherwise fails to keep in vectors.
+    // This keeps the code below apart from the loop, which the compiler otherwise fails to vectorise.
     let (sums, running) = std::hint::black_box((sums, running));
     let (mut total, mut moment) = (0, 0);
     for half in 0..2 {

@@ -1,4 +1,4 @@
-//! A chunk's independent parts, segments or bands, behind one face for both formats.
+//! A chunk's independent parts, segments or bands, with one interface for both formats.
 
 use super::filter::{Filter, as_samples};
 use crate::adaptive::{self, Header};
@@ -22,7 +22,7 @@ pub(crate) struct Parts {
 }
 
 impl Parts {
-    /// The head of either format fits so many bytes.
+    /// The most bytes that come before the first part, in either format.
     pub(super) const HEAD_BYTES: usize = Header::MAX_BYTES;
 
     /// For a chunk of `bytes`, not counting `fletcher32`, that starts with `head`.

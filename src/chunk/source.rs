@@ -1,4 +1,4 @@
-//! Where a chunk's stored bytes are: in memory, or at a place in a file.
+//! Where a chunk's stored bytes are: in memory, or at an offset in a file.
 
 use std::fs::File;
 

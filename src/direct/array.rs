@@ -10,8 +10,9 @@ pub(crate) struct ArrayLayout {
     axes: Vec<(AxisSelection, usize)>,
     /// Where the array starts, if the packed bytes lie in it end to end.
     dense_from: Option<usize>,
-    /// The packed size, and the bytes of the array up to the end of its last selected element.
+    /// The packed size.
     pub(crate) bytes: usize,
+    /// The bytes of the array up to the end of its last selected element.
     pub(crate) extent: usize,
 }
 
@@ -21,7 +22,7 @@ impl ArrayLayout {
         Self { axes: Vec::new(), dense_from: Some(0), bytes, extent: bytes }
     }
 
-    /// For a selection of an array in C order. `None` if they do not lie within its `shape`.
+    /// For a selection of an array in C order. `None` if it does not lie within its `shape`.
     pub(crate) fn new(
         shape: &[usize],
         per_axis: Vec<AxisSelection>,
@@ -43,7 +44,7 @@ impl ArrayLayout {
         Some(layout)
     }
 
-    /// Where some packed bytes lie in the array, from the first for as long as they lie together.
+    /// The span of the array that holds the first of these packed bytes, up to the first gap.
     #[inline]
     pub(super) fn first_run(&self, packed: Range<usize>) -> Range<usize> {
         if let Some(start) = self.dense_from {

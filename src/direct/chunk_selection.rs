@@ -5,7 +5,7 @@ use std::ops::{ControlFlow, Range};
 use super::selection::{Axis, Coordinates, Selection};
 
 impl Selection {
-    /// Its share of one of [`Selection::chunks`].
+    /// What is selected in chunk `number`, which must be one of [`Selection::chunks`].
     pub(super) fn in_chunk(&self, number: usize) -> ChunkSelection<'_> {
         let mut selected = ChunkSelection {
             axes: &self.axes,
@@ -22,9 +22,9 @@ impl Selection {
             selected.bounds.start += offset(positions.start);
             selected.bounds.end += offset(positions.end - 1);
             selected.bytes *= positions.len();
-            let lies_alike = positions.len() == axis.chunk
+            let has_same_stride = positions.len() == axis.chunk
                 && (axis.chunk == 1 || axis.packed_stride == axis.chunk_stride);
-            if lies_alike && selected.inner == at && at > 0 {
+            if has_same_stride && selected.inner == at && at > 0 {
                 selected.inner -= 1;
                 selected.inner_offset += positions.start * axis.packed_stride;
             }
@@ -44,22 +44,24 @@ pub(super) struct Run {
 pub(super) struct ChunkSelection<'a> {
     axes: &'a [Axis],
     pub(super) corner: Coordinates,
-    /// The axes after this one are selected whole, and lie alike in the chunk and when packed.
+    /// The axis along which runs are found. Those after it are selected whole, and have the same
+    /// strides in the chunk as when packed, so they never break a run.
     inner: usize,
+    /// The packed offset that those later axes add.
     inner_offset: usize,
-    /// From its first byte in the chunk to its last.
+    /// From the first selected byte of the chunk to just past the last.
     pub(super) bounds: Range<usize>,
     pub(super) bytes: usize,
 }
 
 impl ChunkSelection<'_> {
-    /// The positions along one axis that lie in this chunk.
+    /// Which of an axis's selected coordinates lie in this chunk, counted from the first selected one.
     fn positions(&self, at: usize) -> Range<usize> {
         let Axis { selected, chunk, .. } = &self.axes[at];
         selected.before(self.corner[at])..selected.before(self.corner[at] + chunk)
     }
 
-    /// Its first element and its lengths, if every pick is one run.
+    /// The first element and the lengths of a box. Each axis's selection must have no gap.
     pub(super) fn as_box(&self) -> [Coordinates; 2] {
         let (mut first, mut lengths) =
             (Coordinates { ..self.corner }, Coordinates { ..self.corner });

@@ -52,7 +52,8 @@ impl Conversion {
     fn value(self, bytes: [u8; 2]) -> i32 {
         let bits =
             if self.is_big_endian { u16::from_be_bytes(bytes) } else { u16::from_le_bytes(bytes) };
-        // Flipping the top bit and subtracting it extends the sign, with no loop of its own.
+        // Flipping the top bit and subtracting it extends the sign. So signed and unsigned values
+        // share one loop.
         let sign = u16::from(self.is_signed) << 15;
         i32::from(bits ^ sign) - i32::from(sign)
     }

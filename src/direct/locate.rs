@@ -19,16 +19,19 @@ use crate::base::scratch::Scratch;
 use crate::chunk::index::Index;
 use crate::chunk::source::Source;
 
-/// A dataset is listed once this much for each of its chunks has been read without a listing.
+/// Listing costs 0.2 µs for each chunk of the dataset, and fetching a chunk without it 1.6 µs. A
+/// dataset is listed once this much has been read for each of its chunks, when that cost is small.
 const LISTING_BYTES: usize = 16 << 10;
 
 /// HDF5's search for one chunk passes all the others. With this much to decode for each that it
 /// passes, the search takes under a tenth of the time.
 const SEARCH_BYTES: usize = 2 << 10;
 
+/// A longer listing would take over half of its cache.
 const MOST_LISTED: usize = 1 << 20;
 
-/// HDF5 is asked to confirm a chunk's size once for so many decoded bytes, and once in each read.
+/// HDF5 is asked to confirm a chunk's size once in each read, and once for so many decoded bytes.
+/// The question takes about 1 µs, and decoding this much over 100.
 const CONFIRM_BYTES: usize = 1 << 20;
 
 /// The extent of every chunk of a dataset, by the dataset's `cache_id` and then the chunk's number.

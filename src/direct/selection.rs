@@ -12,11 +12,13 @@ pub(crate) const MAX_RANK: usize = 32;
 
 pub(super) struct Axis {
     pub(super) selected: AxisSelection,
-    /// The length of the dataset, and of a chunk.
+    /// The length of the dataset.
     length: usize,
+    /// The length of a chunk.
     pub(super) chunk: usize,
-    /// Bytes from one position to the next when packed, and from one coordinate to the next in a chunk.
+    /// Packed bytes from one selected coordinate to the next.
     pub(super) packed_stride: usize,
+    /// Bytes of a chunk from one coordinate to the next.
     pub(super) chunk_stride: usize,
 }
 
@@ -25,7 +27,7 @@ impl Axis {
         self.length.div_ceil(self.chunk)
     }
 
-    /// Counted along this axis, the first chunk from `from` on that holds a pick.
+    /// Counted along this axis, the first chunk from `from` on that holds a selected coordinate.
     fn next_chunk(&self, from: usize) -> Option<usize> {
         let position = self.selected.before(from.saturating_mul(self.chunk));
         (position < self.selected.len())
@@ -42,17 +44,18 @@ impl Axis {
     }
 }
 
-/// Every combination of the picks along each axis. Chunks are numbered in C order.
+/// Every combination of the coordinates that are selected along each axis. Chunks are numbered in C order.
 pub(crate) struct Selection {
     pub(super) axes: Vec<Axis>,
     pub(super) element_bytes: usize,
-    /// The chunks of the whole dataset, written or not, and those that hold some of the selection.
+    /// How many chunks the whole dataset has, written or not.
     pub(super) all_chunks: usize,
+    /// How many hold some of the selection.
     pub(super) touched_chunks: usize,
 }
 
 impl Selection {
-    /// `None` if the picks do not suit a dataset of this `shape`, or if the sizes overflow.
+    /// `None` if the coordinates do not suit a dataset of this `shape`, or if the sizes overflow.
     pub(crate) fn new(
         storage: &Storage,
         shape: &[usize],
@@ -75,17 +78,17 @@ impl Selection {
         Some(Self { axes, element_bytes: storage.element_bytes, all_chunks, touched_chunks })
     }
 
-    /// Its packed size.
+    /// The packed size of the selected elements.
     pub(crate) fn bytes(&self) -> usize {
         self.axes[0].packed_stride * self.axes[0].selected.len()
     }
 
-    /// Each axis's picks and the dataset's length along it.
+    /// What is selected along each axis, and the dataset's length along it.
     pub(super) fn axes(&self) -> impl Iterator<Item = (&AxisSelection, usize)> {
         self.axes.iter().map(|axis| (&axis.selected, axis.length))
     }
 
-    /// The chunks that hold some of it, in rising order.
+    /// The numbers of the chunks that hold some of the selection, in rising order.
     pub(super) fn chunks(&self) -> impl Iterator<Item = usize> {
         let first = |axis: &Axis| axis.next_chunk(0).unwrap_or(0);
         let start = self.axes.iter().fold(0, |number, axis| number * axis.chunks() + first(axis));

@@ -115,7 +115,7 @@ def test_outputs_keep_their_time_and_a_rerun_tells_stale_ones(report, migrated, 
 
 
 @pytest.mark.parametrize(
-    ("command", "storage"),
+    ("action", "storage"),
     [
         ("compress", {"compression": "gzip"}),
         ("compress", {"compression": "lzf", "fletcher32": True}),
@@ -123,14 +123,14 @@ def test_outputs_keep_their_time_and_a_rerun_tells_stale_ones(report, migrated, 
         ("export", {**deltarice.DeltaRice(), "fletcher32": True}),
     ],
 )
-def test_salvage(cli, report, tmp_path, waveforms, command, storage):
+def test_salvage(cli, report, tmp_path, waveforms, action, storage):
     data = waveforms(100, 3000)
     with h5py.File(tmp_path / "in.h5", "w") as file:
         file.create_dataset("x", data=data, chunks=(30, 1000), fillvalue=-7, **storage)
     for corner in (30, 1000), (90, 0):
         damage(tmp_path / "in.h5", "x", corner)
     data[30:60, 1000:2000] = data[90:, :1000] = -7
-    words = command, "in.h5", "out.npy", *["--dataset", "x"] * (command == "export")
+    words = action, "in.h5", "out.npy", *["--dataset", "x"] * (action == "export")
     assert "--salvage" in cli(*words, status=1).stderr
     assert not (tmp_path / "out.npy").exists()
     assert "/x[30:60, 1000:2000] is lost" in cli(*words, "--salvage", status=1).stdout
@@ -139,7 +139,7 @@ def test_salvage(cli, report, tmp_path, waveforms, command, storage):
         ([30, 1000], [60, 2000]),
         ([90, 0], [100, 1000]),
     ]
-    if command == "export":
+    if action == "export":
         assert np.array_equal(np.load(tmp_path / "out.npy"), data)
     else:
         with h5py.File(tmp_path / "out.npy") as file:

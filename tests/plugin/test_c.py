@@ -129,14 +129,3 @@ def test_an_exhausted_heap_gives_an_error_and_no_abort(run, root, build, padding
     library = root / "target/plugin/libdeltarice.so"
     done = run(program, library, PADDING="x" * padding, DELTARICE_THREADS=threads)
     assert done.stdout == "some calls succeeded, and the others lacked memory\n"
-
-
-def test_the_header_and_the_crate_list_every_symbol_that_the_library_looks_up(root):
-    def names(path, pattern):
-        return set(re.findall(pattern, (root / path).read_text(), re.MULTILINE))
-
-    field = r"^    (H5\w+):"
-    wanted = names("src/ffi/hdf5/host.rs", field) | names("src/ffi/hdf5/route/api.rs", field)
-    assert len(wanted) > 70
-    assert wanted <= names("include/deltarice.h", r"DELTARICE_S_\((H5\w+)\)")
-    assert wanted <= names("src/ffi/hdf5/linked.rs", r"\bH5\w+")

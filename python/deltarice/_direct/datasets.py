@@ -20,15 +20,16 @@ _OTHER_ARRAY = "the values are not a plain NumPy array in C order"
 
 
 def _is_array(value: object) -> bool:
-    """A subclass, such as a masked array, may mean more than its bytes."""
+    """Subclasses are left to h5py: a masked array, say, holds more than its buffer."""
     return type(value) in (np.ndarray, np.memmap)
 
 
 def _keeping_other_fields(dataset: h5py.Dataset, index: object, values: Any) -> Any:
-    """`values`, in records of another size if they could leave out some of the dataset's fields.
+    """Pads the records of `values` to another size, if they lack some of the dataset's fields.
 
-    HDF5 takes records of the dataset's own size to replace every field. If they fill a chunk that
-    is not in its cache, it zeroes the fields that they lack, and the route leaves no chunk there.
+    HDF5 assumes that records of the dataset's own size replace every field. When they fill a chunk
+    that is not in its cache, it zeroes the fields that they lack. The route never puts a chunk in
+    that cache, so it would make that loss more likely.
     """
     if not (isinstance(values, np.ndarray) and values.dtype.names):
         return values

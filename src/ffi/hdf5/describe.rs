@@ -12,7 +12,7 @@ use crate::chunk::stored::{ChunkShape, Datatype, Numbers};
 
 const MAX_FILTERS: c_uint = 32;
 const MAX_RANK: usize = 32;
-/// A type with more numbers than this is taken as plain words.
+/// A type with more fields than this is coded as plain words. It bounds the work of describing one.
 const MOST_PARTS: usize = 1024;
 
 impl Host {

@@ -13,9 +13,6 @@ use super::{FILTER_ID, FilterClass, Hid};
 use crate::base::error::{Error, ErrorKind, Result, Text};
 use crate::base::system::Module;
 
-/// An identifier that HDF5 keeps in a variable, and changes when it is closed and opened again.
-type HidVariable = *const Hid;
-
 pub(super) type Allocate = unsafe extern "C" fn(usize, bool) -> *mut c_void;
 pub(super) type Free = unsafe extern "C" fn(*mut c_void) -> c_int;
 
@@ -35,9 +32,10 @@ symbol_table! {
     H5Epush2: unsafe extern "C" fn(
         Hid, *const c_char, *const c_char, c_uint, Hid, Hid, Hid, *const c_char, ...
     ) -> c_int,
-    H5E_ERR_CLS_g: HidVariable,
-    H5E_PLINE_g: HidVariable,
-    H5E_BADVALUE_g: HidVariable,
+    [variables]
+    H5E_ERR_CLS_g,
+    H5E_PLINE_g,
+    H5E_BADVALUE_g,
     [optional]
     H5allocate_memory: Allocate,
     H5free_memory: Free,
@@ -57,7 +55,7 @@ unsafe impl Send for Host {}
 // SAFETY: nothing is ever written through those pointers.
 unsafe impl Sync for Host {}
 
-/// Copies that registered the filter themselves. A static copy can be found in no other way.
+/// The copies that the filter was registered with by name. A static copy can be found in no other way.
 static REGISTERED: RwLock<Vec<Host>> = RwLock::new(Vec::new());
 
 /// The error for a negative `status` from this function of HDF5.

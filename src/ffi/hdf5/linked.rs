@@ -7,7 +7,7 @@ use hdf5_sys::{h5d, h5e, h5s, h5z};
 
 use super::host::Host;
 use super::register::register;
-use super::route::{Arguments, Buffer, Hdf5};
+use super::route::{Api, Arguments, Buffer, Hdf5};
 use super::symbols::Symbols;
 use super::{FilterClass, Hid};
 use crate::base::error::{Error, ErrorKind, Result};
@@ -15,57 +15,13 @@ use crate::base::error::{Error, ErrorKind, Result};
 const _: () = assert!(size_of::<FilterClass>() == size_of::<h5z::H5Z_class2_t>());
 const _: () = assert!(size_of::<Hid>() == size_of::<hdf5_sys::h5i::hid_t>());
 
-/// Returns the address of the function that is called `$wanted`, if it is one of these.
-macro_rules! functions {
-    ($wanted:expr; $($name:ident)*) => {{
-        // Only their addresses are taken. `Host` and `Api` state their types.
-        unsafe extern "C" {
-            $(fn $name();)*
-        }
-        $(if $wanted == stringify!($name).as_bytes() {
-            return $name as *const c_void;
-        })*
-    }};
-}
-
 fn linked_symbol(name: &CStr) -> *const c_void {
     let name = name.to_bytes();
-    functions!(name;
-        H5get_libversion H5Zregister H5Pget_chunk H5Pget_filter_by_id2 H5Pmodify_filter
-        H5Pget_filter2 H5Tget_size H5Tget_class H5Tget_order H5Tget_nmembers H5Tget_member_offset
-        H5Tget_member_type H5Tget_super H5Tget_array_dims2 H5Tclose H5Epush2 H5allocate_memory
-        H5free_memory H5Dread H5Dwrite H5is_library_threadsafe H5Ewalk2 H5Eget_current_stack H5Eset_current_stack H5Fget_name H5Dget_create_plist
-        H5Dget_access_plist H5Dget_space H5Dget_type H5Diterate H5Eauto_is_v2 H5Eget_auto2
-        H5Eset_auto2 H5Eclear2 H5Fget_access_plist H5Fget_create_plist H5Fget_intent
-        H5Fget_vfd_handle H5Idec_ref H5Iget_file_id H5Iget_name H5Iget_type H5Iis_valid H5Pcreate
-        H5Pequal H5Pfill_value_defined H5Pget_chunk_cache H5Pget_chunk_opts H5Pget_class
-        H5Pget_driver H5Pget_edc_check H5Pget_fill_time H5Pget_fill_value H5Pget_nfilters
-        H5Pget_userblock H5Pset_fapl_sec2 H5Screate_simple H5Sget_regular_hyperslab
-        H5Sget_select_bounds H5Sget_select_hyper_blocklist H5Sget_select_hyper_nblocks
-        H5Sget_select_npoints H5Sget_select_type H5Sget_simple_extent_dims H5Sis_regular_hyperslab
-        H5Sselect_hyperslab H5Tequal H5Tget_ebias H5Tget_fields H5Tget_norm H5Tget_precision
-        H5Tget_sign H5Tis_variable_str
-    );
-    // build.rs sets these from the version that `hdf5-sys` found.
-    #[cfg(hdf5_1_10_5)]
-    functions!(name; H5Dget_chunk_storage_size H5Dwrite_chunk H5Dget_chunk_info_by_coord);
-    #[cfg(all(hdf5_1_10_5, not(hdf5_2_0_0)))]
-    functions!(name; H5Dread_chunk);
-    #[cfg(hdf5_2_0_0)]
-    functions!(name; H5Dread_chunk2);
-    #[cfg(all(hdf5_1_10_5, not(hdf5_1_12_0)))]
-    functions!(name; H5Oget_info2);
-    #[cfg(hdf5_1_12_0)]
-    functions!(name; H5Oget_info3);
-    #[cfg(hdf5_1_14_0)]
-    functions!(name; H5Dchunk_iter);
-    #[cfg(hdf5_parallel)]
-    functions!(name; H5Fget_mpi_atomicity);
     match name {
         b"H5E_ERR_CLS_g" => std::ptr::from_ref(h5e::H5E_ERR_CLS).cast(),
         b"H5E_PLINE_g" => std::ptr::from_ref(h5e::H5E_PLINE).cast(),
         b"H5E_BADVALUE_g" => std::ptr::from_ref(h5e::H5E_BADVALUE).cast(),
-        _ => std::ptr::null(),
+        _ => Host::linked_function(name).or_else(|| Api::linked_function(name)).unwrap_or_default(),
     }
 }
 

@@ -5,6 +5,8 @@
 mod buffer;
 mod callbacks;
 mod describe;
+#[cfg(test)]
+mod header_table;
 mod host;
 #[cfg(feature = "hdf5-sys")]
 mod linked;

@@ -95,34 +95,72 @@ pub(super) unsafe fn with_table<R>(
 
 /// Defines a struct with a field for each symbol, and `new`, which looks them all up.
 ///
+/// These tables are the only list of HDF5's symbols. `linked.rs` takes its addresses from them, and
+/// `make header` writes the header's table from them. `if (…)` says which builds of HDF5 have a
+/// symbol, in the conditions that build.rs sets.
+///
 /// A function that takes no pointer is declared safe to call: HDF5 checks identifiers itself.
 macro_rules! symbol_table {
-    ($(#[$doc:meta])* $table:ident: $($name:ident: $type:ty,)* [optional] $($extra:ident: $extra_type:ty,)*) => {
+    (
+        $(#[$doc:meta])* $table:ident:
+        $($name:ident: $type:ty,)*
+        [variables] $($variable:ident,)*
+        [optional] $($extra:ident $(if ($($condition:meta),*))?: $extra_type:ty,)*
+    ) => {
         $(#[$doc])*
         #[derive(Clone, Copy)]
         #[allow(non_snake_case)]
         pub(crate) struct $table {
             $(pub(in crate::ffi::hdf5) $name: $type,)*
+            $(
+                /// An identifier that HDF5 changes when it is closed and opened again.
+                pub(in crate::ffi::hdf5) $variable: *const Hid,
+            )*
             $(pub(in crate::ffi::hdf5) $extra: Option<$extra_type>,)*
         }
 
         #[allow(non_snake_case)]
         impl $table {
+            /// Each name with its conditions.
+            #[cfg(test)]
+            pub(in crate::ffi::hdf5) const SYMBOLS: &[(&str, &[&str])] = &[
+                $((stringify!($name), &[]),)*
+                $((stringify!($variable), &[]),)*
+                $((stringify!($extra), &[$($(stringify!($condition)),*)?]),)*
+            ];
+
             /// `None` if a symbol that is not optional is missing, or if HDF5 is too old.
             pub(in crate::ffi::hdf5) fn new(symbols: Symbols<'_>) -> Option<Self> {
                 use std::mem::transmute;
                 // Identifiers have 64 bits from this version on.
                 (symbols.version() >= [1, 10, 0]).then_some(())?;
                 $(let $name = symbols.find(concat!(stringify!($name), "\0"))?;)*
+                $(let $variable = symbols.find(concat!(stringify!($variable), "\0"))?.cast();)*
                 $(let $extra = symbols.find(concat!(stringify!($extra), "\0"));)*
                 // SAFETY: `Symbols` gives the address of the symbol of each name, and the table
                 // states that symbol's type.
                 Some(unsafe {
                     Self {
                         $($name: transmute::<*const c_void, $type>($name),)*
+                        $($variable,)*
                         $($extra: $extra.map(|address| transmute::<*const c_void, $extra_type>(address)),)*
                     }
                 })
+            }
+
+            /// The address of the function of this name in the HDF5 that the program links.
+            #[cfg(feature = "hdf5-sys")]
+            pub(in crate::ffi::hdf5) fn linked_function(name: &[u8]) -> Option<*const c_void> {
+                // Only their addresses are taken, so their types do not matter here.
+                unsafe extern "C" {
+                    $(fn $name();)*
+                    $(#[cfg(all($($($condition),*)?))] fn $extra();)*
+                }
+                let functions = [
+                    $((stringify!($name), $name as *const c_void),)*
+                    $(#[cfg(all($($($condition),*)?))] (stringify!($extra), $extra as *const c_void),)*
+                ];
+                functions.into_iter().find(|(each, _)| each.as_bytes() == name).map(|(_, address)| address)
             }
         }
     };

@@ -12,7 +12,8 @@ use crate::ffi::foreign::{guarded, keep_error, slice, status};
 use crate::ffi::hdf5::Hid;
 use crate::ffi::hdf5::route::{Buffer, Request, Selections, SpaceSelection, copies};
 
-/// Taking the GIL back can mean waiting for another thread, so signal handlers run only this often.
+/// Taking the GIL back can mean waiting for another thread, for Python's switch interval of 5 ms.
+/// So signal handlers run only this often.
 const PAUSE_EVERY: Duration = Duration::from_millis(10);
 
 /// What stays the same for a process.
@@ -27,7 +28,9 @@ pub(super) struct Interpreter {
     run_signal_handlers: unsafe extern "C" fn() -> c_int,
 }
 
-/// The numbers of a call. An [`Axis`] for each axis of the dataset, and then of the array, follow it.
+/// The arguments of a transfer, packed because ctypes is slow to convert each.
+///
+/// An [`Axis`] for each axis of the dataset, and then of the array, follow it.
 #[repr(C)]
 pub(super) struct Call {
     dataset: Hid,

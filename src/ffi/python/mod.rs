@@ -2,6 +2,7 @@
 //!
 //! One export hands out the functions by name. python/deltarice/_native.py declares them.
 
+mod codec;
 mod direct;
 
 use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
@@ -9,13 +10,11 @@ use std::mem::MaybeUninit;
 
 use crate::base::error::{Error, Result};
 use crate::base::write_only::WriteOnly;
-use crate::chunk::fletcher::Fletcher;
 use crate::chunk::stored::{self, ChunkShape, MAX_STORED_VALUES};
 use crate::classic::Options;
 use crate::ffi::foreign::{Out, result_slot, slice, slice_mut, status};
 use crate::ffi::hdf5::Hid;
 use crate::ffi::hdf5::route::copies;
-use crate::kernels::engine::Engine;
 
 /// # Safety
 /// `name` must be null or a C string.
@@ -32,7 +31,9 @@ unsafe extern "C" fn deltarice_private_function(
             b"can_serve" => direct::can_serve as _,
             b"explain" => direct::explain as _,
             b"transfer" => direct::transfer as _,
-            b"fletcher32" => fletcher32 as _,
+            b"encode" => codec::encode as _,
+            b"decode" => codec::decode as _,
+            b"check_fletcher32" => codec::check_fletcher32 as _,
             b"tune_quickly" => tune_quickly as _,
             _ => return Err(Error::input("the Python package is from another release")),
         });
@@ -62,21 +63,6 @@ unsafe extern "C" fn stored_options(
         let values = stored::stored_options(options, &shape, Some(&[]))?;
         // SAFETY: `stored` has room for 16 values.
         unsafe { give(&values, stored, n_stored) }
-    })
-}
-
-/// # Safety
-/// `data` must have `bytes` bytes.
-unsafe extern "C" fn fletcher32(
-    data: *const u8,
-    bytes: usize,
-    checksum: Out<'_, [u8; 4]>,
-) -> c_int {
-    status(|| {
-        // SAFETY: `data` has `bytes` bytes.
-        let data = unsafe { slice(data, bytes) }?;
-        result_slot(checksum)?.write(Fletcher::of(data, Engine::default().kernel()).to_bytes());
-        Ok(())
     })
 }
 

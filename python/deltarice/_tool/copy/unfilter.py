@@ -11,7 +11,6 @@ from h5py import h5i, h5t, h5z
 from numpy.typing import NDArray
 
 from ... import FILTER_ID, _native
-from ..._codec import without_fletcher32
 from ..._datasets import Shape, clipped, filters_of, skips_edge_chunks
 from ..._hdf5 import ObjectID
 from ..._native import Options
@@ -126,9 +125,10 @@ class Unfilter:
         if number == FILTER_ID:
             if (size := _native.decoded_size(options, data)) > limit:
                 raise self._wrong_size(size)
-            return _native.decode(options, data)
+            _native.code_into("decode", options, data, plain := np.empty(size, np.uint8))
+            return plain
         if number == h5z.FILTER_FLETCHER32:
-            return without_fletcher32(data)
+            return _native.without_fletcher32(data)
         if number == h5z.FILTER_SHUFFLE and len(options) == 1 and options[0]:
             return _unshuffled(data, options[0])
         if number == h5z.FILTER_DEFLATE:

@@ -1,6 +1,4 @@
 //! The functions of HDF5 that the route calls, beside those that the plugin does.
-//!
-//! include/deltarice.h and `linked.rs` list the same names, for copies that export nothing.
 
 use std::ffi::{c_char, c_int, c_uint, c_void};
 
@@ -27,7 +25,7 @@ type VisitError = unsafe extern "C" fn(c_uint, &ErrorEntry, *mut c_void) -> c_in
 
 /// `H5E_error2_t`.
 #[repr(C)]
-pub(super) struct ErrorEntry {
+pub(in crate::ffi::hdf5) struct ErrorEntry {
     class: Hid,
     major: Hid,
     minor: Hid,
@@ -41,6 +39,7 @@ symbol_table! {
     /// The optional functions are missing from some versions, from serial builds, or from the
     /// header of an earlier release.
     Api:
+    H5get_libversion: extern "C" fn(&mut c_uint, &mut c_uint, &mut c_uint) -> c_int,
     H5Dread: Move<*mut c_void>,
     H5Dwrite: Move<*const c_void>,
     H5is_library_threadsafe: extern "C" fn(&mut c_uint) -> c_int,
@@ -92,20 +91,21 @@ symbol_table! {
     H5Tget_precision: extern "C" fn(Hid) -> usize,
     H5Tget_sign: extern "C" fn(Hid) -> c_int,
     H5Tis_variable_str: extern "C" fn(Hid) -> c_int,
+    [variables]
     [optional]
     H5Ewalk2: unsafe extern "C" fn(Hid, c_int, VisitError, *mut c_void) -> c_int,
     H5Eget_current_stack: extern "C" fn() -> Hid,
     H5Eset_current_stack: extern "C" fn(Hid) -> c_int,
     H5Fget_name: unsafe extern "C" fn(Hid, *mut u8, usize) -> isize,
-    H5Dget_chunk_storage_size: extern "C" fn(Hid, &Dims, &mut u64) -> c_int,
-    H5Dwrite_chunk: unsafe extern "C" fn(Hid, Hid, u32, &Dims, usize, *const u8) -> c_int,
-    H5Dread_chunk: unsafe extern "C" fn(Hid, Hid, &Dims, &mut u32, *mut u8) -> c_int,
-    H5Dread_chunk2: unsafe extern "C" fn(Hid, Hid, &Dims, &mut u32, *mut u8, &mut usize) -> c_int,
-    H5Dget_chunk_info_by_coord: extern "C" fn(Hid, &Dims, &mut c_uint, &mut u64, &mut u64) -> c_int,
-    H5Dchunk_iter: unsafe extern "C" fn(Hid, Hid, VisitChunk, *mut c_void) -> c_int,
-    H5Oget_info2: extern "C" fn(Hid, &mut ObjectInfo, c_uint) -> c_int,
-    H5Oget_info3: extern "C" fn(Hid, &mut ObjectInfo, c_uint) -> c_int,
-    H5Fget_mpi_atomicity: extern "C" fn(Hid, &mut c_uint) -> c_int,
+    H5Dget_chunk_storage_size if (hdf5_1_10_5): extern "C" fn(Hid, &Dims, &mut u64) -> c_int,
+    H5Dwrite_chunk if (hdf5_1_10_5): unsafe extern "C" fn(Hid, Hid, u32, &Dims, usize, *const u8) -> c_int,
+    H5Dread_chunk if (hdf5_1_10_5, not(hdf5_2_0_0)): unsafe extern "C" fn(Hid, Hid, &Dims, &mut u32, *mut u8) -> c_int,
+    H5Dread_chunk2 if (hdf5_2_0_0): unsafe extern "C" fn(Hid, Hid, &Dims, &mut u32, *mut u8, &mut usize) -> c_int,
+    H5Dget_chunk_info_by_coord if (hdf5_1_10_5): extern "C" fn(Hid, &Dims, &mut c_uint, &mut u64, &mut u64) -> c_int,
+    H5Dchunk_iter if (hdf5_1_14_0): unsafe extern "C" fn(Hid, Hid, VisitChunk, *mut c_void) -> c_int,
+    H5Oget_info2 if (hdf5_1_10_5, not(hdf5_1_12_0)): extern "C" fn(Hid, &mut ObjectInfo, c_uint) -> c_int,
+    H5Oget_info3 if (hdf5_1_12_0): extern "C" fn(Hid, &mut ObjectInfo, c_uint) -> c_int,
+    H5Fget_mpi_atomicity if (hdf5_parallel): extern "C" fn(Hid, &mut c_uint) -> c_int,
 }
 
 /// An identifier that is ours, and is closed when this is dropped.

@@ -33,7 +33,9 @@ impl Hdf5 {
         // The answer is a `bool` in some builds and an `unsigned` in others.
         let is_thread_safe = query(|answer| (api.H5is_library_threadsafe)(answer)) != Some(0);
         let open_datasets = Mutex::default();
-        Some(Self { host, api, version: symbols.version(), is_thread_safe, open_datasets })
+        let [mut major, mut minor, mut release] = [0; 3];
+        (api.H5get_libversion)(&mut major, &mut minor, &mut release);
+        Some(Self { host, api, version: [major, minor, release], is_thread_safe, open_datasets })
     }
 
     /// The route serves each series of HDF5 from the first version that passed `make test-hdf5`.

@@ -4,14 +4,18 @@ mod api;
 pub(crate) mod copies;
 mod dataset;
 mod dataset_info;
+mod describe;
 mod drop_in;
+mod errors;
 mod explain;
+mod lookup;
 mod open_datasets;
-mod quiet;
 mod serve;
 mod spaces;
 mod types;
 
+#[cfg(any(test, feature = "hdf5-sys"))]
+pub(super) use api::Api;
 pub(crate) use copies::Hdf5;
 #[cfg(feature = "hdf5-sys")]
 pub(super) use drop_in::Arguments;

@@ -4,7 +4,8 @@ use std::ffi::c_void;
 
 use super::copies::Hdf5;
 use super::dataset::OpenDataset;
-use super::dataset_info::{Access, UNDESCRIBED};
+use super::dataset_info::Access;
+use super::describe::UNDESCRIBED;
 use super::open_datasets::DatasetState;
 use super::spaces::SpaceSelection;
 use crate::base::error::{Error, ErrorKind};

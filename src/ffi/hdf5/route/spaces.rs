@@ -1,4 +1,4 @@
-//! Turns the selection of a dataspace into picks along each axis.
+//! Turns the selection of a dataspace into the selected coordinates along each axis.
 
 use std::ffi::c_int;
 
@@ -11,7 +11,7 @@ use crate::ffi::hdf5::Hid;
 const HYPERSLABS: c_int = 2;
 const ALL: c_int = 3;
 
-/// The blocks of an irregular selection are listed in memory, up to so many numbers in all.
+/// The blocks of an irregular selection are listed in memory. This bounds that list at 64 MiB.
 const MOST_COORDINATES: usize = 1 << 23;
 
 /// The shape of an array, and what is selected along each of its axes.
@@ -32,7 +32,8 @@ impl Api {
             HYPERSLABS => self.hyperslabs(space, shape.len())?,
             _ => return None,
         };
-        // The combinations hold the selection. If they are no more than it, they are it.
+        // Every selected element is a combination of these coordinates. So if the counts are equal,
+        // every combination is selected.
         let combinations = per_axis
             .iter()
             .try_fold(1_usize, |product, selected| product.checked_mul(selected.len()));
@@ -41,7 +42,7 @@ impl Api {
 
     /// Along each axis, the coordinates that some selected element has.
     fn hyperslabs(&self, space: Hid, rank: usize) -> Option<Vec<AxisSelection>> {
-        // Only the bounds include an offset from `H5Soffset_simple`, so picks start from those.
+        // Only the bounds include an offset from `H5Soffset_simple`, so each axis starts from those.
         let mut first = dims(&[]);
         ((self.H5Sget_select_bounds)(space, &mut first, &mut dims(&[])) >= 0).then_some(())?;
         let size =

@@ -83,7 +83,8 @@ impl Hdf5 {
 
     fn is_ieee(&self, float: Hid) -> bool {
         const IMPLIED_BIT: c_int = 0;
-        // The places of the sign and the exponent, the exponent's size, and the mantissa's place and size.
+        // The bit positions of the sign and the exponent, the exponent's size, and the mantissa's
+        // position and size.
         let mut fields = [0; 5];
         let [sign, exponent, exponent_bits, mantissa, mantissa_bits] = &mut fields;
         (self.api.H5Tget_fields)(float, sign, exponent, exponent_bits, mantissa, mantissa_bits);

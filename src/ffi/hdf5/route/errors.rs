@@ -1,4 +1,5 @@
-//! Lets a run of calls to HDF5 look like one call: under one lock, and with one error at most.
+//! Makes the route's many calls to HDF5 look like one to the host: they run under one lock, and
+//! report at most one error.
 
 use std::ffi::{CStr, c_int, c_uint, c_void};
 use std::ptr::null_mut;
