@@ -45,7 +45,8 @@ impl Case {
     }
 
     fn encode(&mut self) {
-        let (samples, chunk) = (black_box(&self.samples[..]), &mut self.chunk);
+        let samples = black_box(&self.samples[..]);
+        let chunk = &mut self.chunk;
         self.written = match &self.codec {
             Codec::Memcpy => {
                 chunk[..size_of_val(samples)].copy_from_slice(bytemuck::cast_slice(samples));
@@ -62,7 +63,8 @@ impl Case {
     }
 
     fn decode(&mut self) {
-        let (chunk, out) = (black_box(&self.chunk[..self.written]), &mut self.decoded[..]);
+        let chunk = black_box(&self.chunk[..self.written]);
+        let out = &mut self.decoded[..];
         match &self.codec {
             Codec::Memcpy => bytemuck::cast_slice_mut(out).copy_from_slice(chunk),
             Codec::Adaptive(_) => {
@@ -133,7 +135,8 @@ fn classic(m: u32, length: SegmentLength, taps: &[i32]) -> Codec {
 }
 
 fn main() {
-    let (mut folder, mut only) = (None, None);
+    let mut folder = None;
+    let mut only = None;
     let mut arguments = std::env::args().skip(1).filter(|argument| argument != "--bench");
     while let Some(argument) = arguments.next() {
         match argument.as_str() {

@@ -16,9 +16,11 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut samples: Vec<i16> =
         (0..ROWS * LENGTH).map(|_| 9000 + rng.i16(0..16) + rng.i16(0..16)).collect();
     let options = Options::new(8)?.with_length(SegmentLength::Samples(LENGTH))?;
-    let (layout, engine) = (Layout::new(Element::INT16).with_row(LENGTH), Engine::default());
+    let layout = Layout::new(Element::INT16).with_row(LENGTH);
+    let engine = Engine::default();
 
-    let (mut room, mut written) = (vec![0; 4 * samples.len()], 0);
+    let mut room = vec![0; 4 * samples.len()];
+    let mut written = 0;
     for _ in 0..encodings.parse()? {
         written = match &format[..] {
             "classic" => classic::encode_into(&samples, &options, &mut room, engine),

@@ -40,11 +40,15 @@ fn ratio<T: bytemuck::Pod>(values: &[T], layout: Layout) -> f64 {
 /// Signals at any scale, with constant low bits, tones, alike rows and stray bytes at the end.
 fn random_case(rng: &mut Rng, most: usize) -> (Vec<u8>, Layout) {
     let (element, width) = ELEMENTS[[1, rng.usize(..6)][rng.usize(..2)]];
-    let (count, row, big_endian) =
-        (rng.usize(..most), rng.usize(1..1 << rng.clone().u32(1..15)), rng.bool());
-    let (gain, offset) = ([1, 1, 4, rng.i64(..) >> rng.u32(..64)][rng.usize(..4)], rng.i64(..));
-    let (tone, period) = (rng.f64() * [0.0, 3000.0][rng.usize(..2)], rng.f64());
-    let (pattern, pattern_gain) = (signal(rng, row), rng.i64(0..2));
+    let count = rng.usize(..most);
+    let row = rng.usize(1..1 << rng.clone().u32(1..15));
+    let big_endian = rng.bool();
+    let gain = [1, 1, 4, rng.i64(..) >> rng.u32(..64)][rng.usize(..4)];
+    let offset = rng.i64(..);
+    let tone = rng.f64() * [0.0, 3000.0][rng.usize(..2)];
+    let period = rng.f64();
+    let pattern = signal(rng, row);
+    let pattern_gain = rng.i64(0..2);
     let mut data = Vec::new();
     for (index, sample) in signal(rng, count).into_iter().enumerate() {
         let shape = (tone * (index as f64 * period).sin()) as i64
@@ -55,7 +59,8 @@ fn random_case(rng: &mut Rng, most: usize) -> (Vec<u8>, Layout) {
             Element::FLOAT64 => (value as f64).to_bits(),
             _ => value.wrapping_add(offset) as u64,
         };
-        let (little, big) = (bits.to_le_bytes(), bits.to_be_bytes());
+        let little = bits.to_le_bytes();
+        let big = bits.to_be_bytes();
         data.extend(if big_endian { &big[8 - width..] } else { &little[..width] });
     }
     data.extend((0..rng.usize(..width)).map(|_| rng.u8(..)));
@@ -131,7 +136,8 @@ fn every_flipped_bit_in_every_step_gives_an_error_or_the_right_data() {
     for (chunk, data) in small.chain([with_every_state]) {
         let mode = first_mode(&chunk);
         for (bit, engine) in (0..8 * chunk.len()).zip(engines(1).into_iter().cycle()) {
-            let (mut chunk, mut part) = (chunk.clone(), vec![0; data.len() / 2]);
+            let mut chunk = chunk.clone();
+            let mut part = vec![0; data.len() / 2];
             chunk[bit / 8] ^= 1 << (bit % 8);
             assert!(decode(&chunk, engine).is_none_or(|found| found == data), "{mode}: {bit}");
             let outcome = codec.decode_range(&chunk, 9, &mut part, engine);
@@ -164,7 +170,9 @@ fn a_step_is_refused_in_a_version_that_lacks_it() {
 fn limits_and_small_buffers_are_errors() {
     assert!(adaptive::encoded_bound(MAX_BYTES).is_ok());
     assert_eq!(adaptive::encoded_bound(MAX_BYTES + 1).unwrap_err().kind(), ErrorKind::Input);
-    let (data, layout, engine) = ([7; 100], Layout::new(Element::INT16), Engine::default());
+    let data = [7; 100];
+    let layout = Layout::new(Element::INT16);
+    let engine = Engine::default();
     let chunk = adaptive::encode(&data, layout).unwrap();
     let encoded = adaptive::encode_into(&data, layout, &mut vec![0; chunk.len() - 1], engine);
     let decoded = adaptive::decode_into(&chunk, &mut [0; 99], engine);

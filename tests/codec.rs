@@ -18,7 +18,8 @@ fn random_case(rng: &mut Rng, most: usize) -> (Codec, bool, Vec<u8>) {
     let len = rng.usize(1..most);
     let mut data = bytemuck::cast_slice(&signal(rng, len)).to_vec();
     let samples = SegmentLength::Samples(rng.usize(1..1 << rng.clone().u32(1..14)));
-    let (is_adaptive, has_fletcher32) = (rng.bool(), rng.bool());
+    let is_adaptive = rng.bool();
+    let has_fletcher32 = rng.bool();
     let codec = if is_adaptive {
         data.truncate(2 * len - rng.usize(..2));
         let element = rng.choice([Element::INT8, Element::INT16, Element::FLOAT64]).unwrap();
@@ -60,7 +61,8 @@ fn any_range_is_that_part_of_the_data_and_damage_never_passes_a_checksum() {
 
 #[test]
 fn many_chunks_are_each_chunk_alone_and_an_error_names_its_chunk() {
-    let (options, engine) = (Options::default(), Engine::default().with_threads(4));
+    let options = Options::default();
+    let engine = Engine::default().with_threads(4);
     let samples: Vec<_> = (0..12).map(|seed| signal(&mut Rng::with_seed(seed), 200_000)).collect();
     let blocks: Vec<&[u8]> = samples.iter().map(|block| bytemuck::cast_slice(block)).collect();
     let codec = Codec::classic(options.clone());

@@ -9,8 +9,12 @@ fn a_registered_filter_chooses_its_length_and_reads_back() {
     let path = format!("{}/hdf5_sys.h5\0", env!("CARGO_TARGET_TMPDIR"));
     let written: Vec<i16> = (0..64 * 4000).map(|index| (index % 13) as i16).collect();
     let mut read = vec![0; written.len()];
-    let (shape, default, all) = ([64, 4000], h5p::H5P_DEFAULT, h5s::H5S_ALL);
-    let (id, mut stored, mut count) = (deltarice::FILTER_ID.into(), [0; 16], 16);
+    let shape = [64, 4000];
+    let default = h5p::H5P_DEFAULT;
+    let all = h5s::H5S_ALL;
+    let id = deltarice::FILTER_ID.into();
+    let mut stored = [0; 16];
+    let mut count = 16;
 
     deltarice::register_hdf5().unwrap();
     // SAFETY: plain HDF5 calls from one thread, with buffers of the sizes that they are told.
@@ -19,15 +23,16 @@ fn a_registered_filter_chooses_its_length_and_reads_back() {
         h5p::H5Pset_chunk(dcpl, 2, shape.as_ptr());
         h5p::H5Pset_filter(dcpl, id, 0, 0, null());
         let file = h5f::H5Fcreate(path.as_ptr().cast(), h5f::H5F_ACC_TRUNC, default, default);
-        let (space, int16) =
-            (h5s::H5Screate_simple(2, shape.as_ptr(), null()), *h5t::H5T_NATIVE_INT16);
+        let space = h5s::H5Screate_simple(2, shape.as_ptr(), null());
+        let int16 = *h5t::H5T_NATIVE_INT16;
         let set = h5d::H5Dcreate2(file, c"x".as_ptr(), int16, space, default, dcpl, default);
         assert!(h5d::H5Dwrite(set, int16, all, all, default, written.as_ptr().cast()) >= 0);
         assert!(h5d::H5Dclose(set) >= 0);
 
         let set = h5d::H5Dopen2(file, c"x".as_ptr(), default);
         assert!(h5d::H5Dread(set, int16, all, all, default, read.as_mut_ptr().cast()) >= 0);
-        let (dcpl, values) = (h5d::H5Dget_create_plist(set), stored.as_mut_ptr());
+        let dcpl = h5d::H5Dget_create_plist(set);
+        let values = stored.as_mut_ptr();
         h5p::H5Pget_filter_by_id2(
             dcpl,
             id,

@@ -59,8 +59,10 @@ fn samples() -> Vec<i16> {
 
 #[test]
 fn every_failed_allocation_in_classic_is_an_error() {
-    let (samples, engine) = (samples(), Engine::default().with_threads(1));
-    let (mut room, mut decoded) = (vec![0; 1 << 20], vec![0; samples.len()]);
+    let samples = samples();
+    let engine = Engine::default().with_threads(1);
+    let mut room = vec![0; 1 << 20];
+    let mut decoded = vec![0; samples.len()];
     for length in [SegmentLength::WholeChunk, SegmentLength::Samples(9000)] {
         let options = Options::default().with_length(length).unwrap();
         let chunk = classic::encode(&samples, &options).unwrap();
@@ -76,7 +78,9 @@ fn every_failed_allocation_in_adaptive_is_an_error() {
     let engine = Engine::default().with_threads(1);
     for seed in 0..100 {
         let (data, layout) = support::kinds::case(&mut fastrand::Rng::with_seed(seed), 20_000);
-        let (data, mut room, mut decoded) = (&data[..], vec![0; 1 << 21], vec![0; data.len() + 1]);
+        let mut decoded = vec![0; data.len() + 1];
+        let mut room = vec![0; 1 << 21];
+        let data = &data[..];
         let chunk = adaptive::encode(data, layout).unwrap();
         let count = failures(|| adaptive::encode_into(data, layout, &mut room, engine))
             + failures(|| adaptive::decode_into(&chunk, &mut decoded[1..], engine));

@@ -10,9 +10,12 @@ use fastrand::Rng;
 fn outcomes(seed: u64, engine: Engine) -> Vec<Result<Vec<u8>>> {
     let rng = &mut Rng::with_seed(seed);
     let len = rng.usize(1..1_500_000);
-    let (samples, options) = (support::signal(rng, len), Options::default());
-    let (data, layout) = (bytemuck::cast_slice(&samples), Layout::new(Element::INT16));
-    let (mut first, mut second) = (vec![0; 4 * len + 99], vec![0; 4 * len + 99]);
+    let samples = support::signal(rng, len);
+    let options = Options::default();
+    let data = bytemuck::cast_slice(&samples);
+    let layout = Layout::new(Element::INT16);
+    let mut first = vec![0; 4 * len + 99];
+    let mut second = vec![0; 4 * len + 99];
     let written = classic::encode_into(&samples, &options, &mut first, engine).unwrap();
     first.truncate(written);
     let written = adaptive::encode_into(data, layout, &mut second, engine).unwrap();
@@ -24,7 +27,8 @@ fn outcomes(seed: u64, engine: Engine) -> Vec<Result<Vec<u8>>> {
             support::damage(rng, &mut first);
             support::damage(rng, &mut second);
         }
-        let (mut samples, mut bytes) = (vec![0; len], vec![0; 2 * len]);
+        let mut samples = vec![0; len];
+        let mut bytes = vec![0; 2 * len];
         let outcome = classic::decode_into(&first, &options, &mut samples, engine);
         found.push(outcome.map(|_| bytemuck::cast_slice(&samples).to_vec()));
         found.push(adaptive::decode_into(&second, &mut bytes, engine).map(|_| bytes));

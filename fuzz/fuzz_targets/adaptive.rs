@@ -26,7 +26,8 @@ fn decode(chunk: &[u8], len: usize, engine: Engine) -> Option<Vec<u8>> {
 }
 
 fn as_chunk(chunk: &mut [u8], [first, second]: [Engine; 2], place: usize) -> Option<Vec<u8>> {
-    let (header, size) = (crc32fast::hash(&chunk[..HEADER - 4]), chunk.len() - BODY);
+    let header = crc32fast::hash(&chunk[..HEADER - 4]);
+    let size = chunk.len() - BODY;
     put(chunk, HEADER - 4, header);
     put(chunk, HEADER, size as u32);
     let len = adaptive::decoded_len(chunk).ok().filter(|&len| len <= MOST_BYTES)?;

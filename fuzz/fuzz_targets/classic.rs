@@ -10,7 +10,8 @@ use deltarice::{Codec, Engine, classic};
 use reference::Settings;
 
 fn compare_decoding(chunk: &[u8], settings: &Settings, [first, second]: [Engine; 2], place: u8) {
-    let (options, expected) = (settings.options(), reference::decode(chunk, settings));
+    let options = settings.options();
+    let expected = reference::decode(chunk, settings);
     common::guarded(chunk, |chunk| {
         let mut samples = vec![0; classic::decoded_len(chunk, &options).unwrap_or(0)];
         let start = usize::from(place) * 2 * samples.len() / 256;

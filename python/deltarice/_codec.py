@@ -31,7 +31,8 @@ def _dataset_options(dataset: h5py.Dataset) -> tuple[Options, int]:
             f"deltarice: filter must be DeltaRice, Adaptive or a dataset, not {dataset!r}"
         )
     filters = pipeline(dataset)
-    numbers, checksum = [number for number, _ in filters], h5py.h5z.FILTER_FLETCHER32
+    numbers = [number for number, _ in filters]
+    checksum = h5py.h5z.FILTER_FLETCHER32
     if numbers not in ([FILTER_ID], [FILTER_ID, checksum], [checksum, FILTER_ID]):
         raise ValueError(
             f"deltarice: the chunks of {dataset.name} pass through the filters {numbers}, "
@@ -64,7 +65,7 @@ def encode(array: ArrayLike, filter: DeltaRice | Adaptive | h5py.Dataset = _DEFA
 
 def _can_reshape(count: int, shape: Sequence[int]) -> bool:
     """By NumPy's rule, which takes one negative length to mean whatever is left."""
-    lengths = list(map(operator.index, shape)) if np.iterable(shape) else [operator.index(shape)]  # type: ignore[arg-type]
+    lengths = list(map(operator.index, shape)) if np.iterable(shape) else [operator.index(shape)]
     known = math.prod(length for length in lengths if length >= 0)
     unknown = sum(length < 0 for length in lengths)
     return count == known if not unknown else unknown == 1 and known > 0 and count % known == 0

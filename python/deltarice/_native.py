@@ -107,7 +107,8 @@ def stored_options(
     options: Options, dtype: np.dtype[Any] | h5py.h5t.TypeID, shape: Sequence[int]
 ) -> Options:
     """What a dataset stores for these options and chunks. Raises ValueError for bad ones."""
-    dims, stored = (c_size_t * len(shape))(*shape), (c_uint * _MAX_OPTIONS)()
+    dims = (c_size_t * len(shape))(*shape)
+    stored = (c_uint * _MAX_OPTIONS)()
     count = c_size_t()
     with _hdf5.LOCK:
         datatype = _datatype(dtype) if isinstance(dtype, np.dtype) else dtype
@@ -172,6 +173,7 @@ def search(start: Options, step: int, samples: NDArray[np.int16]) -> tuple[Optio
 
 
 def tune_quickly(samples: NDArray[np.int16], length: int) -> Options:
-    options, count = (c_uint * _MAX_OPTIONS)(), c_size_t()
+    options = (c_uint * _MAX_OPTIONS)()
+    count = c_size_t()
     check(private("tune_quickly")(*_array(samples), c_int(length), options, byref(count)))
     return tuple(options[: count.value])

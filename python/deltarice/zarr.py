@@ -59,14 +59,10 @@ class Codec(ArrayBytesCodec):
         return spec.prototype.buffer.from_bytes(encode(values, self.filter))
 
     def _decode_sync(self, chunk: Any, spec: Any) -> Any:
-        stored, dtype = (
-            np.ascontiguousarray(chunk.as_numpy_array()).view(np.uint8),
-            _stored_dtype(spec),
-        )
-        size, expected = (
-            _native.decoded_size(decoding_options(self.filter), stored),
-            math.prod(spec.shape) * dtype.itemsize,
-        )
+        stored = np.ascontiguousarray(chunk.as_numpy_array()).view(np.uint8)
+        dtype = _stored_dtype(spec)
+        size = _native.decoded_size(decoding_options(self.filter), stored)
+        expected = math.prod(spec.shape) * dtype.itemsize
         if size != expected:
             raise ValueError(
                 f"deltarice: damaged chunk: it decodes to {size} bytes, and a chunk has {expected}"

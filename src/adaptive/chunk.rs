@@ -72,7 +72,8 @@ pub(crate) fn encode_to(
     let version = AtomicU8::new(1);
     let work = |(index, data): (usize, &[u8]), turn: Turn<'_, Output>| {
         // First, because its one straight pass is the quickest way to bring the band into cache.
-        let (checksum, mut turn) = (checksum(index, data), Some(turn));
+        let checksum = checksum(index, data);
+        let mut turn = Some(turn);
         let mut emit = |parts: [&[u8]; 2]| {
             let size = parts[0].len() + parts[1].len();
             let Some(turn) = turn.take() else { return Ok(()) };

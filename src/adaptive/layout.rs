@@ -34,7 +34,8 @@ impl Layout {
         let bytes = fields.iter().map(size).fold(0, usize::saturating_add);
         let largest =
             fields.iter().max_by_key(|field| size(field)).map_or(Element::INT8, |field| field.0);
-        let (word, is_alone) = (Element::word_for(bytes), fields.len() == 1);
+        let word = Element::word_for(bytes);
+        let is_alone = fields.len() == 1;
         // A stream must hold a whole record. Beside a longer one, its other fields hardly count.
         if is_alone || bytes / word.bytes() > u16::MAX.into() {
             let is_usable = bytes.is_multiple_of(largest.bytes());

@@ -39,11 +39,14 @@ pub(super) struct Planner<T> {
 impl<T: Integer> Planner<T> {
     pub(super) fn new(length: usize, kernel: Kernel) -> Result<Self> {
         let trial = || -> Result<_> {
-            let (values, blocks) = (zeroed(padded(length))?, length.div_ceil(BLOCK));
-            let (parameters, block_bits) = (zeroed(blocks)?, zeroed(blocks)?);
+            let values = zeroed(padded(length))?;
+            let blocks = length.div_ceil(BLOCK);
+            let parameters = zeroed(blocks)?;
+            let block_bits = zeroed(blocks)?;
             Ok(Trial { model: Model::default(), values, parameters, block_bits, bits: 0 })
         };
-        let (steps, clipped) = (zeroed(MAX_ORDER + length)?, zeroed(MAX_ORDER + length)?);
+        let steps = zeroed(MAX_ORDER + length)?;
+        let clipped = zeroed(MAX_ORDER + length)?;
         Ok(Self { kernel, steps, clipped, best: trial()?, trial: trial()? })
     }
 
@@ -118,7 +121,8 @@ impl<T: Integer> Planner<T> {
     /// Judges every `stride`th block from the `first` in `trial`, and returns how many those are.
     #[inline(never)]
     fn try_blocks(&mut self, model: &Model, values: &[T], first: usize, stride: usize) -> usize {
-        let (mut len, end) = (0, values.len().max(BLOCK) + 1 - BLOCK);
+        let mut len = 0;
+        let end = values.len().max(BLOCK) + 1 - BLOCK;
         for start in (first * BLOCK..end).step_by(stride * BLOCK) {
             let block = &values[start..values.len().min(start + BLOCK)];
             self.write_residuals(model, block, start, len);
@@ -166,7 +170,8 @@ impl<T: Integer> Planner<T> {
     #[inline(never)]
     fn judge(&mut self, len: usize) {
         // Only a small chunk has such short streams, and there the full search takes no time.
-        let (trial, is_short) = (&mut self.trial, self.clipped.len() < MAX_ORDER + 512);
+        let trial = &mut self.trial;
+        let is_short = self.clipped.len() < MAX_ORDER + 512;
         self.kernel.vectorise(
             #[inline(always)]
             || {
@@ -181,7 +186,9 @@ impl<T: Integer> Planner<T> {
                         Ok(whole) => choose_parameter(whole, is_short),
                         Err(_) => choose_parameter(block, is_short),
                     };
-                    (*parameter, *bits, total) = (chosen.0, chosen.1 as u16, total + chosen.1);
+                    *parameter = chosen.0;
+                    *bits = chosen.1 as u16;
+                    total += chosen.1;
                 }
                 trial.bits = total;
             },
@@ -199,7 +206,8 @@ impl<T: Integer> Planner<T> {
                 / parameters.len();
         let limit = ((4 + quarters as i128 % 4) << (quarters / 4) >> 2) as i64;
         let scale = (limit.ilog2() + 1).saturating_sub(lpc::MAX_MAGNITUDE.ilog2());
-        let (low, high) = (T::saturate(-limit), T::saturate(limit));
+        let low = T::saturate(-limit);
+        let high = T::saturate(limit);
         // A third of a long stream fits it about as well as the whole does.
         let stretch = if len >= 4096 { 512 } else { len };
         let mut correlation = [0.0; MAX_ORDER + 1];
@@ -258,7 +266,8 @@ fn choose_parameter<T: Integer>(block: &[T], tries_all: bool) -> (u8, u64) {
 fn fitted_weights(correlation: [f64; MAX_ORDER + 1], len: usize) -> Option<[i16; MAX_ORDER]> {
     // Scaling the error by this costs about as many bits as one more weight.
     let penalty = 1.0 + 12.0 / len as f64;
-    let (mut least, mut factor) = (f64::INFINITY, 1.0);
+    let mut least = f64::INFINITY;
+    let mut factor = 1.0;
     let mut improvements = lpc::fits(correlation);
     improvements.retain(|fit| {
         let cost = fit.error * factor;

@@ -20,7 +20,8 @@ impl Default for Record {
 fn packed(fields: &[(Element, usize)]) -> Vec<u8> {
     let mut bytes = Vec::new();
     for alike in fields.chunk_by(|a, b| a == b && a.1 == 1).flat_map(|run| run.chunks(14)) {
-        let (code, [low, middle, high, _]) = (alike[0].0.code(), (alike[0].1 as u32).to_le_bytes());
+        let code = alike[0].0.code();
+        let [low, middle, high, _] = (alike[0].1 as u32).to_le_bytes();
         match alike[0].1 {
             0 => {}
             1 => bytes.push((alike.len() as u8) << 4 | code),

@@ -24,7 +24,8 @@ pub(super) fn encode<T: Integer>(
     kernel: Kernel,
     emit: &mut dyn FnMut([&[u8]; 2]) -> Result<()>,
 ) -> Result<()> {
-    let (width, length) = (size_of::<T>(), series.stream_length);
+    let width = size_of::<T>();
+    let length = series.stream_length;
     if is_constant(data, width) {
         return emit([&[mode::CONSTANT], &data[..width]]);
     }
@@ -56,7 +57,8 @@ fn write_streams<T: Integer>(
         transform.kept_bits as u8,
     ])?;
 
-    let (total, mut used) = (data.len() / size_of::<T>(), 0);
+    let total = data.len() / size_of::<T>();
+    let mut used = 0;
     let mut planner = Planner::<T>::new(series.stream_length, kernel)?;
     for start in (0..total).step_by(series.stream_length) {
         let room = &mut buffer[..series.stream_length.min(total - start)];
@@ -103,7 +105,8 @@ pub(super) fn decode<T: Integer>(
 
     // The words follow the last descriptor. Reading the descriptors twice needs no list of them,
     // which for short streams would be many times the size of their values.
-    let (mut descriptors, mut words) = (fields.clone(), 0);
+    let mut descriptors = fields.clone();
+    let mut words = 0;
     for values in values.chunks(series.stream_length) {
         match Descriptor::read::<T>(&mut fields)? {
             Descriptor::Constant(_) => {}
@@ -113,11 +116,12 @@ pub(super) fn decode<T: Integer>(
     }
     require(4 * words == fields.0.len(), "has streams that do not end at its end")?;
 
-    let (mut words, mut streams) =
-        (fields.0.as_chunks().0, values.chunks_mut(series.stream_length));
+    let mut words = fields.0.as_chunks().0;
+    let mut streams = values.chunks_mut(series.stream_length);
     let mut coded = with_capacity(kernel.lanes_for::<T>())?;
     while streams.len() > 0 {
-        let (mut group, mut end) = (Group::new(words), 0);
+        let mut group = Group::new(words);
+        let mut end = 0;
         while coded.len() < kernel.lanes_for::<T>()
             && let Some(values) = streams.next()
         {

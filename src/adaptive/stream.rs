@@ -165,7 +165,8 @@ mod tests {
             Kernel::available().into_iter().flat_map(|k| (0..500).map(move |seed| (k, seed)))
         {
             let rng = &mut Rng::with_seed(seed);
-            let (length, count) = (rng.usize(1..700), rng.usize(1..=kernel.lanes_for::<T>()));
+            let length = rng.usize(1..700);
+            let count = rng.usize(1..=kernel.lanes_for::<T>());
             let most = rng.u8(1..=T::MAX_K as u8 + 1);
             let style = Style {
                 parameters: if rng.bool() { most } else { 0 }..=most,
@@ -174,12 +175,13 @@ mod tests {
             let streams: Vec<_> =
                 (0..count).map(|_| random_stream::<T>(rng, length, &style)).collect();
             let words: Vec<_> = streams.iter().flat_map(|(_, words)| words.clone()).collect();
-            let (mut group, mut expected) =
-                (Group::new(&words), vec![vec![T::default(); length]; count]);
+            let mut group = Group::new(&words);
+            let mut expected = vec![vec![T::default(); length]; count];
             expected[count - 1].truncate(rng.usize(1..=length));
             let mut found = expected.clone();
 
-            let (mut valid, mut start) = (true, 0);
+            let mut valid = true;
+            let mut start = 0;
             for ((model, words), out) in streams.iter().zip(&mut expected) {
                 valid &= read_stream(words, model, length, out).is_ok();
                 group.push(start..start + words.len());

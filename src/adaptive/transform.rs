@@ -38,12 +38,14 @@ impl Transform {
     fn lorenzo_wins<T: Integer>(self, band: &[u8], row: usize, kernel: Kernel) -> bool {
         const RUN: usize = 9;
         let places = (band.len() / size_of::<T>()).saturating_sub(row + RUN - 1);
-        let (mut delta, mut lorenzo) = (0, 0);
+        let mut delta = 0;
+        let mut lorenzo = 0;
         let bits = |residual: T| u64::BITS - residual.zigzag().unsigned().leading_zeros();
         for run in 0..(places / 256).clamp(8, 64).min(places) {
             let start =
                 (((run as u32).wrapping_mul(0x9E37_79B9) as u64 * places as u64) >> 32) as usize;
-            let (mut above, mut here) = ([T::default(); RUN], [T::default(); RUN]);
+            let mut above = [T::default(); RUN];
+            let mut here = [T::default(); RUN];
             self.load(band, start, &mut above, kernel);
             self.load(band, start + row, &mut here, kernel);
             for at in 1..RUN {

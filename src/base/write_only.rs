@@ -100,8 +100,8 @@ impl<'a, T: Pod> WriteOnly<'a, T> {
     /// The same memory as another type, if its alignment and size allow.
     #[inline(always)]
     pub(crate) fn cast<U: Pod>(&mut self) -> Option<WriteOnly<'_, U>> {
-        let (start, bytes) =
-            (self.slots.as_mut_ptr().cast::<MaybeUninit<U>>(), size_of_val(self.slots));
+        let start = self.slots.as_mut_ptr().cast::<MaybeUninit<U>>();
+        let bytes = size_of_val(self.slots);
         (start.is_aligned() && bytes.is_multiple_of(size_of::<U>())).then(|| WriteOnly {
             // SAFETY: the same bytes, aligned, and any bits are a value of either type.
             slots: unsafe { std::slice::from_raw_parts_mut(start, bytes / size_of::<U>()) },

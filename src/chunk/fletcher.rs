@@ -84,7 +84,8 @@ pub(crate) fn strip(data: &[u8], kernel: Kernel) -> Result<&[u8]> {
 /// The sum of a block's little-endian words, and of each times its index.
 #[inline(always)]
 fn block_sums(block: &[[u8; 4 * PAIRS]]) -> (u64, u64) {
-    let (mut sums, mut running) = ([[0_u32; PAIRS]; 2], [[0_u32; PAIRS]; 2]);
+    let mut sums = [[0_u32; PAIRS]; 2];
+    let mut running = [[0_u32; PAIRS]; 2];
     for row in block {
         let pairs = bytemuck::cast::<_, [u32; PAIRS]>(*row);
         for at in 0..PAIRS {
@@ -97,7 +98,8 @@ fn block_sums(block: &[[u8; 4 * PAIRS]]) -> (u64, u64) {
     }
     // This keeps the code below apart from the loop, which the compiler otherwise fails to vectorise.
     let (sums, running) = std::hint::black_box((sums, running));
-    let (mut total, mut moment) = (0, 0);
+    let mut total = 0;
+    let mut moment = 0;
     for half in 0..2 {
         for at in 0..PAIRS {
             let sum = u64::from(sums[half][at]);
@@ -115,7 +117,8 @@ mod tests {
 
     fn word_by_word(data: &[u8]) -> [u8; BYTES] {
         let fold = |sum: u32| (sum & 0xFFFF) + (sum >> 16);
-        let (mut first, mut second) = (0, 0);
+        let mut first = 0;
+        let mut second = 0;
         for word in data.chunks(2) {
             first =
                 fold(first + u32::from(u16::from_be_bytes([word[0], *word.get(1).unwrap_or(&0)])));

@@ -61,8 +61,8 @@ impl Index {
         buffer.grow(spans.iter().map(|each| each.span.len()).sum::<usize>() + SLACK, 0)?;
         let mut at = 0;
         for neighbours in spans.chunk_by_mut(|a, b| a.part + 1 == b.part) {
-            let (start, end) =
-                (neighbours[0].span.start, neighbours[neighbours.len() - 1].span.end);
+            let start = neighbours[0].span.start;
+            let end = neighbours[neighbours.len() - 1].span.end;
             source.read(start, &mut buffer[at..at + end - start])?;
             for each in neighbours {
                 let span = at..at + each.span.len();

@@ -44,7 +44,8 @@ impl From<Element> for Datatype {
 impl Datatype {
     /// Fields that fill it, with bytes between the numbers.
     fn fields(&self) -> Vec<(Element, usize)> {
-        let (mut fields, mut end) = (Vec::new(), 0);
+        let mut fields = Vec::new();
+        let mut end = 0;
         for &Numbers { offset, element, count } in &self.numbers {
             if offset >= end && offset + count * element.bytes() <= self.bytes {
                 fields.extend([(Element::INT8, offset - end), (element, count)]);

@@ -44,7 +44,8 @@ pub(crate) fn decode_to(
     engine: Engine,
 ) -> Result<usize> {
     let framing = framing(chunk, chunk.len(), options)?;
-    let (total, length) = (framing.bytes / 2, framing.part_bytes / 2);
+    let total = framing.bytes / 2;
+    let length = framing.part_bytes / 2;
     let samples = room.split_off(total).ok_or_else(|| Error::capacity(2 * room.len()))?;
 
     let kernel = engine.kernel();

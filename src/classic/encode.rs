@@ -89,7 +89,8 @@ struct Coder<'a> {
 impl Coder<'_> {
     /// Codes `segment[part]` at the start of `out` and returns its length in bits.
     fn code(&self, segment: &[i16], part: Range<usize>, out: &mut [u8]) -> usize {
-        let (kernel, options) = (self.engine.kernel(), self.options);
+        let kernel = self.engine.kernel();
+        let options = self.options;
         kernel.encode_segment(segment, part, options.prefilter(), options.k, out)
     }
 
@@ -108,7 +109,8 @@ impl Coder<'_> {
     }
 
     fn part(&self, segment: &[i16], part: Range<usize>, turn: Turn<'_, Joiner>) -> Result<()> {
-        let (first, last) = (part.start == 0, part.end == segment.len());
+        let first = part.start == 0;
+        let last = part.end == segment.len();
         with_scratch(scratch_bytes(part.len(), part.len()), |scratch| {
             // A zero word on each side lets every output word be cut from two neighbours.
             let bits = self.code(segment, part, &mut scratch[4..]);
@@ -158,9 +160,12 @@ impl<'a> Joiner<'a> {
         last: bool,
     ) -> Result<(WriteOnly<'a, u8>, u32, u32)> {
         if first {
-            (self.count_slot, self.bits, self.carry) = (self.output.claim(4)?, 0, 0);
+            self.count_slot = self.output.claim(4)?;
+            self.bits = 0;
+            self.carry = 0;
         }
-        let (shift, carry) = ((self.bits % 32) as u32, self.carry);
+        let shift = (self.bits % 32) as u32;
+        let carry = self.carry;
         self.bits += bits as u64;
         let end = shift as usize + bits;
         let words = if last {

@@ -33,7 +33,8 @@ impl Ranges {
     #[inline(always)]
     pub(crate) fn put(&self, symbol: u8, state: &mut u32, words: &mut [u16], count: &mut usize) {
         let range = self.0[usize::from(symbol)];
-        let (frequency, spills) = (range & 0xFFFF, *state >> SPILL_BITS >= range & 0xFFFF);
+        let frequency = range & 0xFFFF;
+        let spills = *state >> SPILL_BITS >= range & 0xFFFF;
         words[*count] = *state as u16;
         *count += usize::from(spills);
         let kept = *state >> (16 * u32::from(spills));

@@ -90,7 +90,8 @@ macro_rules! integer {
 
             #[inline(always)]
             fn block_sum(values: &[Self]) -> (u64, bool) {
-                let (mut sum, mut largest): ($sum, $unsigned) = (0, 0);
+                let mut sum: $sum = 0;
+                let mut largest: $unsigned = 0;
                 for &value in values {
                     // The cap, which only 64-bit values reach, keeps the sum from overflowing.
                     sum += <$sum>::from(value as $unsigned).min(<$sum>::MAX >> 7);

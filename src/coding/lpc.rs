@@ -39,7 +39,8 @@ impl Fit {
     /// From order `ORDER` to the next.
     #[inline(always)]
     fn extend<const ORDER: usize>(&mut self, correlation: &[f64; MAX_ORDER + 1]) {
-        let (last, mut explained) = (self.weights, 0.0);
+        let last = self.weights;
+        let mut explained = 0.0;
         for j in 0..ORDER {
             explained += last[j] * correlation[ORDER - j];
         }
@@ -47,7 +48,8 @@ impl Fit {
         for j in 0..ORDER {
             self.weights[j] -= reflection * last[ORDER - 1 - j];
         }
-        (self.order, self.weights[ORDER]) = (ORDER + 1, reflection);
+        self.order = ORDER + 1;
+        self.weights[ORDER] = reflection;
         self.error *= 1.0 - reflection * reflection;
     }
 }

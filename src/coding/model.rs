@@ -106,7 +106,8 @@ pub(crate) fn read_stream<T: Integer>(
 
     // The last steps of the block before, then this block's.
     let mut steps = [T::default(); MAX_ORDER + BLOCK];
-    let (mut level, predicts) = (T::wrap(model.base), model.order() > 0);
+    let mut level = T::wrap(model.base);
+    let predicts = model.order() > 0;
     let mut blocks = out.chunks_mut(BLOCK);
     for start in (0..padded(length)).step_by(BLOCK) {
         let parameter = parameters.next()?;

@@ -180,7 +180,8 @@ impl<'a> Reader<'a> {
             _ => return Err(Fault::Code),
         };
         self.bit += u64::from(zeros) + 1;
-        let (mut window, mut available) = (window << (zeros + 1), 31 - zeros);
+        let mut window = window << (zeros + 1);
+        let mut available = 31 - zeros;
         loop {
             let taken = bits.min(available);
             value = (value << taken) | (u64::from(window) >> (32 - taken));
@@ -189,7 +190,8 @@ impl<'a> Reader<'a> {
             if bits == 0 {
                 return Ok(value);
             }
-            (window, available) = (self.peek(), 32);
+            window = self.peek();
+            available = 32;
         }
     }
 

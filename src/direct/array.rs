@@ -28,7 +28,9 @@ impl ArrayLayout {
         per_axis: Vec<AxisSelection>,
         element_bytes: usize,
     ) -> Option<Self> {
-        let (mut layout, mut stride, mut first) = (Self::dense(element_bytes), element_bytes, 0);
+        let mut layout = Self::dense(element_bytes);
+        let mut stride = element_bytes;
+        let mut first = 0;
         for (selected, &length) in per_axis.into_iter().zip(shape).rev() {
             let bounds = Some(selected.bounds()).filter(|bounds| bounds.end <= length)?;
             let outer = stride.checked_mul(length)?;
@@ -51,8 +53,10 @@ impl ArrayLayout {
             return start + packed.start..start + packed.end;
         }
         let unit = self.axes[0].1;
-        let (mut outer, within) = (packed.start / unit, packed.start % unit);
-        let (mut start, mut len) = (within, None);
+        let mut outer = packed.start / unit;
+        let within = packed.start % unit;
+        let mut start = within;
+        let mut len = None;
         for (selected, stride) in &self.axes {
             let run = selected.run_from(outer % selected.len());
             start += run.start * stride;

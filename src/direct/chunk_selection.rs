@@ -16,7 +16,8 @@ impl Selection {
             bytes: self.element_bytes,
         };
         for (at, axis) in self.axes.iter().enumerate().rev() {
-            let (corner, positions) = (selected.corner[at], selected.positions(at));
+            let corner = selected.corner[at];
+            let positions = selected.positions(at);
             let offset =
                 |position| (axis.selected.run_from(position).start - corner) * axis.chunk_stride;
             selected.bounds.start += offset(positions.start);
@@ -63,8 +64,8 @@ impl ChunkSelection<'_> {
 
     /// The first element and the lengths of a box. Each axis's selection must have no gap.
     pub(super) fn as_box(&self) -> [Coordinates; 2] {
-        let (mut first, mut lengths) =
-            (Coordinates { ..self.corner }, Coordinates { ..self.corner });
+        let mut first = Coordinates { ..self.corner };
+        let mut lengths = Coordinates { ..self.corner };
         for (at, axis) in self.axes.iter().enumerate() {
             let positions = self.positions(at);
             first.values[at] = axis.selected.run_from(positions.start).start;
@@ -95,7 +96,8 @@ impl ChunkSelection<'_> {
         &self,
         spans: impl Iterator<Item = Range<usize>>,
     ) -> Option<Range<usize>> {
-        let (mut found, mut bytes) = (None::<Range<usize>>, 0);
+        let mut found = None::<Range<usize>>;
+        let mut bytes = 0;
         for span in spans {
             let mut extend = |run: Run| {
                 let found = found.get_or_insert(run.packed..run.packed);
@@ -121,14 +123,15 @@ impl ChunkSelection<'_> {
         span: &Range<usize>,
         visit: &mut impl FnMut(Run) -> ControlFlow<()>,
     ) -> ControlFlow<()> {
-        let (axis, corner) = (&self.axes[at], self.corner[at]);
+        let axis = &self.axes[at];
+        let corner = self.corner[at];
         let stride = axis.chunk_stride;
         // Most calls are for a row that lies wholly within the span, and those need no division.
         let first = if span.start <= in_chunk { 0 } else { (span.start - in_chunk) / stride };
         let reach = span.end - in_chunk;
         let end = if reach >= axis.chunk * stride { axis.chunk } else { reach.div_ceil(stride) };
-        let (mut position, stop) =
-            (axis.selected.before(corner + first), axis.selected.before(corner + end));
+        let mut position = axis.selected.before(corner + first);
+        let stop = axis.selected.before(corner + end);
         let joins_neighbours = at == self.inner && axis.packed_stride == stride;
         while position < stop {
             let run = axis.selected.run_from(position);
@@ -138,8 +141,8 @@ impl ChunkSelection<'_> {
             if at < self.inner {
                 self.runs(at + 1, in_chunk, packed, span, visit)?;
             } else {
-                let (start, end) =
-                    (in_chunk.max(span.start), span.end.min(in_chunk + count * stride));
+                let start = in_chunk.max(span.start);
+                let end = span.end.min(in_chunk + count * stride);
                 visit(Run {
                     in_chunk: start,
                     packed: packed + start - in_chunk,

@@ -44,7 +44,8 @@ impl AccessHistory {
 
     /// Whether HDF5's cache would hold most of the selection's chunks, had HDF5 made every transfer.
     pub(crate) fn is_repeat(&self, storage: &Storage, selection: &Selection) -> bool {
-        let (capacity, count) = (capacity(storage), selection.touched_chunks);
+        let capacity = capacity(storage);
+        let count = selection.touched_chunks;
         // Of a selection with more chunks than slots, only the last are still recorded.
         let last = selection.chunks().skip(count.saturating_sub(SLOTS));
         count <= capacity

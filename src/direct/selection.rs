@@ -62,16 +62,18 @@ impl Selection {
         per_axis: Vec<AxisSelection>,
     ) -> Option<Self> {
         (per_axis.len() == shape.len() && shape.len() == storage.chunk.len()).then_some(())?;
-        let (mut axes, mut all_chunks) = (Vec::with_capacity(shape.len()), 1_usize);
-        let (mut packed_stride, mut chunk_stride) = (storage.element_bytes, storage.element_bytes);
+        let mut axes = Vec::with_capacity(shape.len());
+        let mut all_chunks = 1_usize;
+        let mut packed_stride = storage.element_bytes;
+        let mut chunk_stride = storage.element_bytes;
         for ((selected, &length), &chunk) in
             per_axis.into_iter().zip(shape).zip(&storage.chunk).rev()
         {
             (selected.bounds().end <= length && length <= isize::MAX as usize).then_some(())?;
             let axis = Axis { selected, length, chunk, packed_stride, chunk_stride };
             packed_stride = packed_stride.checked_mul(axis.selected.len())?;
-            (chunk_stride, all_chunks) =
-                (chunk_stride * chunk, all_chunks.checked_mul(axis.chunks())?);
+            chunk_stride *= chunk;
+            all_chunks = all_chunks.checked_mul(axis.chunks())?;
             axes.insert(0, axis);
         }
         let touched_chunks = axes.iter().map(Axis::touched_chunks).product();
@@ -94,13 +96,16 @@ impl Selection {
         let start = self.axes.iter().fold(0, |number, axis| number * axis.chunks() + first(axis));
         std::iter::successors(Some(start), move |&number| {
             // Like an odometer: an axis that has no next chunk starts again, and the one before it moves.
-            let (mut outer, mut inner, mut weight) = (number, 0, 1);
+            let mut outer = number;
+            let mut inner = 0;
+            let mut weight = 1;
             for axis in self.axes.iter().rev() {
                 let place = outer % axis.chunks();
                 if let Some(next) = axis.next_chunk(place + 1) {
                     return Some((outer - place + next) * weight + inner);
                 }
-                (outer, inner) = (outer / axis.chunks(), inner + first(axis) * weight);
+                outer /= axis.chunks();
+                inner += first(axis) * weight;
                 weight *= axis.chunks();
             }
             None
@@ -132,8 +137,8 @@ impl Selection {
     pub(super) fn corner(&self, mut number: usize) -> Coordinates {
         let mut corner = Coordinates { values: [0; MAX_RANK], rank: self.axes.len() };
         for (at, axis) in self.axes.iter().enumerate().rev() {
-            (corner.values[at], number) =
-                (number % axis.chunks() * axis.chunk, number / axis.chunks());
+            corner.values[at] = number % axis.chunks() * axis.chunk;
+            number /= axis.chunks();
         }
         corner
     }

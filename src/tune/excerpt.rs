@@ -38,9 +38,10 @@ impl Excerpt {
             let scatter = (index as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15).rotate_left(29);
             let chosen = edge(index) + (scatter % (edge(index + 1) - edge(index)) as u64) as usize;
             let rest = &samples[chosen / per_segment * segment..];
-            let (segment, start) =
-                (&rest[..rest.len().min(segment)], chosen % per_segment * WINDOW);
-            let (history, len) = (start.min(HISTORY), WINDOW.min(segment.len() - start));
+            let segment = &rest[..rest.len().min(segment)];
+            let start = chosen % per_segment * WINDOW;
+            let history = start.min(HISTORY);
+            let len = WINDOW.min(segment.len() - start);
             let mut values = [0; HISTORY + WINDOW];
             values[HISTORY - history..HISTORY + len]
                 .copy_from_slice(&segment[start - history..start + len]);
@@ -155,7 +156,8 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..300 {
             // Two kinds of noise, so that the size need not have a single dip.
-            let (spreads, share) = ([0; 2].map(|_| 1_i32 << rng.u32(..16)), rng.f32());
+            let spreads = [0; 2].map(|_| 1_i32 << rng.u32(..16));
+            let share = rng.f32();
             let noise = |_| {
                 let spread = spreads[usize::from(rng.f32() < share)];
                 rng.i32(-spread..spread) as i16

@@ -90,7 +90,8 @@ impl<'a, F: Fn(i32) -> bool> Search<'a, F> {
     /// The best filter within `step` of `centre` in every tap. A tie goes to `centre`.
     fn best_near(&mut self, centre: &[i32], step: u32) -> Taps {
         let width = 2 * step + 1;
-        let (mut leader, mut taps) = (None, centre.to_vec());
+        let mut leader = None;
+        let mut taps = centre.to_vec();
         self.challenge(centre, &mut leader);
         for mut digits in (0..width.pow(centre.len() as u32)).rev() {
             for (tap, centre) in taps.iter_mut().zip(centre).rev() {

@@ -99,7 +99,7 @@ def test_everything_else_is_copied_faithfully(cli, run, rich, tmp_path, flags):
 
     expected = dump(rich)
     assert '(0): "abcd"' in map(str.strip, expected)
-    for name, ours in [("small", [32025]), ("plain", [])]:
+    for name, ours in [("small", [32025, 3]), ("plain", [])]:
         assert dump(tmp_path / name) == expected
         assert (tmp_path / name).read_bytes().startswith(b"MATLAB 7.3")
         with h5py.File(tmp_path / name) as file:
@@ -134,7 +134,7 @@ def test_compressed_input(cli, tmp_path, waveforms, compression):
         file.create_dataset("y", data=data.astype("f4"), compression=compression)
     cli("compress", "in", "out")
     with h5py.File(tmp_path / "in") as source, h5py.File(tmp_path / "out") as file:
-        assert (filters(file["x"]), filters(file["y"])) == ([32025], filters(source["y"]))
+        assert (filters(file["x"]), filters(file["y"])) == ([32025, 3], filters(source["y"]))
         assert np.array_equal(file["x"], data)
         assert np.array_equal(file["y"], data)
 
@@ -167,7 +167,7 @@ def test_chunks_that_hdf5_lists_in_the_wrong_place(
     cli("compress", "in", "out")
     assert report("verify", "out")["bad_chunks"] == []
     with h5py.File(tmp_path / "out") as file:
-        assert filters(file["i2"]) == [32025]
+        assert filters(file["i2"]) == [32025, 3]
         assert all(np.array_equal(dataset, expected) for dataset in file.values())
 
 
@@ -177,7 +177,7 @@ def test_a_huge_sparse_dataset(cli, tmp_path, waveforms):
     cli("compress", "in", "out")
     with h5py.File(tmp_path / "out") as file:
         assert np.array_equal(file["x"][-5:], waveforms(5, 2000))
-        assert (file["x"].id.get_num_chunks(), filters(file["x"])) == (1, [32025])
+        assert (file["x"].id.get_num_chunks(), filters(file["x"])) == (1, [32025, 3])
 
 
 @pytest.mark.parametrize("shape", [(9_000_001,), (2, 4_500_001), (701, 3, 4280), (1, 9000, 1)])
@@ -253,7 +253,7 @@ def test_the_files_creation_properties_are_kept(cli, tmp_path, waveforms):
         found = file.id.get_create_plist()
         assert (found.get_file_space_page_size(), found.get_sizes()) == (16384, (4, 4))
         assert found.get_file_space_strategy() == (h5f.FSPACE_STRATEGY_PAGE, True, 3)
-        assert filters(file["x"]) == [32025]
+        assert filters(file["x"]) == [32025, 3]
 
 
 def test_files_that_the_output_cannot_find_are_named(cli, tmp_path, waveforms, monkeypatch):

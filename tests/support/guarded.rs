@@ -14,8 +14,8 @@ pub struct Guarded {
 impl Guarded {
     pub fn zeroed(len: usize) -> Self {
         let usable = len.next_multiple_of(GUARD);
-        let (access, flags) =
-            (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANON);
+        let access = libc::PROT_READ | libc::PROT_WRITE;
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANON;
         // SAFETY: a new anonymous mapping, whose last part is then closed.
         unsafe {
             let map = libc::mmap(std::ptr::null_mut(), usable + GUARD, access, flags, -1, 0);

@@ -14,9 +14,13 @@ pub const ELEMENTS: [(Element, usize); 6] = [
 
 /// Counts in rows of `row`, with some mixture of channels, correlation, gaps and runs.
 fn counts(rng: &mut Rng, len: usize, row: usize) -> Vec<i64> {
-    let (noise, lag) = (1 << rng.u32(..20), [1, 1, row, 2 * row, 8 * row][rng.usize(..5)]);
-    let (quiet, repeats, fills) = (rng.u8(..4) == 0, rng.u8(..5) == 0, rng.u8(..4) == 0);
-    let (share, mut counts) = (rng.u8(..), Vec::with_capacity(len));
+    let noise = 1 << rng.u32(..20);
+    let lag = [1, 1, row, 2 * row, 8 * row][rng.usize(..5)];
+    let quiet = rng.u8(..4) == 0;
+    let repeats = rng.u8(..5) == 0;
+    let fills = rng.u8(..4) == 0;
+    let share = rng.u8(..);
+    let mut counts = Vec::with_capacity(len);
     for at in 0..len {
         let step =
             if quiet { i64::from(rng.u8(..) < share / 8) } else { rng.i64(0..noise) - noise / 2 };
@@ -35,12 +39,16 @@ fn counts(rng: &mut Rng, len: usize, row: usize) -> Vec<i64> {
 
 /// Some are event data: bursts of times, flags, packed words, or a gain for each column.
 fn numbers(rng: &mut Rng, len: usize, row: usize) -> (Element, Vec<u8>) {
-    let ((element, width), big_endian) = (ELEMENTS[rng.usize(..6)], rng.u8(..4) == 0);
-    let (grid, gain) =
-        ([1, 1, 12, 16, 1000][rng.usize(..5)], [1.0, 0.01, rng.f64(), 1e-30][rng.usize(..4)]);
-    let (offset, is_noise) = ([0.0, rng.f64()][rng.usize(..2)] * gain, rng.u8(..10) == 0);
-    let (events, bit) = (rng.u8(..16), rng.u32(..8 * width as u32));
-    let (mut data, mut time) = (Vec::with_capacity(len * width), 0_i64);
+    let (element, width) = ELEMENTS[rng.usize(..6)];
+    let big_endian = rng.u8(..4) == 0;
+    let grid = [1, 1, 12, 16, 1000][rng.usize(..5)];
+    let gain = [1.0, 0.01, rng.f64(), 1e-30][rng.usize(..4)];
+    let offset = [0.0, rng.f64()][rng.usize(..2)] * gain;
+    let is_noise = rng.u8(..10) == 0;
+    let events = rng.u8(..16);
+    let bit = rng.u32(..8 * width as u32);
+    let mut data = Vec::with_capacity(len * width);
+    let mut time = 0_i64;
     for (at, count) in counts(rng, len, row).into_iter().enumerate() {
         time = time.wrapping_add(rng.i64(0..4) << if rng.u8(..5) == 0 { bit } else { 0 });
         let (count, gain) = match events {
@@ -63,7 +71,8 @@ fn numbers(rng: &mut Rng, len: usize, row: usize) -> (Element, Vec<u8>) {
             Element::FLOAT64 => float.to_bits(),
             _ => count.wrapping_mul(grid) as u64,
         };
-        let (little, big) = (bits.to_le_bytes(), bits.to_be_bytes());
+        let little = bits.to_le_bytes();
+        let big = bits.to_be_bytes();
         data.extend(if big_endian { &big[8 - width..] } else { &little[..width] });
     }
     (if big_endian { element.big_endian() } else { element }, data)
@@ -109,7 +118,9 @@ pub fn extreme_floats(rng: &mut Rng, most: usize, sentinels: &[f64]) -> (Vec<u8>
     };
     let odd = [pick(), pick(), pick()];
     let gain = [1.0, 0.01, least, least * 1e9, largest / 500.0, largest][rng.usize(..6)];
-    let (share, is_on_grid, row) = (rng.u8(..), rng.bool(), rng.usize(1..=most / 2));
+    let share = rng.u8(..);
+    let is_on_grid = rng.bool();
+    let row = rng.usize(1..=most / 2);
     let mut data = Vec::new();
     for _ in 0..row * rng.usize(1..=most / row) {
         let usual = if is_on_grid { rng.i32(-500..500).into() } else { rng.f64() - 0.5 };

@@ -26,7 +26,9 @@ pub fn signal(rng: &mut Rng, len: usize) -> Vec<i16> {
     let mut samples = Vec::with_capacity(len);
     let longest = [len, len, 3000, 100][rng.usize(..4)].max(1);
     while samples.len() < len {
-        let (style, level, noise) = (rng.u8(..8), rng.i16(..), 1 << rng.u32(..12));
+        let style = rng.u8(..8);
+        let level = rng.i16(..);
+        let noise = 1 << rng.u32(..12);
         let stretch = rng.usize(1..=longest).min(len - samples.len());
         samples.extend((0..stretch).map(|index| match style {
             0 => level,

@@ -78,7 +78,9 @@ pub struct Stored {
 /// wrong when an axis after the first is unlimited.
 pub fn fetch(dataset: &Dataset, origin: &[u64]) -> Option<Stored> {
     assert_eq!(origin.len(), dataset.ndim());
-    let (id, mut size, mut skipped) = (dataset.id(), 0, 0);
+    let id = dataset.id();
+    let mut size = 0;
+    let mut skipped = 0;
     // SAFETY: `origin` has the dataset's rank, and `bytes` has the size that HDF5 reported.
     unsafe {
         if H5Dget_chunk_storage_size(id, origin.as_ptr(), &mut size) < 0 || size == 0 {

@@ -50,7 +50,8 @@ impl Device {
         if segments == 0 {
             return Ok(vec![0; 4]);
         }
-        let (places, fault) = (self.allocate::<u32>(segments + 1)?, self.upload(&[NO_FAULT])?);
+        let places = self.allocate::<u32>(segments + 1)?;
+        let fault = self.upload(&[NO_FAULT])?;
         // SAFETY: these are the kernel's arguments, sized for `segments` work-items.
         self.run("measure", segments, |call| unsafe {
             chunk
@@ -85,7 +86,8 @@ impl Device {
         let chunk = Chunk::new(self, classic::decoded_len(bytes, options)?, options)?;
         let words: Vec<u32> = bytemuck::pod_collect_to_vec(bytes);
         let places = self.upload(&locate_segments(&words, chunk.segments())?)?;
-        let (words, fault) = (self.upload(&words)?, self.upload(&[NO_FAULT])?);
+        let words = self.upload(&words)?;
+        let fault = self.upload(&[NO_FAULT])?;
         let samples = self.allocate(chunk.total)?;
         // SAFETY: these are the kernel's arguments, and `places` lie within `words`.
         self.run("decode", chunk.segments(), |call| unsafe {
@@ -107,7 +109,8 @@ impl Device {
 /// Where each segment's count is, and then the end. Each count leads to the next, so it is serial.
 fn locate_segments(words: &[u32], segments: usize) -> Result<Vec<u32>> {
     let damaged = "the chunk is damaged: its segments do not end at its end";
-    let (mut places, mut place) = (vec![1], 1_u32);
+    let mut places = vec![1];
+    let mut place = 1_u32;
     for _ in 0..segments {
         let size = words.get(place as usize).and_then(|count| count.checked_add(1));
         place = size.and_then(|size| place.checked_add(size)).ok_or(damaged)?;

@@ -65,7 +65,8 @@ fn read_on_cpu(
 }
 
 fn read(dataset: &Dataset) -> Result<()> {
-    let (pipeline, datatype) = (Pipeline::of(dataset)?, dataset.dtype()?);
+    let pipeline = Pipeline::of(dataset)?;
+    let datatype = dataset.dtype()?;
     let is_signed = match (datatype.to_descriptor()?, datatype.byte_order()) {
         (TypeDescriptor::Integer(IntSize::U2), ByteOrder::LittleEndian) => true,
         (TypeDescriptor::Unsigned(IntSize::U2), ByteOrder::LittleEndian) => false,
@@ -78,7 +79,9 @@ fn read(dataset: &Dataset) -> Result<()> {
     };
 
     let device = open_device()?;
-    let (mut waveforms, mut samples, mut time) = (BTreeMap::new(), 0, Duration::ZERO);
+    let mut waveforms = BTreeMap::new();
+    let mut samples = 0;
+    let mut time = Duration::ZERO;
     let mut unread = dataset.num_chunks();
     let tops = (0..rows).step_by(chunk_rows);
     for [top, left] in tops.flat_map(|top| (0..width).step_by(stride).map(move |left| [top, left]))
@@ -109,7 +112,8 @@ fn read(dataset: &Dataset) -> Result<()> {
     }
     print_rate("Read, decoded and analysed", samples, time);
     let sum: f64 = waveforms.values().map(|(low, high)| f64::from(high - low)).sum();
-    let (count, mean) = (waveforms.len(), sum / waveforms.len().max(1) as f64);
+    let count = waveforms.len();
+    let mean = sum / waveforms.len().max(1) as f64;
     println!("{count} waveforms, mean pulse height {mean:.3}, the same as on the CPU");
     Ok(())
 }

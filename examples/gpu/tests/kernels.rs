@@ -35,7 +35,8 @@ fn seeded_chunks_whole_and_damaged() {
     for seed in 0..300 {
         let rng = &mut Rng::with_seed(seed);
         // PoCL compiles a kernel again for each number of work-items, so those are few.
-        let (segments, length) = ([0, 1, 64, 129][seed as usize % 4], rng.usize(1..60));
+        let segments = [0, 1, 64, 129][seed as usize % 4];
+        let length = rng.usize(1..60);
         let total = (segments * length).saturating_sub(rng.usize(..length));
         let shift = rng.u32(..16);
         let samples: Vec<i16> = (0..total).map(|_| rng.i16(..) >> shift).collect();

@@ -34,7 +34,8 @@ def _keeping_other_fields(dataset: h5py.Dataset, index: object, values: Any) -> 
     if not (isinstance(values, np.ndarray) and values.dtype.names):
         return values
     has_names = any(isinstance(part, str) for part in (index if type(index) is tuple else (index,)))
-    given, stored = values.dtype, dataset.dtype
+    given = values.dtype
+    stored = dataset.dtype
     if given.itemsize != stored.itemsize or (given == stored and not has_names):
         return values
     formats = [given[name] for name in values.dtype.names]

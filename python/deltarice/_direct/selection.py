@@ -42,7 +42,8 @@ def parse(index: object, shape: Shape) -> tuple[SpaceSelection, Shape] | None:
     if len(parts) != len(shape) or not shape:
         return None
     per_axis: list[AxisSelection] = []
-    result, has_list = [], False
+    result = []
+    has_list = False
     for part, length in zip(parts, shape, strict=True):
         selected: AxisSelection | None = None
         if type(part) is slice:
@@ -59,7 +60,8 @@ def parse(index: object, shape: Shape) -> tuple[SpaceSelection, Shape] | None:
             per_axis.append(range(at % length, at % length + 1))
             continue
         elif type(part) in (list, np.ndarray) and not has_list:
-            selected, has_list = _listed(part, length), True
+            selected = _listed(part, length)
+            has_list = True
             if is_lone_axis and getattr(part, "dtype", None) == np.bool_:
                 return None  # h5py refuses a 1-D dataset's mask beside an ellipsis.
         if selected is None or not len(selected):

@@ -115,7 +115,8 @@ def atomic_folder(source: Path, target: Path) -> Iterator[Path]:
 
 def staleness(source: Path, target: Path) -> str | None:
     """Why `target` cannot be the finished output of `source` as that is now."""
-    given, made = source.stat(), target.stat()
+    given = source.stat()
+    made = target.stat()
     if any(made.st_mtime_ns == given.st_mtime_ns // tick * tick for tick in _CLOCK_TICKS_NS):
         return None
     if made.st_mtime_ns < min(given.st_mtime_ns, time.time_ns()):

@@ -31,12 +31,15 @@ pub(super) fn is_nearer<T: Integer>(
     const RUN: usize = 16;
     let total = data.len() / size_of::<T>();
     let flat = Transform::new(Series { element, stream_length: RUN, row }, 0, false);
-    let (mut across, mut down, mut count) = (0, 0, 0);
+    let mut across = 0;
+    let mut down = 0;
+    let mut count = 0;
     kernel.vectorise_lightly(
         #[inline(always)]
         || {
             for start in starts(total - row, RUN + 1, (total / 512).clamp(16, 96)) {
-                let (mut above, mut here) = ([T::default(); RUN + 1], [T::default(); RUN + 1]);
+                let mut above = [T::default(); RUN + 1];
+                let mut here = [T::default(); RUN + 1];
                 flat.load(data, start, &mut above, kernel);
                 flat.load(data, start + row, &mut here, kernel);
                 for at in 1..=RUN {
@@ -71,7 +74,8 @@ pub(super) fn write<T: Integer>(
     values: &[T],
     hints: Hints,
 ) -> Result<bool> {
-    let (columns, kernel) = (hints.row, encoder.kernel);
+    let columns = hints.row;
+    let kernel = encoder.kernel;
     encoder.sink.put(&[mode::COLUMNS])?;
     encoder.sink.count(columns)?;
     with_values(values.len(), |turned| {

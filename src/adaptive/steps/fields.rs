@@ -104,7 +104,8 @@ pub(super) fn decode<T: Integer>(decoder: &mut Decoder<'_>, values: &mut [T]) ->
     let record = decoder.fields.count(1..=data.len())?;
     require(data.len().is_multiple_of(record), "has fields that do not fill it")?;
     // A field takes at least 16 bytes of the body, so a damaged size cannot ask for much memory.
-    let (records, most) = (data.len() / record, record.min(decoder.fields.0.len() / 16 + 1));
+    let records = data.len() / record;
+    let most = record.min(decoder.fields.0.len() / 16 + 1);
     decoder.with_values(data.len() + 8 * most, |decoder, mut rest: &mut [u8]| {
         decoder.charge(most * size_of::<(usize, usize, &[u8])>())?;
         let mut fields = with_capacity(most)?;
@@ -174,8 +175,8 @@ fn merge_piece<R: Integer, P: Integer>(
     offset: usize,
     kernel: Kernel,
 ) -> bool {
-    let (words, pieces) =
-        (bytemuck::try_cast_slice_mut::<u8, R>(records), bytemuck::try_cast_slice::<u8, P>(column));
+    let words = bytemuck::try_cast_slice_mut::<u8, R>(records);
+    let pieces = bytemuck::try_cast_slice::<u8, P>(column);
     let (Ok(words), Ok(pieces), true) = (words, pieces, cfg!(target_endian = "little")) else {
         return false;
     };

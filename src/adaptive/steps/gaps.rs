@@ -28,14 +28,17 @@ impl<T: Integer> Gap<T> {
 /// How often a value is in the sample, and how often twice in a row.
 #[inline(always)]
 fn occurrences<T: Integer>(probe: &Probe<'_, T>, fill: T) -> (usize, usize) {
-    let (mut all, mut doubled) = (0, 0);
+    let mut all = 0;
+    let mut doubled = 0;
     for window in probe.windows() {
-        let (mut once, mut twice) = (0_u8, 0_u8);
+        let mut once = 0_u8;
+        let mut twice = 0_u8;
         for (&first, &second) in window.iter().zip(&window[1..]) {
             once += u8::from(first == fill);
             twice += u8::from((first == fill) & (second == fill));
         }
-        (all, doubled) = (all + usize::from(once), doubled + usize::from(twice));
+        all += usize::from(once);
+        doubled += usize::from(twice);
     }
     (all, doubled)
 }
@@ -44,7 +47,8 @@ fn occurrences<T: Integer>(probe: &Probe<'_, T>, fill: T) -> (usize, usize) {
 #[inline(always)]
 fn likely_fill<T: Integer>(probe: &Probe<'_, T>, is_early: bool) -> Option<(usize, T)> {
     let sign = T::saturate(i64::MIN);
-    let (mut leader, mut lead) = (probe.values[0], 0_u32);
+    let mut leader = probe.values[0];
+    let mut lead = 0_u32;
     let mut extremes = [probe.values[0]; 2].map(|first| [first, first ^ sign]);
     for window in probe.windows() {
         for at in [8, 40]
@@ -59,9 +63,10 @@ fn likely_fill<T: Integer>(probe: &Probe<'_, T>, is_early: bool) -> Option<(usiz
         }
         let [[mut low, mut low_unsigned], [mut high, mut high_unsigned]] = extremes;
         for &value in &window[1..] {
-            (low, high) = (low.min(value), high.max(value));
-            (low_unsigned, high_unsigned) =
-                (low_unsigned.min(value ^ sign), high_unsigned.max(value ^ sign));
+            low = low.min(value);
+            high = high.max(value);
+            low_unsigned = low_unsigned.min(value ^ sign);
+            high_unsigned = high_unsigned.max(value ^ sign);
         }
         extremes = [[low, low_unsigned], [high, high_unsigned]];
     }
@@ -90,22 +95,28 @@ fn rate<T: Integer>(probe: &Probe<'_, T>, gap: Gap<T>) -> Result<f64> {
         0,
         false,
     );
-    let (mut meter, mut bits, mut runs, mut kept, mut total) =
-        (Meter::new(probe.kernel)?, 0.0, 0_u32, 0, 0);
+    let mut meter = Meter::new(probe.kernel)?;
+    let mut bits = 0.0;
+    let mut runs = 0_u32;
+    let mut kept = 0;
+    let mut total = 0;
     for start in stretch_starts(probe.values.len()) {
         let stretch = &probe.values[start..probe.values.len().min(start + STRETCH)];
-        let (mut rest, mut ordered, mut len) =
-            ([T::default(); STRETCH], [T::default(); STRETCH], 0);
+        let mut rest = [T::default(); STRETCH];
+        let mut ordered = [T::default(); STRETCH];
+        let mut len = 0;
         let mut was_gap = false;
         for pair in stretch.windows(2) {
             let is_gap = pair[1] == gap.value(pair[0]);
             rest[len] = pair[1];
-            (len, runs, was_gap) =
-                (len + usize::from(!is_gap), runs + u32::from(is_gap && !was_gap), is_gap);
+            len += usize::from(!is_gap);
+            runs += u32::from(is_gap && !was_gap);
+            was_gap = is_gap;
         }
         flat.load(bytemuck::cast_slice(&rest), 0, &mut ordered[..len], probe.kernel);
-        (bits, kept, total) =
-            (bits + meter.bits(&ordered[..len]), kept + len, total + stretch.len() - 1);
+        bits += meter.bits(&ordered[..len]);
+        kept += len;
+        total = total + stretch.len() - 1;
     }
     // Lengths are taken to be geometric.
     let length_bits = |sum: usize| {
@@ -141,7 +152,8 @@ fn choose<T: Integer>(probe: &Probe<'_, T>, is_early: bool) -> Result<Option<Gap
     {
         return Ok(Some(*gap));
     }
-    let (mut best, mut least) = (None, f64::INFINITY);
+    let mut best = None;
+    let mut least = f64::INFINITY;
     for (_, gap) in candidates.into_iter().flatten() {
         // The entropy coder is much the quicker of the two.
         least = least
@@ -149,7 +161,8 @@ fn choose<T: Integer>(probe: &Probe<'_, T>, is_early: bool) -> Result<Option<Gap
             .min(0.9 * entropy::rate(probe).unwrap_or(f64::INFINITY));
         let rate = rate(probe, gap)?;
         if rate < least {
-            (best, least) = (Some(gap), rate);
+            best = Some(gap);
+            least = rate;
         }
     }
     Ok(best)
@@ -178,12 +191,16 @@ pub(super) fn encode<T: Integer>(
     else {
         return Ok(false);
     };
-    let (values, first) = (probe.values, gap.value(probe.values[0]));
+    let values = probe.values;
+    let first = gap.value(probe.values[0]);
     let most = values.len() / 2 + 2;
     with_values(2 * most, |lengths: &mut [i32]| {
         with_values(values.len(), |kept: &mut [T]| {
             let (gap_lengths, kept_lengths) = lengths.split_at_mut(most);
-            let (mut at, mut before, mut runs, mut count) = (0, first, 0, 0);
+            let mut at = 0;
+            let mut before = first;
+            let mut runs = 0;
+            let mut count = 0;
             probe.kernel.vectorise_lightly(
                 #[inline(always)]
                 || {
@@ -192,11 +209,13 @@ pub(super) fn encode<T: Integer>(
                         let start = at + skipped;
                         at = start;
                         while at < values.len() && values[at] != gap.value(before) {
-                            (before, kept[count]) = (values[at], values[at]);
-                            (at, count) = (at + 1, count + 1);
+                            before = values[at];
+                            kept[count] = values[at];
+                            at += 1;
+                            count += 1;
                         }
-                        (gap_lengths[runs], kept_lengths[runs]) =
-                            (skipped as i32, (at - start) as i32);
+                        gap_lengths[runs] = skipped as i32;
+                        kept_lengths[runs] = (at - start) as i32;
                         runs += 1;
                     }
                 },
@@ -220,7 +239,8 @@ pub(super) fn encode<T: Integer>(
 }
 
 pub(super) fn decode<T: Integer>(decoder: &mut Decoder<'_>, values: &mut [T]) -> Checked<()> {
-    let (repeats, mut fill) = (decoder.fields.flag()?, decoder.fields.value::<T>()?);
+    let repeats = decoder.fields.flag()?;
+    let mut fill = decoder.fields.value::<T>()?;
     let runs = decoder.fields.count(1..=values.len())?;
     decoder.with_values(2 * runs, |decoder, lengths: &mut [i32]| {
         let (gap_lengths, kept_lengths) = lengths.split_at_mut(runs);
@@ -231,12 +251,14 @@ pub(super) fn decode<T: Integer>(decoder: &mut Decoder<'_>, values: &mut [T]) ->
         require(skipped + count == values.len() as u64, "has gaps that do not fill it")?;
         decoder.with_values(count as usize, |decoder, kept: &mut [T]| {
             decoder.elements(kept)?;
-            let (mut at, mut used) = (0, 0);
+            let mut at = 0;
+            let mut used = 0;
             decoder.kernel.vectorise_lightly(
                 #[inline(always)]
                 || {
                     for (&skipped, &count) in gap_lengths.iter().zip(&*kept_lengths) {
-                        let (skipped, count) = (skipped as usize, count as usize);
+                        let skipped = skipped as usize;
+                        let count = count as usize;
                         // Short runs are written as whole blocks. What spills over is written again.
                         match values[at..].first_chunk_mut::<32>() {
                             Some(block) if skipped <= 32 => *block = [fill; 32],
@@ -247,7 +269,8 @@ pub(super) fn decode<T: Integer>(decoder: &mut Decoder<'_>, values: &mut [T]) ->
                             (Some(block), Some(next)) if count <= 8 => *block = *next,
                             _ => values[at..][..count].copy_from_slice(&kept[used..][..count]),
                         }
-                        (at, used) = (at + count, used + count);
+                        at += count;
+                        used += count;
                         if repeats && count > 0 {
                             fill = kept[used - 1];
                         }

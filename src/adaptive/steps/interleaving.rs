@@ -46,7 +46,9 @@ pub(super) fn channels<T: Integer>(
 /// The distance at which values differ least. Its multiples do about as well, so the first wins.
 #[inline(always)]
 fn nearest_lag<T: Integer>(flat: Transform, data: &[u8], kernel: Kernel) -> usize {
-    let (total, mut bits, mut count) = (data.len() / size_of::<T>(), [0; MOST_CHANNELS], 0);
+    let total = data.len() / size_of::<T>();
+    let mut bits = [0; MOST_CHANNELS];
+    let mut count = 0;
     for start in starts(total, RUN + MOST_CHANNELS, (total >> 15).clamp(1, 8)) {
         let mut values = [T::default(); RUN + MOST_CHANNELS];
         flat.load(data, start, &mut values, kernel);

@@ -169,7 +169,8 @@ fn decode_bytes<T: Integer>(decoder: Decoder<'_>, data: &mut [u8]) -> Checked<()
 
 /// Decodes a body into elements, in their own byte order.
 fn decode<T: Integer>(mut decoder: Decoder<'_>, values: &mut [T]) -> Checked<()> {
-    let (series, mode) = (decoder.series, decoder.fields.u8()?);
+    let series = decoder.series;
+    let mode = decoder.fields.u8()?;
     require(mode <= mode::last_in(decoder.version), "has an invalid mode")?;
     let step = match mode {
         ..=mode::CONSTANT => {

@@ -17,7 +17,9 @@ fn gcd(mut a: u64, mut b: u64) -> u64 {
 
 /// The grid of most windows of the sample, and a value on it. Streams find powers of two unaided.
 fn grid<T: Integer>(probe: &Probe<'_, T>) -> Option<(u64, T)> {
-    let (mut leader, mut lead, mut windows) = ((1, T::default()), 0, 0);
+    let mut leader = (1, T::default());
+    let mut lead = 0;
+    let mut windows = 0;
     for window in probe.windows().take(8) {
         let mut grid = 0;
         for pair in window.windows(2) {
@@ -50,11 +52,13 @@ pub(super) fn encode<T: Integer>(
     let Some((grid, anchor)) = grid(probe) else { return Ok(false) };
     // Exact division is a multiplication by the odd part's inverse. Off the grid it gives
     // nonsense, which still decodes, since the remainders make up for anything.
-    let (shift, odd) = (grid.trailing_zeros(), grid >> grid.trailing_zeros());
+    let shift = grid.trailing_zeros();
+    let odd = grid >> grid.trailing_zeros();
     let inverse = (0..6).fold(odd, |inverse, _| {
         inverse.wrapping_mul(2_u64.wrapping_sub(odd.wrapping_mul(inverse)))
     });
-    let (grid, inverse) = (T::wrap(grid as i64), T::wrap(inverse as i64));
+    let grid = T::wrap(grid as i64);
+    let inverse = T::wrap(inverse as i64);
     with_values(2 * values.len(), |both: &mut [T]| {
         let (quotients, remainders) = both.split_at_mut(values.len());
         probe.kernel.vectorise_lightly(

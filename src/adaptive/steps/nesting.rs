@@ -97,7 +97,8 @@ impl<'a, 's> Encoder<'a, 's> {
         if values.is_empty() {
             return Ok(());
         }
-        let (series, data) = (hints.series(values.len()), bytemuck::cast_slice(values));
+        let series = hints.series(values.len());
+        let data = bytemuck::cast_slice(values);
         let start = self.sink.written().len();
         self.sink.count(0)?;
         self.sink.put(&(series.stream_length as u16).to_le_bytes())?;
@@ -171,7 +172,8 @@ impl<'a> Decoder<'a> {
         count: usize,
         body: impl FnOnce(&mut Self, &mut [T]) -> Checked<()>,
     ) -> Checked<()> {
-        let (before, bytes) = (self.memory_left, count.saturating_mul(size_of::<T>()));
+        let before = self.memory_left;
+        let bytes = count.saturating_mul(size_of::<T>());
         self.charge(bytes)?;
         body(self, bytemuck::cast_slice_mut(&mut Scratch::new(bytes)?))?;
         self.memory_left = before;
@@ -192,7 +194,8 @@ impl<'a> Decoder<'a> {
             return Ok(());
         }
         let size = self.fields.u32()? as usize;
-        let (stream_length, row) = (self.fields.u16()?.into(), self.fields.u32()? as usize);
+        let stream_length = self.fields.u16()?.into();
+        let row = self.fields.u32()? as usize;
         require(
             (1..=values.len()).contains(&stream_length) && row > 0,
             "has a series with an invalid frame",

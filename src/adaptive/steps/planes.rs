@@ -19,7 +19,8 @@ pub(super) fn encode_noise<T: Integer>(
     probe: &Probe<'_, T>,
 ) -> Result<bool> {
     const SAMPLE: usize = 2048;
-    let (values, bits) = (probe.values, f64::from(T::BITS));
+    let values = probe.values;
+    let bits = f64::from(T::BITS);
     if !probe.hints.element.is_float() || values.len() < SAMPLE || probe.rate()? < 0.75 * bits {
         return Ok(false);
     }
@@ -60,7 +61,8 @@ impl Changes {
     /// Of the low `width` bits.
     pub(super) fn count(sample: &Sample, width: u32) -> Self {
         // Each byte counts the changes of one bit, so the runs must be few.
-        let (mut counters, most_runs) = ([0; 8], 255 / RUN);
+        let mut counters = [0; 8];
+        let most_runs = 255 / RUN;
         for run in sample.runs.iter().step_by(sample.runs.len().div_ceil(most_runs)) {
             for difference in run.windows(2).map(|pair| pair[1].wrapping_sub(pair[0]) as u64) {
                 let changed = difference ^ difference << 1;
@@ -133,7 +135,9 @@ pub(super) fn encode_cut<T: Integer>(
 /// The best way to cut these whole bytes at least once: the pieces' sizes, and the bits that they
 /// would take for each value.
 pub(super) fn best_bytes(sample: &Sample, bits: Bits) -> Result<(Vec<usize>, f64)> {
-    let (mut sizes, mut rate, count) = (Vec::new(), 0.0, bits.count / 2);
+    let mut sizes = Vec::new();
+    let mut rate = 0.0;
+    let count = bits.count / 2;
     for half in [bits.lowest, bits.lowest + count].map(|lowest| Bits { lowest, count }) {
         let whole = (vec![count as usize / 8], bins::estimate(sample, half)?.rate);
         let cut = (count > 8).then(|| best_bytes(sample, half)).transpose()?;

@@ -93,7 +93,8 @@ impl<'a, T: Integer> Probe<'a, T> {
     /// Each has one value more than [`WINDOW`].
     #[inline(always)]
     pub(super) fn windows(&self) -> impl Iterator<Item = &'a [T; WINDOW + 1]> + Clone {
-        let (values, count) = (self.values, (self.values.len() / (64 * WINDOW)).clamp(4, 64));
+        let values = self.values;
+        let count = (self.values.len() / (64 * WINDOW)).clamp(4, 64);
         starts(values.len(), WINDOW + 1, count)
             .filter_map(move |start| values[start..].first_chunk())
     }
@@ -109,7 +110,9 @@ impl<'a, T: Integer> Probe<'a, T> {
         let shift = trailing_zeros(changed).min(T::BITS - 1);
         let mut counts = [0; 4];
         for window in self.windows() {
-            let (mut still, mut least, mut far) = (0_u8, 0_u8, 0_u8);
+            let mut still = 0_u8;
+            let mut least = 0_u8;
+            let mut far = 0_u8;
             for at in 0..WINDOW {
                 let size = (window[at + 1].minus(window[at]) >> shift).zigzag();
                 still += u8::from(size == T::default());
@@ -138,14 +141,18 @@ impl<'a, T: Integer> Probe<'a, T> {
 }
 
 pub(super) fn rate<T: Integer>(values: &[T], hints: Hints, kernel: Kernel) -> Result<f64> {
-    let (data, len) = (bytemuck::cast_slice(values), values.len().min(STRETCH));
+    let data = bytemuck::cast_slice(values);
+    let len = values.len().min(STRETCH);
     let series = Series { element: hints.element, stream_length: len, row: hints.row };
     let transform = Transform::choose::<T>(series, data, kernel);
-    let (mut meter, mut bits, mut count) = (Meter::new(kernel)?, 0.0, 0);
+    let mut meter = Meter::new(kernel)?;
+    let mut bits = 0.0;
+    let mut count = 0;
     for start in stretch_starts(values.len()) {
         let mut stretch = [T::default(); STRETCH];
         transform.load(data, start, &mut stretch[..len], kernel);
-        (bits, count) = (bits + meter.bits(&stretch[..len]), count + len);
+        bits += meter.bits(&stretch[..len]);
+        count += len;
     }
     Ok(bits / count as f64)
 }

@@ -66,7 +66,8 @@ pub(super) fn challenge<T: Integer>(
     series: Series,
 ) -> Result<bool> {
     let Probe { values, hints, kernel, .. } = *probe;
-    let (data, total): (&[u8], _) = (bytemuck::cast_slice(values), values.len() as f64);
+    let data: &[u8] = bytemuck::cast_slice(values);
+    let total = values.len() as f64;
     // The entropy step already gives each byte its own frequency.
     if const { T::BITS == 8 } || (T::BITS == 16 && !bins::looks_irregular(probe)) {
         return Ok(!start.body(encoder).is_empty());
@@ -75,7 +76,8 @@ pub(super) fn challenge<T: Integer>(
         encoder.rice_codes::<T>(series, data)?;
     }
 
-    let (leader, Hints { element, row, .. }) = (start.body(encoder)[0], hints);
+    let leader = start.body(encoder)[0];
+    let Hints { element, row, .. } = hints;
     if hints.allows(mode::COLUMNS) && values.len().is_multiple_of(row) {
         // A few columns may be different quantities, such as a point's coordinates.
         let may_be_record = T::BITS > 16 && row <= 4 && !hints.is_within_step;

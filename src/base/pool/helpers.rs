@@ -60,7 +60,8 @@ fn helpers(count: usize) -> Option<Arc<Helpers>> {
     if pool.process != std::process::id() {
         // An inherited pool has no threads, and dropping it would touch their locks.
         std::mem::forget(pool.helpers.take());
-        (pool.process, pool.failed_at) = (std::process::id(), None);
+        pool.process = std::process::id();
+        pool.failed_at = None;
     }
     let started = pool.helpers.as_ref().map_or(0, |helpers| helpers.threads.current_num_threads());
     if started < count && pool.failed_at.is_none_or(|then| then.elapsed() > RETRY_AFTER) {
@@ -97,7 +98,8 @@ pub(super) fn with_helpers(
     let Some(helpers) = (threads > 1).then(|| helpers(threads - 1)).flatten() else {
         return lead(&mut || ());
     };
-    let (finished, mut recruited) = (AtomicUsize::new(0), 0);
+    let finished = AtomicUsize::new(0);
+    let mut recruited = 0;
     helpers.threads.in_place_scope(|scope| {
         lead(&mut || {
             while recruited < threads - 1 && helpers.claim() {

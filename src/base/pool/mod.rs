@@ -86,7 +86,8 @@ mod tests {
 
     #[test]
     fn no_call_waits_for_another_callers_work() {
-        let (busy, released) = (AtomicUsize::new(0), AtomicBool::new(false));
+        let busy = AtomicUsize::new(0);
+        let released = AtomicBool::new(false);
         std::thread::scope(|scope| {
             // It takes every helper there is, and keeps them until the other calls have returned.
             scope.spawn(|| {
@@ -108,7 +109,9 @@ mod tests {
 
     #[test]
     fn deliveries_come_in_order_and_stop_at_an_error() {
-        let (mut seen, mut numbers, caller) = (Vec::new(), 0..500, std::thread::current().id());
+        let mut seen = Vec::new();
+        let mut numbers = 0..500;
+        let caller = std::thread::current().id();
         let outcome = pipeline(
             4,
             &mut [0; 5],

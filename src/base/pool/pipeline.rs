@@ -40,7 +40,8 @@ pub(crate) fn pipeline<S: Send>(
     let queue = Queue { waiting: VecDeque::with_capacity(slots.len()), done, is_over: false };
     let shared =
         Shared { queue: queue.into(), has_waiting: Condvar::new(), has_done: Condvar::new(), work };
-    let (mut free, mut outcome) = (slots.iter_mut().collect(), Ok(()));
+    let mut free = slots.iter_mut().collect();
+    let mut outcome = Ok(());
     with_helpers(threads, &|| shared.help(), &mut |recruit| {
         outcome = without_panic(|| shared.lead(&mut free, fill, empty, recruit));
         lock(&shared.queue).is_over = true;
@@ -79,7 +80,10 @@ impl<'a, S> Shared<'a, S> {
         empty: &mut dyn FnMut(&mut S) -> Result<()>,
         recruit: Recruit<'_>,
     ) -> Result<()> {
-        let (slots, mut filled, mut emptied, mut has_more) = (free.len(), 0, 0, true);
+        let slots = free.len();
+        let mut filled = 0;
+        let mut emptied = 0;
+        let mut has_more = true;
         loop {
             while has_more && let Some(slot) = free.pop() {
                 has_more = fill(slot)?;

@@ -48,7 +48,8 @@ unsafe extern "C" {
 
 /// h5wasm does not export this. Every version of it has HDF5 1.12 or later.
 extern "C" fn library_version(major: &mut c_uint, minor: &mut c_uint, _: &mut c_uint) -> c_int {
-    (*major, *minor) = (1, 12);
+    *major = 1;
+    *minor = 12;
     0
 }
 
@@ -85,7 +86,8 @@ static HEAP: HostHeap = HostHeap;
 // SAFETY: `posix_memalign` gives a block of this size and alignment or nothing, and `free` takes it.
 unsafe impl GlobalAlloc for HostHeap {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        let (mut block, alignment) = (null_mut(), layout.align().max(size_of::<usize>()));
+        let mut block = null_mut();
+        let alignment = layout.align().max(size_of::<usize>());
         // SAFETY: the alignment is a power of two, and a multiple of a pointer's size.
         let status = unsafe { posix_memalign(&mut block, alignment, layout.size()) };
         if status == 0 { block.cast() } else { null_mut() }

@@ -66,7 +66,9 @@ impl Module {
 
     /// Fills `modules` as far as they go, and returns how many are loaded.
     fn list(modules: &mut [Self]) -> usize {
-        let (start, bytes, mut needed) = (modules.as_mut_ptr(), size_of_val(modules) as u32, 0);
+        let start = modules.as_mut_ptr();
+        let bytes = size_of_val(modules) as u32;
+        let mut needed = 0;
         // SAFETY: the address and the size are those of a slice of handles.
         unsafe { K32EnumProcessModules(GetCurrentProcess(), start, bytes, &mut needed) };
         needed as usize / size_of::<Self>()

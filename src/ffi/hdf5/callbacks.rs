@@ -22,7 +22,8 @@ pub(super) extern "C" fn set_local(caller: *const c_void, dcpl: Hid, datatype: H
     };
     let outcome: Result<_> = guarded(|| {
         let (flags, given) = host.options(dcpl)?;
-        let (shape, earlier) = (host.chunk_shape(dcpl, datatype)?, host.earlier_filters(dcpl));
+        let shape = host.chunk_shape(dcpl, datatype)?;
+        let earlier = host.earlier_filters(dcpl);
         let stored = stored_options(&given, &shape, earlier.as_deref())?;
         if let Some(name) = earlier.and_then(|earlier| obscuring_filter(&earlier, &shape)) {
             warn_once_of(name);

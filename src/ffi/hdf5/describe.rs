@@ -40,7 +40,8 @@ impl Host {
     }
 
     pub(crate) fn datatype(&self, datatype: Hid) -> Datatype {
-        let (class, bytes) = ((self.H5Tget_class)(datatype), (self.H5Tget_size)(datatype));
+        let class = (self.H5Tget_class)(datatype);
+        let bytes = (self.H5Tget_size)(datatype);
         let parts = match class {
             INTEGER | FLOAT | BITFIELD | ENUM => {
                 let order = (self.H5Tget_order)(datatype);
@@ -55,18 +56,20 @@ impl Host {
 
     /// Describes a type that HDF5 has just opened for us, and closes it.
     fn inner(&self, opened: Hid) -> Option<Datatype> {
-        let (close, inner) = (self.H5Tclose?, (opened >= 0).then(|| self.datatype(opened))?);
+        let close = self.H5Tclose?;
+        let inner = (opened >= 0).then(|| self.datatype(opened))?;
         close(opened);
         Some(inner)
     }
 
     fn compound(&self, datatype: Hid, bytes: usize) -> Option<Datatype> {
-        let (count, offset_of, type_of) =
-            (self.H5Tget_nmembers?, self.H5Tget_member_offset?, self.H5Tget_member_type?);
+        let count = self.H5Tget_nmembers?;
+        let offset_of = self.H5Tget_member_offset?;
+        let type_of = self.H5Tget_member_type?;
         let mut numbers = Vec::new();
         for member in 0..c_uint::try_from(count(datatype)).ok()? {
-            let (start, inner) =
-                (offset_of(datatype, member), self.inner(type_of(datatype, member))?);
+            let start = offset_of(datatype, member);
+            let inner = self.inner(type_of(datatype, member))?;
             numbers.extend(
                 inner.numbers.iter().map(|&part| Numbers { offset: start + part.offset, ..part }),
             );
@@ -81,8 +84,8 @@ impl Host {
         let get_dims = self.H5Tget_array_dims2?;
         // SAFETY: `lengths` has room for any rank.
         let rank = if is_array { unsafe { get_dims(datatype, lengths.as_mut_ptr()) } } else { 0 };
-        let (inner, rank) =
-            (self.inner((self.H5Tget_super?)(datatype))?, usize::try_from(rank).ok()?);
+        let inner = self.inner((self.H5Tget_super?)(datatype))?;
+        let rank = usize::try_from(rank).ok()?;
         let times = bytes.checked_div(inner.bytes)?;
         if let ([part], true) = (&inner.numbers[..], is_array)
             && part.count * part.element.bytes() == inner.bytes

@@ -103,8 +103,10 @@ impl Host {
     pub(super) fn options(&self, dcpl: Hid) -> Result<(c_uint, Vec<u32>)> {
         // HDF5 refuses to return more. Longer lists are past the limit on taps in any case.
         let mut values = vec![0; 256];
-        let (mut flags, mut count) = (0, values.len());
-        let (id, out) = (FILTER_ID, values.as_mut_ptr());
+        let mut flags = 0;
+        let mut count = values.len();
+        let id = FILTER_ID;
+        let out = values.as_mut_ptr();
         // SAFETY: `out` has room for `count` values, and the outputs that are null are optional.
         let status = unsafe {
             (self.H5Pget_filter_by_id2)(

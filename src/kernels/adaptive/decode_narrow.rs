@@ -197,14 +197,17 @@ impl<T: Integer, const WIDTH: u32> DecodeStreams<'_, '_, T, WIDTH> {
         tile: &mut Tile<S>,
         steps: Range<usize>,
     ) -> Result<(), Fault> {
-        let (mut k, mut has_codes, mut some_idle) = (PerLane::ZERO, [0; MAX_LANES], false);
+        let mut k = PerLane::ZERO;
+        let mut has_codes = [0; MAX_LANES];
+        let mut some_idle = false;
         for lane in 0..S::LANES {
             k.0[lane] = (parameters[lane] - 1) as u32;
             has_codes[lane] = parameters[lane].min(1);
             some_idle |= parameters[lane] == 0;
         }
         // A lane whose block is all zeros has no codes. It follows one that has, and is put back.
-        let (start, mut leader) = (cursors.at, Some(0));
+        let start = cursors.at;
+        let mut leader = Some(0);
         if some_idle {
             leader = has_codes[..S::LANES].iter().position(|&has| has != 0);
             for lane in (0..S::LANES).filter(|&lane| has_codes[lane] == 0) {
@@ -212,7 +215,9 @@ impl<T: Integer, const WIDTH: u32> DecodeStreams<'_, '_, T, WIDTH> {
                     leader.map_or((0, 0), |leader| (k.0[leader], start.0[leader]));
             }
         }
-        let (k, mask, mut invalid) = (std::hint::black_box(&k), simd.load(&has_codes), 0);
+        let k = std::hint::black_box(&k);
+        let mask = simd.load(&has_codes);
+        let mut invalid = 0;
         for step in steps {
             let (mut values, failed) = match leader {
                 Some(_) => cursors.read::<S, WIDTH>(simd, self.group.words, k),

@@ -21,7 +21,8 @@ pub(super) fn decode<T: Integer>(
     length: usize,
     streams: &mut [(Model, &mut [T])],
 ) -> Result<(), Fault> {
-    let (words, blocks) = (group.spans[streams.len() - 1].1, length.div_ceil(BLOCK));
+    let words = group.spans[streams.len() - 1].1;
+    let blocks = length.div_ceil(BLOCK);
     with_values(words + SPARE_WORDS + padded(blocks) * WIDE_LANES, |room: &mut [u32]| {
         let (room, parameters) = room.split_at_mut(words + SPARE_WORDS);
         let parameters = parameters.as_chunks_mut().0;

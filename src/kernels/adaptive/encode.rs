@@ -70,8 +70,8 @@ impl<T: Integer> Predict<'_, T> {
             };
             for (done, out) in (0..).step_by(S::LANES).zip(out.chunks_exact_mut(S::LANES)) {
                 let window = &steps[done..][..MAX_ORDER + S::LANES];
-                let (steps, predicted) =
-                    (simd.load(&window[MAX_ORDER..]), simd.weigh_earlier(window, &weights));
+                let steps = simd.load(&window[MAX_ORDER..]);
+                let predicted = simd.weigh_earlier(window, &weights);
                 let residuals = match T::BITS {
                     8 => simd.wrap_bytes(simd.sub(steps, simd.saturate_bytes(predicted))),
                     _ => simd.sub(steps, predicted),
@@ -89,7 +89,8 @@ impl<T: Integer> Predict<'_, T> {
         for (row, &weight) in weights.iter_mut().zip(&self.model.weights) {
             *row = simd.splat_wide(weight.into());
         }
-        let (rows, order) = (self.out.as_chunks_mut::<WIDE_LANES>().0, self.model.order());
+        let rows = self.out.as_chunks_mut::<WIDE_LANES>().0;
+        let order = self.model.order();
         for (out, window) in
             rows.iter_mut().zip(self.steps.windows(MAX_ORDER + WIDE_LANES).step_by(WIDE_LANES))
         {
@@ -170,10 +171,8 @@ fn pack_plainly<T: Integer>(writer: &mut Writer<'_>, values: &[T], k: u32) {
     for pair in values.as_chunks::<2>().0 {
         let [first, second] = pair.map(T::unsigned);
         if k <= 32 - ESCAPE_ZEROS && (first | second) >> k < ESCAPE_ZEROS.into() {
-            let (code, len) = (
-                |value: u64| (1 << k) | (value & ((1 << k) - 1)),
-                |value: u64| (value >> k) as u32 + 1 + k,
-            );
+            let code = |value: u64| (1 << k) | (value & ((1 << k) - 1));
+            let len = |value: u64| (value >> k) as u32 + 1 + k;
             writer.put(code(first) << len(second) | code(second), len(first) + len(second));
         } else {
             writer.put_wide_code(first, k, T::BITS);

@@ -41,7 +41,8 @@ impl<S: Wide> Predictor<S> {
     /// Replaces rows of zigzag residuals with their values.
     #[inline(always)]
     pub(super) fn apply<T: Integer>(&mut self, simd: S, rows: &mut [S::Longs; STEP]) {
-        let (zero, one) = (simd.splat_wide(0), simd.splat_wide(1));
+        let zero = simd.splat_wide(0);
+        let one = simd.splat_wide(1);
         each_code!(at => {
             let sign = simd.sub_wide(zero, simd.and_wide(rows[at], one));
             rows[at] = simd.xor_wide(simd.right_by(rows[at], 1), sign);

@@ -39,8 +39,9 @@ impl<'a, S: Wide> Lanes<'a, S> {
         for (place, word) in reversed.iter_mut().rev().zip(words) {
             *place = u32::from_ne_bytes(*word);
         }
-        let (bytes, cursors, zero) =
-            (bytemuck::cast_slice(room), simd.widen(&cursors), simd.splat_wide(0));
+        let bytes = bytemuck::cast_slice(room);
+        let cursors = simd.widen(&cursors);
+        let zero = simd.splat_wide(0);
         Self { simd, bytes, cursors, k: zero, has_codes: zero, largest_k: 0, had_escape: false }
     }
 
@@ -84,11 +85,13 @@ impl<'a, S: Wide> Lanes<'a, S> {
     /// Each lane's words, and the bits at their top that it has already read.
     #[inline(always)]
     fn load(&self) -> Result<([S::Longs; 4], S::Longs), Fault> {
-        let (simd, last) = (self.simd, self.bytes.len() - WINDOW);
+        let simd = self.simd;
+        let last = self.bytes.len() - WINDOW;
         let starts = simd.sub_wide(simd.splat_wide(last as i64), simd.right_by(self.cursors, 3));
         // Reading these back from memory is faster than extracting each from a vector.
         let starts: [i64; WIDE_LANES] = simd.narrow_wide(starts);
-        let (starts, mut windows) = (std::hint::black_box(&starts), [&[0; WINDOW]; WIDE_LANES]);
+        let starts = std::hint::black_box(&starts);
+        let mut windows = [&[0; WINDOW]; WIDE_LANES];
         unroll!(lane in 0 1 2 3 4 5 6 7 => {
             let start = starts[lane] as usize;
             if start > last {
@@ -129,14 +132,21 @@ impl<'a, S: Wide> Lanes<'a, S> {
         &mut self,
         rows: &mut [S::Longs; STEP],
     ) -> Result<bool, Fault> {
-        let (simd, k) = (self.simd, self.k);
-        let (zero, one) = (simd.splat_wide(0), simd.splat_wide(1));
-        let (shortest, marker) = (simd.add_wide(k, one), simd.left_wide(one, k));
+        let simd = self.simd;
+        let k = self.k;
+        let zero = simd.splat_wide(0);
+        let one = simd.splat_wide(1);
+        let shortest = simd.add_wide(k, one);
+        let marker = simd.left_wide(one, k);
         let (mut words, offset) = self.load()?;
-        let (mut taken, mut used, mut any_taken, mut any_zeros) = (offset, zero, zero, zero);
+        let mut taken = offset;
+        let mut used = zero;
+        let mut any_taken = zero;
+        let mut any_zeros = zero;
         unroll!(code in 0 1 2 3 4 5 6 7 => {
             if code.is_multiple_of(CODES) {
-                (words, taken) = (self.shift(words, taken), zero);
+                words = self.shift(words, taken);
+                taken = zero;
             }
             let word = if code.is_multiple_of(CODES) { words[0] } else { simd.left_wide(words[0], taken) };
             let zeros = simd.zeros_wide(word);
@@ -144,9 +154,11 @@ impl<'a, S: Wide> Lanes<'a, S> {
             let marked = simd.right_wide(word, simd.sub_wide(simd.splat_wide(64), len));
             let value = simd.add_wide(simd.sub_wide(marked, marker), simd.left_wide(zeros, k));
             rows[code] = simd.and_wide(value, self.has_codes);
-            (taken, any_zeros) = (simd.add_wide(taken, len), simd.or_wide(any_zeros, zeros));
+            taken = simd.add_wide(taken, len);
+            any_zeros = simd.or_wide(any_zeros, zeros);
             if (code + 1).is_multiple_of(CODES) {
-                (used, any_taken) = (simd.add_wide(used, taken), simd.or_wide(any_taken, taken));
+                used = simd.add_wide(used, taken);
+                any_taken = simd.or_wide(any_taken, taken);
             }
         });
         let is_over = |value, most: usize| simd.sub_wide(simd.splat_wide(most as i64), value);
@@ -165,12 +177,17 @@ impl<'a, S: Wide> Lanes<'a, S> {
         &mut self,
         rows: &mut [S::Longs],
     ) -> Result<bool, Fault> {
-        let (simd, k) = (self.simd, self.k);
-        let (zero, one) = (simd.splat_wide(0), simd.splat_wide(1));
+        let simd = self.simd;
+        let k = self.k;
+        let zero = simd.splat_wide(0);
+        let one = simd.splat_wide(1);
         let escape_zeros = simd.splat_wide(ESCAPE_ZEROS.into());
         let extra_bits = simd.sub_wide(simd.splat_wide(T::BITS.into()), k);
         let (mut words, mut pending) = self.load()?;
-        let (mut bits, mut used, mut escapes, mut invalid) = (zero, zero, zero, zero);
+        let mut bits = zero;
+        let mut used = zero;
+        let mut escapes = zero;
+        let mut invalid = zero;
         unroll!(code in 0 1 2 3 => {
             if code < CODES {
                 if code > 0 {

@@ -48,7 +48,8 @@ impl Job for Put<'_> {
         let Self { ranges, symbols, states, words } = self;
         let (plain, rows) =
             if states.len() == STATES { symbols.as_rchunks() } else { (symbols, &[][..]) };
-        let (mut turn, mut count) = ((states.len() - plain.len() % states.len()) % states.len(), 0);
+        let mut turn = (states.len() - plain.len() % states.len()) % states.len();
+        let mut count = 0;
         for &symbol in plain {
             ranges.put(symbol, &mut states[turn], words, &mut count);
             turn = if turn + 1 < states.len() { turn + 1 } else { 0 };
@@ -73,7 +74,8 @@ impl Job for Get<'_> {
     #[inline(always)]
     fn run<S: Simd>(self, simd: S) -> usize {
         let Self { slots, words, states, symbols } = self;
-        let (mut done, mut count) = (0, 0);
+        let mut done = 0;
+        let mut count = 0;
         if let Some(states) = states.first_chunk_mut() {
             let rows = symbols.as_chunks_mut().0;
             (done, count) = simd.get_symbols(slots, words, states, rows);
@@ -81,7 +83,8 @@ impl Job for Get<'_> {
             let mut padded = [[0; 2]; 2 * STATES];
             padded.iter_mut().zip(&words[count..]).for_each(|(place, word)| *place = *word);
             let (more, taken) = simd.get_symbols(slots, &padded, states, &mut rows[done..]);
-            (done, count) = (done + more, count + taken);
+            done += more;
+            count += taken;
         }
         for row in symbols[done * STATES..].chunks_mut(states.len()) {
             for (symbol, state) in row.iter_mut().zip(&mut *states) {
@@ -100,7 +103,8 @@ mod tests {
 
     /// Symbol `symbol` has this frequency, and its neighbour the rest.
     fn tables(symbol: u8, frequency: u16) -> (Ranges, Slots) {
-        let (mut frequencies, mut slots) = ([0; 256], Slots([0; SLOTS]));
+        let mut frequencies = [0; 256];
+        let mut slots = Slots([0; SLOTS]);
         frequencies[usize::from(symbol)] = frequency;
         frequencies[usize::from(symbol ^ 1)] = SLOTS as u16 - frequency;
         slots.fill(&frequencies);
@@ -119,10 +123,13 @@ mod tests {
                     if at < 3 { 1 << SPILL_BITS } else { rng.u32(LOWEST..1 << SPILL_BITS) };
                 (quotient * frequency + 1 - at as u32 % 3).min(i32::MAX as u32)
             });
-            let (mut expected, mut words, mut count) = (start, [0; 2 * STATES], 0);
+            let mut expected = start;
+            let mut words = [0; 2 * STATES];
+            let mut count = 0;
             expected.iter_mut().for_each(|state| ranges.put(symbol, state, &mut words, &mut count));
             for kernel in Kernel::available() {
-                let (mut states, mut found) = (start, [0; 2 * STATES]);
+                let mut states = start;
+                let mut found = [0; 2 * STATES];
                 let spilled =
                     kernel.put_symbols(&ranges, &[symbol; STATES], &mut states, &mut found);
                 assert_eq!((states, &found[..spilled]), (expected, &words[..count]), "{kernel:?}");
@@ -136,7 +143,8 @@ mod tests {
             Kernel::available().into_iter().flat_map(|k| (0..400).map(move |seed| (k, seed)))
         {
             let mut rng = fastrand::Rng::with_seed(seed);
-            let (common, rare) = (rng.u8(..), 1 << rng.u8(..12));
+            let common = rng.u8(..);
+            let rare = 1 << rng.u8(..12);
             let (ranges, slots) = tables(common ^ 1, rare);
             let symbols: Vec<_> =
                 (0..rng.usize(..9000)).map(|_| common ^ u8::from(rng.u16(..4096) < rare)).collect();

@@ -156,9 +156,11 @@ impl Round<'_, '_> {
             let average = end.saturating_sub(reader.bit) * codes as u64 / self.out.len() as u64;
             average.min(codes as u64 * u64::from(ESCAPE_BITS)) as u32
         };
-        let (spacing, overlap) = (bits_for(self.share), bits_for(OVERLAP));
+        let spacing = bits_for(self.share);
+        let overlap = bits_for(OVERLAP);
         let end = end.min(u32::MAX.into()) as u32;
-        let (mut cursors, mut goals) = (PerLane::ZERO, PerLane::ZERO);
+        let mut cursors = PerLane::ZERO;
+        let mut goals = PerLane::ZERO;
         for lane in 0..S::LANES {
             cursors.0[lane] = reader.bit as u32 + lane as u32 * spacing;
             goals.0[lane] = (cursors.0[lane] + spacing + overlap).min(end);

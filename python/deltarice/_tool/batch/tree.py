@@ -57,7 +57,8 @@ def run_tree(work: Work, runner: Runner, on_report: Callable[[Report], None]) ->
     root = work.root
     other = work.output if isinstance(work, Mirroring) else work.against
     if other:
-        first, second = root.resolve(), other.resolve()
+        first = root.resolve()
+        second = other.resolve()
         if first.is_relative_to(second) or second.is_relative_to(first):
             raise Failure("the input and output folders must not lie one inside the other")
     is_dry = isinstance(work, Mirroring) and work.dry_run

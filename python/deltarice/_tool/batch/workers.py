@@ -106,7 +106,9 @@ def on_cluster(tasks: Iterable[Task], scheduler: str, jobs: int) -> Iterator[Rep
                 f"cannot reach the scheduler {printable(scheduler)}: {cause_of(error)}"
             ) from None
 
-        waiting, running, finishing = iter(tasks), {}, as_completed()
+        waiting = iter(tasks)
+        running = {}
+        finishing = as_completed()
 
         def submit(count: int) -> None:
             for task in itertools.islice(waiting, count):

@@ -44,7 +44,8 @@ def advise(path: Path) -> None:
     """Refuses a file that is not HDF5, by saying what it is and what to do with it."""
     with blame(path):
         with path.open("rb") as file:
-            head, suffix = file.read(kinds.HEAD_BYTES), path.suffix.lower()
+            head = file.read(kinds.HEAD_BYTES)
+            suffix = path.suffix.lower()
         if compression := kinds.compression_of(head, suffix):
             raise Failure(
                 f"it is not an HDF5 file but a {compression} stream: unpack it, or for samples "

@@ -64,7 +64,8 @@ def _warning(entry: Report, rows: Values | None) -> str | None:
         return None
     try:
         best = tune(rows, start=entry["taps"], step=0).filter
-        now, then = cost(rows, DeltaRice(entry["m"], taps=entry["taps"])), cost(rows, best)
+        now = cost(rows, DeltaRice(entry["m"], taps=entry["taps"]))
+        then = cost(rows, best)
     except ValueError as error:
         return f"its m cannot be judged: {cause_of(error)}"
     if now <= _BADLY_OFF * then:
@@ -73,7 +74,8 @@ def _warning(entry: Report, rows: Values | None) -> str | None:
 
 
 def inspect(path: Path) -> Report:
-    entries, unreadable = [], []
+    entries = []
+    unreadable = []
     with blame(path), open_input(path) as file:
         names = dataset_paths(file)
         size = path.stat().st_size

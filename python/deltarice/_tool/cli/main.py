@@ -55,7 +55,8 @@ def _run(arguments: Namespace) -> tuple[Report, ToText]:
             export(arguments.input, arguments.output, *options), arguments.output
         ), export_text
 
-    settings, output = _settings(arguments), getattr(arguments, "output", None)
+    settings = _settings(arguments)
+    output = getattr(arguments, "output", None)
     if arguments.command == "import":
         from .importing import import_text, run_import
 

@@ -20,7 +20,8 @@ def _draw_dataset(axes: Any, entry: Report, rows: NDArray[Any]) -> None:
     axes[0].set(xlabel="sample", ylabel="value")
     axes[0].set_title(printable(entry["name"]), parse_math=False)
 
-    taps, m = entry["taps"], entry["m"]
+    taps = entry["taps"]
+    m = entry["m"]
     words = raw_bytes(rows).view("<i2").astype(np.int64)
     residuals = np.convolve(words, taps, "valid").astype(np.int16)
     edges = np.arange(-6 * m - 2, 6 * m + 3, max(1, m // 8)) - 0.5

@@ -42,7 +42,8 @@ def settings_text(entry: Report) -> str:
 
 
 def change_text(report: Report) -> str:
-    before, after = report["bytes_before"], report["bytes_after"]
+    before = report["bytes_before"]
+    after = report["bytes_after"]
     return f"{size_text(before)} -> {size_text(after)} ({percent(after, before)})"
 
 
@@ -70,7 +71,9 @@ def conversion_text(report: Report) -> list[str]:
     reasons = Counter(entry.get("left_alone") for entry in report["datasets"])
     rows: list[Sequence[object]] = [("dataset", "before", "after", "size", "")]
     for entry in sorted(report["datasets"], key=lambda entry: "left_alone" in entry):
-        before, after, reason = entry["bytes_before"], entry["bytes_after"], entry.get("left_alone")
+        before = entry["bytes_before"]
+        after = entry["bytes_after"]
+        reason = entry.get("left_alone")
         if reason is None:
             sizes = size_text(before), size_text(after), percent(after, before)
             rows.append((entry["name"], *sizes, settings_text(entry)))

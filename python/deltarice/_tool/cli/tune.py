@@ -90,7 +90,8 @@ def tune(path: Path, pattern: str | None, picture: Path | None, force: bool) -> 
         paths = dataset_paths(file)
         named = select(file, [pattern], paths) if pattern else set()
         drawn: list[tuple[Report, NDArray[Any]]] = []
-        entries, reason = [], None
+        entries = []
+        reason = None
         for name in sorted(named or paths, key=lambda name: (-(file[name].size or 0), name)):
             with blame(name):
                 dataset = open_dataset(file, name)
@@ -116,7 +117,8 @@ def tune(path: Path, pattern: str | None, picture: Path | None, force: bool) -> 
 
 
 def _axis_note(entry: Report) -> str:
-    axis, chunks = entry["time_axis"], entry["chunks"]
+    axis = entry["time_axis"]
+    chunks = entry["chunks"]
     note = f": time runs along axis {axis}" if axis < len(chunks) - 1 else ""
     return note + (", so a chunk holds one channel" if note and chunks[-1] == 1 else "")
 

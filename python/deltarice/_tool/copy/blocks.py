@@ -28,7 +28,8 @@ def _ceil(count: int, each: int) -> int:
 
 def _grown(unit: Shape, shape: Shape, elements: int) -> Shape:
     """Whole units, with up to so many elements, growing along the fastest axes first."""
-    block, room = list(unit), elements // math.prod(unit)
+    block = list(unit)
+    room = elements // math.prod(unit)
     if math.prod(unit) > 1:
         room = min(room, MOST_CHUNKS)
     for axis in reversed(range(len(shape))):
@@ -50,13 +51,15 @@ def read_blocks(
 
     If only some chunks were written, `unit` must be their shape.
     """
-    shape, datatype = samples.shape, samples.datatype
+    shape = samples.shape
+    datatype = samples.datatype
     unit = unit or (1,) * len(shape)
     if samples.corners:
         blocks: Iterator[Block] = (clipped(corner, unit, shape) for corner in samples.corners)
         yield from ((block, samples.read(block)) for block in blocks)
         return
-    everything, size = ((0,) * len(shape), shape), datatype.get_size()
+    everything = ((0,) * len(shape), shape)
+    size = datatype.get_size()
     if not values.is_self_contained(datatype):
         blocks = _within(everything, _grown(unit, shape, _VARIABLE_ELEMENTS))
         yield from ((block, samples.read(block)) for block in blocks)
@@ -78,7 +81,8 @@ def read_blocks(
 
 def read_in_order(samples: Samples, scratch: Path) -> Iterator[Values]:
     """All the values in C order, unwritten ones too. Each block is the caller's to keep."""
-    shape, size = samples.shape, samples.datatype.get_size()
+    shape = samples.shape
+    size = samples.datatype.get_size()
     if not math.prod(shape):
         return
     ones = (1,) * len(shape)
@@ -117,10 +121,12 @@ class Writer:
     """Writes blocks of whole chunks, past HDF5's pipeline if it can."""
 
     def __init__(self, dataset: h5py.Dataset) -> None:
-        self.dataset, self.datatype = dataset, dataset.id.get_type()
+        self.dataset = dataset
+        self.datatype = dataset.id.get_type()
 
     def write(self, block: Block, content: Values) -> None:
-        content, in_file = np.ascontiguousarray(content), box(self.dataset.shape, *block)
+        content = np.ascontiguousarray(content)
+        in_file = box(self.dataset.shape, *block)
         with LOCK:
             if not transfer(self.dataset.id, in_file, content, self.datatype, is_write=True):
                 values.write_block(self.dataset, self.datatype, block, content)

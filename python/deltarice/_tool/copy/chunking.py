@@ -32,7 +32,8 @@ def _even(length: int, most: int) -> int:
 
 def row_chunks(shape: Shape, element_bytes: int) -> Shape:
     """Whole waveforms, where those run along the last axis."""
-    room, chunks = CHUNK_BYTES // element_bytes, []
+    room = CHUNK_BYTES // element_bytes
+    chunks = []
     if math.prod(shape[:-1]) > 1 and shape[-1] * element_bytes <= _LONGEST_WAVEFORM_BYTES:
         room = max(room, shape[-1])
     for length in reversed(shape):
@@ -83,7 +84,8 @@ def fastest_axis(shape: Shape) -> int:
 
 def smoothest_axis(shape: Shape, datatype: ObjectID, boxes: Sequence[Values]) -> int:
     """The axis along which the values in `boxes` change least. The fastest wins a near tie."""
-    size, order = datatype.get_size(), ">" if datatype.get_order() == h5t.ORDER_BE else "<"
+    size = datatype.get_size()
+    order = ">" if datatype.get_order() == h5t.ORDER_BE else "<"
     last = fastest_axis(shape)
     if size not in (1, 2, 4, 8):
         return last

@@ -103,7 +103,8 @@ class _Copier:
     def create(self, link: Link) -> None:
         lcpl = h5p.create(h5p.LINK_CREATE)
         lcpl.set_char_encoding(link.character_set)
-        path, target = link.path, self.target.id
+        path = link.path
+        target = self.target.id
         if link.kind == h5l.TYPE_SOFT:
             target.links.create_soft(path, link.target, lcpl=lcpl)
         elif isinstance(link.target, tuple):
@@ -168,7 +169,8 @@ class _Copier:
             return original
         if address(original) not in self.named_types:
             # Its own link comes in its turn, which keeps the order of its group.
-            twin, tcpl = original.copy(), original.get_create_plist()
+            twin = original.copy()
+            tcpl = original.get_create_plist()
             _hdf5.call("H5Pset_obj_track_times", tcpl, False)
             _hdf5.call("H5Tcommit_anon", self.target.id, twin, tcpl, DEFAULT)
             self.named_types[address(original)] = twin
@@ -179,7 +181,8 @@ class _Copier:
         return self.named_types[address(original)]
 
     def fill(self, path: bytes) -> None:
-        original, copy = h5o.open(self.source.id, path), h5o.open(self.target.id, path)
+        original = h5o.open(self.source.id, path)
+        copy = h5o.open(self.target.id, path)
         change = self.edits.changes.get(path)
         for name in attribute_names(original):
             if not (isinstance(change, DecodedWaveforms) and name in change.CODEC_ATTRIBUTES):
@@ -194,7 +197,8 @@ class _Copier:
             )
 
     def copy_attribute(self, original: ObjectID, owner: ObjectID, name: bytes) -> None:
-        datatype, space = original.get_type(), original.get_space()
+        datatype = original.get_type()
+        space = original.get_space()
         # h5py has no way to pass on the creation list, which says whether the name is UTF-8.
         acpl = c_int64(_hdf5.call("H5Aget_create_plist", original, result=c_int64))
         try:
@@ -236,10 +240,12 @@ class _Copier:
 
     def redirect(self, place: int, is_region: bool) -> None:
         """Makes the reference at this place in memory point into the copy."""
-        stored, pointer = ctypes.string_at(place, 12 if is_region else 8), c_void_p(place)
+        stored = ctypes.string_at(place, 12 if is_region else 8)
+        pointer = c_void_p(place)
         if not stored.strip(b"\0") or stored[:8] == b"\xff" * 8:
             return
-        kind, region = h5r.OBJECT, c_int64(-1)
+        kind = h5r.OBJECT
+        region = c_int64(-1)
         target = c_int64.from_address(place).value
         if is_region:
             kind = h5r.DATASET_REGION

@@ -47,7 +47,8 @@ class Wishes:
 
 class Trial:
     def __init__(self, samples: Samples) -> None:
-        self.samples, self.shape = samples, samples.shape
+        self.samples = samples
+        self.shape = samples.shape
         self.element_bytes: int = samples.datatype.get_size()
         is_small = (
             math.prod(self.shape) * self.element_bytes <= SAMPLE_BYTES and not samples.corners
@@ -82,10 +83,8 @@ class Trial:
     @cached_property
     def shapes(self) -> list[Shape]:
         """The chunks worth trying: rows, and columns if time seems to run along another axis."""
-        rows, last = (
-            chunking.row_chunks(self.shape, self.element_bytes),
-            chunking.fastest_axis(self.shape),
-        )
+        rows = chunking.row_chunks(self.shape, self.element_bytes)
+        last = chunking.fastest_axis(self.shape)
         is_number = self.samples.datatype.get_class() in (h5t.INTEGER, h5t.FLOAT)
         if not is_number or max(self.shape[:last], default=0) < chunking.SHORTEST_TIME_AXIS:
             return [rows]
@@ -104,9 +103,11 @@ class Trial:
     def pieces(self, chunks: Shape, count: int = 16) -> list[Values]:
         """Chunks of this shape from all over, or parts of them if the values are many."""
         if self.whole is not None:
-            boxes, piece = [self.whole], chunks
+            boxes = [self.whole]
+            piece = chunks
         else:
-            box, axis = list(map(min, chunks, self.shape)), chunking.fastest_axis(chunks)
+            box = list(map(min, chunks, self.shape))
+            axis = chunking.fastest_axis(chunks)
             room = max(1, SAMPLE_BYTES // count // self.element_bytes)
             # Neighbouring channels lie together, and cost nothing more to read.
             for later in range(axis + 1, len(box)) if not self.samples.corners else ():

@@ -177,7 +177,8 @@ def shapes_to_try(
         settings.chunks == "keep" or trial.samples.corners or _reader_needs_chunks(dataset)
     ):
         return [dataset.chunks]
-    asked, element_bytes = settings.chunks, trial.element_bytes
+    asked = settings.chunks
+    element_bytes = trial.element_bytes
     if isinstance(asked, tuple) and (named or len(asked) in (1, dataset.ndim)):
         return [required_chunks(asked, dataset.shape, dataset.maxshape, element_bytes)]
     frames = dataset.chunks and frame_chunks(dataset.shape, dataset.chunks, element_bytes)
@@ -229,7 +230,8 @@ def decide(
 
     trial = Trial(samples_of(dataset, losses))
     shapes = shapes_to_try(dataset, trial, settings, named)
-    choice, adaptive_bytes = trial.best(shapes, settings.wishes), None
+    choice = trial.best(shapes, settings.wishes)
+    adaptive_bytes = None
     if not settings.adaptive:
         adaptive_bytes = _expected_footprint(
             dataset, trial, trial.best(shapes, Wishes(adaptive=True)), is_recent

@@ -53,7 +53,8 @@ class ThroughHDF5:
     corners: Sequence[Shape] = ()
 
     def __init__(self, dataset: h5py.Dataset) -> None:
-        self.dataset, self.datatype = dataset, dataset.id.get_type()
+        self.dataset = dataset
+        self.datatype = dataset.id.get_type()
         self.shape: Shape = dataset.shape
         self.chunks: Shape | None = dataset.chunks
 
@@ -63,7 +64,9 @@ class ThroughHDF5:
 
 class DatasetSamples:
     def __init__(self, dataset: h5py.Dataset) -> None:
-        self.dataset, self.shape, self.datatype = dataset, dataset.shape, dataset.id.get_type()
+        self.dataset = dataset
+        self.shape = dataset.shape
+        self.datatype = dataset.id.get_type()
         self.is_sparse = is_sparse(dataset)
         self.corners: Sequence[Shape] = list(chunk_origins(dataset)) if self.is_sparse else ()
         self._unfilter = Unfilter(dataset) if dataset.chunks else None

@@ -22,7 +22,8 @@ _CONTINUATION, _TIMES = 0x10, (0x0E, 0x12)
 
 class _Headers:
     def __init__(self, raw: BinaryIO, like: h5py.File) -> None:
-        self.raw, self.base = raw, like.userblock_size
+        self.raw = raw
+        self.base = like.userblock_size
         self.address_bytes, self.length_bytes = like.id.get_create_plist().get_sizes()
 
     def read(self, address: int, size: int) -> bytes:
@@ -57,7 +58,8 @@ class _Headers:
         if self.read(header, 4) != b"OHDR":
             return
         flags = self.number(header + 5, 1)
-        prefix, width = 22 + 4 * bool(flags & _HAS_ATTRIBUTE_LIMITS), 1 << (flags & 3)
+        prefix = 22 + 4 * bool(flags & _HAS_ATTRIBUTE_LIMITS)
+        width = 1 << (flags & 3)
         data = self.read(header, prefix + width + self.number(header + prefix, width))
         checksum = _hdf5.call(
             "H5_checksum_metadata", data, ctypes.c_size_t(len(data)), 0, result=ctypes.c_uint32
@@ -70,9 +72,11 @@ def restore(source: h5py.File, copy: Path, headers: Iterable[tuple[int, int]]) -
     if not _hdf5.has("H5_checksum_metadata"):
         return
     with open(source.filename, "rb") as original, copy.open("r+b") as raw:
-        old, new = _Headers(original, source), _Headers(raw, source)
+        old = _Headers(original, source)
+        new = _Headers(raw, source)
         for old_header, new_header in headers:
-            kept, changed = old.find_times(old_header), new.find_times(new_header)
+            kept = old.find_times(old_header)
+            changed = new.find_times(new_header)
             if kept and changed and kept[1] == changed[1]:
                 new.write(changed[0], old.read(*kept))
                 new.renew_checksum(new_header)

@@ -50,11 +50,10 @@ def _stored_size(datatype: ObjectID, address_bytes: int) -> int:
 
 
 def _unshuffled(data: Bytes, size: int) -> Bytes:
-    count, result = len(data) // size, data.copy()
-    planes, elements = (
-        data[: count * size].reshape(size, count),
-        result[: count * size].reshape(count, size),
-    )
+    count = len(data) // size
+    result = data.copy()
+    planes = data[: count * size].reshape(size, count)
+    elements = result[: count * size].reshape(count, size)
     for index, plane in enumerate(planes):
         elements[:, index] = plane
     return result
@@ -65,9 +64,13 @@ class Unfilter:
 
     def __init__(self, dataset: h5py.Dataset) -> None:
         # h5py's properties are slow beside the work on a small chunk.
-        self.dataset, self.shape, self.chunks = dataset, dataset.shape, dataset.chunks
-        dcpl, datatype = dataset.id.get_create_plist(), dataset.id.get_type()
-        self.filters, self._skips_edges = filters_of(dcpl), skips_edge_chunks(dcpl)
+        self.dataset = dataset
+        self.shape = dataset.shape
+        self.chunks = dataset.chunks
+        dcpl = dataset.id.get_create_plist()
+        datatype = dataset.id.get_type()
+        self.filters = filters_of(dcpl)
+        self._skips_edges = skips_edge_chunks(dcpl)
         element_bytes = datatype.get_size()
         if not is_self_contained(datatype):
             sizes = h5i.get_file_id(dataset.id).get_create_plist().get_sizes()

@@ -58,15 +58,14 @@ def links(file: h5py.File, enters: Callable[[bytes], bool] = lambda _: True) -> 
         )
         inner = []
         for name in names:
-            path, info = folder + b"/" + name, group.links.get_info(name)
+            path = folder + b"/" + name
+            info = group.links.get_info(name)
             found: tuple[int, ...] = ()
             with blame(path):
                 if info.type == h5l.TYPE_HARD:
                     details = h5o.get_info(group, name)
-                    target, found = (
-                        first_paths.setdefault(details.addr, path),
-                        (details.type, details.addr),
-                    )
+                    target = first_paths.setdefault(details.addr, path)
+                    found = (details.type, details.addr)
                     if target == path and details.type == h5o.TYPE_GROUP:
                         inner.append(path)
                 elif info.type in (h5l.TYPE_SOFT, h5l.TYPE_EXTERNAL):

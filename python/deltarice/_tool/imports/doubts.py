@@ -60,7 +60,8 @@ def _better_period(values: Floats, given: int, unit: float) -> int | None:
     for age in range(1, 5):
         np.maximum(before[age:], steps[:-age], out=before[age:])
     is_jump = steps > 3 * before
-    jumps, most = np.flatnonzero(is_jump)[:4096], len(values) // _FEWEST_RECORDS
+    jumps = np.flatnonzero(is_jump)[:4096]
+    most = len(values) // _FEWEST_RECORDS
     if len(jumps) < _FEWEST_RECORDS or most <= _SHORTEST_RECORD:
         return None
     distances = np.concatenate(
@@ -83,7 +84,8 @@ def _better_period(values: Floats, given: int, unit: float) -> int | None:
 
 def doubt(source: Source, layout: Layout) -> str | None:
     """A warning, if the data speaks for another layout."""
-    dtype, width = layout.dtype, layout.width
+    dtype = layout.dtype
+    width = layout.width
     if dtype is None or not width or dtype.kind not in "iuf" or layout.header % dtype.itemsize:
         return None
     count = min(_SAMPLES, (size_of(source) - layout.offset) // dtype.itemsize)

@@ -33,9 +33,13 @@ STDOUT = Path("-")
 
 class _Export:
     def __init__(self, file: h5py.File, target: Path, force: bool, progress: Progress) -> None:
-        self.file, self.target, self.force, self.progress = file, target, force, progress
+        self.file = file
+        self.target = target
+        self.force = force
+        self.progress = progress
         self.scratch = Path(tempfile.gettempdir()) if target == STDOUT else target.parent
-        self.size, self.is_checked = 0, True
+        self.size = 0
+        self.is_checked = True
         self.warnings: list[str] = []
         self.lost: list[Report] = []
 
@@ -56,7 +60,8 @@ class _Export:
 
     def pour(self, blocks: Iterable[Bytes], out: IO[bytes], sha256: object) -> None:
         """Writes the blocks, and checks them against the digest, if `import` recorded one."""
-        digest, hashing = hashlib.sha256(), None
+        digest = hashlib.sha256()
+        hashing = None
         with ThreadPoolExecutor(1) as background:
             for block in blocks:
                 if sha256:
@@ -171,7 +176,8 @@ def _data(value: object) -> bytes:
 
 
 def _npy_header(dataset: h5py.Dataset) -> bytes:
-    dtype, stored = dataset.dtype, dataset.id.get_type()
+    dtype = dataset.dtype
+    stored = dataset.id.get_type()
     # Text may differ in its padding. Other types that NumPy lacks would need converting.
     if dtype.itemsize != stored.get_size() or (
         dtype.kind in "iuf" and h5py.h5t.py_create(dtype, logical=True) != stored

@@ -59,7 +59,8 @@ def read(source: Source, keep_tail: bool, name: str, tail: str) -> tuple[list[Pa
         raise Failure("it holds Python objects")
     if min(shape, default=0) < 0 or not dtype.itemsize:
         raise Failure(f"its header is damaged (it gives {shape} of {dtype})")
-    end, size = len(header) + math.prod(shape) * dtype.itemsize, size_of(source)
+    end = len(header) + math.prod(shape) * dtype.itemsize
+    size = size_of(source)
     if size < end:
         raise Failure("the file is truncated")
     if size > end and not keep_tail:

@@ -41,15 +41,17 @@ class Strided:
     def __init__(
         self, source: Source, offset: int, shape: Shape, strides: Shape, conversion: Conversion
     ) -> None:
-        self.source, self.offset, self.shape, self.strides = source, offset, shape, strides
-        self.conversion, self.dtype, self.datatype = (
-            conversion,
-            conversion.stored,
-            conversion.datatype,
-        )
+        self.source = source
+        self.offset = offset
+        self.shape = shape
+        self.strides = strides
+        self.conversion = conversion
+        self.dtype = conversion.stored
+        self.datatype = conversion.datatype
 
     def read(self, block: Block, out: Values | None = None) -> Values:
-        (origin, shape), size = block, self.conversion.original.itemsize
+        origin, shape = block
+        size = self.conversion.original.itemsize
         out = np.empty(shape, (np.void, size)) if out is None or out.itemsize != size else out
         start = self.offset + sum(map(int.__mul__, origin, self.strides))
         if not isinstance(self.source, bytes):

@@ -45,7 +45,9 @@ class Layout:
 
     def count_records(self, size: int) -> tuple[int, int]:
         """The whole records in a source of `size` bytes, and the bytes that are left over."""
-        record, header, offset = self.record_bytes, self.header, self.offset
+        record = self.record_bytes
+        header = self.header
+        offset = self.offset
         if offset > size:
             raise Failure(f"it has {size} bytes, fewer than the offset of {offset}")
         count, left = divmod(size - offset, record)
@@ -64,13 +66,12 @@ def records(
     source: Source, layout: Layout, name: str = WAVEFORMS, tail: str = "tail"
 ) -> list[Part]:
     """The samples, and then any record headers, preamble and tail."""
-    size, record = size_of(source), layout.record_bytes
-    dtype, width, header, offset = (
-        np.dtype(layout.dtype),
-        layout.width,
-        layout.header,
-        layout.offset,
-    )
+    size = size_of(source)
+    record = layout.record_bytes
+    dtype = np.dtype(layout.dtype)
+    width = layout.width
+    header = layout.header
+    offset = layout.offset
     count, left = layout.count_records(size)
 
     def field(key: str) -> NDArray[Any]:

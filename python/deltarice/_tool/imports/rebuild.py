@@ -30,7 +30,8 @@ class _Transposed:
     corners: Sequence[Shape] = ()
 
     def __init__(self, samples: Samples) -> None:
-        self._samples, self.datatype = samples, samples.datatype
+        self._samples = samples
+        self.datatype = samples.datatype
         self.shape: Shape = samples.shape[::-1]
         self.chunks: Shape | None = samples.chunks and samples.chunks[::-1]
 
@@ -58,7 +59,8 @@ def dataset_in(file: h5py.File, name: str) -> h5py.Dataset:
 def _original_values(dataset: h5py.Dataset, read: Reader, scratch: Path) -> Iterator[Bytes]:
     """In the source's type and order."""
     with blame(dataset.name):
-        conversion, samples = Conversion(dataset.attrs.get("dtype", "|u1")), read(dataset)
+        conversion = Conversion(dataset.attrs.get("dtype", "|u1"))
+        samples = read(dataset)
         if samples.datatype != conversion.datatype:
             raise Failure("its type is not the one that it was imported with")
         ordered = _Transposed(samples) if dataset.attrs.get("order") == "F" else samples
@@ -68,9 +70,11 @@ def _original_values(dataset: h5py.Dataset, read: Reader, scratch: Path) -> Iter
 
 def _with_headers(samples: Iterator[Bytes], headers: Samples, row_bytes: int) -> Iterator[Bytes]:
     """Puts each record's header before it. A block holds whole records, or lies within one."""
-    done, width = 0, headers.shape[1]
+    done = 0
+    width = headers.shape[1]
     for block in samples:
-        (row, within), rows = divmod(done, row_bytes), max(1, len(block) // row_bytes)
+        row, within = divmod(done, row_bytes)
+        rows = max(1, len(block) // row_bytes)
         done += len(block)
         if within:
             yield block
@@ -93,7 +97,8 @@ def member(file: h5py.File, name: str, read: Reader, scratch: Path) -> Iterator[
 def single_file(file: h5py.File, read: Reader, scratch: Path) -> Iterator[Bytes]:
     """The raw, `.npy` or WAV file that was imported."""
     dataset = dataset_in(file, WAVEFORMS)
-    described, samples = dataset.attrs, _original_values(dataset, read, scratch)
+    described = dataset.attrs
+    samples = _original_values(dataset, read, scratch)
     if "npy_header" in file.attrs:
         yield as_bytes(file.attrs["npy_header"].tobytes())
     elif file.attrs["source_format"] == "npy":  # Release 0.2.0 did not keep the header.

@@ -75,7 +75,9 @@ class Opener:
     """
 
     def __init__(self, layout: raw.Layout, target: Path, stack: ExitStack) -> None:
-        self.layout, self.target, self.stack = layout, target, stack
+        self.layout = layout
+        self.target = target
+        self.stack = stack
         self.slim = stack.enter_context(closing(slim.Decoder()))
 
     def open(self, path: Path) -> Input:
@@ -89,7 +91,8 @@ class Opener:
         if path == STDIN and sys.stdin.isatty():
             raise Failure("- reads a pipe, and this is a terminal")
         file = sys.stdin.buffer if path == STDIN else self.stack.enter_context(path.open("rb"))
-        stream, suffix = Stream(file, "input"), path.suffix.lower()
+        stream = Stream(file, "input")
+        suffix = path.suffix.lower()
         is_file = path != STDIN and path.is_file()
         if not self.layout.raw and (
             compression := kinds.compression_of(stream.peek(kinds.HEAD_BYTES), suffix)
@@ -102,7 +105,8 @@ class Opener:
 
     def _content(self, stream: Stream, path: Path | None, suffix: str) -> Input:
         """`path` is a regular file that holds the stream's bytes, if there is one."""
-        layout, head = self.layout, stream.peek(kinds.HEAD_BYTES)
+        layout = self.layout
+        head = stream.peek(kinds.HEAD_BYTES)
 
         def whole() -> Source:
             return path or self.stack.enter_context(gathered(stream.blocks(), self.target))

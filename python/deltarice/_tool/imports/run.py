@@ -44,7 +44,8 @@ def _write_parts(
 
 def _check_parts(file: h5py.File, found: Input, progress: Progress) -> list[str]:
     """Returns the datasets' names."""
-    names, size = [], 0
+    names = []
+    size = 0
     for part in found.parts():
         with blame(f"/{part.name}"):
             store.check(file[store.key_of(part.name)], part, progress)
@@ -65,7 +66,9 @@ def _write_stream(
     progress: Progress,
 ) -> int:
     """Appends records as they arrive, stored as suits the first. Returns their bytes."""
-    digest, size, record = hashlib.sha256(), 0, layout.record_bytes
+    digest = hashlib.sha256()
+    size = 0
+    record = layout.record_bytes
     # The first piece is read twice: once here, to choose from, and once to be written.
     first = stream.peek(layout.offset + max(1, 2 * BLOCK_BYTES // record) * record)
     tolerant = replace(layout, keep_tail=True)
@@ -93,7 +96,8 @@ def _write_stream(
         )
         for part in parts:
             if part.name in growing:
-                dataset, first_row = growing[part.name], len(growing[part.name])
+                dataset = growing[part.name]
+                first_row = len(growing[part.name])
                 dataset.resize(first_row + part.samples.shape[0], 0)
                 store.write(dataset, part, progress, first_row)
             else:

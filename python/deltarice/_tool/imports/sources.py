@@ -53,7 +53,8 @@ class Stream(io.RawIOBase):
 
     def read(self, size: int = -1, /) -> bytes:
         """Fewer than `size` only at the end."""
-        pieces, self._ahead = [self._ahead[:size]], self._ahead[size:]
+        pieces = [self._ahead[:size]]
+        self._ahead = self._ahead[size:]
         missing = size - len(pieces[0])
         try:
             while missing and (piece := self._file.read(min(missing, self._piece_bytes))):
@@ -104,7 +105,9 @@ def require_room_to_unpack(declared: int, beside: Path) -> None:
 @contextmanager
 def gathered(blocks: Iterable[bytes], beside: Path) -> Iterator[Source]:
     """The blocks end to end: in memory if they are few, and else in a hidden file."""
-    held, size, blocks = [], 0, iter(blocks)
+    held = []
+    size = 0
+    blocks = iter(blocks)
     for block in blocks:
         held.append(block)
         if (size := size + len(block)) > _HELD_BYTES:
@@ -129,7 +132,8 @@ def opened(source: Source) -> IO[bytes]:
 
 
 def sha256_of(source: Source) -> str:
-    digest, room = hashlib.sha256(), memoryview(bytearray(1 << 20))
+    digest = hashlib.sha256()
+    room = memoryview(bytearray(1 << 20))
     with opened(source) as file:
         while count := file.readinto(room):  # type: ignore[attr-defined]
             digest.update(room[:count])

@@ -25,7 +25,8 @@ def key_of(name: str) -> bytes:
 
 
 def _storage(part: Part, settings: Settings, limits: Shape) -> Storage:
-    samples, trial = part.samples, Trial(part.samples)
+    samples = part.samples
+    trial = Trial(part.samples)
     is_classic = (
         samples.dtype.kind in "iu" and samples.dtype.itemsize == 2 and not settings.adaptive
     )
@@ -43,7 +44,8 @@ def _storage(part: Part, settings: Settings, limits: Shape) -> Storage:
 
 def create(file: h5py.File, part: Part, settings: Settings, can_grow: bool = False) -> h5py.Dataset:
     """An empty dataset whose storage suits the part. One that can grow starts with no rows."""
-    shape, dcpl = part.samples.shape, h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    shape = part.samples.shape
+    dcpl = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     limits = (h5py.h5s.UNLIMITED, *shape[1:]) if can_grow else shape
     dcpl.set_obj_track_times(False)
     if shape and part.bytes:
@@ -56,7 +58,8 @@ def create(file: h5py.File, part: Part, settings: Settings, can_grow: bool = Fal
 
 
 def write(dataset: h5py.Dataset, part: Part, progress: Progress, first_row: int = 0) -> None:
-    writer, scratch = Writer(dataset), Path(dataset.file.filename).parent
+    writer = Writer(dataset)
+    scratch = Path(dataset.file.filename).parent
     for (origin, shape), content in (
         read_blocks(part.samples, dataset.chunks, scratch) if part.bytes else ()
     ):
@@ -68,7 +71,8 @@ def write(dataset: h5py.Dataset, part: Part, progress: Progress, first_row: int 
 
 def check(dataset: h5py.Dataset, part: Part, progress: Progress) -> None:
     """Compares what HDF5's own pipeline reads with what NumPy's own reader finds in the source."""
-    conversion, compared = part.samples.conversion, 0
+    conversion = part.samples.conversion
+    compared = 0
     require(
         dataset.shape == part.expected().shape and dataset.id.get_type() == conversion.datatype,
         "type or shape",

@@ -94,11 +94,10 @@ def read(source: Source, keep_tail: bool) -> list[Part]:
         raise Failure(
             f"the WAV file has {size - offset} of its {length} bytes of samples: {KEEP_ADVICE}"
         )
-    conversion, count = (
-        Conversion(_TYPES[code, frame // channels]),
-        min(length, size - offset) // frame,
-    )
-    shape, end = (count, channels)[: 1 + (channels > 1)], offset + count * frame
+    conversion = Conversion(_TYPES[code, frame // channels])
+    count = min(length, size - offset) // frame
+    shape = (count, channels)[: 1 + (channels > 1)]
+    end = offset + count * frame
     samples = Strided(source, offset, shape, (frame, frame // channels)[: len(shape)], conversion)
     attributes: dict[str, object] = {
         "dtype": conversion.spelled,

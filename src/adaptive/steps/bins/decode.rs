@@ -26,7 +26,9 @@ impl Bins {
     /// Fills `values` from `raw`, and returns how many bits that took. Past its end they are zero.
     #[inline(always)]
     fn read<T: Integer>(&self, symbols: &[u8], raw: &[u8], values: &mut [T]) -> u64 {
-        let (mut bits, mut sum, mut padded) = (0, 0, [0; size_of::<Window>()]);
+        let mut bits = 0;
+        let mut sum = 0;
+        let mut padded = [0; size_of::<Window>()];
         for (values, symbols) in values.chunks_mut(BLOCK).zip(symbols.chunks(BLOCK)) {
             let rest = raw.get((bits / 8) as usize..).unwrap_or_default();
             let window: &Window = rest.first_chunk().unwrap_or_else(|| {
@@ -38,7 +40,8 @@ impl Bins {
             for (value, symbol) in values.iter_mut().zip(symbols.iter().map(|&s| usize::from(s))) {
                 let place = bits_at::<T>(window, at) & self.masks[symbol];
                 sum = (sum & self.kept).plus(self.least[symbol].plus(place));
-                (*value, at) = (T::wrap(sum), at + self.widths[symbol]);
+                *value = T::wrap(sum);
+                at += self.widths[symbol];
             }
             bits = bits / 8 * 8 + at as u64;
         }
@@ -59,16 +62,22 @@ pub(in crate::adaptive::steps) fn decode<T: Integer>(
     decoder: &mut Decoder<'_>,
     values: &mut [T],
 ) -> Checked<()> {
-    let (kind, base) = (decoder.fields.u8()?, decoder.fields.value::<T>()?);
-    let (kept, shift) = (-i64::from(kind & 1), u32::from(kind >> 1));
+    let kind = decoder.fields.u8()?;
+    let base = decoder.fields.value::<T>()?;
+    let kept = -i64::from(kind & 1);
+    let shift = u32::from(kind >> 1);
     require(shift < T::BITS, "has bins with an invalid shift")?;
-    let (last, none) = (decoder.fields.u8()?, [0; MOST_BINS]);
+    let last = decoder.fields.u8()?;
+    let none = [0; MOST_BINS];
     let mut bins = Bins { least: none, masks: none, widths: [0; MOST_BINS], kept };
     for bin in 0..=usize::from(last) {
-        let (least, width) = (decoder.fields.value::<T>()?.into(), decoder.fields.u8()?);
+        let least = decoder.fields.value::<T>()?.into();
+        let width = decoder.fields.u8()?;
         require(u32::from(width) <= T::BITS, "has a bin that is wider than its values")?;
         let mask = !(-1_i64).unbounded_shl(width.into());
-        (bins.least[bin], bins.masks[bin], bins.widths[bin]) = (least, mask, width.into());
+        bins.least[bin] = least;
+        bins.masks[bin] = mask;
+        bins.widths[bin] = width.into();
     }
     decoder.with_values(values.len(), |decoder, symbols: &mut [u8]| {
         symbols::decode(&mut decoder.fields, symbols, decoder.kernel)?;

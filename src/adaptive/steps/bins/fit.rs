@@ -28,7 +28,8 @@ impl Range {
 
     #[inline(always)]
     pub(super) fn and(self, other: Self) -> Self {
-        let (low, high) = (self.low.min(other.low), self.high.max(other.high));
+        let low = self.low.min(other.low);
+        let high = self.high.max(other.high);
         Self { low, high, count: self.count + other.count }
     }
 
@@ -42,7 +43,8 @@ impl Range {
 /// Cuts a sorted sample into at most `most` cells. They hold about equal numbers, but a frequent
 /// value has a cell of its own, and a cell seldom reaches across a gap between clusters.
 pub(super) fn cells(sorted: &[i64], most: usize) -> Result<Vec<Range>> {
-    let (mut values, equals) = (with_capacity(sorted.len())?, sorted.chunk_by(|a, b| a == b));
+    let mut values = with_capacity(sorted.len())?;
+    let equals = sorted.chunk_by(|a, b| a == b);
     values.extend(equals.map(|equal| Range { count: equal.len() as u32, ..Range::of(equal[0]) }));
     let mut cells = with_capacity::<Range>(most + 1)?;
     let mut full = (5 * values.len()).div_ceil(4 * most) as u32;
@@ -73,9 +75,11 @@ pub(super) fn merge(cells: &[Range], penalty: f64) -> Result<(Vec<Range>, f64)> 
     // For the first so many cells: the least bits, and where their last bin starts.
     let mut best = zeroed::<[f64; 2]>(cells.len() + 1)?;
     for end in 1..=cells.len() {
-        let (mut bin, mut least) = (Range { count: 0, ..cells[end - 1] }, [f64::INFINITY, 0.0]);
+        let mut bin = Range { count: 0, ..cells[end - 1] };
+        let mut least = [f64::INFINITY, 0.0];
         for (start, cell) in cells[..end].iter().enumerate().rev() {
-            (bin.low, bin.count) = (cell.low, bin.count + cell.count);
+            bin.low = cell.low;
+            bin.count += cell.count;
             let count = f64::from(bin.count);
             let bits = best[start][0] + count * (f64::from(bin.width()) - log2(count));
             if bits < least[0] {
@@ -84,7 +88,8 @@ pub(super) fn merge(cells: &[Range], penalty: f64) -> Result<(Vec<Range>, f64)> 
         }
         best[end] = [least[0] + penalty, least[1]];
     }
-    let (mut bins, mut end) = (with_capacity(cells.len())?, cells.len());
+    let mut bins = with_capacity(cells.len())?;
+    let mut end = cells.len();
     while end > 0 {
         let start = best[end][1] as usize;
         bins.push(cells[start..end].iter().fold(Range::EMPTY, |bin, &cell| bin.and(cell)));
@@ -111,8 +116,8 @@ pub(in crate::adaptive::steps) struct Estimate {
 
 /// For the values or their differences, whichever is smaller.
 pub(in crate::adaptive::steps) fn estimate(sample: &Sample, bits: Bits) -> Result<Estimate> {
-    let (level, differences) =
-        (estimate_as(sample, bits, false)?, estimate_as(sample, bits, true)?);
+    let level = estimate_as(sample, bits, false)?;
+    let differences = estimate_as(sample, bits, true)?;
     Ok(if differences.rate < level.rate { differences } else { level })
 }
 
@@ -128,7 +133,8 @@ fn estimate_as(sample: &Sample, bits: Bits, accumulates: bool) -> Result<Estimat
     const FLATTERY: f64 = 4.0;
     const OVERHEAD_BITS: f64 = 400.0;
     let sorted = sample.sorted_residuals(bits, accumulates)?;
-    let (size, total) = (sorted.len() as f64, sample.total as f64);
+    let size = sorted.len() as f64;
+    let total = sample.total as f64;
     let penalty = FLATTERY + bin_bits(bits.count) * size / total;
     let (_, bits) = merge(&cells(&sorted, (16 + sorted.len() / 24).min(100))?, penalty)?;
     Ok(Estimate { rate: bits / size + OVERHEAD_BITS / total, accumulates })

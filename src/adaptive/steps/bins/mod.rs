@@ -107,7 +107,8 @@ fn sort_into_cells(
     edges: &[i64],
     places: &mut [[u16; BLOCK]],
 ) -> Result<Vec<Range>> {
-    let (mut cells, mut block) = (with_capacity(edges.len())?, [0; BLOCK]);
+    let mut cells = with_capacity(edges.len())?;
+    let mut block = [0; BLOCK];
     cells.resize(edges.len(), Range::EMPTY);
     for (start, places) in (0..).step_by(BLOCK).zip(places) {
         let block = &mut block[..BLOCK.min(total - start)];
@@ -141,8 +142,10 @@ fn merge_cells(cells: &[Range], mut penalty: f64) -> Result<Vec<Range>> {
 
 /// Writes each residual's place in its bin, low bits first. `raw` has eight bytes to spare.
 fn pack(residuals: Residuals<'_>, symbols: &[u8], bins: &[Range], raw: &mut [u8]) {
-    let (mut block, mut words) = ([0; BLOCK], raw.as_chunks_mut::<8>().0.iter_mut());
-    let (mut pending, mut used) = (0_u128, 0);
+    let mut block = [0; BLOCK];
+    let mut words = raw.as_chunks_mut::<8>().0.iter_mut();
+    let mut pending = 0_u128;
+    let mut used = 0;
     let mut put = |word: u128| words.next().map(|place| *place = (word as u64).to_le_bytes());
     for (start, symbols) in (0..).step_by(BLOCK).zip(symbols.chunks(BLOCK)) {
         residuals(start, &mut block);
@@ -152,7 +155,8 @@ fn pack(residuals: Residuals<'_>, symbols: &[u8], bins: &[Range], raw: &mut [u8]
             used += bin.width();
             if used >= 64 {
                 put(pending);
-                (pending, used) = (pending >> 64, used - 64);
+                pending >>= 64;
+                used -= 64;
             }
         }
     }

@@ -19,24 +19,32 @@ fn logarithm(size: f32) -> i32 {
 /// have heavy tails, or are a comb of recurring values, or take most of a value's bits.
 pub(in crate::adaptive::steps) fn looks_irregular<T: Integer>(probe: &Probe<'_, T>) -> bool {
     const LEN: usize = WINDOW + LAGS + 1;
-    let (values, row) = (probe.values, probe.hints.row);
-    let (mut windows, mut bits, mut tails, mut worst_tail) = (0, 0, 0, 0);
+    let values = probe.values;
+    let row = probe.hints.row;
+    let mut windows = 0;
+    let mut bits = 0;
+    let mut tails = 0;
+    let mut worst_tail = 0;
     // The second is in 64ths.
-    let (mut repeats, mut expected_repeats) = (0, 0);
+    let mut repeats = 0;
+    let mut expected_repeats = 0;
     probe.kernel.vectorise_lightly(
         #[inline(always)]
         || {
             for start in starts(values.len(), LEN, (values.len() >> 11).clamp(6, 16)) {
                 // The jump from one waveform to the next says nothing of either.
                 let excess = if row >= LEN { (start % row + LEN).saturating_sub(row) } else { 0 };
-                let (window, mut sizes) = (&values[start - excess..][..LEN], [0; WINDOW + LAGS]);
+                let window = &values[start - excess..][..LEN];
+                let mut sizes = [0; WINDOW + LAGS];
                 for (at, size) in sizes.iter_mut().enumerate() {
                     *size =
                         1 + i32::from(window[at + 1].minus(window[at]).zigzag().unsigned() as u16);
                 }
-                let (mut sum, mut logarithms) = (0, 0);
+                let mut sum = 0;
+                let mut logarithms = 0;
                 for at in 0..WINDOW {
-                    (sum, logarithms) = (sum + sizes[at], logarithms + logarithm(sizes[at] as f32));
+                    sum += sizes[at];
+                    logarithms += logarithm(sizes[at] as f32);
                     for lag in 1..=LAGS {
                         repeats += i32::from(sizes[at] == sizes[at + lag]);
                     }
@@ -44,7 +52,9 @@ pub(in crate::adaptive::steps) fn looks_irregular<T: Integer>(probe: &Probe<'_, 
                 // For a Gaussian, `tail` is 0.6 bits, and the chance of a repeat 0.3 / 2^usual.
                 let usual = logarithms / WINDOW as i32;
                 let tail = logarithm(sum as f32 / WINDOW as f32) - usual;
-                (windows, bits, tails) = (windows + 1, bits + usual, tails + tail);
+                windows += 1;
+                bits += usual;
+                tails += tail;
                 worst_tail = worst_tail.max(tail);
                 expected_repeats += (64 * WINDOW * LAGS * 3 / 10) as i32 >> (usual / ONE_BIT);
             }

@@ -60,7 +60,8 @@ pub(super) fn encode<T: Integer>(
     probe: &Probe<'_, T>,
     to_beat: Option<f64>,
 ) -> Result<bool> {
-    let (total, row) = (probe.values.len(), probe.hints.row);
+    let total = probe.values.len();
+    let row = probe.hints.row;
     if !probe.hints.allows(mode::DICTIONARY) || !looks_coarse(probe)? {
         return Ok(false);
     }
@@ -88,7 +89,8 @@ fn encode_spans<T: Integer>(
 ) -> Result<bool> {
     let Probe { values, hints, kernel, .. } = *probe;
     let mut ranker = Ranker::new(span, hints.element.is_float(), kernel)?;
-    let (mut sizes, mut tables) = (with_capacity::<i32>(values.len() / span)?, Vec::new());
+    let mut sizes = with_capacity::<i32>(values.len() / span)?;
+    let mut tables = Vec::new();
     with_values(values.len(), |ranks: &mut [i16]| {
         for (values, ranks) in values.chunks(span).zip(ranks.chunks_mut(span)) {
             let start = tables.len();

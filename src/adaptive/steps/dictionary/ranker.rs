@@ -57,9 +57,11 @@ impl<T: Integer> Ranker<T> {
             self.kernel.vectorise_lightly(
                 #[inline(always)]
                 || {
-                    let (mut low, mut high) = (values[0] ^ sign, values[0] ^ sign);
+                    let mut low = values[0] ^ sign;
+                    let mut high = values[0] ^ sign;
                     for &value in values {
-                        (low, high) = (low.min(value ^ sign), high.max(value ^ sign));
+                        low = low.min(value ^ sign);
+                        high = high.max(value ^ sign);
                     }
                     (low ^ sign, high.minus(low).unsigned() as usize)
                 },
@@ -74,9 +76,8 @@ impl<T: Integer> Ranker<T> {
 
     fn by_place(&mut self, values: &[T], ranks: &mut [i16]) -> Option<()> {
         let (lowest, range) = self.range(values);
-        let (slots, place) = (&mut self.slots[..1 << T::BITS.min(16)], |value: T| {
-            value.minus(lowest).unsigned() as usize
-        });
+        let slots = &mut self.slots[..1 << T::BITS.min(16)];
+        let place = |value: T| value.minus(lowest).unsigned() as usize;
         slots[..=range].fill(0);
         values.iter().for_each(|&value| slots[place(value)] = 1);
         for (start, block) in (0..).step_by(64).zip(slots[..=range].chunks_mut(64)) {
@@ -109,8 +110,8 @@ impl<T: Integer> Ranker<T> {
 
         sort(&mut self.found, self.is_float);
         // Unsigned values that cross the middle of their range belong together.
-        let (last, negative) =
-            (self.found.len() - 1, self.found.partition_point(|&(value, _)| value < 0));
+        let last = self.found.len() - 1;
+        let negative = self.found.partition_point(|&(value, _)| value < 0);
         let gap =
             |from: usize, to: usize| T::wrap(self.found[to].0.minus(self.found[from].0)).unsigned();
         if !self.is_float

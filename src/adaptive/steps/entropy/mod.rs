@@ -81,7 +81,8 @@ impl<T: Integer> Alphabet<T> {
 
     #[inline(always)]
     fn rate(self, span: &[T], runs: impl Iterator<Item = usize>) -> f64 {
-        let (mut counts, mut total) = ([0; 256], 0);
+        let mut counts = [0; 256];
+        let mut total = 0;
         for start in runs {
             let mut symbols = [0; RUN];
             self.symbols(span[start], &span[start + 1..][..RUN], &mut symbols);
@@ -145,8 +146,11 @@ pub(super) fn rate<T: Integer>(probe: &Probe<'_, T>) -> Option<f64> {
 /// This coder's bits over those of Rice codes, on the very same values. In data with bursts,
 /// samples from different places differ by more than the two coders do.
 fn paired_ratio<T: Integer>(values: &[T], kernel: Kernel) -> Result<f64> {
-    let (length, mut meter) = (span_length(values.len()), Meter::new(kernel)?);
-    let (stretch, mut ours, mut rice) = (STRETCH.min((length - 1) / RUN * RUN), 0.0, 0.0);
+    let length = span_length(values.len());
+    let mut meter = Meter::new(kernel)?;
+    let stretch = STRETCH.min((length - 1) / RUN * RUN);
+    let mut ours = 0.0;
+    let mut rice = 0.0;
     for span in starts(values.len(), length, 6).map(|start| &values[start..][..length]) {
         let places = starts(length, stretch + 1, 4);
         let runs = places.clone().flat_map(|start| (start..start + stretch).step_by(RUN));
@@ -215,7 +219,8 @@ fn escapes(symbols: &[u8]) -> impl Iterator<Item = usize> {
 pub(super) fn decode<T: Integer>(decoder: &mut Decoder<'_>, values: &mut [T]) -> Checked<()> {
     let span = decoder.fields.count(1..=values.len())?;
     for values in values.chunks_mut(span) {
-        let (kind, lowest) = (decoder.fields.u8()?, decoder.fields.value::<T>()?);
+        let kind = decoder.fields.u8()?;
+        let lowest = decoder.fields.value::<T>()?;
         let alphabet = Alphabet { accumulates: kind & 1 == 1, lowest, shift: (kind >> 1).into() };
         require(alphabet.shift < T::BITS, "has symbols with an invalid shift")?;
         decoder.with_values(values.len(), |decoder, symbols| {

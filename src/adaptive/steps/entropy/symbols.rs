@@ -38,7 +38,8 @@ fn normalise(counts: &[u32; 256], total: usize) -> Frequencies {
     };
     let is_rare = |count: u32| (count as usize) * SLOTS < total;
     let rare = counts.iter().filter(|&&count| count > 0 && is_rare(count));
-    let (states, rest) = (SLOTS - rare.clone().count(), total - rare.sum::<u32>() as usize);
+    let states = SLOTS - rare.clone().count();
+    let rest = total - rare.sum::<u32>() as usize;
     let mut frequencies =
         counts.map(|count| if count == 0 { 0 } else { share(count, states, rest).max(1) as u16 });
     let mut sum: usize = frequencies.iter().map(|&frequency| usize::from(frequency)).sum();
@@ -107,14 +108,16 @@ pub(in crate::adaptive::steps) fn decode(
     symbols: &mut [u8],
     kernel: Kernel,
 ) -> Checked<()> {
-    let (frequencies, count) = (read_frequencies(fields)?, fields.u8()?.into());
+    let frequencies = read_frequencies(fields)?;
+    let count = fields.u8()?.into();
     require((1..=STATES).contains(&count), "has an invalid number of states")?;
     let states = &mut [0; STATES][..count];
     for state in &mut *states {
         *state = fields.count(LOWEST as usize..=i32::MAX as usize)? as u32;
     }
     let count = fields.count(0..=symbols.len())?;
-    let (words, mut slots) = (fields.take(2 * count)?.as_chunks().0, Slots([0; SLOTS]));
+    let words = fields.take(2 * count)?.as_chunks().0;
+    let mut slots = Slots([0; SLOTS]);
     kernel.vectorise(
         #[inline(always)]
         || slots.fill(&frequencies),

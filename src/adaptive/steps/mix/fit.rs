@@ -134,11 +134,10 @@ impl Window<'_> {
         }
         let samples = (self.runs * RUN) as f64;
         // Rounding adds noise, so nothing is gained below it. Chance explains a little too.
-        let (floor, least_gain) = (
-            if self.rows.is_scaled { 0.0 } else { samples / 4.0 },
-            6.0 / samples + 24.0 / self.rows.length as f64,
-        );
-        let (original, mut taken) = (matrix, [false; ROWS]);
+        let floor = if self.rows.is_scaled { 0.0 } else { samples / 4.0 };
+        let least_gain = 6.0 / samples + 24.0 / self.rows.length as f64;
+        let original = matrix;
+        let mut taken = [false; ROWS];
         for _ in 1..rows {
             let gain = |row: usize| matrix[row][0] * matrix[row][0] / matrix[row][row];
             let open = (1..rows)
@@ -156,7 +155,8 @@ impl Window<'_> {
                 let factor = line[best];
                 line.iter_mut().zip(pivot).for_each(|(entry, pivot)| *entry -= factor * pivot);
             }
-            (matrix[best], taken[best]) = (pivot, true);
+            matrix[best] = pivot;
+            taken[best] = true;
         }
         let quantised = |row: usize| (matrix[row][0] * f64::from(1 << WEIGHT_BITS)).round() as i8;
         Weights(std::array::from_fn(|age| if taken[age + 1] { quantised(age + 1) } else { 0 }))
@@ -165,14 +165,13 @@ impl Window<'_> {
     /// About the bits for each value of the latest row. Unlike squares, this is not led by pulses.
     #[inline(always)]
     fn rate(&self, weights: &[i8]) -> f64 {
-        let (floor, mut bits) = (if self.rows.is_scaled { 1e-9 } else { 0.5 }, 0.0);
+        let floor = if self.rows.is_scaled { 1e-9 } else { 0.5 };
+        let mut bits = 0.0;
         for run in 0..self.runs {
             let mut residuals = self.sample(0).as_chunks::<RUN>().0[run];
             for (age, &weight) in weights.iter().enumerate() {
-                let (source, weight) = (
-                    &self.sample(age + 1).as_chunks::<RUN>().0[run],
-                    f32::from(weight) / (1 << WEIGHT_BITS) as f32,
-                );
+                let source = &self.sample(age + 1).as_chunks::<RUN>().0[run];
+                let weight = f32::from(weight) / (1 << WEIGHT_BITS) as f32;
                 residuals
                     .iter_mut()
                     .zip(source)
@@ -207,16 +206,20 @@ fn middle_rows_gain(
     kernel: Kernel,
 ) -> Result<bool> {
     let rows = total.div_ceil(source.length);
-    let (tried, runs) = (rows.min(ROWS), (total / (512 * RUN)).clamp(3, 8));
+    let tried = rows.min(ROWS);
+    let runs = (total / (512 * RUN)).clamp(3, 8);
     Window::over(source, runs, |window| {
         kernel.vectorise_lightly(
             #[inline(always)]
             || {
-                let (mut plain, mut subtracted, mut mixed) = (0.0, 0.0, 0.0);
+                let mut plain = 0.0;
+                let mut subtracted = 0.0;
+                let mut mixed = 0.0;
                 for row in (rows - tried) / 2..(rows - tried) / 2 + tried {
                     window.push(row);
                     if window.seen > 1 {
-                        let (weights, alone) = (window.fit(), window.rate(&[]));
+                        let weights = window.fit();
+                        let alone = window.rate(&[]);
                         plain += alone;
                         subtracted +=
                             if can_subtract { window.rate(&[1 << WEIGHT_BITS]) } else { alone };

@@ -30,7 +30,8 @@ fn apply<T: Integer>(
             earlier.rchunks_exact(length).zip(weights).filter(|(_, weight)| **weight != 0)
         {
             // From the row's first value, so that it does not matter whether values are signed.
-            let (first, weight) = (source[0], T::Sum::wrap(weight.into()));
+            let first = source[0];
+            let weight = T::Sum::wrap(weight.into());
             for (sum, value) in sums.iter_mut().zip(&source[start..]) {
                 *sum = sum.plus(T::Sum::wrap(value.minus(first).into()).times(weight));
             }
@@ -127,7 +128,8 @@ fn read_weights<'a>(fields: &mut Fields<'a>, row: usize) -> Checked<&'a [i8]> {
 
 pub(super) fn decode<T: Integer>(decoder: &mut Decoder<'_>, values: &mut [T]) -> Checked<()> {
     let length = decoder.fields.count(1..=values.len())?;
-    let (mut listed, rows) = (decoder.fields.clone(), 1..values.len().div_ceil(length));
+    let mut listed = decoder.fields.clone();
+    let rows = 1..values.len().div_ceil(length);
     rows.clone().try_for_each(|row| read_weights(&mut decoder.fields, row).map(drop))?;
     decoder.integers(values)?;
     decoder.kernel.vectorise(
@@ -135,7 +137,8 @@ pub(super) fn decode<T: Integer>(decoder: &mut Decoder<'_>, values: &mut [T]) ->
         || {
             for row in rows {
                 let (earlier, rest) = values.split_at_mut(row * length);
-                let (weights, len) = (read_weights(&mut listed, row)?, length.min(rest.len()));
+                let weights = read_weights(&mut listed, row)?;
+                let len = length.min(rest.len());
                 if !weights.is_empty() {
                     apply(earlier, length, weights, &mut rest[..len], T::plus);
                 }

@@ -66,7 +66,8 @@ pub(super) fn line<T: Integer>(values: &[T]) -> Result<Option<Line>> {
     // The largest are dropped, since a fill value would drown the rest.
     sample.sort_unstable_by_key(|&value| value & T::saturate(i64::MAX));
     sample.truncate(sample.len() - sample.len() / 16);
-    let (mut points, mut lengths) = (with_capacity(sample.len())?, with_capacity(sample.len())?);
+    let mut points = with_capacity(sample.len())?;
+    let mut lengths = with_capacity(sample.len())?;
     points.extend(sample.iter().map(|&value| to_float(value)));
     let precision = if T::BITS == 32 { f32::EPSILON.into() } else { f64::EPSILON };
     let error = 2.0 * precision * points.last().map_or(0.0, |largest| largest.abs());
@@ -132,7 +133,8 @@ fn most_exact<T: Integer>(sample: &[T], fitted: Line) -> Option<Line> {
         through_zero(gain),
     ];
     let error_bits = |line: &Line| {
-        let (mut counts, mut corrections) = ([0; 12 * RUN], [T::default(); 12 * RUN]);
+        let mut counts = [0; 12 * RUN];
+        let mut corrections = [T::default(); 12 * RUN];
         line.count(sample, &mut counts);
         corrections[..sample.len()].copy_from_slice(sample);
         line.apply(&counts[..sample.len()], 0, &mut corrections, T::minus);

@@ -48,7 +48,9 @@ impl Line {
     }
 
     pub(super) fn read<T: Integer>(fields: &mut Fields<'_>) -> Checked<Self> {
-        let (divides, gain, offset) = (fields.flag()?, fields.array()?, fields.array()?);
+        let divides = fields.flag()?;
+        let gain = fields.array()?;
+        let offset = fields.array()?;
         let line =
             Self { divides, gain: f64::from_le_bytes(gain), offset: f64::from_le_bytes(offset) };
         require(line.is_valid::<T>(), "has a gain or an offset that is out of range").map(|()| line)

@@ -43,7 +43,8 @@ pub(super) fn has_a_gain_for_each_column<T: Integer>(
 
 /// One line for the whole series, or else one for each row.
 fn lines<T: Integer>(probe: &Probe<'_, T>) -> Result<Option<(usize, Vec<Line>)>> {
-    let (values, row) = (probe.values, probe.hints.row);
+    let values = probe.values;
+    let row = probe.hints.row;
     if let Some(line) = fit::line(values)? {
         return Ok(Some((values.len(), vec![line])));
     }
@@ -156,7 +157,8 @@ fn decode_counts<T: Integer, C: Integer>(
     decoder: &mut Decoder<'_>,
     values: &mut [T],
 ) -> Checked<()> {
-    let (base, span) = (decoder.fields.value()?, decoder.fields.count(1..=values.len())?);
+    let base = decoder.fields.value()?;
+    let span = decoder.fields.count(1..=values.len())?;
     let mut lines = crate::adaptive::bytes::Fields(
         decoder.fields.take(Line::BYTES * values.len().div_ceil(span))?,
     );

@@ -71,7 +71,8 @@ impl Api {
         let numbers = count
             .checked_mul(2 * rank)
             .filter(|numbers| (1..=MOST_COORDINATES).contains(numbers))?;
-        let (mut blocks, mut runs) = (zeroed::<u64>(numbers).ok()?, with_capacity(count).ok()?);
+        let mut blocks = zeroed::<u64>(numbers).ok()?;
+        let mut runs = with_capacity(count).ok()?;
         // SAFETY: there is room for two corners of each block.
         let status = unsafe {
             (self.H5Sget_select_hyper_blocklist)(space, 0, count as u64, blocks.as_mut_ptr())
@@ -82,7 +83,8 @@ impl Api {
                 runs.push((size(corners[at])?, size(corners[rank + at])?));
             }
             runs.sort_unstable();
-            let (start, least) = (size(first[at])?, runs[0].0);
+            let start = size(first[at])?;
+            let least = runs[0].0;
             AxisSelection::union(
                 runs.iter().map(|&(low, high)| start + (low - least)..start + (high - least) + 1),
             )

@@ -72,8 +72,8 @@ impl Hdf5 {
         const TWOS_COMPLEMENT: c_int = 1;
         let class = Some((self.host.H5Tget_class)(datatype))
             .filter(|&class| matches!(class, INTEGER | FLOAT))?;
-        let (bytes, order) =
-            ((self.host.H5Tget_size)(datatype), (self.host.H5Tget_order)(datatype));
+        let bytes = (self.host.H5Tget_size)(datatype);
+        let order = (self.host.H5Tget_order)(datatype);
         let is_usual = matches!(order, LITTLE_ENDIAN | BIG_ENDIAN)
             && (self.api.H5Tget_precision)(datatype) == 8 * bytes
             && (class == INTEGER || self.is_ieee(datatype));

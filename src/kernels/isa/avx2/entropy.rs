@@ -19,7 +19,8 @@ static SHUFFLES: [[[u16; 8]; 256]; 2] = {
     let mut shuffles = [[[0x8080; 8]; 256]; 2];
     let mut at = 0;
     while at < 8 * 256 {
-        let (mask, lane) = (at / 8, at % 8);
+        let mask = at / 8;
+        let lane = at % 8;
         if mask >> lane & 1 == 1 {
             let rank = (mask & ((1_usize << lane) - 1)).count_ones() as usize;
             shuffles[CLOSE][mask][rank] = 0x0100 + 0x0202 * lane as u16;
@@ -41,7 +42,8 @@ impl Entropy for Avx2 {
         states: &mut [u32; STATES],
         words: &mut [u16],
     ) -> usize {
-        let (mut quarters, mut count): ([__m256i; 4], _) = (cast(*states), 0);
+        let mut quarters: [__m256i; 4] = cast(*states);
+        let mut count = 0;
         for row in rows {
             unroll!(at in 0 1 2 3 => {
                 let ranges = self.look_up(&ranges.0, &row.as_chunks().0[at]);
@@ -60,7 +62,9 @@ impl Entropy for Avx2 {
         states: &mut [u32; STATES],
         rows: &mut [Row],
     ) -> (usize, usize) {
-        let ([mut a, mut b, mut c, mut d], mut done, mut count) = (cast(*states), 0, 0);
+        let [mut a, mut b, mut c, mut d] = cast(*states);
+        let mut done = 0;
+        let mut count = 0;
         for row in rows {
             let Some(next) = words[count..].first_chunk::<STATES>() else { break };
             let mut taken = 0;
@@ -73,7 +77,8 @@ impl Entropy for Avx2 {
                 _mm256_packus_epi32(third, fourth)
             ));
             *row = cast(avx2!(_mm256_permutevar8x32_epi32(bytes, cast([0, 4, 1, 5, 2, 6, 3, 7]))));
-            (done, count) = (done + 1, count + taken);
+            done += 1;
+            count += taken;
         }
         *states = cast([a, b, c, d]);
         (done, count)
@@ -98,7 +103,8 @@ impl Avx2 {
     ) -> __m256i {
         avx2! {
             let low_half = _mm256_set1_epi32(0xFFFF);
-            let (frequencies, starts) = (_mm256_and_si256(ranges, low_half), _mm256_srli_epi32::<16>(ranges));
+            let frequencies = _mm256_and_si256(ranges, low_half);
+            let starts = _mm256_srli_epi32::<16>(ranges);
             let stays = _mm256_cmpgt_epi32(frequencies, _mm256_srli_epi32::<{ SPILL_BITS as i32 }>(states));
             let spills = !_mm256_movemask_ps(cast(stays)) as u8;
             let [low, high] = cast(_mm256_and_si256(states, low_half));

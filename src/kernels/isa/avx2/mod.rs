@@ -195,7 +195,8 @@ impl Simd for Avx2 {
         let square = &mut square[..16];
         avx2! {
             for at in 0..8 {
-                let (upper, lower) = (square[at], square[at + 8]);
+                let upper = square[at];
+                let lower = square[at + 8];
                 square[at] = _mm256_permute2x128_si256::<0x20>(upper, lower);
                 square[at + 8] = _mm256_permute2x128_si256::<0x31>(upper, lower);
             }

@@ -30,7 +30,8 @@ impl Avx2 {
             }
             return;
         }
-        let (first, last) = (self.fours(rows[0], k), self.fours(rows[N - 1], k));
+        let first = self.fours(rows[0], k);
+        let last = self.fours(rows[N - 1], k);
         if N == 2
             && k <= MOST_K_FOR_EIGHTS
             && let Some(eights) = self.merge_neighbours(first, last)
@@ -70,7 +71,8 @@ impl Avx2 {
     fn pack_long_codes<const WIDTH: u32>(self, writer: &mut Writer<'_>, values: __m256i, k: u32) {
         let [codes, quotients, lens] = self.plain_codes(values, k);
         avx2! {
-            let (values, zero) = (self.add(values, self.splat((1_u32 << WIDTH) as i16)), self.splat(0));
+            let values = self.add(values, self.splat((1_u32 << WIDTH) as i16));
+            let zero = self.splat(0);
             let plain = _mm256_cmpeq_epi16(_mm256_and_si256(quotients, self.splat(-(ESCAPE_ZEROS as i16))), zero);
             let codes = _mm256_blendv_epi8(values, codes, plain);
             let lens = _mm256_blendv_epi8(self.splat(escape_bits(WIDTH) as i16), lens, plain);

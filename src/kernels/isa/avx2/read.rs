@@ -27,20 +27,23 @@ impl Avx2 {
         cursors: &mut PerLane,
         k: &PerLane,
     ) -> Option<[__m256i; STEP]> {
-        let (before, k) = (self.halves(cursors), self.in_packing_order(self.halves(k)));
+        let before = self.halves(cursors);
+        let k = self.in_packing_order(self.halves(k));
         let mut bits = self.load_windows::<4>(words, self.in_packing_order(before));
         let zero = self.splat(0);
         let mut rows = [zero; STEP];
         avx2! {
             let scale = self.narrow([_mm256_sllv_epi32(self.int(1), k[0]), _mm256_sllv_epi32(self.int(1), k[1])]);
-            let (mut all_rests, mut least_rest) = (zero, self.splat(32));
+            let mut all_rests = zero;
+            let mut least_rest = self.splat(32);
             let to_rest = [_mm256_sub_epi32(self.int(31 - NO_ZEROS), k[0]), _mm256_sub_epi32(self.int(31 - NO_ZEROS), k[1])];
             // A code with no zeros leaves 31 - k bits of its word. Its marker counts as a quotient of 1.
             let rest_of_one_zero = self.sub(self.splat(30), self.narrow(k));
             // Two codes come from the first word. Only then do the other words move up.
             unroll!(pair in 0 1 2 3 => {
                 // `rests` is 32 less each code's length.
-                let (mut rests, mut marked) = ([[zero; 2]; 2], [[zero; 2]; 2]);
+                let mut rests = [[zero; 2]; 2];
+                let mut marked = [[zero; 2]; 2];
                 for half in 0..2 {
                     let first = bits[half][0];
                     rests[0][half] = _mm256_add_epi32(self.exponent(first), to_rest[half]);
@@ -56,7 +59,8 @@ impl Avx2 {
                     let rest = self.narrow(rests[code]);
                     let quotients = self.sub(rest_of_one_zero, rest);
                     rows[2 * pair + code] = self.add(self.narrow(marked[code]), self.mul(quotients, scale));
-                    (all_rests, least_rest) = (self.add(all_rests, rest), _mm256_min_epi16(least_rest, rest));
+                    all_rests = self.add(all_rests, rest);
+                    least_rest = _mm256_min_epi16(least_rest, rest);
                 }
             });
             let used = self.sub(self.splat(32 * STEP as i16), all_rests);
@@ -90,15 +94,18 @@ impl Avx2 {
         cursors: &mut PerLane,
         k: &PerLane,
     ) -> ([__m256i; STEP], u32) {
-        let (mut at, k) = (self.halves(cursors), self.halves(k));
+        let mut at = self.halves(cursors);
+        let k = self.halves(k);
         let mut bits = self.load_windows::<8>(words, at);
         let zero = self.splat(0);
-        let (mut rows, mut most_zeros) = ([zero; STEP], zero);
+        let mut rows = [zero; STEP];
+        let mut most_zeros = zero;
         avx2! {
             let scale = self.narrow([_mm256_sllv_epi32(self.int(1), k[0]), _mm256_sllv_epi32(self.int(1), k[1])]);
             let escape = self.splat(ESCAPE_ZEROS as i16);
             each_code!(code => {
-                let (mut exponents, mut marked) = ([zero; 2], [zero; 2]);
+                let mut exponents = [zero; 2];
+                let mut marked = [zero; 2];
                 for half in 0..2 {
                     exponents[half] = self.exponent(bits[half][0]);
                     let escapes = _mm256_cmpeq_epi32(_mm256_srli_epi32::<24>(bits[half][0]), zero);

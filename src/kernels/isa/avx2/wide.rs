@@ -150,8 +150,10 @@ impl Avx2 {
                 let shifted = _mm256_srl_epi64(_mm256_xor_si256(sums, sign), count);
                 return _mm256_sub_epi64(shifted, _mm256_srl_epi64(sign, count));
             }
-            let (low, high) = (_mm256_set1_epi64x(-1 << (31 + BITS)), _mm256_set1_epi64x((1 << (31 + BITS)) - 1));
-            let (under, over) = (_mm256_cmpgt_epi64(low, sums), _mm256_cmpgt_epi64(sums, high));
+            let low = _mm256_set1_epi64x(-1 << (31 + BITS));
+            let high = _mm256_set1_epi64x((1 << (31 + BITS)) - 1);
+            let under = _mm256_cmpgt_epi64(low, sums);
+            let over = _mm256_cmpgt_epi64(sums, high);
             // A branch, since it is rare and the next row waits for this one.
             if _mm256_movemask_epi8(_mm256_or_si256(under, over)) != 0 {
                 sums = _mm256_blendv_epi8(_mm256_blendv_epi8(std::hint::black_box(sums), low, under), high, over);

@@ -25,11 +25,12 @@ impl Entropy for Avx512 {
     ) -> usize {
         let frequencies: Table = cast(ranges.0.map(|range| range as u16));
         let starts: Table = cast(ranges.0.map(|range| (range >> 16) as u16));
-        let ([mut low, mut high], mut count) = (cast(*states), 0);
+        let [mut low, mut high] = cast(*states);
+        let mut count = 0;
         for &row in rows {
             let symbols = avx512!(_mm512_cvtepu8_epi16(cast(row)));
-            let (frequencies, starts) =
-                (self.look_up(&frequencies, symbols), self.look_up(&starts, symbols));
+            let frequencies = self.look_up(&frequencies, symbols);
+            let starts = self.look_up(&starts, symbols);
             low = self.put_half(low, frequencies[0], starts[0], words, &mut count);
             high = self.put_half(high, frequencies[1], starts[1], words, &mut count);
         }
@@ -45,13 +46,16 @@ impl Entropy for Avx512 {
         states: &mut [u32; STATES],
         rows: &mut [Row],
     ) -> (usize, usize) {
-        let ([mut low, mut high], mut done, mut count) = (cast(*states), 0, 0);
+        let [mut low, mut high] = cast(*states);
+        let mut done = 0;
+        let mut count = 0;
         for row in rows {
             let Some(next) = words[count..].first_chunk::<STATES>() else { break };
             let mut taken = 0;
             let first = self.get_half(slots, &mut low, next, &mut taken);
             *row = cast([first, self.get_half(slots, &mut high, next, &mut taken)]);
-            (done, count) = (done + 1, count + taken);
+            done += 1;
+            count += taken;
         }
         *states = cast([low, high]);
         (done, count)

@@ -35,9 +35,11 @@ impl Avx512 {
                 }
                 return;
             }
-            let (first, last) = (self.fours(rows[0], k), self.fours(rows[N - 1], k));
+            let first = self.fours(rows[0], k);
+            let last = self.fours(rows[N - 1], k);
             if N == 2 && k <= MOST_K_FOR_EIGHTS {
-                let (even, odd) = (_mm512_setr_epi64(0, 2, 4, 6, 8, 10, 12, 14), _mm512_setr_epi64(1, 3, 5, 7, 9, 11, 13, 15));
+                let even = _mm512_setr_epi64(0, 2, 4, 6, 8, 10, 12, 14);
+                let odd = _mm512_setr_epi64(1, 3, 5, 7, 9, 11, 13, 15);
                 let odd_lens = _mm512_permutex2var_epi64(first.1, odd, last.1);
                 let lens = _mm512_add_epi64(_mm512_permutex2var_epi64(first.1, even, last.1), odd_lens);
                 if _mm512_cmpgt_epu64_mask(lens, _mm512_set1_epi64(64)) == 0 {

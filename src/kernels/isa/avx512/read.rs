@@ -24,8 +24,10 @@ impl Avx512 {
         cursors: &mut PerLane,
         k: &PerLane,
     ) -> Option<[__m512i; STEP]> {
-        let (start, k): (Halves, Halves) = (bytemuck::cast(cursors.0), bytemuck::cast(k.0));
-        let (start, k) = (self.in_packing_order(start), self.in_packing_order(k));
+        let start: Halves = bytemuck::cast(cursors.0);
+        let k: Halves = bytemuck::cast(k.0);
+        let start = self.in_packing_order(start);
+        let k = self.in_packing_order(k);
         let mut bits = self.load_windows::<4>(words, start);
         let zero = self.splat(0);
         let mut rows = [zero; STEP];
@@ -34,17 +36,21 @@ impl Avx512 {
             let shortest = [_mm512_add_epi32(k[0], one), _mm512_add_epi32(k[1], one)];
             let k = _mm512_packus_epi32(k[0], k[1]);
             let scale = _mm512_sllv_epi16(self.splat(1), k);
-            let (mut all_zeros, mut most_zeros) = (zero, zero);
+            let mut all_zeros = zero;
+            let mut most_zeros = zero;
             // Two codes come from the first word. Only then do the other words move up.
             unroll!(pair in 0 1 2 3 => {
-                let (mut zeros, mut marked) = ([[zero; 2]; 2], [[zero; 2]; 2]);
+                let mut zeros = [[zero; 2]; 2];
+                let mut marked = [[zero; 2]; 2];
                 for half in 0..2 {
-                    let (mut word, mut used) = (bits[half][0], zero);
+                    let mut word = bits[half][0];
+                    let mut used = zero;
                     for code in 0..2 {
                         zeros[code][half] = _mm512_lzcnt_epi32(word);
                         let len = _mm512_add_epi32(zeros[code][half], shortest[half]);
                         marked[code][half] = _mm512_shldv_epi32(zero, word, len);
-                        (word, used) = (_mm512_shldv_epi32(word, zero, len), _mm512_add_epi32(used, len));
+                        word = _mm512_shldv_epi32(word, zero, len);
+                        used = _mm512_add_epi32(used, len);
                     }
                     self.advance(&mut bits[half], 3 - pair, used);
                 }
@@ -53,7 +59,8 @@ impl Avx512 {
                     let marked = _mm512_packus_epi32(marked[code][0], marked[code][1]);
                     // The marker bit counts as a quotient of 1.
                     rows[2 * pair + code] = self.add(self.sub(marked, scale), self.mul(zeros, scale));
-                    (all_zeros, most_zeros) = (self.add(all_zeros, zeros), _mm512_max_epu16(most_zeros, zeros));
+                    all_zeros = self.add(all_zeros, zeros);
+                    most_zeros = _mm512_max_epu16(most_zeros, zeros);
                 }
             });
             let used = self.add(all_zeros, _mm512_slli_epi16::<3>(self.add(k, self.splat(1))));
@@ -82,16 +89,20 @@ impl Avx512 {
         cursors: &mut PerLane,
         k: &PerLane,
     ) -> ([__m512i; STEP], u32) {
-        let (mut at, k): (Halves, Halves) = (bytemuck::cast(cursors.0), bytemuck::cast(k.0));
+        let mut at: Halves = bytemuck::cast(cursors.0);
+        let k: Halves = bytemuck::cast(k.0);
         let mut bits = self.load_windows::<8>(words, at);
-        let (zero, escape) = (self.splat(0), self.splat(ESCAPE_ZEROS as i16));
-        let (mut rows, mut most_zeros) = ([zero; STEP], zero);
+        let zero = self.splat(0);
+        let escape = self.splat(ESCAPE_ZEROS as i16);
+        let mut rows = [zero; STEP];
+        let mut most_zeros = zero;
         avx512! {
             let one = _mm512_set1_epi32(1);
             // Looked up by the count of zeros: 0 below 8, then the length of an escape.
             let escape_lens = _mm512_maskz_set1_epi8(0xFF00_FF00_FF00_FF00, escape_bits(WIDTH) as i8);
             each_code!(code => {
-                let (mut zeros, mut marked) = ([zero; 2], [zero; 2]);
+                let mut zeros = [zero; 2];
+                let mut marked = [zero; 2];
                 for half in 0..2 {
                     zeros[half] = _mm512_lzcnt_epi32(bits[half][0]);
                     let plain_len = _mm512_add_epi32(zeros[half], _mm512_add_epi32(k[half], one));

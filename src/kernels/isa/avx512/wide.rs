@@ -86,11 +86,15 @@ impl Wide for Avx512 {
 
     #[inline(always)]
     fn rows_wide(self, lanes: [&[u8; 32]; WIDE_LANES]) -> [Self::Longs; 4] {
-        let (a, b) = (self.join(lanes[0], lanes[2]), self.join(lanes[1], lanes[3]));
-        let (c, d) = (self.join(lanes[4], lanes[6]), self.join(lanes[5], lanes[7]));
+        let a = self.join(lanes[0], lanes[2]);
+        let b = self.join(lanes[1], lanes[3]);
+        let c = self.join(lanes[4], lanes[6]);
+        let d = self.join(lanes[5], lanes[7]);
         avx512! {
-            let (even, more_even) = (_mm512_unpacklo_epi64(a, b), _mm512_unpacklo_epi64(c, d));
-            let (odd, more_odd) = (_mm512_unpackhi_epi64(a, b), _mm512_unpackhi_epi64(c, d));
+            let even = _mm512_unpacklo_epi64(a, b);
+            let more_even = _mm512_unpacklo_epi64(c, d);
+            let odd = _mm512_unpackhi_epi64(a, b);
+            let more_odd = _mm512_unpackhi_epi64(c, d);
             [
                 _mm512_shuffle_i64x2::<0x88>(even, more_even),
                 _mm512_shuffle_i64x2::<0x88>(odd, more_odd),
@@ -103,9 +107,12 @@ impl Wide for Avx512 {
     #[inline(always)]
     fn lanes_wide(self, rows: [Self::Longs; 4]) -> [[i64; 4]; WIDE_LANES] {
         avx512! {
-            let (even, more_even) = (_mm512_unpacklo_epi64(rows[0], rows[1]), _mm512_unpacklo_epi64(rows[2], rows[3]));
-            let (odd, more_odd) = (_mm512_unpackhi_epi64(rows[0], rows[1]), _mm512_unpackhi_epi64(rows[2], rows[3]));
-            let (low, high) = (cast([0_i64, 1, 8, 9, 2, 3, 10, 11]), cast([4_i64, 5, 12, 13, 6, 7, 14, 15]));
+            let even = _mm512_unpacklo_epi64(rows[0], rows[1]);
+            let more_even = _mm512_unpacklo_epi64(rows[2], rows[3]);
+            let odd = _mm512_unpackhi_epi64(rows[0], rows[1]);
+            let more_odd = _mm512_unpackhi_epi64(rows[2], rows[3]);
+            let low = cast([0_i64, 1, 8, 9, 2, 3, 10, 11]);
+            let high = cast([4_i64, 5, 12, 13, 6, 7, 14, 15]);
             let [a, c] = cast(_mm512_permutex2var_epi64(even, low, more_even));
             let [b, d] = cast(_mm512_permutex2var_epi64(odd, low, more_odd));
             let [e, g] = cast(_mm512_permutex2var_epi64(even, high, more_even));

@@ -115,10 +115,12 @@ impl Simd for Neon {
     #[inline(always)]
     fn weigh(self, values: &[Self::Pairs; 4], weights: &[Self::Pairs; 4]) -> int16x8_t {
         neon! {
-            let (mut low, mut high) = (vdupq_n_s32(0), vdupq_n_s32(0));
+            let mut low = vdupq_n_s32(0);
+            let mut high = vdupq_n_s32(0);
             // The latest values last: a decoder has only just made them.
             for age in (0..8).rev() {
-                let (values, weights) = (values[age / 2][age % 2], weights[age / 2][age % 2]);
+                let values = values[age / 2][age % 2];
+                let weights = weights[age / 2][age % 2];
                 low = vmlal_s16(low, vget_low_s16(values), vget_low_s16(weights));
                 high = vmlal_high_s16(high, values, weights);
             }

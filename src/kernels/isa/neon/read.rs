@@ -26,7 +26,8 @@ impl Neon {
         cursors: &mut PerLane,
         k: &PerLane,
     ) -> Option<[int16x8_t; STEP]> {
-        let (start, k) = (halves(cursors), self.narrow(halves(k)));
+        let start = halves(cursors);
+        let k = self.narrow(halves(k));
         let [mut loaded] = self.load_windows::<1>(words, start);
         self.transpose(&mut loaded);
         let mut rows = [self.splat(0); STEP];
@@ -40,15 +41,18 @@ impl Neon {
             }
             self.advance_pieces(&mut pieces, 6, vandq_u16(offset, vdupq_n_u16(15)));
 
-            let (scale, shortest) = (vshlq_u16(vdupq_n_u16(1), cast(k)), vaddq_u16(k, vdupq_n_u16(1)));
-            let (mut used, mut longest) = (vdupq_n_u16(0), vdupq_n_u16(0));
+            let scale = vshlq_u16(vdupq_n_u16(1), cast(k));
+            let shortest = vaddq_u16(k, vdupq_n_u16(1));
+            let mut used = vdupq_n_u16(0);
+            let mut longest = vdupq_n_u16(0);
             each_code!(code => {
                 let zeros = vclzq_u16(pieces[0]);
                 let len = vaddq_u16(zeros, shortest);
                 let marked = vshlq_u16(pieces[0], cast(vsubq_u16(len, vdupq_n_u16(16))));
                 // The marker bit counts as a quotient of 1.
                 rows[code] = cast(vmlaq_u16(vsubq_u16(marked, scale), zeros, scale));
-                (used, longest) = (vaddq_u16(used, len), vmaxq_u16(longest, len));
+                used = vaddq_u16(used, len);
+                longest = vmaxq_u16(longest, len);
                 self.advance_pieces(&mut pieces, LIVE_PIECES[code], len);
             });
             let plain = vminq_u16(vaddq_u16(k, vdupq_n_u16(ESCAPE_ZEROS as u16)), vdupq_n_u16(16));
@@ -69,9 +73,11 @@ impl Neon {
         cursors: &mut PerLane,
         k: &PerLane,
     ) -> ([int16x8_t; STEP], u32) {
-        let (mut at, k) = (halves(cursors), halves(k));
+        let mut at = halves(cursors);
+        let k = halves(k);
         let loaded = self.load_windows::<2>(words, at);
-        let (mut bits, mut rows) = ([[k[0]; 8]; 2], [self.splat(0); STEP]);
+        let mut bits = [[k[0]; 8]; 2];
+        let mut rows = [self.splat(0); STEP];
         neon! {
             for half in 0..2 {
                 for (quad, loaded) in bits[half].as_chunks_mut::<4>().0.iter_mut().zip(&loaded) {
@@ -83,10 +89,12 @@ impl Neon {
                 }
                 self.advance_words(&mut bits[half], 7, vandq_u32(at[half], vdupq_n_u32(31)));
             }
-            let (escape, mut most_zeros) = (vdupq_n_u16(ESCAPE_ZEROS as u16), vdupq_n_u16(0));
+            let escape = vdupq_n_u16(ESCAPE_ZEROS as u16);
+            let mut most_zeros = vdupq_n_u16(0);
             let scale = vshlq_u16(vdupq_n_u16(1), cast(self.narrow(k)));
             each_code!(code => {
-                let (mut zeros, mut marked) = (k, k);
+                let mut zeros = k;
+                let mut marked = k;
                 for half in 0..2 {
                     zeros[half] = vclzq_u32(bits[half][0]);
                     let is_plain = vcltq_u32(zeros[half], vdupq_n_u32(ESCAPE_ZEROS));
@@ -97,7 +105,8 @@ impl Neon {
                     self.advance_words(&mut bits[half], LIVE_WORDS[code], len);
                 }
                 // A plain code's marker bit counts as a quotient of 1. An escape's is cut off.
-                let (zeros, marked) = (self.narrow(zeros), vandq_u16(self.narrow(marked), vdupq_n_u16(((1 << WIDTH) - 1) as u16)));
+                let zeros = self.narrow(zeros);
+                let marked = vandq_u16(self.narrow(marked), vdupq_n_u16(((1 << WIDTH) - 1) as u16));
                 let quotients = vandq_u16(vsubq_u16(zeros, vdupq_n_u16(1)), vcltq_u16(zeros, escape));
                 rows[code] = cast(vmlaq_u16(marked, quotients, scale));
                 most_zeros = vmaxq_u16(most_zeros, zeros);

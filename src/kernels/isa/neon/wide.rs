@@ -111,8 +111,8 @@ impl Wide for Neon {
 
     #[inline(always)]
     fn weigh_wide<T: Integer>(self, values: Self::Longs, weights: Self::Longs) -> Self::Longs {
-        let (weights, low) =
-            (each(|at| neon!(vmovn_s64(weights[at]))), each(|at| neon!(vmovn_s64(values[at]))));
+        let weights = each(|at| neon!(vmovn_s64(weights[at])));
+        let low = each(|at| neon!(vmovn_s64(values[at])));
         if T::BITS == 32 {
             return each(|at| neon!(vmull_s32(low[at], weights[at])));
         }

@@ -31,7 +31,8 @@ const fn prefixes(width: u32) -> Prefixes {
     let mut table = [[0; 512]; MAX_LANE_K as usize + 1];
     let mut entry = 0;
     while entry < table.len() * 512 {
-        let (k, bits) = (entry / 512, entry % 512);
+        let k = entry / 512;
+        let bits = entry % 512;
         let zeros = (bits as u16).leading_zeros() - 7;
         table[k][bits] = match zeros {
             ..ESCAPE_ZEROS => (zeros + 1 + k as u32) | (zeros.wrapping_sub(1) << (16 + k)),
@@ -84,7 +85,8 @@ use plain_pair_products as pair_products;
 #[cfg(target_arch = "x86_64")]
 #[inline(always)]
 fn pair_products(a: Row, b: Row) -> [i32; LANES / 2] {
-    let (a, b) = (bytemuck::cast(a), bytemuck::cast(b));
+    let a = bytemuck::cast(a);
+    let b = bytemuck::cast(b);
     // SAFETY: every x86-64 has SSE2.
     bytemuck::cast(unsafe { std::arch::x86_64::_mm_madd_epi16(a, b) })
 }
@@ -223,7 +225,8 @@ impl Simd for Portable {
         cursors: &mut PerLane,
         k: &PerLane,
     ) -> ([Row; STEP], u32) {
-        let (mut starts, mut spare) = ([0; LANES], Padded::uninit());
+        let mut starts = [0; LANES];
+        let mut spare = Padded::uninit();
         let windows = windows(words, cursors, &mut starts, &mut spare);
         let mut rows = [[0; LANES]; STEP];
         let mut invalid = 0;
@@ -249,7 +252,8 @@ impl Simd for Portable {
     /// Four codes come from each load of 64 bits.
     #[inline(always)]
     fn read_easy(self, words: &[Word], cursors: &mut PerLane, k: &PerLane) -> Option<[Row; STEP]> {
-        let (mut starts, mut spare) = ([0; LANES], Padded::uninit());
+        let mut starts = [0; LANES];
+        let mut spare = Padded::uninit();
         let windows = windows(words, cursors, &mut starts, &mut spare);
         if k.0[..LANES].iter().fold(false, |any, &k| any | (k > 8)) {
             return None;
@@ -260,7 +264,8 @@ impl Simd for Portable {
         for four in rows.as_chunks_mut::<4>().0 {
             let mut bits = [0; LANES];
             unroll!(lane in 0 1 2 3 4 5 6 7 => {
-                let (index, shift) = (sums[lane] as usize / 32 % 4, sums[lane] % 32);
+                let index = sums[lane] as usize / 32 % 4;
+                let shift = sums[lane] % 32;
                 let more = two_words(&windows, lane, index + 1) << shift;
                 bits[lane] = (two_words(&windows, lane, index) << shift) | (more >> 32);
             });
@@ -301,7 +306,8 @@ impl Simd for Portable {
             let codes: [_; LANES] = from_fn(|lane| (values[lane] & ((1 << k) - 1)) | (1 << k));
             let lens: [_; LANES] = from_fn(|lane| quotients[lane] + 1 + k as u16);
             for first in [0, 4] {
-                let (mut bits, mut len) = (0, 0);
+                let mut bits = 0;
+                let mut len = 0;
                 for lane in first..first + 4 {
                     bits = (bits << lens[lane]) | u64::from(codes[lane]);
                     len += u32::from(lens[lane]);
@@ -310,8 +316,8 @@ impl Simd for Portable {
             }
         } else {
             for &[first, second] in values.as_chunks().0 {
-                let (first, second) =
-                    (rice::code::<WIDTH>(first, k), rice::code::<WIDTH>(second, k));
+                let first = rice::code::<WIDTH>(first, k);
+                let second = rice::code::<WIDTH>(second, k);
                 writer.put(
                     (u64::from(first.0) << second.1) | u64::from(second.0),
                     first.1 + second.1,

@@ -93,7 +93,8 @@ def _names_its_twin(kind: str, old: str, new: str, mirror: Mirror | None) -> boo
     if old == new or not mirror:
         return old == new
     if kind == VIRTUAL_SOURCE:
-        old, new = in_series(old, 0), in_series(new, 0)
+        old = in_series(old, 0)
+        new = in_series(new, 0)
     twin = Path(os.path.abspath(mirror.target.parent / new))
     original = mirror.source_root / os.path.relpath(twin, os.path.abspath(mirror.target_root))
     return original.resolve() == (mirror.source.parent / old).resolve()
@@ -102,7 +103,8 @@ def _names_its_twin(kind: str, old: str, new: str, mirror: Mirror | None) -> boo
 def _is_same_link(old: Any, new: Any, mirror: Mirror | None) -> bool:
     if not (old and new and old[:2] == new[:2] and old[0] == h5l.TYPE_EXTERNAL):
         return bool(old == new)
-    (old_file, old_path), (new_file, new_path) = old[2], new[2]
+    old_file, old_path = old[2]
+    new_file, new_path = new[2]
     names = name_of(old_file), name_of(new_file)
     return bool(old_path == new_path) and _names_its_twin(LINKED_FILE, *names, mirror)
 
@@ -119,9 +121,11 @@ class _Check:
 
     def forms(self, pair: Pair) -> Pair:
         """Compares the types and extents of datasets or attributes, and gives the types."""
-        types, forms = [item.get_type() for item in pair], []
+        types = [item.get_type() for item in pair]
+        forms = []
         for item, datatype, inventory in zip(pair, types, self.inventories, strict=True):
-            space, name = item.get_space(), datatype.committed() and inventory.path_of(datatype)
+            space = item.get_space()
+            name = datatype.committed() and inventory.path_of(datatype)
             forms.append((name, space.shape, space.get_simple_extent_dims(True)))
         require(types[0] == types[1] and forms[0] == forms[1], "type or shape")
         return types
@@ -167,7 +171,8 @@ class _Check:
 
     def datasets(self, pair: Pair, storage: Storage | None, losses: Sequence[Loss]) -> None:
         first, second = (h5py.Dataset(item, readonly=True) for item in pair)
-        types, plists = self.forms(pair), [item.get_create_plist() for item in pair]
+        types = self.forms(pair)
+        plists = [item.get_create_plist() for item in pair]
         self.fill_values(plists, types)
         filters = list(map(filters_of, plists))
         numbers = [[number for number, _ in each] for each in filters]
@@ -252,8 +257,10 @@ class _Check:
         )
         copy = ThroughHDF5(second)
         copy.corners = self.written(first, second, {loss.block[0] for loss in losses}) or ()
-        types, compared = (source.datatype, copy.datatype), 0
-        is_plain, room = not self.readers(types)[0], np.zeros(0, values.raw_dtype(source.datatype))
+        types = (source.datatype, copy.datatype)
+        compared = 0
+        is_plain = not self.readers(types)[0]
+        room = np.zeros(0, values.raw_dtype(source.datatype))
         # The copier rearranges the source to suit the copy, so this does the reverse.
         for block, content in read_blocks(copy, source.chunks, self.scratch):
             if not is_plain or room.size < content.size:
@@ -280,7 +287,8 @@ def compare_files(
     closed = {
         address for address, change in changed.items() if isinstance(change, DecodedWaveforms)
     }
-    expected, found = Inventory(source, closed), Inventory(copy)
+    expected = Inventory(source, closed)
+    found = Inventory(copy)
     for path in expected.links | found.links:
         with blame(path):
             require(
@@ -291,10 +299,8 @@ def compare_files(
     check = _Check((expected, found), edits.mirror, progress)
     for address, path in expected.paths.items():
         with blame(path):
-            pair, change = (
-                [h5o.open(file.id, path) for file in (source, copy)],
-                changed.get(address),
-            )
+            pair = [h5o.open(file.id, path) for file in (source, copy)]
+            change = changed.get(address)
             require(source.id.get_comment(path) == copy.id.get_comment(path), "comment")
             if isinstance(change, DecodedWaveforms):
                 check.attributes(pair, change.CODEC_ATTRIBUTES)

@@ -76,7 +76,8 @@ def reader(datatype: ObjectID, inventory: Inventory) -> Reader | None:
         if any(read for _, read in fields):
             return lambda rows: [(read or _bytes)(rows[:, span]) for span, read in fields]
     if kind in (h5t.ARRAY, h5t.VLEN):
-        size, inner = datatype.get_super().get_size(), reader(datatype.get_super(), inventory)
+        size = datatype.get_super().get_size()
+        inner = reader(datatype.get_super(), inventory)
 
         def sequences(rows: NDArray[np.uint8]) -> object:
             runs = [ctypes.string_at(address, count * size) for count, address in _words(rows)]

@@ -58,7 +58,8 @@ def _number(line: bytes, dtype: np.dtype[Any]) -> complex:
 
 def _from_text(stream: Stream, dtype: np.dtype[Any]) -> Iterator[bytes]:
     """A decimal sample on each line."""
-    number, rest = 0, stream.read(3).removeprefix(b"\xef\xbb\xbf")
+    number = 0
+    rest = stream.read(3).removeprefix(b"\xef\xbb\xbf")
     while rest or stream.peek(1):
         block = rest + stream.read(1 << 20)
         if stream.peek(1):
@@ -66,7 +67,8 @@ def _from_text(stream: Stream, dtype: np.dtype[Any]) -> Iterator[bytes]:
             *lines, rest = block.rstrip().split(b"\n")
             rest += block[len(block.rstrip()) :]
         else:
-            lines, rest = block.rstrip().split(b"\n") if block.strip() else [], b""
+            lines = block.rstrip().split(b"\n") if block.strip() else []
+            rest = b""
         values = []
         for line in lines:
             number += 1
@@ -83,7 +85,8 @@ def _from_text(stream: Stream, dtype: np.dtype[Any]) -> Iterator[bytes]:
 
 def _from_runs(stream: Stream, dtype: np.dtype[Any], order: str, beside: Path) -> Iterator[bytes]:
     """Records of a value, and before it the number of the last sample that has it."""
-    record, done = np.dtype([("last", f"{order}i8"), ("value", f"V{dtype.itemsize}")]), 0
+    record = np.dtype([("last", f"{order}i8"), ("value", f"V{dtype.itemsize}")])
+    done = 0
     while block := stream.read(record.itemsize << 16):
         if len(block) % record.itemsize:
             raise Failure("its last record is cut short")

@@ -92,7 +92,8 @@ class Dirfile:
 
     def _find(self, field: Field) -> tuple[str, str]:
         """The path and the encoding of a field's file. The declared encoding is tried first."""
-        declared, (folder, own) = field.storage.encoding, posixpath.split(field.file)
+        declared = field.storage.encoding
+        folder, own = posixpath.split(field.file)
         if declared not in (None, *SUFFIXES):
             raise Failure(f"its encoding {printable(declared)} is not one of {', '.join(SUFFIXES)}")
         archive = posixpath.join(folder, field.storage.archive + ".zip")

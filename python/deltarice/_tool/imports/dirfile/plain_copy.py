@@ -87,8 +87,10 @@ class PlainCopy:
 
     def _rewritten(self, fragment: str, specification: Specification) -> bytes:
         """Its very bytes, unless it names an encoding or a file that has moved."""
-        text, folder = specification.texts[fragment], posixpath.dirname(self._inside(fragment))
-        before, after = lines(text), lines(text)
+        text = specification.texts[fragment]
+        folder = posixpath.dirname(self._inside(fragment))
+        before = lines(text)
+        after = lines(text)
         for number, mention in specification.mentions[fragment].items():
             words = list(mention.words)
             if mention.path is None:

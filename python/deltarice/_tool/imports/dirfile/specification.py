@@ -193,7 +193,8 @@ class Specification:
 
     def _line(self, words: list[str], number: int, scope: _Scope) -> list[tuple[Field, bool]]:
         """The raw fields that a line gives, each with whether it is this fragment's own."""
-        name, kind = words[0].removeprefix("/"), words[1] if len(words) > 1 else ""
+        name = words[0].removeprefix("/")
+        kind = words[1] if len(words) > 1 else ""
         may_lack_slash = (scope.version is None or scope.version < 8) and kind not in _FIELDS
         if name in _DIRECTIVES and (name != words[0] or may_lack_slash):
             _check_count(words[0], words[1:], _DIRECTIVES[name])

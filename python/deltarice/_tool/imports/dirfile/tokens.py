@@ -22,7 +22,8 @@ def lines(text: bytes) -> list[bytes]:
 
 
 def _unescaped(match: re.Match[bytes]) -> bytes:
-    kind, digits = match[0][1:2], match[0][2:]
+    kind = match[0][1:2]
+    digits = match[0][2:]
     try:
         if match[0] == b'"':
             return b""
