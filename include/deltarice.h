@@ -210,27 +210,31 @@ static inline size_t deltarice_list_symbols_(deltarice_symbol table[DELTARICE_MA
 #define DELTARICE_S_(name) {#name, (const void *)(uintptr_t)&name}
     const deltarice_symbol symbols[] = {
         /* `make header` writes this table. */
-        DELTARICE_S_(H5get_libversion), DELTARICE_S_(H5Zregister), DELTARICE_S_(H5Pget_chunk),
+        DELTARICE_S_(H5Zregister), DELTARICE_S_(H5Pget_chunk),
         DELTARICE_S_(H5Pget_filter_by_id2), DELTARICE_S_(H5Pmodify_filter),
-        DELTARICE_S_(H5Pget_filter2), DELTARICE_S_(H5Tget_size), DELTARICE_S_(H5Tget_class),
-        DELTARICE_S_(H5Tget_order), DELTARICE_S_(H5Tget_nmembers),
+        DELTARICE_S_(H5Tget_size), DELTARICE_S_(H5Tget_class),
+        DELTARICE_S_(H5Tget_order), DELTARICE_S_(H5Epush2),
+        DELTARICE_S_(H5E_ERR_CLS_g), DELTARICE_S_(H5E_PLINE_g),
+        DELTARICE_S_(H5E_BADVALUE_g), DELTARICE_S_(H5allocate_memory),
+        DELTARICE_S_(H5free_memory), DELTARICE_S_(H5Tget_nmembers),
         DELTARICE_S_(H5Tget_member_offset), DELTARICE_S_(H5Tget_member_type),
-        DELTARICE_S_(H5Tget_super), DELTARICE_S_(H5Tget_array_dims2), DELTARICE_S_(H5Tclose),
-        DELTARICE_S_(H5Epush2), DELTARICE_S_(H5allocate_memory), DELTARICE_S_(H5free_memory),
-        DELTARICE_S_(H5E_ERR_CLS_g), DELTARICE_S_(H5E_PLINE_g), DELTARICE_S_(H5E_BADVALUE_g),
-        DELTARICE_S_(H5Dread), DELTARICE_S_(H5Dwrite), DELTARICE_S_(H5is_library_threadsafe),
-        DELTARICE_S_(H5Ewalk2), DELTARICE_S_(H5Eget_current_stack),
-        DELTARICE_S_(H5Eset_current_stack), DELTARICE_S_(H5Fget_name),
-        DELTARICE_S_(H5Dget_create_plist),
-        DELTARICE_S_(H5Dget_access_plist), DELTARICE_S_(H5Dget_space), DELTARICE_S_(H5Dget_type),
-        DELTARICE_S_(H5Diterate), DELTARICE_S_(H5Eauto_is_v2), DELTARICE_S_(H5Eget_auto2),
-        DELTARICE_S_(H5Eset_auto2), DELTARICE_S_(H5Eclear2), DELTARICE_S_(H5Fget_access_plist),
+        DELTARICE_S_(H5Tget_super), DELTARICE_S_(H5Tget_array_dims2),
+        DELTARICE_S_(H5Tclose), DELTARICE_S_(H5Pget_filter2),
+        DELTARICE_S_(H5get_libversion), DELTARICE_S_(H5Dread),
+        DELTARICE_S_(H5Dwrite), DELTARICE_S_(H5is_library_threadsafe),
+        DELTARICE_S_(H5Dget_create_plist), DELTARICE_S_(H5Dget_access_plist),
+        DELTARICE_S_(H5Dget_space), DELTARICE_S_(H5Dget_type),
+        DELTARICE_S_(H5Diterate), DELTARICE_S_(H5Eauto_is_v2),
+        DELTARICE_S_(H5Eget_auto2), DELTARICE_S_(H5Eset_auto2),
+        DELTARICE_S_(H5Eclear2), DELTARICE_S_(H5Fget_access_plist),
         DELTARICE_S_(H5Fget_create_plist), DELTARICE_S_(H5Fget_intent),
-        DELTARICE_S_(H5Fget_vfd_handle), DELTARICE_S_(H5Idec_ref), DELTARICE_S_(H5Iget_file_id),
-        DELTARICE_S_(H5Iget_name), DELTARICE_S_(H5Iget_type), DELTARICE_S_(H5Iis_valid),
-        DELTARICE_S_(H5Pcreate), DELTARICE_S_(H5Pequal), DELTARICE_S_(H5Pfill_value_defined),
-        DELTARICE_S_(H5Pget_chunk_cache), DELTARICE_S_(H5Pget_chunk_opts),
-        DELTARICE_S_(H5Pget_class), DELTARICE_S_(H5Pget_driver), DELTARICE_S_(H5Pget_edc_check),
+        DELTARICE_S_(H5Fget_vfd_handle), DELTARICE_S_(H5Idec_ref),
+        DELTARICE_S_(H5Iget_file_id), DELTARICE_S_(H5Iget_name),
+        DELTARICE_S_(H5Iget_type), DELTARICE_S_(H5Iis_valid),
+        DELTARICE_S_(H5Pcreate), DELTARICE_S_(H5Pequal),
+        DELTARICE_S_(H5Pfill_value_defined), DELTARICE_S_(H5Pget_chunk_cache),
+        DELTARICE_S_(H5Pget_chunk_opts), DELTARICE_S_(H5Pget_class),
+        DELTARICE_S_(H5Pget_driver), DELTARICE_S_(H5Pget_edc_check),
         DELTARICE_S_(H5Pget_fill_time), DELTARICE_S_(H5Pget_fill_value),
         DELTARICE_S_(H5Pget_nfilters), DELTARICE_S_(H5Pget_userblock),
         DELTARICE_S_(H5Pset_fapl_sec2), DELTARICE_S_(H5Screate_simple),
@@ -238,27 +242,34 @@ static inline size_t deltarice_list_symbols_(deltarice_symbol table[DELTARICE_MA
         DELTARICE_S_(H5Sget_select_hyper_blocklist), DELTARICE_S_(H5Sget_select_hyper_nblocks),
         DELTARICE_S_(H5Sget_select_npoints), DELTARICE_S_(H5Sget_select_type),
         DELTARICE_S_(H5Sget_simple_extent_dims), DELTARICE_S_(H5Sis_regular_hyperslab),
-        DELTARICE_S_(H5Sselect_hyperslab), DELTARICE_S_(H5Tequal), DELTARICE_S_(H5Tget_ebias),
-        DELTARICE_S_(H5Tget_fields), DELTARICE_S_(H5Tget_norm), DELTARICE_S_(H5Tget_precision),
+        DELTARICE_S_(H5Sselect_hyperslab), DELTARICE_S_(H5Tequal),
+        DELTARICE_S_(H5Tget_ebias), DELTARICE_S_(H5Tget_fields),
+        DELTARICE_S_(H5Tget_norm), DELTARICE_S_(H5Tget_precision),
         DELTARICE_S_(H5Tget_sign), DELTARICE_S_(H5Tis_variable_str),
+        DELTARICE_S_(H5Ewalk2), DELTARICE_S_(H5Eget_current_stack),
+        DELTARICE_S_(H5Eset_current_stack), DELTARICE_S_(H5Fget_name),
 #if H5_VERSION_GE(1, 10, 5)
-        DELTARICE_S_(H5Dget_chunk_storage_size),
-        DELTARICE_S_(H5Dwrite_chunk), DELTARICE_S_(H5Dget_chunk_info_by_coord),
-#if H5_VERS_MAJOR >= 2
-        DELTARICE_S_(H5Dread_chunk2),
-#else
+        DELTARICE_S_(H5Dget_chunk_storage_size), DELTARICE_S_(H5Dwrite_chunk),
+#endif
+#if H5_VERSION_GE(1, 10, 5) && !H5_VERSION_GE(2, 0, 0)
         DELTARICE_S_(H5Dread_chunk),
 #endif
-#if H5_VERSION_GE(1, 12, 0)
-        DELTARICE_S_(H5Oget_info3),
-#else
-        DELTARICE_S_(H5Oget_info2),
+#if H5_VERSION_GE(2, 0, 0)
+        DELTARICE_S_(H5Dread_chunk2),
 #endif
+#if H5_VERSION_GE(1, 10, 5)
+        DELTARICE_S_(H5Dget_chunk_info_by_coord),
 #endif
 #if H5_VERSION_GE(1, 14, 0)
         DELTARICE_S_(H5Dchunk_iter),
 #endif
-#ifdef H5_HAVE_PARALLEL
+#if H5_VERSION_GE(1, 10, 5) && !H5_VERSION_GE(1, 12, 0)
+        DELTARICE_S_(H5Oget_info2),
+#endif
+#if H5_VERSION_GE(1, 12, 0)
+        DELTARICE_S_(H5Oget_info3),
+#endif
+#if defined(H5_HAVE_PARALLEL)
         DELTARICE_S_(H5Fget_mpi_atomicity),
 #endif
     };
