@@ -16,8 +16,9 @@
 // A series is Rice-coded streams, or a step that turns it into other series.
 // A stream, the unit of vector lanes and predictors, is a run of blocks with a Rice parameter each.
 mod bytes;
-mod chunk;
+
 mod element;
+mod encode;
 mod header;
 mod layout;
 mod plan;
@@ -29,8 +30,8 @@ mod stored_options;
 mod stream;
 mod transform;
 
-pub use chunk::{decode, decode_into, decoded_len, encode, encode_into, encoded_bound};
-pub(crate) use chunk::{decode_band, decode_to, encode_to};
+pub use encode::{decode, decode_into, decoded_len, encode, encode_into, encoded_bound};
+pub(crate) use encode::{decode_band, decode_to, encode_to};
 pub use element::Element;
 pub(crate) use header::Header;
 pub use layout::Layout;
