@@ -1,21 +1,18 @@
-//! Frames bands as a chunk, checksums them, and shares them among threads.
+//! Encodes a chunk: shares its bands among threads, and frames them.
 
 use std::sync::atomic::{AtomicU8, Ordering};
 
-use super::bytes::{Flaw, Sink};
-use super::header::{FRAME_BYTES, Header, STREAMS, padded_tail};
+use super::bytes::Sink;
+use super::header::{FRAME_BYTES, Header, STREAMS, checksum, padded_tail};
 use super::layout::Layout;
 use super::{MAX_BYTES, rice_body, steps};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::floats::with_default_floats;
-use crate::base::memory::zeroed;
 use crate::base::output::{Output, encode_to_vec};
 use crate::base::pool::{self, Turn};
 use crate::base::scratch::with_scratch;
 use crate::base::write_only::WriteOnly;
 use crate::coding::integer::with_integer;
-use crate::coding::rounding::Rounding;
-use crate::kernels::Kernel;
 use crate::kernels::engine::Engine;
 
 /// The most bytes that `bytes` bytes can encode to: under 1% and 64 bytes more.
@@ -107,72 +104,4 @@ pub(crate) fn encode_to(
     header.version = version.into_inner();
     head.write(0, &header.to_bytes());
     Ok(output.written())
-}
-
-/// The number of bytes that `chunk` decodes to. The header's checksum vouches for it.
-pub fn decoded_len(chunk: &[u8]) -> Result<usize> {
-    let (header, framing) = Header::open(chunk, chunk.len())?;
-    framing.cursor().finish(chunk).map(|()| header.bytes)
-}
-
-/// Decodes one chunk.
-pub fn decode(chunk: &[u8]) -> Result<Vec<u8>> {
-    let mut data = zeroed(decoded_len(chunk)?)?;
-    decode_into(chunk, &mut data, Engine::default())?;
-    Ok(data)
-}
-
-/// Decodes `chunk` into the start of `data` and returns the bytes written.
-///
-/// After an error, the contents of `data` mean nothing.
-pub fn decode_into(chunk: &[u8], data: &mut [u8], engine: Engine) -> Result<usize> {
-    decode_to(chunk, data.into(), engine)
-}
-
-pub(crate) fn decode_to(chunk: &[u8], data: WriteOnly<'_, u8>, engine: Engine) -> Result<usize> {
-    let (header, framing) = Header::open(chunk, chunk.len())?;
-    let mut cursor = framing.cursor();
-    cursor.clone().finish(chunk)?;
-    let mut output = Output::new(data);
-    let whole = output.claim(framing.bytes)?;
-    output.put(header.tail())?;
-
-    let bands = whole.chunks(framing.part_bytes).map(|data| (cursor.next_part(chunk), data));
-    pool::for_each(engine.threads_for(2 * header.bytes), bands, |(band, data)| {
-        band.and_then(|band| {
-            decode_band(&header, band.part, &chunk[band.span], data, engine.kernel())
-        })
-    })?;
-    Ok(header.bytes)
-}
-
-/// Decodes band `index` from `framed`, which is its size, its checksum and its body.
-pub(crate) fn decode_band(
-    header: &Header,
-    index: usize,
-    framed: &[u8],
-    data: WriteOnly<'_, u8>,
-    kernel: Kernel,
-) -> Result<()> {
-    let (frame, body) = framed.split_at(FRAME_BYTES);
-    let [_size, expected] = bytemuck::pod_read_unaligned::<[u32; 2]>(frame).map(u32::from_le);
-    let data = data.cleared();
-    // Release 0.2.0 computed the scale step in its host's rounding mode. What it wrote in another
-    // mode decodes only in that one, and the checksum tells which.
-    for &rounding in &Rounding::ALL[..if header.version == 2 { Rounding::ALL.len() } else { 1 }] {
-        let decode =
-            || steps::decode_band(header.series(), header.version, rounding, body, data, kernel);
-        with_default_floats(decode).map_err(|flaw| flaw.in_band(index))?;
-        if checksum(index, data) == expected {
-            return Ok(());
-        }
-    }
-    Err(Flaw::Invalid("fails its checksum").in_band(index))
-}
-
-/// The CRC-32 of a band's decoded bytes. It starts from the band's index, so that bands out of order do not pass.
-fn checksum(index: usize, data: &[u8]) -> u32 {
-    let mut hasher = crc32fast::Hasher::new_with_initial(index as u32);
-    hasher.update(data);
-    hasher.finalize()
 }

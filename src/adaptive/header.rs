@@ -5,6 +5,7 @@ use super::element::Element;
 use super::series::Series;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::coding::framing::Framing;
+use crate::kernels::Kernel;
 
 /// The streams in a band.
 pub(super) const STREAMS: usize = 32;
@@ -32,6 +33,13 @@ impl Header {
     /// The decoded bytes in every band but the last.
     pub(super) fn band_bytes(&self) -> usize {
         STREAMS * self.stream_length * self.element.bytes()
+    }
+
+    /// How many of `bands` bands each of `threads` should decode at a time: two, if the streams of
+    /// one are too few for the kernel's pipeline.
+    pub(crate) fn bands_together(&self, bands: usize, threads: usize, kernel: Kernel) -> usize {
+        let gains = self.element.bytes() == 2 && kernel.streams_together(2 * STREAMS) > STREAMS;
+        if gains && bands >= 2 * threads { 2 } else { 1 }
     }
 
     pub(super) fn series(&self) -> Series {
@@ -98,4 +106,18 @@ impl Header {
 
 pub(super) fn padded_tail(tail: &[u8]) -> [u8; 8] {
     std::array::from_fn(|at| tail.get(at).copied().unwrap_or(0))
+}
+
+/// A band's checksum and its body.
+pub(super) fn split_frame(framed: &[u8]) -> (u32, &[u8]) {
+    let (frame, body) = framed.split_at(FRAME_BYTES);
+    let [_size, checksum] = bytemuck::pod_read_unaligned::<[u32; 2]>(frame).map(u32::from_le);
+    (checksum, body)
+}
+
+/// The CRC-32 of a band's decoded bytes. It starts from the band's index, so that bands out of order do not pass.
+pub(super) fn checksum(index: usize, data: &[u8]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new_with_initial(index as u32);
+    hasher.update(data);
+    hasher.finalize()
 }

@@ -16,7 +16,7 @@
 // A series is Rice-coded streams, or a step that turns it into other series.
 // A stream, the unit of vector lanes and predictors, is a run of blocks with a Rice parameter each.
 mod bytes;
-
+mod decode;
 mod element;
 mod encode;
 mod header;
@@ -28,14 +28,18 @@ mod series;
 mod steps;
 mod stored_options;
 mod stream;
+mod together;
 mod transform;
 
-pub use encode::{decode, decode_into, decoded_len, encode, encode_into, encoded_bound};
-pub(crate) use encode::{decode_band, decode_to, encode_to};
+pub use decode::{decode, decode_into, decoded_len};
+pub(crate) use decode::{decode_bands, decode_to};
 pub use element::Element;
+pub(crate) use encode::encode_to;
+pub use encode::{encode, encode_into, encoded_bound};
 pub(crate) use header::Header;
 pub use layout::Layout;
 pub(crate) use stored_options::StoredOptions;
+pub(crate) use together::{Band, decode_together};
 
 /// The most bytes in one chunk.
 pub const MAX_BYTES: usize = u32::MAX as usize;

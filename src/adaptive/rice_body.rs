@@ -9,9 +9,9 @@ use crate::base::error::Result;
 use crate::base::memory::with_capacity;
 use crate::base::scratch::{with_scratch, with_values};
 use crate::coding::integer::Integer;
-use crate::coding::model::padded;
-use crate::coding::rice::Writer;
-use crate::kernels::{Group, Kernel};
+use crate::coding::model::{Model, padded};
+use crate::coding::rice::{Word, Writer};
+use crate::kernels::{Group, Kernel, MAX_GROUP};
 
 pub(super) fn is_constant(data: &[u8], width: usize) -> bool {
     data[width..] == data[..data.len() - width]
@@ -91,7 +91,7 @@ fn write_streams<T: Integer>(
 pub(super) fn decode<T: Integer>(
     series: Series,
     mode: u8,
-    mut fields: Fields<'_>,
+    fields: Fields<'_>,
     values: &mut [T],
     kernel: Kernel,
 ) -> Checked<()> {
@@ -100,55 +100,92 @@ pub(super) fn decode<T: Integer>(
         values.fill(bytemuck::pod_read_unaligned(fields.0));
         return Ok(());
     }
-    let kept_bits = fields.u8()?.into();
-    require(kept_bits < T::BITS, "has an invalid mode")?;
-
-    // The words follow the last descriptor. Reading the descriptors twice needs no list of them,
-    // which for short streams would be many times the size of their values.
-    let mut descriptors = fields.clone();
-    let mut words = 0;
-    for values in values.chunks(series.stream_length) {
-        match Descriptor::read::<T>(&mut fields)? {
-            Descriptor::Constant(_) => {}
-            Descriptor::Coded(_, count) => words += count,
-            Descriptor::Plain => _ = fields.take(size_of_val(values))?,
-        }
-    }
-    require(4 * words == fields.0.len(), "has streams that do not end at its end")?;
-
-    let mut words = fields.0.as_chunks().0;
+    let mut body = Body::open(series, mode, fields, values)?;
+    let mut words = body.words;
     let mut streams = values.chunks_mut(series.stream_length);
-    let mut coded = with_capacity(kernel.lanes_for::<T>())?;
+    let mut coded = with_capacity(streams.len().min(MAX_GROUP))?;
     while streams.len() > 0 {
         let mut group = Group::new(words);
         let mut end = 0;
-        while coded.len() < kernel.lanes_for::<T>()
+        let size = kernel.group_size_for::<T>(streams.len());
+        while coded.len() < size
             && let Some(values) = streams.next()
         {
-            match Descriptor::read::<T>(&mut descriptors)? {
-                Descriptor::Constant(value) => values.fill(T::wrap(value)),
-                Descriptor::Coded(model, count) => {
-                    coded.push((model, values));
-                    group.push(end..end + count);
-                    end += count;
-                }
-                Descriptor::Plain => {
-                    let bytes = descriptors.take(size_of_val(values))?;
-                    bytemuck::cast_slice_mut(values).copy_from_slice(bytes);
-                    little_endian(values);
-                }
+            if let Some((model, count)) = body.next_stream(values)? {
+                coded.push((model, values));
+                group.push(end..end + count);
+                end += count;
             }
         }
         kernel.decode_streams(&group, series.stream_length, &mut coded)?;
         coded.clear();
         words = &words[end..];
     }
-    let transform = Transform::new(series, kept_bits, mode == mode::VERTICAL);
-    kernel.vectorise(
-        #[inline(always)]
-        || transform.undo(values),
-    );
+    body.finish(values, kernel);
     Ok(())
+}
+
+/// A body of streams whose sizes have been checked.
+pub(super) struct Body<'a> {
+    /// Those that have not been taken yet.
+    descriptors: Fields<'a>,
+    /// The codes of all the streams, end to end.
+    pub(super) words: &'a [Word],
+    transform: Transform,
+}
+
+impl<'a> Body<'a> {
+    /// For what follows a `mode` that is flat or vertical, and will fill `values`.
+    pub(super) fn open<T: Integer>(
+        series: Series,
+        mode: u8,
+        mut fields: Fields<'a>,
+        values: &[T],
+    ) -> Checked<Self> {
+        let kept_bits = fields.u8()?.into();
+        require(kept_bits < T::BITS, "has an invalid mode")?;
+
+        // The words follow the last descriptor. Reading the descriptors twice needs no list of
+        // them, which for short streams would be many times the size of their values.
+        let descriptors = fields.clone();
+        let mut words = 0;
+        for values in values.chunks(series.stream_length) {
+            match Descriptor::read::<T>(&mut fields)? {
+                Descriptor::Constant(_) => {}
+                Descriptor::Coded(_, count) => words += count,
+                Descriptor::Plain => _ = fields.take(size_of_val(values))?,
+            }
+        }
+        require(4 * words == fields.0.len(), "has streams that do not end at its end")?;
+        let transform = Transform::new(series, kept_bits, mode == mode::VERTICAL);
+        Ok(Self { descriptors, words: fields.0.as_chunks().0, transform })
+    }
+
+    /// The next stream's model and number of words. If it has no codes, this fills `values` instead.
+    #[inline]
+    pub(super) fn next_stream<T: Integer>(
+        &mut self,
+        values: &mut [T],
+    ) -> Checked<Option<(Model, usize)>> {
+        match Descriptor::read::<T>(&mut self.descriptors)? {
+            Descriptor::Coded(model, words) => return Ok(Some((model, words))),
+            Descriptor::Constant(value) => values.fill(T::wrap(value)),
+            Descriptor::Plain => {
+                let bytes = self.descriptors.take(size_of_val(values))?;
+                bytemuck::cast_slice_mut(values).copy_from_slice(bytes);
+                little_endian(values);
+            }
+        }
+        Ok(None)
+    }
+
+    /// Turns the values of all the streams into the series' own.
+    pub(super) fn finish<T: Integer>(&self, values: &mut [T], kernel: Kernel) {
+        kernel.vectorise(
+            #[inline(always)]
+            || self.transform.undo(values),
+        );
+    }
 }
 
 /// Converts between this CPU's byte order and the format's.

@@ -166,7 +166,7 @@ mod tests {
         {
             let rng = &mut Rng::with_seed(seed);
             let length = rng.usize(1..700);
-            let count = rng.usize(1..=kernel.lanes_for::<T>());
+            let count = rng.usize(1..=kernel.group_size_for::<T>(3 * kernel.lanes()));
             let most = rng.u8(1..=T::MAX_K as u8 + 1);
             let style = Style {
                 parameters: if rng.bool() { most } else { 0 }..=most,

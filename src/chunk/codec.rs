@@ -1,9 +1,7 @@
-//! Chunks as a dataset stores them: one at a time, or many in one call.
+//! Chunks as a dataset stores them.
 
 use crate::base::error::{Error, Result};
-use crate::base::memory::with_capacity;
-use crate::base::output::{Output, encode_to_vec};
-use crate::base::pool;
+use crate::base::output::Output;
 use crate::base::write_only::WriteOnly;
 use crate::chunk::filter::Filter;
 use crate::chunk::fletcher::{self, Fletcher};
@@ -47,46 +45,6 @@ impl Codec {
     #[must_use]
     pub fn with_fletcher32(self) -> Self {
         Self { has_fletcher32: true, ..self }
-    }
-
-    /// Encodes each block as a chunk, in parallel.
-    pub fn encode_many(
-        &self,
-        blocks: &[impl AsRef<[u8]> + Sync],
-        engine: Engine,
-    ) -> Result<Vec<Vec<u8>>> {
-        let mut chunks = with_capacity(blocks.len())?;
-        chunks.resize(blocks.len(), Vec::new());
-        let bytes = blocks.iter().map(|block| block.as_ref().len()).sum();
-        share_chunks(engine, bytes, blocks.iter().zip(&mut chunks), |(block, chunk), engine| {
-            let bound = self.encoded_bound(block.as_ref().len())?;
-            *chunk = encode_to_vec(bound, |room| self.encode(block.as_ref(), room.into(), engine))?;
-            Ok(())
-        })?;
-        Ok(chunks)
-    }
-
-    /// Decodes each chunk into its block, in parallel. Each must fill its block exactly.
-    ///
-    /// After an error, the contents of `blocks` mean nothing.
-    pub fn decode_many(
-        &self,
-        chunks: &[impl AsRef<[u8]> + Sync],
-        blocks: &mut [impl AsMut<[u8]> + Send],
-        engine: Engine,
-    ) -> Result<()> {
-        if chunks.len() != blocks.len() {
-            return Err(Error::input(format!(
-                "there are {} chunks for {} blocks",
-                chunks.len(),
-                blocks.len()
-            )));
-        }
-        let bytes = blocks.iter_mut().map(|block| block.as_mut().len()).sum();
-        share_chunks(engine, bytes, chunks.iter().zip(blocks), |(chunk, block), engine| {
-            let written = self.decode(chunk.as_ref(), block.as_mut().into(), engine)?;
-            expect_size(written, block.as_mut().len())
-        })
     }
 
     pub(super) fn checksum_bytes(&self) -> usize {
@@ -141,18 +99,4 @@ pub(crate) fn expect_size(decoded: usize, expected: usize) -> Result<()> {
         return Ok(());
     }
     Err(Error::damaged(format_args!("it decodes to {decoded} bytes, and a chunk has {expected}")))
-}
-
-/// Runs `work` on chunks of `bytes` in all: in parallel. An error names its chunk.
-pub(crate) fn share_chunks<T>(
-    engine: Engine,
-    bytes: usize,
-    chunks: impl ExactSizeIterator<Item = T> + Send,
-    work: impl Fn(T, Engine) -> Result<()> + Sync,
-) -> Result<()> {
-    let plan = engine.plan_threads(chunks.len(), bytes / chunks.len().max(1), bytes, false);
-    let (threads, each) = engine.divided(plan);
-    pool::for_each(threads, chunks.enumerate(), |(index, chunk)| {
-        work(chunk, each).map_err(|error| error.within(format_args!("chunk {index}")))
-    })
 }

@@ -4,6 +4,7 @@ pub(crate) mod codec;
 pub(crate) mod filter;
 pub(crate) mod fletcher;
 pub(crate) mod index;
+pub(crate) mod many;
 #[allow(unsafe_code)]
 pub(crate) mod partial;
 pub(crate) mod parts;
@@ -12,3 +13,4 @@ mod range;
 pub(crate) mod reader;
 pub(crate) mod source;
 pub(crate) mod stored;
+mod together;

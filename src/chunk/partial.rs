@@ -44,6 +44,21 @@ pub(crate) unsafe trait Wanted: Sync {
     fn copy(&self, from: &[u8], mut to: WriteOnly<'_, u8>) {
         to.write(0, from);
     }
+
+    /// Copies what is wanted of `bytes`, which the chunk holds from offset `start` on, to `output`.
+    ///
+    /// # Safety
+    /// No other thread may be putting these bytes of the chunk in the output.
+    unsafe fn scatter(&self, start: usize, bytes: &[u8], output: &SharedArray<'_>) {
+        if bytes.is_empty() {
+            return;
+        }
+        self.for_each_run(start..start + bytes.len(), |from, to| {
+            // SAFETY: only this thread has these bytes, and their run is given to no others.
+            let to = unsafe { output.span(to) };
+            self.copy(&bytes[from.start - start..from.end - start], to);
+        });
+    }
 }
 
 /// The parts that no thread has taken yet.
@@ -90,9 +105,9 @@ impl<'a, W: Wanted> PartialDecoder<'a, W> {
         let bytes = PIECE_BYTES.min(framing.bytes / threads);
         let piece = group * (bytes / (group * framing.part_bytes)).clamp(1, PIECE_PARTS / group);
         let remaining = Mutex::new(remaining);
-        let decoder = Self { wanted, output, kernel, parts, group, piece, remaining };
-        decoder.scatter(framing.bytes, decoder.parts.tail());
-        decoder
+        // SAFETY: the tail belongs to no part, and no other thread has this chunk yet.
+        unsafe { wanted.scatter(framing.bytes, parts.tail(), output) };
+        Self { wanted, output, kernel, parts, group, piece, remaining }
     }
 
     /// Decodes pieces of the chunk until none is left for any thread to take.
@@ -158,20 +173,9 @@ impl<'a, W: Wanted> PartialDecoder<'a, W> {
         let mut decoded = Scratch::new(spans().map(|span| span.len()).sum())?;
         self.parts.decode(stored, group, (&mut decoded[..]).into(), self.kernel)?;
         for (span, bytes) in spans().zip(decoded.chunks(framing.part_bytes)) {
-            self.scatter(span.start, bytes);
+            // SAFETY: only this thread took these parts.
+            unsafe { self.wanted.scatter(span.start, bytes, self.output) };
         }
         Ok(())
-    }
-
-    /// Copies what is wanted of `bytes`, which the chunk holds from offset `start` on, to the output.
-    fn scatter(&self, start: usize, bytes: &[u8]) {
-        if bytes.is_empty() {
-            return;
-        }
-        self.wanted.for_each_run(start..start + bytes.len(), |from, to| {
-            // SAFETY: only this thread has these bytes, and `Wanted` gives their run to no others.
-            let to = unsafe { self.output.span(to) };
-            self.wanted.copy(&bytes[from.start - start..from.end - start], to);
-        });
     }
 }

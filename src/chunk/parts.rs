@@ -52,7 +52,7 @@ impl Parts {
     pub(crate) fn group_size(&self, wanted: usize, threads: usize, kernel: Kernel) -> usize {
         match self.format {
             Format::Classic(_) => kernel.group_size(wanted, self.framing.part_bytes / 2, threads),
-            Format::Adaptive(_) => 1,
+            Format::Adaptive(ref header) => header.bands_together(wanted, threads, kernel),
         }
     }
 
@@ -65,10 +65,7 @@ impl Parts {
         kernel: Kernel,
     ) -> Result<()> {
         match &self.format {
-            Format::Adaptive(header) => {
-                let PartSpan { part, span } = group[0].clone();
-                adaptive::decode_band(header, part, &stored[span], out, kernel)
-            }
+            Format::Adaptive(header) => adaptive::decode_bands(header, stored, group, out, kernel),
             Format::Classic(options) => as_samples(out, |samples| {
                 let length = self.framing.part_bytes / 2;
                 classic::decode_segments(stored, group, length, options, samples, kernel)

@@ -20,7 +20,13 @@ impl Source<'_> {
         }
     }
 
-    /// Fills `buffer` with the chunk's bytes from offset `at` on.
+    /// Whether `next` starts in the file where this chunk ends.
+    pub(crate) fn is_followed_by(self, next: Self) -> bool {
+        matches!((self, next), (Self::File { start, len, .. }, Self::File { start: next, .. }) if start + len as u64 == next)
+    }
+
+    /// Fills `buffer` with the chunk's bytes from offset `at` on. In a file, it may read on into the
+    /// chunks that follow.
     pub(crate) fn read(self, at: usize, buffer: &mut [u8]) -> Result<()> {
         match self {
             Self::Memory(chunk) => buffer.copy_from_slice(&chunk[at..][..buffer.len()]),

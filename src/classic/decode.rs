@@ -8,7 +8,7 @@ use crate::base::pool;
 use crate::base::write_only::WriteOnly;
 use crate::coding::framing::PartSpan;
 use crate::kernels::engine::Engine;
-use crate::kernels::{Group, Kernel, MAX_LANES};
+use crate::kernels::{Group, Kernel, MAX_GROUP};
 
 /// Threads take at least this many samples at a time, so that tiny segments do not flood the queue.
 const BATCH_SAMPLES: usize = 1 << 16;
@@ -59,7 +59,7 @@ pub(crate) fn decode_to(
         .map(|samples| Ok((cursor.split_off(chunk, samples.len().div_ceil(length))?, samples)));
     pool::for_each(threads, batches, |batch: Result<_>| {
         let (mut cursor, samples) = batch?;
-        let mut group: [PartSpan; MAX_LANES] = Default::default();
+        let mut group: [PartSpan; MAX_GROUP] = std::array::from_fn(|_| PartSpan::default());
         for samples in samples.chunks(per_group.saturating_mul(length)) {
             let group = &mut group[..samples.len().div_ceil(length)];
             for segment in &mut *group {

@@ -1,4 +1,4 @@
-//! Decodes what a read selects of one chunk into the caller's array.
+//! Decodes what a read selects of some chunks into the caller's array.
 
 use std::fs::File;
 use std::ops::Range;
@@ -6,8 +6,9 @@ use std::ops::Range;
 use super::Transfer;
 use super::chunk_selection::ChunkSelection;
 use super::convert::{Conversion, copy_run};
-use super::locate::LocatedChunk;
+use super::locate::{LocatedChunk, read_neighbours};
 use crate::base::error::{Error, Result};
+use crate::base::memory::with_capacity;
 use crate::base::scratch::Scratch;
 use crate::base::shared_array::SharedArray;
 use crate::base::write_only::WriteOnly;
@@ -35,8 +36,55 @@ pub(super) struct OpenChunk<'a> {
 }
 
 impl<'a> Decoder<'a> {
-    /// Decodes a chunk on this thread alone. `fetched` holds its bytes, if HDF5 fetched them.
-    pub(super) fn alone(&self, chunk: &LocatedChunk, fetched: &[u8]) -> Result<()> {
+    /// Decodes chunks on this thread alone, together if that can be done. `fetched` holds their
+    /// bytes, if HDF5 fetched them.
+    pub(super) fn decode_group(&self, chunks: &[LocatedChunk], fetched: &[u8]) -> Result<()> {
+        if chunks.len() > 1 && self.together(chunks, fetched)? {
+            return Ok(());
+        }
+        chunks.iter().try_for_each(|chunk| self.alone(chunk, fetched))
+    }
+
+    /// Returns false if the chunks must be decoded one by one after all.
+    fn together(&self, chunks: &[LocatedChunk], fetched: &[u8]) -> Result<bool> {
+        let transfer = self.transfer;
+        let Transfer { storage, selection, engine, .. } = *transfer;
+        let mut buffer = Scratch::default();
+        let mut spans = with_capacity(chunks.len())?;
+        let stored = read_neighbours(chunks, self.file, fetched, &mut buffer, &mut spans)?;
+        let chunk_bytes = storage.chunk_bytes();
+        let bytes = chunks.len() * chunk_bytes;
+        let decode = |out: WriteOnly<'_, u8>| {
+            storage.codec.decode_together(stored, &spans, out, engine.kernel())
+        };
+
+        // No chunk holds more than `chunk_bytes` of the selection. So if the first and the last are
+        // whole, and as far apart in the array as that allows, those between are whole too.
+        let packed = |chunk: &LocatedChunk| {
+            selection.in_chunk(chunk.number).as_one_run(std::iter::once(0..chunk_bytes))
+        };
+        if transfer.conversion.is_none()
+            && let Some(first) = packed(&chunks[0])
+            && packed(&chunks[chunks.len() - 1]).is_some_and(|last| last.end == first.start + bytes)
+            && let run = transfer.layout.first_run(first.start..first.start + bytes)
+            && run.len() == bytes
+        {
+            // SAFETY: the run holds just these chunks' bytes, and only this thread has the chunks.
+            return Ok(decode(unsafe { self.array.span(run) }));
+        }
+        let mut decoded = Scratch::new(bytes)?;
+        if !decode((&mut decoded[..]).into()) {
+            return Ok(false);
+        }
+        for (chunk, bytes) in chunks.iter().zip(decoded.chunks(chunk_bytes)) {
+            let wanted = Selected { in_chunk: selection.in_chunk(chunk.number), transfer };
+            // SAFETY: only this thread has the chunk.
+            unsafe { wanted.scatter(0, bytes, self.array) };
+        }
+        Ok(true)
+    }
+
+    fn alone(&self, chunk: &LocatedChunk, fetched: &[u8]) -> Result<()> {
         let source = chunk.source(self.file, fetched);
         if matches!(source, Source::File { len: ..=ONE_READ_BYTES, .. }) && chunk.index().is_none()
         {

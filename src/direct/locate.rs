@@ -93,6 +93,41 @@ impl LocatedChunk {
     }
 }
 
+/// Gives bytes that hold all of `chunks`, and lists in `spans` where each lies in them.
+///
+/// Chunks that are neighbours in the file are read with one call.
+pub(super) fn read_neighbours<'a>(
+    chunks: &[LocatedChunk],
+    file: Option<&File>,
+    fetched: &'a [u8],
+    buffer: &'a mut Scratch,
+    spans: &mut Vec<Range<usize>>,
+) -> Result<&'a [u8]> {
+    /// It lets a kernel's loads near the last chunk's end stay on the fast path.
+    const SLACK: usize = 64;
+    spans.extend(chunks.iter().map_while(|chunk| match &chunk.location {
+        ChunkLocation::Fetched(span) => Some(span.clone()),
+        _ => None,
+    }));
+    if spans.len() == chunks.len() {
+        return Ok(fetched);
+    }
+    spans.clear();
+    let source = |chunk: &LocatedChunk| chunk.source(file, fetched);
+    buffer.grow(chunks.iter().map(|chunk| source(chunk).len()).sum::<usize>() + SLACK, 0)?;
+    let mut end = 0;
+    for neighbours in chunks.chunk_by(|first, second| source(first).is_followed_by(source(second)))
+    {
+        let start = end;
+        for chunk in neighbours {
+            spans.push(end..end + source(chunk).len());
+            end += source(chunk).len();
+        }
+        source(&neighbours[0]).read(0, &mut buffer[start..end])?;
+    }
+    Ok(buffer)
+}
+
 /// Chunks that have been located, with the bytes of those that were fetched.
 #[derive(Default)]
 pub(super) struct Batch {
@@ -107,6 +142,8 @@ pub(super) struct Locator<'a> {
     listing: Option<Arc<Vec<FileExtent>>>,
     /// Whether to ask HDF5 for each chunk's extent.
     asks: bool,
+    /// Whether parts of chunks are read on their own, so that an index may help.
+    uses_indexes: bool,
     /// The decoded bytes of the chunks since the last one whose size HDF5 confirmed.
     unconfirmed_bytes: usize,
 }
@@ -116,6 +153,7 @@ impl<'a> Locator<'a> {
         dataset: &'a dyn Dataset,
         storage: &'a Storage,
         selection: &'a Selection,
+        reads_whole_chunks: bool,
     ) -> Outcome<Self> {
         // The last chunk is the likeliest to be unwritten, and it is best to know that before any work.
         if selection.touched_chunks > 2 {
@@ -129,6 +167,7 @@ impl<'a> Locator<'a> {
             selection,
             listing: if has_file { listing(dataset, storage, selection)? } else { None },
             asks: has_file && selection.all_chunks <= storage.chunk_bytes() / SEARCH_BYTES,
+            uses_indexes: has_file && !reads_whole_chunks,
             unconfirmed_bytes: CONFIRM_BYTES,
         })
     }
@@ -165,7 +204,7 @@ impl<'a> Locator<'a> {
 
     fn in_file(&mut self, number: usize) -> Outcome<Option<ChunkLocation>> {
         let key = ChunkKey { dataset: self.storage.cache_id, chunk: number };
-        if let Some(cached) = self.dataset.file().and_then(|_| INDEXES.get(key)) {
+        if let Some(cached) = self.uses_indexes.then(|| INDEXES.get(key)).flatten() {
             self.confirm(number, cached.extent)?;
             return Ok(Some(ChunkLocation::Indexed(cached)));
         }

@@ -31,25 +31,37 @@ pub(crate) fn read(
     // The work is the selected bytes, and for each further chunk, reading it and finding its parts.
     // That takes about a quarter of the time of decoding it.
     let work = selection.bytes().saturating_add((count - 1).saturating_mul(chunk_bytes / 4));
-    let locator = Locator::new(dataset, storage, selection)?;
+    // Chunks that are decoded together are decoded whole. That pays if most of each is selected, or
+    // if each is a single segment in any case.
+    let wants_most = 2 * selection.bytes() > count.saturating_mul(chunk_bytes)
+        || storage.codec.has_one_part(chunk_bytes);
+    let group = if wants_most && count > 1 {
+        storage.codec.chunks_together(chunk_bytes, engine.kernel())
+    } else {
+        1
+    };
+    let locator = Locator::new(dataset, storage, selection, group > 1)?;
     let decoder = Decoder { transfer, array, file: dataset.file() };
     match engine.plan_threads(count, chunk_bytes, work, false) {
         ThreadPlan::WithinChunks(threads) => in_waves(dataset, locator, &decoder, threads),
-        ThreadPlan::AcrossChunks(threads) => in_batches(dataset, locator, &decoder, threads),
+        ThreadPlan::AcrossChunks(threads) => in_batches(dataset, locator, &decoder, threads, group),
     }
 }
 
+/// `group` is how many chunks to decode together.
 fn in_batches(
     dataset: &dyn Dataset,
     mut locator: Locator<'_>,
     decoder: &Decoder<'_>,
     threads: usize,
+    group: usize,
 ) -> Outcome {
     let Transfer { storage, selection, .. } = *decoder.transfer;
     let count = selection.touched_chunks;
     let chunk_bytes = storage.chunk_bytes();
     let together =
         (LARGE_CHUNK_BYTES / chunk_bytes).min(count / (4 * threads)).clamp(1, BATCH_CHUNKS);
+    let together = together.next_multiple_of(group.min(count.div_ceil(threads)));
     let mut batches = with_capacity(2 * threads)?;
     batches.resize_with(if threads == 1 { 1 } else { 2 * threads }, Batch::default);
     let mut numbers = selection.chunks();
@@ -69,7 +81,12 @@ fn in_batches(
                 false
             }))
         },
-        &|batch| batch.chunks.iter().try_for_each(|chunk| decoder.alone(chunk, &batch.fetched)),
+        &|batch| {
+            batch
+                .chunks
+                .chunks(group)
+                .try_for_each(|chunks| decoder.decode_group(chunks, &batch.fetched))
+        },
         &mut |_| Ok(()),
     )?;
     located

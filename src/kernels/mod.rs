@@ -10,5 +10,4 @@ mod isa;
 mod lanes;
 
 pub use isa::Kernel;
-pub(crate) use isa::MAX_LANES;
-pub(crate) use lanes::Group;
+pub(crate) use lanes::{Group, MAX_GROUP};

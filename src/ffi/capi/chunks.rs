@@ -4,9 +4,11 @@ use std::ffi::{c_int, c_uint, c_void};
 use std::sync::{Mutex, PoisonError};
 
 use crate::base::error::{Error, Result, without_panic};
+use crate::base::output::Output;
 use crate::base::write_only::WriteOnly;
-use crate::chunk::codec::{Codec, share_chunks};
+use crate::chunk::codec::Codec;
 use crate::chunk::filter::Filter;
+use crate::chunk::many::share_groups;
 use crate::ffi::foreign::{code_of, codec, slice, slice_mut, status, write_only};
 use crate::kernels::engine::Engine;
 
@@ -24,34 +26,91 @@ struct Job {
 // SAFETY: the header asks that a job's output be its own, and that no input be written to.
 unsafe impl Send for Job {}
 
-type Step = fn(&Codec, &[u8], WriteOnly<'_, u8>, Engine) -> Result<usize>;
+impl Job {
+    /// # Safety
+    /// Its input must have the size that it states.
+    unsafe fn input(&self) -> Result<&[u8]> {
+        // SAFETY: the input has that size.
+        unsafe { slice(self.input, self.input_bytes) }
+    }
+
+    /// Fills the output by `code`, and sets the results.
+    ///
+    /// # Safety
+    /// Its buffers must have the sizes that it states, and its output must be its own.
+    unsafe fn run(
+        &mut self,
+        code: impl FnOnce(&[u8], WriteOnly<'_, u8>) -> Result<usize>,
+    ) -> Result<()> {
+        // SAFETY: the buffers are as required.
+        let outcome = without_panic(|| unsafe {
+            code(self.input()?, write_only(self.output, self.capacity)?)
+        });
+        self.written.write(*outcome.as_ref().unwrap_or(&0));
+        self.status.write(outcome.as_ref().map_or_else(code_of, |_| 0));
+        outcome.map(drop)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Direction {
+    Encode,
+    Decode,
+}
 
 /// Runs every job, whatever becomes of the others, and gives the first one's error.
 ///
 /// # Safety
 /// `jobs` must have `count` entries. Each one's buffers must have the sizes that it states, and its
 /// output must overlap no other buffer.
-unsafe fn run(codec: Result<Codec>, step: Step, jobs: *mut Job, count: usize) -> Result<()> {
+unsafe fn run(
+    codec: Result<Codec>,
+    direction: Direction,
+    jobs: *mut Job,
+    count: usize,
+) -> Result<()> {
     // SAFETY: `jobs` has `count` entries, which only this call uses.
     let jobs = unsafe { slice_mut(jobs, count) }?;
     let bytes = jobs
         .iter()
         .fold(0, |bytes: usize, job| bytes.saturating_add(job.capacity.max(job.input_bytes)));
     let first = Mutex::new(None::<(usize, Error)>);
-    share_chunks(Engine::default(), bytes, jobs.iter_mut().enumerate(), |(index, job), engine| {
-        let outcome = without_panic(|| {
-            // SAFETY: the job's buffers have the sizes that it states, and its output is its own.
-            let (input, output) = unsafe {
-                (slice(job.input, job.input_bytes)?, write_only(job.output, job.capacity)?)
+    let engine = Engine::default();
+    // Small chunks are decoded together, in the hope that all have the first one's size.
+    let chunk_bytes = match (&codec, jobs.first()) {
+        (Ok(codec), Some(job)) if direction == Direction::Decode && job.input_bytes < 1 << 20 => {
+            // SAFETY: the job's input has the size that it states.
+            unsafe { job.input() }.and_then(|chunk| codec.decoded_bytes(chunk, engine)).unwrap_or(0)
+        }
+        _ => 0,
+    };
+    let together =
+        codec.as_ref().map_or(1, |codec| codec.chunks_together(chunk_bytes, engine.kernel()));
+    share_groups(engine, bytes, jobs.chunks_mut(together), |number, jobs, engine| {
+        // SAFETY: each job's input has the size that it states. An empty one is never valid.
+        let inputs = jobs.iter().map(|job| unsafe { job.input() }.unwrap_or_default());
+        let decoded = codec
+            .as_ref()
+            .ok()
+            .and_then(|codec| codec.decode_scattered(inputs, chunk_bytes, engine.kernel()));
+        for (at, job) in jobs.iter_mut().enumerate() {
+            let code = |input: &[u8], output: WriteOnly<'_, u8>| {
+                let codec = codec.as_ref().map_err(Error::clone)?;
+                match (&decoded, direction) {
+                    (Some(all), _) => Output::new(output)
+                        .put(&all[at * chunk_bytes..][..chunk_bytes])
+                        .map(|()| chunk_bytes),
+                    (None, Direction::Decode) => codec.decode(input, output, engine),
+                    (None, Direction::Encode) => codec.encode(input, output, engine),
+                }
             };
-            step(codec.as_ref().map_err(Error::clone)?, input, output, engine)
-        });
-        job.written.write(*outcome.as_ref().unwrap_or(&0));
-        job.status.write(outcome.as_ref().map_or_else(code_of, |_| 0));
-        if let Err(error) = outcome {
-            let mut first = first.lock().unwrap_or_else(PoisonError::into_inner);
-            if first.as_ref().is_none_or(|(earliest, _)| index < *earliest) {
-                *first = Some((index, error));
+            // SAFETY: the job's buffers have the sizes that it states, and its output is its own.
+            if let Err(error) = unsafe { job.run(code) } {
+                let index = number * together + at;
+                let mut first = first.lock().unwrap_or_else(PoisonError::into_inner);
+                if first.as_ref().is_none_or(|(earliest, _)| index < *earliest) {
+                    *first = Some((index, error));
+                }
             }
         }
         Ok(())
@@ -71,7 +130,12 @@ unsafe extern "C" fn deltarice_encode_many(
 ) -> c_int {
     // SAFETY: `options` has `n_options` values, and `jobs` has `count` with valid buffers.
     status(|| unsafe {
-        run(codec(Filter::from_cd_values, options, n_options, flags), Codec::encode, jobs, count)
+        run(
+            codec(Filter::from_cd_values, options, n_options, flags),
+            Direction::Encode,
+            jobs,
+            count,
+        )
     })
 }
 
@@ -85,7 +149,7 @@ unsafe extern "C" fn deltarice_decode_many(
 ) -> c_int {
     // SAFETY: `options` has `n_options` values, and `jobs` has `count` with valid buffers.
     status(|| unsafe {
-        run(codec(Filter::for_decoding, options, n_options, flags), Codec::decode, jobs, count)
+        run(codec(Filter::for_decoding, options, n_options, flags), Direction::Decode, jobs, count)
     })
 }
 

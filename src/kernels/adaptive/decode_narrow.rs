@@ -6,16 +6,14 @@
 
 use std::ops::Range;
 
+use super::lane_models::{LaneFields, Models};
 use crate::base::scratch::with_values;
 use crate::coding::integer::Integer;
-use crate::coding::lpc::MAX_ORDER;
 use crate::coding::model::{BLOCK, Model, padded};
 use crate::coding::rice::Fault;
 use crate::kernels::isa::{Job, MAX_LANES, PerLane, STEP, Simd, each_code};
 use crate::kernels::lanes::{Cursors, TILE_ROWS, Tile, prefetch_output};
 use crate::kernels::{Group, Kernel};
-
-const PAIRS: usize = MAX_ORDER / 2;
 
 pub(super) fn decode<T: Integer, const WIDTH: u32>(
     kernel: Kernel,
@@ -27,87 +25,6 @@ pub(super) fn decode<T: Integer, const WIDTH: u32>(
     let job = DecodeStreams::<T, WIDTH> { group, length, fields, streams };
     with_values(padded(length.div_ceil(BLOCK)), |parameters| kernel.run((job, parameters)))
         .map_err(|_| Fault::Memory)?
-}
-
-/// Every lane's [`Model`] and its state.
-struct Models<S: Simd> {
-    weights: [S::Pairs; PAIRS],
-    /// Slot `i % 8` pairs step `i` with the one before it.
-    history: [S::Pairs; STEP],
-    last_step: S::Row,
-    scale: S::Row,
-    accumulates: S::Row,
-    level: S::Row,
-}
-
-impl<S: Simd> Models<S> {
-    #[inline(always)]
-    fn new(simd: S, fields: &LaneFields) -> Self {
-        let zero = simd.splat(0);
-        let mut weights = [simd.pair(zero, zero); PAIRS];
-        for (pair, [first, second]) in weights.iter_mut().zip(fields.weights.as_chunks().0) {
-            *pair = simd.pair(simd.load(first), simd.load(second));
-        }
-        Self {
-            weights,
-            history: [simd.pair(zero, zero); STEP],
-            last_step: zero,
-            scale: simd.load(&fields.scale),
-            accumulates: simd.load(&fields.accumulates),
-            level: simd.load(&fields.base),
-        }
-    }
-
-    /// The values for the residuals of code `code` of a step.
-    #[inline(always)]
-    fn next<const WIDTH: u32>(&mut self, simd: S, code: usize, residuals: S::Row) -> S::Row {
-        let history = &self.history;
-        let recent = [
-            history[(code + 7) % STEP],
-            history[(code + 5) % STEP],
-            history[(code + 3) % STEP],
-            history[(code + 1) % STEP],
-        ];
-        let predicted = simd.weigh(&recent, &self.weights);
-        let step = match WIDTH {
-            8 => simd.wrap_bytes(simd.add(residuals, simd.saturate_bytes(predicted))),
-            _ => simd.add(residuals, predicted),
-        };
-        self.history[code] = simd.pair(step, self.last_step);
-        self.last_step = step;
-        let step = simd.mul(step, self.scale);
-        let values = simd.add(self.level, step);
-        self.level = simd.add(self.level, simd.mul(step, self.accumulates));
-        values
-    }
-}
-
-/// The fields of every lane's model, a row for each.
-#[derive(Default)]
-struct LaneFields {
-    weights: [[i16; MAX_LANES]; MAX_ORDER],
-    scale: [i16; MAX_LANES],
-    accumulates: [i16; MAX_LANES],
-    base: [i16; MAX_LANES],
-    parameter: [i16; MAX_LANES],
-}
-
-impl LaneFields {
-    /// Spare lanes repeat the first stream.
-    fn of<T>(streams: &[(Model, &mut [T])], lanes: usize) -> Self {
-        let mut fields = Self::default();
-        for lane in 0..lanes.min(MAX_LANES) {
-            let model = &streams.get(lane).unwrap_or(&streams[0]).0;
-            for (row, weight) in fields.weights.iter_mut().zip(model.weights) {
-                row[lane] = weight;
-            }
-            fields.scale[lane] = 1 << model.shift;
-            fields.accumulates[lane] = model.accumulates.into();
-            fields.base[lane] = model.base as i16;
-            fields.parameter[lane] = model.parameter.into();
-        }
-        fields
-    }
 }
 
 struct DecodeStreams<'a, 'o, T, const WIDTH: u32> {
@@ -132,8 +49,8 @@ impl<T: Integer, const WIDTH: u32> Job
 impl<T: Integer, const WIDTH: u32> DecodeStreams<'_, '_, T, WIDTH> {
     #[inline(always)]
     fn decode<S: Simd>(self, simd: S, parameters: &mut [[i16; MAX_LANES]]) -> Result<(), Fault> {
-        let mut cursors = self.group.cursors(self.streams.len());
-        self.read_parameters(simd, &mut cursors, parameters)?;
+        let mut cursors = self.group.cursors(0..self.streams.len());
+        self.fields.read_parameters::<S, T>(simd, self.group.words, &mut cursors, parameters)?;
 
         let mut models = Models::new(simd, self.fields);
         let mut tile = Tile::new(simd);
@@ -156,35 +73,8 @@ impl<T: Integer, const WIDTH: u32> DecodeStreams<'_, '_, T, WIDTH> {
                 tile.copy_lane(lane, (&mut out[done.min(end)..end]).into());
             }
         }
-        (0..self.streams.len()).try_for_each(|lane| self.group.reader(lane, &cursors).finish())
-    }
-
-    #[inline(always)]
-    fn read_parameters<S: Simd>(
-        &self,
-        simd: S,
-        cursors: &mut Cursors,
-        parameters: &mut [[i16; MAX_LANES]],
-    ) -> Result<(), Fault> {
-        let mut row = simd.load(&self.fields.parameter);
-        let mut invalid = 0;
-        for step in parameters.as_chunks_mut::<STEP>().0 {
-            let (changes, failed) =
-                simd.read::<16>(self.group.words, &mut cursors.at, &PerLane::ZERO);
-            invalid |= failed;
-            for (parameters, changes) in step.iter_mut().zip(changes) {
-                row = simd.add(row, simd.unzigzag(changes));
-                simd.store(row, parameters);
-            }
-        }
-        let mut largest = 0;
-        for block in parameters {
-            largest = block[..S::LANES].iter().fold(largest, |most, &p| most.max(p as u16));
-        }
-        if invalid != 0 || u32::from(largest) > T::MAX_K + 1 {
-            return Err(Fault::Code);
-        }
-        Ok(())
+        (0..self.streams.len())
+            .try_for_each(|lane| self.group.reader(lane, cursors.at.0[lane]).finish())
     }
 
     #[inline(always)]

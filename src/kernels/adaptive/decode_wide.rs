@@ -21,7 +21,7 @@ pub(super) fn decode<T: Integer>(
     length: usize,
     streams: &mut [(Model, &mut [T])],
 ) -> Result<(), Fault> {
-    let words = group.spans[streams.len() - 1].1;
+    let words = group.span(streams.len() - 1).end;
     let blocks = length.div_ceil(BLOCK);
     with_values(words + SPARE_WORDS + padded(blocks) * WIDE_LANES, |room: &mut [u32]| {
         let (room, parameters) = room.split_at_mut(words + SPARE_WORDS);
@@ -50,7 +50,7 @@ impl<T: Integer> Job for DecodeStreams<'_, '_, T> {
         if const { !S::HAS_WIDE_VECTORS } {
             return super::one_by_one(group, length, streams);
         }
-        let first_bit = |lane: usize| 32 * group.spans[lane].0 as u64;
+        let first_bit = |lane: usize| 32 * group.span(lane).start as u64;
         // Spare lanes have only blocks of zeros.
         parameters.fill([0; WIDE_LANES]);
         let mut starts = [0; WIDE_LANES];

@@ -2,8 +2,10 @@
 
 mod correlate;
 mod decode_narrow;
+mod decode_pipeline;
 mod decode_wide;
 mod encode;
+mod lane_models;
 mod predict_wide;
 mod read_wide;
 mod symbols;
@@ -16,13 +18,35 @@ use crate::coding::model::{Model, read_stream};
 use crate::coding::rice::Fault;
 
 impl Kernel {
-    /// How many streams of this type [`Kernel::decode_streams`] takes at a time.
-    pub(crate) fn lanes_for<T: Integer>(self) -> usize {
+    /// How many of `streams` streams of this type [`Kernel::decode_streams`] takes at a time.
+    pub(crate) fn group_size_for<T: Integer>(self, streams: usize) -> usize {
+        if T::BITS == 16 { self.streams_together(streams) } else { self.lanes_for::<T>() }
+    }
+
+    fn lanes_for<T: Integer>(self) -> usize {
         if T::BITS <= 16 { self.lanes() } else { WIDE_LANES }
     }
 
     /// Decodes a group's streams, each coded for `length` values.
     pub(crate) fn decode_streams<T: Integer>(
+        self,
+        group: &Group<'_>,
+        length: usize,
+        streams: &mut [(Model, &mut [T])],
+    ) -> Result<(), Fault> {
+        if const { T::BITS == 16 } && decode_pipeline::suits(self, group, streams.len(), length) {
+            return decode_pipeline::decode(self, group, length, streams);
+        }
+        let lanes = self.lanes_for::<T>();
+        for (turn, streams) in streams.chunks_mut(lanes).enumerate() {
+            let rest = if turn == 0 { group } else { &group.starting_at(turn * lanes) };
+            self.decode_in_one_turn(rest, length, streams)?;
+        }
+        Ok(())
+    }
+
+    /// For no more streams than there are lanes.
+    fn decode_in_one_turn<T: Integer>(
         self,
         group: &Group<'_>,
         length: usize,

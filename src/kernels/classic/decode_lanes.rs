@@ -4,127 +4,21 @@
 //! in a tile, which is transposed to give each segment its samples. A plain reader finishes the
 //! last few samples of each segment, and checks its end.
 
+use super::inverse::{Inverse, with_inverse};
 use crate::base::write_only::WriteOnly;
 use crate::coding::prefilter::Prefilter;
 use crate::coding::rice::Fault;
-use crate::kernels::isa::{
-    Job, MAX_LANE_K, MAX_LANES, PerLane, STEP, Simd, each_code, finish_streaming,
-};
-use crate::kernels::lanes::{TILE_ROWS, Tile, prefetch_output};
-use crate::kernels::{Group, Kernel};
+use crate::kernels::Group;
+use crate::kernels::isa::{Job, MAX_LANES, PerLane, STEP, Simd, each_code, finish_streaming};
+use crate::kernels::lanes::{Cursors, TILE_ROWS, Tile, prefetch_output};
 
-/// Longer segments go one at a time, which keeps a group's bit offsets within 32 bits.
-const MAX_LANE_SAMPLES: usize = 1 << 22;
-
-/// From this length on, a segment can fill the lanes by itself.
-const LONG_SEGMENT: usize = 4096;
-
-impl Kernel {
-    /// How many of `segments` segments to pass to [`Kernel::decode_segments`] at a time.
-    pub(crate) fn group_size(self, segments: usize, length: usize, threads: usize) -> usize {
-        let lanes = self.lanes();
-        // One at a time is about half as fast, which pays only if it frees enough threads.
-        let starves_threads = length >= LONG_SEGMENT && threads > 2 * segments.div_ceil(lanes);
-        if starves_threads || length > MAX_LANE_SAMPLES { 1 } else { lanes }
-    }
-
-    /// Decodes a group's segments of `length` samples into `out`; the last may be shorter.
-    ///
-    /// An error names the segment's place in the group.
-    pub(crate) fn decode_segments(
-        self,
-        group: &Group<'_>,
-        length: usize,
-        prefilter: Prefilter<'_>,
-        k: u32,
-        mut out: WriteOnly<'_, i16>,
-    ) -> Result<(), (usize, Fault)> {
-        let whole = out.len() / length;
-        let fewest = self.lanes() / if length >= LONG_SEGMENT { 2 } else { 8 };
-        let suits_lanes = whole > fewest
-            && length >= STEP
-            && k <= MAX_LANE_K
-            && group.spans[whole - 1].1 <= MAX_LANES * MAX_LANE_SAMPLES * 7 / 8;
-        let in_lanes = if suits_lanes { whole } else { 0 };
-
-        if let Some(side_by_side) = out.split_off(in_lanes * length).filter(|_| suits_lanes) {
-            self.run(DecodeLanes { group, length, prefilter, k, out: side_by_side })?;
-        }
-        for (lane, segment) in (in_lanes..).zip(out.chunks(length)) {
-            self.decode_single(group.stream(lane), prefilter, k, segment)
-                .map_err(|fault| (lane, fault))?;
-        }
-        Ok(())
-    }
-}
-
-/// The inverse of a prefilter, in every lane at once.
-trait Inverse<S: Simd> {
-    /// False if `next` returns residuals, to be inverted afterwards.
-    const GIVES_SAMPLES: bool = true;
-    fn next(&mut self, simd: S, residuals: S::Row) -> S::Row;
-}
-
-struct Delta<S: Simd>(S::Row);
-
-impl<S: Simd> Inverse<S> for Delta<S> {
-    #[inline(always)]
-    fn next(&mut self, simd: S, residuals: S::Row) -> S::Row {
-        self.0 = simd.add(self.0, residuals);
-        self.0
-    }
-}
-
-/// Up to `N + 1` taps with a lead of 1 or -1.
-struct Feedback<S: Simd, const N: usize> {
-    lead: S::Row,
-    weights: [S::Row; N],
-    history: [S::Row; N],
-}
-
-impl<S: Simd, const N: usize> Feedback<S, N> {
-    #[inline(always)]
-    fn new(simd: S, prefilter: Prefilter<'_>) -> Self {
-        let (lead, scalars) = prefilter.feedback::<N>();
-        let history = [simd.splat(0); N];
-        let mut weights = history;
-        for (weight, scalar) in weights.iter_mut().zip(scalars) {
-            *weight = simd.splat(scalar);
-        }
-        Self { lead: simd.splat(lead), weights, history }
-    }
-}
-
-impl<S: Simd, const N: usize> Inverse<S> for Feedback<S, N> {
-    #[inline(always)]
-    fn next(&mut self, simd: S, residuals: S::Row) -> S::Row {
-        let mut samples = simd.mul(residuals, self.lead);
-        for age in (0..N).rev() {
-            samples = simd.add(samples, simd.mul(self.history[age], self.weights[age]));
-            self.history[age] = if age == 0 { samples } else { self.history[age - 1] };
-        }
-        samples
-    }
-}
-
-/// For prefilters too long for the lanes, or with a lead to divide by.
-struct Deferred;
-
-impl<S: Simd> Inverse<S> for Deferred {
-    const GIVES_SAMPLES: bool = false;
-
-    #[inline(always)]
-    fn next(&mut self, _: S, residuals: S::Row) -> S::Row {
-        residuals
-    }
-}
-
-struct DecodeLanes<'a> {
-    group: &'a Group<'a>,
-    length: usize,
-    prefilter: Prefilter<'a>,
-    k: u32,
-    out: WriteOnly<'a, i16>,
+/// Whole segments of `length` samples, which fill `out`.
+pub(super) struct DecodeLanes<'a> {
+    pub(super) group: &'a Group<'a>,
+    pub(super) length: usize,
+    pub(super) prefilter: Prefilter<'a>,
+    pub(super) k: u32,
+    pub(super) out: WriteOnly<'a, i16>,
 }
 
 impl Job for DecodeLanes<'_> {
@@ -132,14 +26,7 @@ impl Job for DecodeLanes<'_> {
 
     #[inline(always)]
     fn run<S: Simd>(self, simd: S) -> Self::Output {
-        let prefilter = self.prefilter;
-        match prefilter.0.len() {
-            _ if prefilter.is_delta() => self.decode(simd, Delta::<S>(simd.splat(0))),
-            _ if !prefilter.always_inverts() => self.decode(simd, Deferred),
-            ..=4 => self.decode(simd, Feedback::<S, 3>::new(simd, prefilter)),
-            5..=13 => self.decode(simd, Feedback::<S, 12>::new(simd, prefilter)),
-            _ => self.decode(simd, Deferred),
-        }
+        with_inverse!(simd, self.prefilter, inverse => self.decode(simd, inverse))
     }
 }
 
@@ -153,7 +40,7 @@ impl DecodeLanes<'_> {
         let Self { group, length, .. } = self;
         let active = self.out.len() / length;
         let k = PerLane([self.k; MAX_LANES]);
-        let mut cursors = group.cursors(active);
+        let mut cursors = group.cursors(0..active);
         let in_steps = length - length % STEP;
         let mut tile = Tile::new(simd);
         let mut invalid = 0;
@@ -203,18 +90,37 @@ impl DecodeLanes<'_> {
             finish_streaming();
         }
 
-        for (lane, mut segment) in self.out.chunks(length).enumerate() {
+        self.finish_segments(0, &cursors, invalid, S::LANES, I::GIVES_SAMPLES)
+    }
+
+    /// Reads the last samples, and checks the end, of the segments that were in `lanes` lanes from
+    /// segment `first` on. Their whole steps must have been written.
+    #[inline(always)]
+    pub(super) fn finish_segments(
+        &mut self,
+        first: usize,
+        cursors: &Cursors,
+        invalid: u32,
+        lanes: usize,
+        has_samples: bool,
+    ) -> Result<(), (usize, Fault)> {
+        let length = self.length;
+        let done = length - length % STEP;
+        let segments = self.out.part(first * length..self.out.len()).chunks(length);
+        for (lane, mut segment) in segments.take(lanes).enumerate() {
             if invalid & (1 << lane) != 0 {
-                return Err((lane, Fault::Code));
+                return Err((first + lane, Fault::Code));
             }
-            let mut reader = group.reader(lane, &cursors);
+            let mut reader = self.group.reader(first + lane, cursors.at.0[lane]);
             reader
                 .residuals(self.k, segment.part(done..length).cleared())
                 .and_then(|()| reader.finish())
-                .map_err(|fault| (lane, fault))?;
-            let inverted = if I::GIVES_SAMPLES { done } else { 0 };
-            // SAFETY: the tiles wrote the first `done` samples, and the reader the rest.
-            self.prefilter.invert(unsafe { segment.assume_written() }, inverted);
+                .map_err(|fault| (first + lane, fault))?;
+            let inverted = if has_samples { done } else { 0 };
+            if inverted < length {
+                // SAFETY: the lanes wrote the first `done` samples, and the reader the rest.
+                self.prefilter.invert(unsafe { segment.assume_written() }, inverted);
+            }
         }
         Ok(())
     }

@@ -31,7 +31,10 @@ impl Kernel {
         k: u32,
         out: WriteOnly<'_, i16>,
     ) -> Result<(), Fault> {
-        self.run(DecodeSingle { words, prefilter, k, out })
+        // A segment that is too short for these lanes may still fill half as many.
+        let kernel =
+            if out.len() < 2 * SHARE.start() * self.lanes() { self.narrower() } else { self };
+        kernel.run(DecodeSingle { words, prefilter, k, out })
     }
 }
 

@@ -36,16 +36,18 @@ mod avx512;
 mod entropy;
 #[cfg(all(target_arch = "aarch64", target_endian = "little"))]
 mod neon;
+#[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
+mod pairs;
 mod portable;
 mod simd;
 #[cfg(target_feature = "simd128")]
 mod simd128;
 mod word_windows;
 
-pub(crate) use simd::MAX_LANES;
+pub(super) use pairs::{PairJob, PairSimd};
 pub(super) use simd::{
-    Job, MAX_LANE_K, PerLane, STEP, Simd, WIDE_LANES, Wide, each_code, finish_streaming, prefetch,
-    unroll,
+    Job, MAX_LANE_K, MAX_LANES, PerLane, STEP, Simd, WIDE_LANES, Wide, each_code, finish_streaming,
+    prefetch, prefetch_far, unroll,
 };
 
 /// An instruction set that this CPU has. Every kernel gives the same bytes.
@@ -112,6 +114,27 @@ impl Kernel {
             InstructionSet::Neon(simd) => simd.run(job),
             #[cfg(target_feature = "simd128")]
             InstructionSet::Simd128 => simd128::Simd128.run(job),
+        }
+    }
+
+    /// Whether this kernel has the pipeline of `lanes/pipeline.rs`.
+    pub(super) fn has_pipeline(self) -> bool {
+        match self.0 {
+            #[cfg(target_arch = "x86_64")]
+            InstructionSet::Avx2(_) | InstructionSet::Avx512(_) => true,
+            _ => false,
+        }
+    }
+
+    /// Only for a kernel that has the pipeline.
+    #[cfg_attr(not(target_arch = "x86_64"), allow(unused_variables))]
+    pub(super) fn run_pipeline<J: PairJob>(self, job: J) -> J::Output {
+        match self.0 {
+            #[cfg(target_arch = "x86_64")]
+            InstructionSet::Avx2(simd) => simd.run(pairs::WithPairs(simd, job)),
+            #[cfg(target_arch = "x86_64")]
+            InstructionSet::Avx512(simd) => simd.run(pairs::WithPairs(simd, job)),
+            _ => unreachable!("this kernel has no pipeline"),
         }
     }
 

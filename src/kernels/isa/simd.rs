@@ -204,6 +204,18 @@ pub(in crate::kernels) fn prefetch<T>(start: *const T, index: usize) {
     }
 }
 
+/// Like [`prefetch`], but only as far as the L2 cache.
+#[inline(always)]
+pub(in crate::kernels) fn prefetch_far<T>(start: *const T, index: usize) {
+    let _address = start.wrapping_add(index);
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 has this instruction, and it accesses no memory.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T1>(_address.cast());
+    }
+}
+
 /// Makes what [`Simd::stream`] has stored on this thread visible, as ordinary stores are.
 #[inline(always)]
 pub(in crate::kernels) fn finish_streaming() {

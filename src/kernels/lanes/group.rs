@@ -4,41 +4,88 @@ use std::ops::Range;
 
 use super::cursors::Cursors;
 use crate::coding::rice::{Reader, Word};
+use crate::kernels::Kernel;
 use crate::kernels::isa::{MAX_LANES, PerLane};
 
-/// Up to one stream of codes for each lane, as ranges of one run of words.
+/// The pipeline takes up to three streams for each lane.
+pub(crate) const MAX_GROUP: usize = 3 * MAX_LANES;
+
+/// Streams of codes, as ranges of one run of words.
 pub(crate) struct Group<'a> {
     /// It may go on past the last stream, which lets loads near that end stay on the fast path.
     pub(crate) words: &'a [Word],
-    pub(in crate::kernels) spans: [(usize, usize); MAX_LANES],
+    /// No chunk has 2³² words.
+    spans: [[u32; 2]; MAX_GROUP],
     len: usize,
+}
+
+impl Kernel {
+    /// How many of `streams` streams to decode together: those for two or three turns of the
+    /// pipeline, if there are enough, and so that no single turn's worth is left over.
+    pub(crate) fn streams_together(self, streams: usize) -> usize {
+        let turns = match streams.div_ceil(self.lanes()) {
+            _ if !self.has_pipeline() => 1,
+            ..=1 => 1,
+            odd if odd % 2 == 1 && odd % 3 != 1 => 3,
+            _ => 2,
+        };
+        turns * self.lanes()
+    }
 }
 
 impl<'a> Group<'a> {
     pub(crate) fn new(words: &'a [Word]) -> Self {
-        Self { words, spans: [(0, 0); MAX_LANES], len: 0 }
+        Self { words, spans: [[0; 2]; MAX_GROUP], len: 0 }
     }
 
     pub(crate) fn push(&mut self, span: Range<usize>) {
-        self.spans[self.len] = (span.start, span.end);
+        self.spans[self.len] = [span.start as u32, span.end as u32];
         self.len += 1;
     }
 
-    /// Cursors at the start of the first `active` streams. Spare lanes repeat the first one.
     #[inline(always)]
-    pub(in crate::kernels) fn cursors(&self, active: usize) -> Cursors {
-        let start = |lane| 32 * self.spans[if lane < active { lane } else { 0 }].0 as u32;
+    pub(in crate::kernels) fn span(&self, lane: usize) -> Range<usize> {
+        self.spans[lane][0] as usize..self.spans[lane][1] as usize
+    }
+
+    /// The streams from number `first` on.
+    pub(in crate::kernels) fn starting_at(&self, first: usize) -> Self {
+        let mut rest = Self { len: self.len - first, ..*self };
+        rest.spans.copy_within(first..self.len, 0);
+        rest
+    }
+
+    /// Whether the first `count` streams, of `samples` each, suit the pipeline of `kernel`.
+    pub(in crate::kernels) fn suits_pipeline(
+        &self,
+        kernel: Kernel,
+        count: usize,
+        samples: usize,
+    ) -> bool {
+        // In a damaged stream every code may be the longest. Cursors must stay under 2³¹ even so.
+        let furthest = || 32 * self.span(count - 1).end as u64 + 46 * samples as u64;
+        kernel.has_pipeline()
+            && count > kernel.lanes()
+            && samples >= 64
+            && self.words.len() >= 4
+            && furthest() < 1 << 31
+    }
+
+    /// Cursors at the start of some streams. Spare lanes repeat the last one.
+    #[inline(always)]
+    pub(in crate::kernels) fn cursors(&self, streams: Range<usize>) -> Cursors {
+        let start = |lane: usize| 32 * self.spans[(streams.start + lane).min(streams.end - 1)][0];
         Cursors::new(PerLane(std::array::from_fn(start)))
     }
 
-    /// A reader that goes on from a lane's cursor, within that lane's stream.
+    /// A reader that goes on from a lane's `cursor`, within stream number `stream`.
     #[inline(always)]
-    pub(in crate::kernels) fn reader(&self, lane: usize, cursors: &Cursors) -> Reader<'a> {
-        let bit = u64::from(cursors.at.0[lane]) - 32 * self.spans[lane].0 as u64;
-        Reader { words: self.stream(lane), bit }
+    pub(in crate::kernels) fn reader(&self, stream: usize, cursor: u32) -> Reader<'a> {
+        let bit = u64::from(cursor) - 32 * self.span(stream).start as u64;
+        Reader { words: self.stream(stream), bit }
     }
 
     pub(crate) fn stream(&self, lane: usize) -> &'a [Word] {
-        &self.words[self.spans[lane].0..self.spans[lane].1]
+        &self.words[self.span(lane)]
     }
 }

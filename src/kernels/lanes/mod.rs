@@ -2,8 +2,13 @@
 
 mod cursors;
 mod group;
+mod output;
+mod pairs;
+mod pipeline;
 mod tile;
 
 pub(super) use cursors::Cursors;
-pub(crate) use group::Group;
+pub(crate) use group::{Group, MAX_GROUP};
+pub(super) use pairs::MAX_PAIR_K;
+pub(super) use pipeline::{LaneFormat, LaneGroup, decode_groups};
 pub(super) use tile::{TILE_ROWS, Tile, prefetch_output, store};

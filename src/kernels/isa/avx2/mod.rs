@@ -1,6 +1,6 @@
 //! The AVX2 kernel: 16 lanes.
 //!
-//! This file has the arithmetic on rows of sixteen 16-bit values. `read` and `pack` have the Rice
+//! This file has the arithmetic on rows of sixteen 16-bit values. `read`, `pairs` and `pack` have the Rice
 //! codes, `entropy` the entropy coder, and `wide` the 64-bit lanes.
 
 /// Runs register-only intrinsics in a method of [`Avx2`].
@@ -13,6 +13,7 @@ macro_rules! avx2 {
 
 mod entropy;
 mod pack;
+mod pairs;
 mod read;
 mod wide;
 

@@ -154,15 +154,7 @@ impl Avx2 {
                         _mm256_loadu2_m128i(four_words(lane + 4), four_words(lane))
                     };
                 }
-                for _ in 0..2 {
-                    let [a, b, c, d] = *quad;
-                    *quad = avx2!([
-                        _mm256_unpacklo_epi32(a, c),
-                        _mm256_unpackhi_epi32(a, c),
-                        _mm256_unpacklo_epi32(b, d),
-                        _mm256_unpackhi_epi32(b, d),
-                    ]);
-                }
+                *quad = self.transpose_words(*quad);
             }
             let offset = avx2!(_mm256_and_si256(cursors[half], self.int(31)));
             self.advance(
@@ -173,6 +165,21 @@ impl Avx2 {
             );
         }
         bits
+    }
+
+    /// Transposes the 4 × 4 words in each 128-bit block.
+    #[inline(always)]
+    pub(super) fn transpose_words(self, mut rows: [__m256i; 4]) -> [__m256i; 4] {
+        for _ in 0..2 {
+            let [a, b, c, d] = rows;
+            rows = avx2!([
+                _mm256_unpacklo_epi32(a, c),
+                _mm256_unpackhi_epi32(a, c),
+                _mm256_unpacklo_epi32(b, d),
+                _mm256_unpackhi_epi32(b, d),
+            ]);
+        }
+        rows
     }
 
     /// Shifts the first `count` words of each lane left by `len`; `rest` is `32 - len`.

@@ -1,6 +1,6 @@
 //! The AVX-512 kernel (with VBMI2: Ice Lake, Zen 4 and later): 32 lanes.
 //!
-//! This file has the arithmetic on rows of thirty-two 16-bit values. `read` and `pack` have the
+//! This file has the arithmetic on rows of thirty-two 16-bit values. `read`, `pairs` and `pack` have the
 //! Rice codes, `entropy` the entropy coder, and `wide` the 64-bit lanes.
 
 /// Runs register-only intrinsics in a method of [`Avx512`].
@@ -13,6 +13,7 @@ macro_rules! avx512 {
 
 mod entropy;
 mod pack;
+mod pairs;
 mod read;
 mod wide;
 

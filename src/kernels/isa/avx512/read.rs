@@ -152,19 +152,26 @@ impl Avx512 {
                             _mm512_inserti32x4::<3>(*row, _mm_loadu_si128(four_words(lane + 12)));
                     }
                 }
-                for _ in 0..2 {
-                    let [a, b, c, d] = *quad;
-                    *quad = avx512!([
-                        _mm512_unpacklo_epi32(a, c),
-                        _mm512_unpackhi_epi32(a, c),
-                        _mm512_unpacklo_epi32(b, d),
-                        _mm512_unpackhi_epi32(b, d),
-                    ]);
-                }
+                *quad = self.transpose_words(*quad);
             }
             self.advance(&mut bits[half], N - 1, cursors[half]);
         }
         bits
+    }
+
+    /// Transposes the 4 × 4 words in each 128-bit block.
+    #[inline(always)]
+    pub(super) fn transpose_words(self, mut rows: [__m512i; 4]) -> [__m512i; 4] {
+        for _ in 0..2 {
+            let [a, b, c, d] = rows;
+            rows = avx512!([
+                _mm512_unpacklo_epi32(a, c),
+                _mm512_unpackhi_epi32(a, c),
+                _mm512_unpacklo_epi32(b, d),
+                _mm512_unpackhi_epi32(b, d),
+            ]);
+        }
+        rows
     }
 
     /// Shifts the first `count` words of each lane left by `len` modulo 32.

@@ -1,0 +1,106 @@
+//! Decodes a chunk: shares its bands among threads, and checks their checksums.
+
+use super::bytes::Flaw;
+use super::header::{Header, checksum, split_frame};
+use super::steps;
+use super::together::{Band, decode_together};
+use crate::base::error::Result;
+use crate::base::floats::with_default_floats;
+use crate::base::memory::zeroed;
+use crate::base::output::Output;
+use crate::base::pool;
+use crate::base::write_only::WriteOnly;
+use crate::coding::framing::PartSpan;
+use crate::coding::rounding::Rounding;
+use crate::kernels::Kernel;
+use crate::kernels::engine::Engine;
+
+/// The number of bytes that `chunk` decodes to. The header's checksum vouches for it.
+pub fn decoded_len(chunk: &[u8]) -> Result<usize> {
+    let (header, framing) = Header::open(chunk, chunk.len())?;
+    framing.cursor().finish(chunk).map(|()| header.bytes)
+}
+
+/// Decodes one chunk.
+pub fn decode(chunk: &[u8]) -> Result<Vec<u8>> {
+    let mut data = zeroed(decoded_len(chunk)?)?;
+    decode_into(chunk, &mut data, Engine::default())?;
+    Ok(data)
+}
+
+/// Decodes `chunk` into the start of `data` and returns the bytes written.
+///
+/// After an error, the contents of `data` mean nothing.
+pub fn decode_into(chunk: &[u8], data: &mut [u8], engine: Engine) -> Result<usize> {
+    decode_to(chunk, data.into(), engine)
+}
+
+pub(crate) fn decode_to(chunk: &[u8], data: WriteOnly<'_, u8>, engine: Engine) -> Result<usize> {
+    let (header, framing) = Header::open(chunk, chunk.len())?;
+    let mut cursor = framing.cursor();
+    cursor.clone().finish(chunk)?;
+    let mut output = Output::new(data);
+    let whole = output.claim(framing.bytes)?;
+    output.put(header.tail())?;
+
+    let threads = engine.threads_for(2 * header.bytes);
+    let together = header.bands_together(framing.parts(), threads, engine.kernel());
+    let groups = whole.chunks(together * framing.part_bytes).map(|data| {
+        let mut bands: [PartSpan; 2] = Default::default();
+        let count = data.len().div_ceil(framing.part_bytes);
+        for band in &mut bands[..count] {
+            *band = cursor.next_part(chunk)?;
+        }
+        Ok((bands, count, data))
+    });
+    pool::for_each(threads, groups, |group: Result<_>| {
+        let (bands, count, data) = group?;
+        decode_bands(&header, chunk, &bands[..count], data, engine.kernel())
+    })?;
+    Ok(header.bytes)
+}
+
+/// Decodes one band or two, which lie in `stored`, end to end into `data`.
+pub(crate) fn decode_bands(
+    header: &Header,
+    stored: &[u8],
+    bands: &[PartSpan],
+    mut data: WriteOnly<'_, u8>,
+    kernel: Kernel,
+) -> Result<()> {
+    let band =
+        |each: &PartSpan| Band { header, index: each.part, framed: &stored[each.span.clone()] };
+    if let [first, second] = bands
+        && decode_together(&[band(first), band(second)], data.part(0..data.len()), kernel)
+    {
+        return Ok(());
+    }
+    bands
+        .iter()
+        .map(band)
+        .zip(data.chunks(header.band_bytes()))
+        .try_for_each(|(band, data)| decode_band(header, band.index, band.framed, data, kernel))
+}
+
+/// Decodes band `index` from `framed`, which is its size, its checksum and its body.
+fn decode_band(
+    header: &Header,
+    index: usize,
+    framed: &[u8],
+    data: WriteOnly<'_, u8>,
+    kernel: Kernel,
+) -> Result<()> {
+    let (expected, body) = split_frame(framed);
+    let data = data.cleared();
+    // Release 0.2.0 computed the scale step in its host's rounding mode. What it wrote in another
+    // mode decodes only in that one, and the checksum tells which.
+    for &rounding in &Rounding::ALL[..if header.version == 2 { Rounding::ALL.len() } else { 1 }] {
+        let decode =
+            || steps::decode_band(header.series(), header.version, rounding, body, data, kernel);
+        with_default_floats(decode).map_err(|flaw| flaw.in_band(index))?;
+        if checksum(index, data) == expected {
+            return Ok(());
+        }
+    }
+    Err(Flaw::Invalid("fails its checksum").in_band(index))
+}

@@ -1,0 +1,91 @@
+//! Decodes several bands at once, so that their streams fill the lanes together.
+
+use super::bytes::{Checked, Fields, Flaw, require};
+use super::header::{Header, checksum, split_frame};
+use super::rice_body::Body;
+use super::series::mode;
+use crate::base::memory::with_capacity;
+use crate::base::scratch::Scratch;
+use crate::base::write_only::WriteOnly;
+use crate::kernels::{Group, Kernel};
+
+/// A band of some chunk.
+pub(crate) struct Band<'a> {
+    pub(crate) header: &'a Header,
+    pub(crate) index: usize,
+    /// Its size, its checksum and its body.
+    pub(crate) framed: &'a [u8],
+}
+
+impl Band<'_> {
+    fn decoded_bytes(&self) -> usize {
+        let whole = self.header.bytes - self.header.tail().len();
+        self.header.band_bytes().min(whole - self.index * self.header.band_bytes())
+    }
+}
+
+/// Decodes `bands` end to end into `data`, if they all hold plain streams of 16-bit values, of one
+/// length. Otherwise, or if one is damaged, it returns false, and they must be decoded one by one.
+pub(crate) fn decode_together(bands: &[Band<'_>], data: WriteOnly<'_, u8>, kernel: Kernel) -> bool {
+    let length = bands[0].header.stream_length;
+    let is_alike = |band: &Band<'_>| {
+        let has_no_step = matches!(split_frame(band.framed).1, [mode::FLAT | mode::VERTICAL, ..]);
+        has_no_step && band.header.element.bytes() == 2 && band.header.stream_length == length
+    };
+    bands.iter().all(is_alike)
+        && bytemuck::try_cast_slice_mut(data.cleared())
+            .is_ok_and(|values| decode_alike(bands, length, values, kernel).is_ok())
+}
+
+fn decode_alike(
+    bands: &[Band<'_>],
+    length: usize,
+    values: &mut [i16],
+    kernel: Kernel,
+) -> Checked<()> {
+    // A body's words start at any byte, so the lanes can share them only once they are copied.
+    let mut words = Scratch::new(bands.iter().map(|band| band.framed.len()).sum())?;
+    let mut bodies = with_capacity(bands.len())?;
+    let most_streams = values.len() / length + bands.len();
+    let mut coded = with_capacity(most_streams)?;
+    let mut spans = with_capacity(most_streams)?;
+    let mut end = 0;
+    let mut rest = &mut *values;
+    for band in bands {
+        let values =
+            rest.split_off_mut(..band.decoded_bytes() / 2).ok_or(Flaw::Invalid("is too long"))?;
+        let mut fields = Fields(split_frame(band.framed).1);
+        let mut body = Body::open(band.header.series(), fields.u8()?, fields, values)?;
+        words[4 * end..][..4 * body.words.len()].copy_from_slice(body.words.as_flattened());
+        for values in values.chunks_mut(length) {
+            if let Some((model, count)) = body.next_stream(values)? {
+                coded.push((model, values));
+                spans.push(end..end + count);
+                end += count;
+            }
+        }
+        bodies.push(body);
+    }
+
+    let mut done = 0;
+    while done < coded.len() {
+        let left = coded.len() - done;
+        let streams = done..done + kernel.group_size_for::<i16>(left).min(left);
+        let origin = spans[done].start;
+        let mut group = Group::new(&words.as_chunks().0[origin..]);
+        spans[streams.clone()]
+            .iter()
+            .for_each(|span| group.push(span.start - origin..span.end - origin));
+        done = streams.end;
+        kernel.decode_streams(&group, length, &mut coded[streams])?;
+    }
+
+    let mut rest = values;
+    for (band, body) in bands.iter().zip(bodies) {
+        let values = rest.split_off_mut(..band.decoded_bytes() / 2).expect("it was split so above");
+        body.finish(values, kernel);
+        let found = checksum(band.index, bytemuck::cast_slice(values));
+        require(found == split_frame(band.framed).0, "fails its checksum")?;
+    }
+    Ok(())
+}

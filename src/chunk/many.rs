@@ -1,0 +1,94 @@
+//! Codes many chunks in one parallel call.
+
+use super::codec::{Codec, expect_size};
+use crate::base::error::{Error, Result};
+use crate::base::memory::with_capacity;
+use crate::base::output::encode_to_vec;
+use crate::base::pool;
+use crate::kernels::engine::Engine;
+
+impl Codec {
+    /// Encodes each block as a chunk, in parallel.
+    pub fn encode_many(
+        &self,
+        blocks: &[impl AsRef<[u8]> + Sync],
+        engine: Engine,
+    ) -> Result<Vec<Vec<u8>>> {
+        let mut chunks = with_capacity(blocks.len())?;
+        chunks.resize(blocks.len(), Vec::new());
+        let bytes = blocks.iter().map(|block| block.as_ref().len()).sum();
+        share_groups(
+            engine,
+            bytes,
+            blocks.iter().zip(&mut chunks),
+            |index, (block, chunk), engine| {
+                let block = block.as_ref();
+                let encode =
+                    |bound| encode_to_vec(bound, |room| self.encode(block, room.into(), engine));
+                *chunk =
+                    self.encoded_bound(block.len()).and_then(encode).map_err(in_chunk(index))?;
+                Ok(())
+            },
+        )?;
+        Ok(chunks)
+    }
+
+    /// Decodes each chunk into its block, in parallel. Each must fill its block exactly.
+    ///
+    /// After an error, the contents of `blocks` mean nothing.
+    pub fn decode_many(
+        &self,
+        chunks: &[impl AsRef<[u8]> + Sync],
+        blocks: &mut [impl AsMut<[u8]> + Send],
+        engine: Engine,
+    ) -> Result<()> {
+        if chunks.len() != blocks.len() {
+            return Err(Error::input(format!(
+                "there are {} chunks for {} blocks",
+                chunks.len(),
+                blocks.len()
+            )));
+        }
+        let bytes = blocks.iter_mut().map(|block| block.as_mut().len()).sum();
+        let chunk_bytes = blocks.first_mut().map_or(0, |block| block.as_mut().len());
+        let together = self.chunks_together(chunk_bytes, engine.kernel());
+        let groups = chunks.chunks(together).zip(blocks.chunks_mut(together));
+        share_groups(engine, bytes, groups, |number, (chunks, blocks), engine| {
+            if blocks.iter_mut().all(|block| block.as_mut().len() == chunk_bytes)
+                && let Some(decoded) = self.decode_scattered(
+                    chunks.iter().map(AsRef::as_ref),
+                    chunk_bytes,
+                    engine.kernel(),
+                )
+            {
+                for (block, bytes) in blocks.iter_mut().zip(decoded.chunks(chunk_bytes)) {
+                    block.as_mut().copy_from_slice(bytes);
+                }
+                return Ok(());
+            }
+            (number * together..).zip(chunks).zip(blocks).try_for_each(|((index, chunk), block)| {
+                let block = block.as_mut();
+                let written = self.decode(chunk.as_ref(), block.into(), engine);
+                written
+                    .and_then(|written| expect_size(written, block.len()))
+                    .map_err(in_chunk(index))
+            })
+        })
+    }
+}
+
+/// Runs `work` on groups of chunks, of `bytes` in all, in parallel. It gets each group's number.
+pub(crate) fn share_groups<T>(
+    engine: Engine,
+    bytes: usize,
+    groups: impl ExactSizeIterator<Item = T> + Send,
+    work: impl Fn(usize, T, Engine) -> Result<()> + Sync,
+) -> Result<()> {
+    let plan = engine.plan_threads(groups.len(), bytes / groups.len().max(1), bytes, false);
+    let (threads, each) = engine.divided(plan);
+    pool::for_each(threads, groups.enumerate(), |(number, group)| work(number, group, each))
+}
+
+fn in_chunk(index: usize) -> impl FnOnce(Error) -> Error {
+    move |error| error.within(format_args!("chunk {index}"))
+}

@@ -1,0 +1,100 @@
+//! Decodes more 16-bit streams than there are lanes, through the pipeline of `lanes/pipeline.rs`.
+
+use super::lane_models::{LaneFields, Models};
+use crate::base::memory::with_capacity;
+use crate::base::scratch::with_values;
+use crate::coding::integer::Integer;
+use crate::coding::model::{BLOCK, Model, padded};
+use crate::coding::rice::Fault;
+use crate::kernels::isa::{MAX_LANES, PairJob, PairSimd, STEP, Simd};
+use crate::kernels::lanes::{LaneFormat, LaneGroup, MAX_PAIR_K, decode_groups};
+use crate::kernels::{Group, Kernel};
+
+/// A block's parameter in every lane.
+type Parameters = [i16; MAX_LANES];
+
+/// Whether the streams' codes are short enough for pairs, to judge by their sizes.
+pub(super) fn suits(kernel: Kernel, group: &Group<'_>, count: usize, length: usize) -> bool {
+    // A code takes about `k + 2.3` bits, and a stream's `k` varies from block to block.
+    let most_words = length * (MAX_PAIR_K as usize + 2) / 32 + 2;
+    group.suits_pipeline(kernel, count, 2 * padded(length))
+        && (0..count).all(|stream| group.span(stream).len() <= most_words)
+}
+
+/// `T` must have 16 bits.
+pub(super) fn decode<T: Integer>(
+    kernel: Kernel,
+    group: &Group<'_>,
+    length: usize,
+    streams: &mut [(Model, &mut [T])],
+) -> Result<(), Fault> {
+    let rows = padded(length.div_ceil(BLOCK)) * streams.len().div_ceil(kernel.lanes());
+    with_values(rows, |parameters| {
+        kernel.run_pipeline(DecodeStreams { group, length, streams, parameters })
+    })
+    .map_err(|_| Fault::Memory)?
+}
+
+struct Adaptive<'a, S: Simd> {
+    models: Models<S>,
+    parameters: &'a [Parameters],
+}
+
+impl<S: Simd> LaneFormat<S> for Adaptive<'_, S> {
+    const HAS_IDLE_LANES: bool = true;
+
+    #[inline(always)]
+    fn parameters(&self, simd: S, step: usize) -> Option<S::Row> {
+        const BLOCK_STEPS: usize = BLOCK / STEP;
+        if step.is_multiple_of(BLOCK_STEPS) {
+            Some(simd.load(&self.parameters[step / BLOCK_STEPS]))
+        } else {
+            None
+        }
+    }
+
+    #[inline(always)]
+    fn samples(&mut self, simd: S, code: usize, residuals: S::Row) -> S::Row {
+        self.models.next::<16>(simd, code, residuals)
+    }
+}
+
+struct DecodeStreams<'a, 'o, T> {
+    group: &'a Group<'a>,
+    length: usize,
+    streams: &'a mut [(Model, &'o mut [T])],
+    /// Room for those of each block, for one group of lanes after another.
+    parameters: &'a mut [Parameters],
+}
+
+impl<T: Integer> PairJob for DecodeStreams<'_, '_, T> {
+    type Output = Result<(), Fault>;
+
+    #[inline(always)]
+    fn run<S: PairSimd>(self, simd: S) -> Self::Output {
+        let Self { group, length, streams, parameters } = self;
+        let count = streams.len();
+        let mut groups = with_capacity(count.div_ceil(S::LANES)).map_err(|_| Fault::Memory)?;
+        let rooms = parameters.chunks_mut(padded(length.div_ceil(BLOCK)));
+        for (turn, (streams, parameters)) in streams.chunks_mut(S::LANES).zip(rooms).enumerate() {
+            let fields = LaneFields::of(streams, S::LANES);
+            let mut cursors = group.cursors(turn * S::LANES..count);
+            fields.read_parameters::<S, T>(simd, group.words, &mut cursors, parameters)?;
+            let format = Adaptive { models: Models::new(simd, &fields), parameters };
+            let mut outputs =
+                streams.iter_mut().map(|(_, out)| bytemuck::cast_slice_mut(out).into());
+            groups.push(LaneGroup::new(simd, cursors, format, &mut outputs));
+        }
+        decode_groups(simd, group.words, &mut groups, padded(length) / STEP);
+
+        for (first, lanes) in (0..count).step_by(S::LANES).zip(&groups) {
+            if lanes.invalid != 0 {
+                return Err(Fault::Code);
+            }
+            for (stream, cursor) in (first..count).zip(lanes.cursors().at.0).take(S::LANES) {
+                group.reader(stream, cursor).finish()?;
+            }
+        }
+        Ok(())
+    }
+}
