@@ -18,18 +18,23 @@ from signals import Array
 
 TURNS = 25
 BYTES_PER_TURN = 8 << 20
+SECONDS_PER_CASE = 3
+# Past these, a case is flagged, and the run fails.
+LEAST_SPEED, MOST_SIZE = 0.9, 1.01
 
 
 class Coder:
     """One library's buffer functions, on one chunk."""
 
-    def __init__(self, library: ctypes.CDLL, data: Array, m: int) -> None:
+    def __init__(self, library: ctypes.CDLL, data: Array, given: list[int]) -> None:
         self.library, self.data = library, np.ascontiguousarray(data)
         self.chunk, self.decoded = np.empty(2 * data.nbytes + 99, "u1"), np.empty_like(self.data)
         element = data.itemsize.bit_length() - 1 + 8 * (data.dtype.kind == "f")
         options, count, dims = (c_uint * 16)(), c_size_t(), (c_size_t * data.ndim)(*data.shape)
-        given = byref(c_uint(m)), c_size_t(1), element, dims, c_size_t(data.ndim)
-        library.deltarice_stored_options(*given, options, byref(count))
+        asked = (c_uint * len(given))(*given), c_size_t(len(given))
+        shape = element, dims, c_size_t(data.ndim)
+        library.deltarice_stored_options(*asked, *shape, options, byref(count))
+        self.repeats = 1 + BYTES_PER_TURN // max(data.nbytes, 1)
         self.options, self.size = (options, count), c_size_t()
 
     def seconds(self) -> list[float]:
@@ -40,33 +45,51 @@ class Coder:
         )
         encoding = *self.options, *data, *chunk, byref(self.size)
         decoding = *self.options, chunk[0], self.size, *decoded, byref(c_size_t())
-        repeats, found = 1 + BYTES_PER_TURN // self.data.nbytes, []
+        found = []
         for name, arguments in ("encode", encoding), ("decode", decoding):
             function, start = getattr(self.library, f"deltarice_{name}"), time.perf_counter()
-            for _ in range(repeats):
+            for _ in range(self.repeats):
                 function(*arguments)
-            found.append((time.perf_counter() - start) / repeats)
+            found.append((time.perf_counter() - start) / self.repeats)
         if self.decoded.tobytes() != self.data.tobytes():
             raise AssertionError("wrong samples")
         return found
 
 
-def cases(waveforms: str, others: str) -> Iterator[tuple[str, Array, int]]:
-    """Each with its name, and its `m`, which is 0 for the adaptive format."""
+def cases(waveforms: str, others: str) -> Iterator[tuple[str, Array, list[int]]]:
+    """Each with its name, and the filter's options, which start with 0 for the adaptive format."""
     names = signals.REAL if waveforms else [signals.STAND_IN]
-    for name, m in zip(names, (16, 64, 4, 4), strict=False):
-        once = signals.load(name, waveforms)
-        yield f"classic, {name}", np.resize(once, (160, once.shape[1])), m
-    for name in names:
-        once = signals.load(name, waveforms)
-        yield f"adaptive, {name}, 1 MiB", np.resize(once, (2**19 // len(once[0]), len(once[0]))), 0
-    first = signals.load(names[0], waveforms)
-    yield "adaptive, one waveform, 16 kB", first[:1], 0
-    yield "adaptive, two waveforms, 32 kB", first[:2], 0
-    yield "adaptive, 32 by 512 samples, 32 kB", first[:32, 3800:4312], 0
+    sets = {name: signals.load(name, waveforms) for name in names}
+    sets = {name: np.resize(once, (2**19 // len(once[0]), len(once[0]))) for name, once in sets.items()}
+    for (name, data), m in zip(sets.items(), (16, 64, 4, 4), strict=False):
+        yield f"classic, {name}, 1 MiB", data, [m]
+    first = sets[names[0]]
+    length = first.shape[1]
+    for m in 2, 4, 8, 128, 512:
+        yield f"classic, m = {m}", first, [m]
+    for rows in 1, 4, 16, 20:
+        yield f"classic, segments: {rows}", first[:rows], [16, length]
+    yield "classic, segments of 256", first, [16, 256]
+    yield "classic, three taps", first, [32, length, 3, 1, -2, 1]
+    yield "classic, six taps", first, [32, length, 6, 1, -1, 0, 0, 1, -1]
+    yield "classic, cold output", np.resize(first, (4000, length)), [16, length]
+    for name, data in sets.items():
+        yield f"adaptive, {name}, 1 MiB", data, [0]
+    yield "adaptive, one waveform, 16 kB", first[:1], [0]
+    yield "adaptive, two waveforms, 32 kB", first[:2], [0]
+    yield "adaptive, 32 by 512 samples, 32 kB", first[:32, 3800:4312], [0]
     for path in sorted(Path(others).glob("*.npy")) if others else ():
         if (data := np.load(path)).dtype.kind in "iuf" and data.dtype.isnative:
-            yield f"adaptive, {path.stem}", data, 0
+            yield f"adaptive, {path.stem}", data, [0]
+
+
+def best_seconds(coders: list[Coder]) -> Array:
+    """For each coder, those of its fastest encoding and decoding."""
+    turns: list[list[list[float]]] = []
+    deadline = time.perf_counter() + SECONDS_PER_CASE
+    while len(turns) < TURNS and (len(turns) < 5 or time.perf_counter() < deadline):
+        turns.append([each.seconds() for each in coders])
+    return np.min(turns, 0)
 
 
 def main() -> None:
@@ -80,13 +103,19 @@ def main() -> None:
     libraries = [ctypes.CDLL(str(path.resolve())) for path in arguments.libraries]
     print(f"| Kernel: {os.environ.get('DELTARICE_KERNEL', 'fastest')} | Size | GB/s | Speed |")
     print("|---|--:|--:|--:|")
-    for name, data, m in cases(arguments.waveforms, arguments.signals):
+    losses = []
+    for name, data, options in cases(arguments.waveforms, arguments.signals):
         if arguments.only in name:
-            earlier, ours = coders = [Coder(library, data, m) for library in libraries]
-            base, seconds = np.min([[each.seconds() for each in coders] for _ in range(TURNS)], 0)
-            pairs = data.nbytes / seconds / 1e9, base / seconds
+            earlier, ours = coders = [Coder(library, data, options) for library in libraries]
+            base, seconds = best_seconds(coders)
+            size, speeds = ours.size.value / earlier.size.value, base / seconds
+            pairs = data.nbytes / seconds / 1e9, speeds
             cells = " | ".join("{:.2f} / {:.2f}".format(*pair) for pair in pairs)
-            print(f"| {name} | {ours.size.value / earlier.size.value:.3f} | {cells} |", flush=True)
+            has_lost = size > MOST_SIZE or float(min(speeds)) < LEAST_SPEED
+            losses += [name] * has_lost
+            print(f"| {name} | {size:.3f} | {cells} |{' LOSS' * has_lost}", flush=True)
+    if losses:
+        raise SystemExit(f"These lost a tenth of their speed or 1% of their size: {'; '.join(losses)}")
 
 
 if __name__ == "__main__":
