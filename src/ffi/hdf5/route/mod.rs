@@ -16,7 +16,8 @@ mod types;
 
 #[cfg(any(test, feature = "hdf5-sys"))]
 pub(super) use api::Api;
-pub(crate) use copies::Hdf5;
+#[cfg(feature = "hdf5-sys")]
+pub(super) use copies::Hdf5;
 #[cfg(feature = "hdf5-sys")]
 pub(super) use drop_in::Arguments;
 pub(crate) use serve::{Buffer, Request, Selections};
