@@ -146,10 +146,24 @@ pub(crate) fn stored_options(
         let row_bytes = shape.row().saturating_mul(shape.datatype.bytes);
         let row = row_bytes / (2 - row_bytes % 2);
         let options = options.with_length(SegmentLength::Automatic)?;
-        let length = options.segment_samples(shape.bytes / 2, row) as u32;
+        let total = shape.bytes / 2;
+        let length = even_length(options.segment_samples(total, row), total, row) as u32;
         stored.splice(..given.len().min(2), [options.m(), length]);
     }
     Ok(stored)
+}
+
+/// A length near `length` that leaves a small chunk of `total` samples no short last segment, so that
+/// several chunks can fill the decoder's lanes together. Whole rows are preferred.
+fn even_length(length: usize, total: usize, row: usize) -> usize {
+    const FEW_SEGMENTS: usize = 64;
+    if total.is_multiple_of(length) || total / length >= FEW_SEGMENTS {
+        return length;
+    }
+    // Segments cost under 1% at `length`, so half as many again add under 0.5%.
+    let counts = (2 * total).div_ceil(3 * length).max(1)..=3 * total / (2 * length);
+    let even = counts.filter(|&count| total.is_multiple_of(count)).map(|count| total / count);
+    even.min_by_key(|each| (!each.is_multiple_of(row), each.abs_diff(length))).unwrap_or(length)
 }
 
 /// The sizes that a chunk of a dataset with these options may have, if they say.
