@@ -114,6 +114,25 @@ fn waveform_sized_segments() {
     }
 }
 
+/// From no escapes to many, so that lanes are repaired, and groups leave the pairs and come back.
+#[test]
+fn quiet_segments_with_spikes() {
+    for seed in support::seeds(600) {
+        let rng = &mut Rng::with_seed(seed);
+        let length = rng.usize(64..1500);
+        let mut settings = random_settings(rng, Some(length));
+        settings.k = rng.u32(..8);
+        let noise = rng.i16(1..=2 << settings.k);
+        let rarity = 1 << rng.u32(4..14);
+        let sample = |_| if rng.u32(..rarity) == 0 { rng.i16(..) / 4 } else { rng.i16(0..noise) };
+        let samples: Vec<_> = (0..length * (17 + seed as usize % 100)).map(sample).collect();
+        let Some(mut chunk) = reference::encode(&samples, &settings) else { continue };
+        check_decoding(&chunk, &settings, 1, &format!("seed {seed}"));
+        damage(rng, &mut chunk);
+        check_decoding(&chunk, &settings, 1, &format!("seed {seed}, damaged"));
+    }
+}
+
 #[test]
 fn single_segments() {
     for seed in support::seeds(1500) {
@@ -140,7 +159,7 @@ fn a_last_part_of_a_few_bits_joins_its_segment() {
 
 #[test]
 fn every_truncation_and_every_flipped_bit() {
-    for (total, length) in [(33 * 24, Some(24)), (1200, None)] {
+    for (total, length) in [(33 * 24, Some(24)), (33 * 64, Some(64)), (1200, None)] {
         let rng = &mut Rng::with_seed(7);
         let samples: Vec<i16> = (0..total).map(|_| 500 + rng.i16(0..20) * rng.i16(0..5)).collect();
         let settings = Settings { k: 3, length, taps: vec![1, -1] };

@@ -81,3 +81,47 @@ fn many_chunks_are_each_chunk_alone_and_an_error_names_its_chunk() {
     let error = codec.decode_many(&chunks, &mut found, engine).unwrap_err().to_string();
     assert!(error.contains("chunk 7: damaged chunk: it decodes to 4 bytes"), "{error}");
 }
+
+#[test]
+fn small_chunks_that_share_the_lanes_get_the_verdicts_that_they_get_alone() {
+    for seed in support::seeds(300) {
+        let rng = &mut Rng::with_seed(seed);
+        let length = rng.usize(1..3000);
+        let rows = rng.usize(1..4);
+        let options = Options::default().with_length(SegmentLength::Samples(length)).unwrap();
+        let codec = match seed % 3 {
+            0 => Codec::adaptive(Layout::new(Element::INT16).with_row(length)),
+            1 => Codec::classic(options),
+            _ => Codec::classic(options).with_fletcher32(),
+        };
+        let count = rng.usize(2..150);
+        let mut samples = signal(rng, count * rows * length);
+        if rng.bool() {
+            samples.iter_mut().for_each(|sample| *sample = *sample / 2000 + rng.i16(0..9));
+        }
+        let chunk_bytes = 2 * rows * length;
+        let blocks: Vec<&[u8]> = bytemuck::cast_slice(&samples).chunks(chunk_bytes).collect();
+        let mut chunks = codec.encode_many(&blocks, Engine::default()).unwrap();
+        let victim = rng.usize(..count);
+        if rng.bool() {
+            damage(rng, &mut chunks[victim]);
+        }
+        for engine in engines(1 + seed as usize % 2) {
+            let mut alone = [vec![0; chunk_bytes]];
+            let verdict = codec.decode_many(&chunks[victim..=victim], &mut alone, engine);
+            let mut decoded = vec![vec![0; chunk_bytes]; count];
+            match codec.decode_many(&chunks, &mut decoded, engine) {
+                Ok(()) => {
+                    let mut expected = blocks.clone();
+                    expected[victim] = &alone[0];
+                    assert!(verdict.is_ok() && decoded == expected, "seed {seed}");
+                }
+                Err(error) => {
+                    let expected = verdict.unwrap_err().to_string();
+                    let name = format!("chunk {victim}");
+                    assert_eq!(error.to_string(), expected.replacen("chunk 0", &name, 1));
+                }
+            }
+        }
+    }
+}

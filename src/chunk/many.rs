@@ -92,3 +92,39 @@ pub(crate) fn share_groups<T>(
 fn in_chunk(index: usize) -> impl FnOnce(Error) -> Error {
     move |error| error.within(format_args!("chunk {index}"))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::adaptive::{Element, Layout};
+    use crate::classic::{Options, SegmentLength};
+    use crate::kernels::{Kernel, STEPS_IN_PAIRS};
+
+    #[test]
+    #[cfg_attr(not(cpu_has_avx2), ignore = "this CPU has no kernel with a pipeline")]
+    fn waveforms_are_read_in_pairs_from_one_chunk_or_from_many() {
+        const LENGTH: usize = 1024;
+        let mut rng = fastrand::Rng::with_seed(0);
+        let samples: Vec<i16> = (0..512 * LENGTH).map(|_| 900 + rng.i16(0..12)).collect();
+        let data: &[u8] = bytemuck::cast_slice(&samples);
+        let options = Options::default().with_length(SegmentLength::Samples(LENGTH)).unwrap();
+        let classic = Codec::classic(options);
+        let adaptive = Codec::adaptive(Layout::new(Element::INT16).with_row(LENGTH));
+        let kernels = Kernel::available().into_iter().filter(|kernel| kernel.name() != "portable");
+        for kernel in kernels {
+            let engine = Engine::default().with_threads(1).with_kernel(kernel);
+            for codec in [&classic, &classic.clone().with_fletcher32(), &adaptive] {
+                for chunk_bytes in [2 * LENGTH, data.len()] {
+                    let blocks: Vec<_> = data.chunks(chunk_bytes).collect();
+                    let chunks = codec.encode_many(&blocks, engine).unwrap();
+                    let mut decoded = vec![vec![0; chunk_bytes]; chunks.len()];
+                    STEPS_IN_PAIRS.set(0);
+                    codec.decode_many(&chunks, &mut decoded, engine).unwrap();
+                    assert!(decoded.concat() == data);
+                    let in_pairs = STEPS_IN_PAIRS.get() * 8 * kernel.lanes();
+                    assert!(in_pairs > samples.len() / 4 * 3, "{kernel:?} {codec:?} {chunk_bytes}");
+                }
+            }
+        }
+    }
+}

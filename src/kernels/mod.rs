@@ -10,4 +10,6 @@ mod isa;
 mod lanes;
 
 pub use isa::Kernel;
+#[cfg(test)]
+pub(crate) use lanes::STEPS_IN_PAIRS;
 pub(crate) use lanes::{Group, MAX_GROUP};

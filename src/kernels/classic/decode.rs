@@ -14,9 +14,9 @@ const MAX_LANE_SAMPLES: usize = 1 << 22;
 /// From this length on, a segment can fill the lanes by itself.
 const LONG_SEGMENT: usize = 4096;
 
-/// With the best `m`, a code has about 1.3 zeros on average. With more than this many, escapes are
+/// With the best `m`, a code averages 1 to 2.5 bits more than `k + 1`. With more than this many, escapes are
 /// so frequent that the pipeline loses.
-const MOST_ZEROS: usize = 2;
+const MOST_EXTRA_BITS: usize = 3;
 
 impl Kernel {
     /// How many of `segments` segments to pass to [`Kernel::decode_segments`] at a time.
@@ -48,7 +48,7 @@ impl Kernel {
         let whole = out.len() / length;
         let has_few_escapes = || {
             let words: usize = (0..whole).map(|segment| group.span(segment).len()).sum();
-            32 * words <= whole * (length * (k as usize + 1 + MOST_ZEROS) + 64)
+            32 * words <= whole * (length * (k as usize + 1 + MOST_EXTRA_BITS) + 64)
         };
         let mut first = 0;
         if k <= MAX_PAIR_K && group.suits_pipeline(self, whole, length) && has_few_escapes() {

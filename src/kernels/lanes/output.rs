@@ -46,7 +46,9 @@ impl<'a, S: PairSimd> LaneOutput<'a, S> {
                 lengths[lane] = lengths[lane - 1];
             }
         }
-        let skipped_steps = starts[0].addr() / 2 % LINE / STEP;
+        // It costs a tile more, which only long streams make up for.
+        let is_long = lengths[0] >= 16 * TILE_SAMPLES;
+        let skipped_steps = if is_long { starts[0].addr() / 2 % LINE / STEP } else { 0 };
         let starts_lines = |start: &*mut i16| start.addr() % (2 * LINE) == 2 * STEP * skipped_steps;
         Self {
             tiles: [[[simd.splat(0); STEP]; TILE_STEPS]; 2],

@@ -25,6 +25,12 @@ const MOST_REPAIRS: usize = 4;
 /// The most general steps between two tries at pairs.
 const LONGEST_WAIT: u32 = 31;
 
+#[cfg(test)]
+thread_local! {
+    /// How many steps this thread has read in pairs, with no lane to read again.
+    pub(crate) static STEPS_IN_PAIRS: std::cell::Cell<usize> = const { std::cell::Cell::new(0) };
+}
+
 /// What a format does with the residuals of one group.
 pub(in crate::kernels) trait LaneFormat<S: Simd> {
     /// Whether a lane may have no codes for a while.
@@ -139,6 +145,8 @@ impl<'a, S: PairSimd, F: LaneFormat<S>> LaneGroup<'a, S, F> {
             self.hold_idle_lanes(simd, active);
         }
         self.next_wait /= 2;
+        #[cfg(test)]
+        STEPS_IN_PAIRS.set(STEPS_IN_PAIRS.get() + usize::from(simd.is_zero(failed)));
         if !simd.is_zero(failed) {
             self.recover(simd, source.words, failed);
         }
@@ -196,8 +204,7 @@ impl<'a, S: PairSimd, F: LaneFormat<S>> LaneGroup<'a, S, F> {
         let masks = [simd.and(active, simd.splat32(0xFFFF)), simd.right32(active, 16)];
         for (half, mask) in masks.into_iter().enumerate() {
             let moved = simd.sub32(self.cursors[half], self.cursors_before[half]);
-            self.cursors[half] =
-                simd.add32(self.cursors_before[half], simd.and(moved, mask));
+            self.cursors[half] = simd.add32(self.cursors_before[half], simd.and(moved, mask));
         }
         for residuals in &mut self.residuals {
             *residuals = simd.and(*residuals, active);
