@@ -218,12 +218,16 @@ test-mpi: build .venv/test.done ## Parallel HDF5 on two ranks
 	$(BIN)/pytest tests/mpi
 
 FUZZ_RUNS ?= 10000000
-fuzz: ## Fuzz each target for FUZZ_RUNS, or at most FUZZ_SECONDS
+FUZZ_TARGETS ?= classic adaptive encoder
+FUZZ = cargo +nightly fuzz run --no-trace-compares $$target $(1) -- \
+    $${FUZZ_SECONDS:+-max_total_time=$$FUZZ_SECONDS} -max_len=1024 -len_control=0
+# AddressSanitizer is several times slower, so it goes second, from the corpus that the first run left.
+fuzz: ## Fuzz each target for FUZZ_RUNS, then a tenth of that under AddressSanitizer; it needs nightly Rust
 	cargo fuzz --version || cargo install --locked cargo-fuzz
 	cargo run --manifest-path fuzz/Cargo.toml --example seeds
-	for target in $$(cargo fuzz list); do \
-	    cargo fuzz run --sanitizer none --no-trace-compares $$target -- -runs=$(FUZZ_RUNS) \
-	        $${FUZZ_SECONDS:+-max_total_time=$$FUZZ_SECONDS} -max_len=1024 -len_control=0 || exit; \
+	for target in $(FUZZ_TARGETS); do \
+	    $(call FUZZ,--sanitizer none) -runs=$(FUZZ_RUNS) && \
+	    $(call FUZZ,--sanitizer address --target-dir fuzz/target/address) -runs=$$(($(FUZZ_RUNS) / 10)) || exit; \
 	done
 
 bench: package ## Measure speeds and sizes; WAVEFORMS= and SIGNALS= name real data

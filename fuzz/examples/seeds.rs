@@ -4,12 +4,23 @@
 #[path = "../../tests/support/kinds.rs"]
 mod kinds;
 
+use deltarice::adaptive::{Element, Layout};
+
+/// It has enough streams for the pipeline, and so few changes that its chunk is short.
+fn quiet_waveform(seed: u64) -> (Vec<u8>, Layout) {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let sample = |at: usize| if at % 256 < 32 { rng.i16(0..2 + seed as i16 % 4) } else { 0 };
+    let samples: Vec<i16> = (0..18 * 256).map(sample).collect();
+    (bytemuck::cast_slice(&samples).to_vec(), Layout::new(Element::INT16))
+}
+
 fn main() -> std::io::Result<()> {
     let folder = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("corpus/adaptive");
     std::fs::create_dir_all(&folder)?;
     for seed in 0..4000 {
         let (data, layout) = match seed {
             0 => kinds::many_quiet_bytes(),
+            1..20 => quiet_waveform(seed),
             _ => kinds::case(&mut fastrand::Rng::with_seed(seed), 700),
         };
         let chunk = deltarice::adaptive::encode(&data, layout).map_err(std::io::Error::other)?;

@@ -46,6 +46,11 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 
     let samples: Vec<i16> = bytemuck::pod_collect_to_vec(data);
     let samples: Vec<i16> = samples.iter().map(|sample| sample >> (shift % 16)).collect();
+    // No input is long enough for the pipeline, which takes over 32 segments on some CPUs.
+    let fills_lanes =
+        (64..100).contains(length) && settings.k < 8 && common::now_and_then(input, 32);
+    let count = if fills_lanes { 35 * usize::from(*length) } else { samples.len() };
+    let samples: Vec<i16> = samples.into_iter().cycle().take(count).collect();
     let expected = reference::encode(&samples, &settings);
     let mut chunk = vec![0; classic::encoded_bound(samples.len(), &settings.options()).unwrap()];
     let result = classic::encode_into(&samples, &settings.options(), &mut chunk, engines[0]);
