@@ -22,14 +22,13 @@ Result = TypeVar("Result")
 
 TURNS = 7
 MOST_STEAL = 0.03
-# The waveforms in a chunk, and whether it has fletcher32.
-CASES = [(32, False), (160, False), (2000, False), (2000, True)]
+# The waveforms in a chunk, their length if they are cut shorter, and whether it has fletcher32.
+CASES = [(1, 1024, False), *((count, 0, False) for count in (1, 64, 2000)), (2000, 0, True)]
 HEAD = [
     "Write",
     "Read",
     "`read_direct`",
     "As float32",
-    "Read, `r+`",
     "Plugin read",
     "C write",
     "C read",
@@ -58,16 +57,15 @@ def _turn(path: Path, data: Array, kept: Array, options: dict[str, Any]) -> list
         wrap(file.create_dataset("x", data.shape, data.dtype, **options))[...] = data
     seconds = [time.perf_counter() - start]
     kept.fill(0)
-    reads: list[tuple[str, Callable[[h5py.Dataset], Any]]] = [
-        ("r", lambda dataset: wrap(dataset)[...]),
-        ("r", lambda dataset: wrap(dataset).read_direct(kept) or kept),
-        ("r", lambda dataset: wrap(dataset).astype("f4")[...]),
-        ("r+", lambda dataset: wrap(dataset)[...]),
-        ("r", lambda dataset: dataset[...]),
+    reads: list[Callable[[h5py.Dataset], Any]] = [
+        lambda dataset: wrap(dataset)[...],
+        lambda dataset: wrap(dataset).read_direct(kept) or kept,
+        lambda dataset: wrap(dataset).astype("f4")[...],
+        lambda dataset: dataset[...],
     ]
-    for mode, read in reads:
+    for read in reads:
         start = time.perf_counter()
-        with h5py.File(path, mode) as file:
+        with h5py.File(path) as file:
             values = read(file["x"])
         seconds.append(time.perf_counter() - start)
         if not np.array_equal(values, data):
@@ -90,16 +88,15 @@ def _build(folder: Path) -> Path:
 
 def rows(name: str, folder: str) -> list[list[str]]:
     once = signals.load(name, folder)
-    data, filter = (
-        signals.repeated(once, BYTES, 4000),
-        deltarice.tune(once, start=(1, -1), step=0).filter,
-    )
-    kept, table = np.empty_like(data), []
+    whole = signals.repeated(once, BYTES, 4000)
+    filter = deltarice.tune(once, start=(1, -1), step=0).filter
     with tempfile.TemporaryDirectory(dir=TMPFS) as place, tempfile.TemporaryDirectory() as built:
         path, samples, program = Path(place, "x.h5"), Path(place, "samples"), _build(Path(built))
-        data.tofile(samples)
+        whole.tofile(samples)
 
-        def row(count: int, checks: bool) -> list[str]:
+        def row(count: int, length: int, checks: bool) -> list[str]:
+            data = whole.reshape(-1, length or whole.shape[1])
+            kept = np.empty_like(data)
             ours = {"chunks": (count, data.shape[1]), "compression": filter, "fletcher32": checks}
 
             def measure() -> Array:
@@ -115,7 +112,7 @@ def rows(name: str, folder: str) -> list[list[str]]:
                 f"{a / b:.2f} ({data.nbytes / b / 1e9:.1f})"
                 for a, b in zip(base, seconds, strict=True)
             ]
-            return [f"{count}{', fletcher32' * checks}", *cells]
+            return [f"{count} of {data.shape[1]:,}{', fletcher32' * checks}", *cells]
 
         table = [row(*case) for case in CASES]
     return [["Waveforms in a chunk", *HEAD], *table]
