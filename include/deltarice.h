@@ -150,6 +150,29 @@ int deltarice_H5Dwrite_in(const deltarice_symbol *symbols, size_t count, int64_t
                           int64_t mem_type_id, int64_t mem_space_id, int64_t file_space_id,
                           int64_t dxpl_id, const void *buf);
 
+/* Live acquisition. An appender adds rows to a dataset whose first axis can grow, and stores each
+ * compressed chunk once. See docs/live.md. One thread at a time may use it, and nothing else may
+ * resize the dataset meanwhile. A call that fails changes no row, and can be repeated. */
+typedef struct deltarice_appender deltarice_appender;
+
+/* It goes on after the dataset's rows. mem_type_id is the type of the rows that you will give: the
+ * dataset's, or a type of numbers that all fit that. You may close both identifiers afterwards. */
+int deltarice_appender_open(int64_t dset_id, int64_t mem_type_id, deltarice_appender **appender);
+
+/* Copies any whole number of rows. In a dataset of one axis, a row is one element. */
+int deltarice_appender_append(deltarice_appender *appender, const void *rows, size_t bytes);
+
+/* Stores every whole chunk, or every row if the dataset has no filter, and flushes the file.
+ * safe_rows, which may be NULL, gets the number of the dataset's rows that would survive a kill. */
+int deltarice_appender_flush(deltarice_appender *appender, uint64_t *safe_rows);
+
+/* Stores the rest, flushes, and frees the appender. If it fails, the appender stays open. */
+int deltarice_appender_close(deltarice_appender *appender);
+
+/* Not for programs: what the macro deltarice_appender_open calls. */
+int deltarice_appender_open_in_(const deltarice_symbol *symbols, size_t count, int64_t dset_id,
+                                int64_t mem_type_id, deltarice_appender **appender);
+
 /* Not for programs: the way in for the Python package of the same release. It may change. */
 int deltarice_private_function(const char *name, const void **address);
 
@@ -248,6 +271,9 @@ static inline size_t deltarice_list_symbols_(deltarice_symbol table[DELTARICE_MA
         DELTARICE_S_(H5Tget_sign), DELTARICE_S_(H5Tis_variable_str),
         DELTARICE_S_(H5Ewalk2), DELTARICE_S_(H5Eget_current_stack),
         DELTARICE_S_(H5Eset_current_stack), DELTARICE_S_(H5Fget_name),
+        DELTARICE_S_(H5Dset_extent), DELTARICE_S_(H5Fflush),
+        DELTARICE_S_(H5Oopen), DELTARICE_S_(H5Tconvert),
+        DELTARICE_S_(H5Tcopy), DELTARICE_S_(H5Tcreate),
 #if H5_VERSION_GE(1, 10, 5)
         DELTARICE_S_(H5Dget_chunk_storage_size), DELTARICE_S_(H5Dwrite_chunk),
 #endif
@@ -304,6 +330,15 @@ static inline herr_t deltarice_write_linked_(hid_t dset_id, hid_t mem_type_id, h
                                  mem_space_id, file_space_id, dxpl_id, buf);
 }
 #define deltarice_H5Dwrite deltarice_write_linked_
+
+static inline int deltarice_open_linked_(hid_t dset_id, hid_t mem_type_id,
+                                         deltarice_appender **appender)
+{
+    deltarice_symbol table[DELTARICE_MAX_SYMBOLS_];
+    return deltarice_appender_open_in_(table, deltarice_list_symbols_(table), dset_id, mem_type_id,
+                                       appender);
+}
+#define deltarice_appender_open deltarice_open_linked_
 
 /* Checks the options, registers the filter, and adds it to a dataset creation list as mandatory.
  * With fewer than two options the filter chooses l. */

@@ -6,6 +6,7 @@ file.create_dataset("waveforms", data=data, compression=deltarice.tune(data).fil
 import importlib as _importlib
 
 from . import _native
+from ._appender import Appender
 from ._codec import decode, encode
 from ._direct.datasets import accelerate, fast
 from ._filters import FILTER_ID, Adaptive, DeltaRice
@@ -16,6 +17,7 @@ __all__ = [
     "FILTER_ID",
     "PLUGIN_PATH",
     "Adaptive",
+    "Appender",
     "DeltaRice",
     "Tuning",
     "accelerate",

@@ -1,6 +1,7 @@
 """The C API of include/deltarice.h, through ctypes, which releases the GIL for each call."""
 
 import ctypes
+import re
 import struct
 from collections.abc import Sequence
 from ctypes import (
@@ -53,6 +54,15 @@ def last_error() -> str:
 def check(status: int) -> None:
     if status:
         raise _ERRORS.get(status, ValueError)(last_error())
+
+
+def file_error(status: int) -> Exception:
+    """The last error, of a call on a file, as h5py would raise it."""
+    message = last_error()
+    if _ERRORS.get(status) is MemoryError:
+        return MemoryError(message)
+    errno = re.search(r", errno = (\d+), error message = ", message)
+    return OSError(int(errno[1]), message) if errno else OSError(message)
 
 
 def _call(name: str, *arguments: object) -> None:

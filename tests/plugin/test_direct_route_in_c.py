@@ -65,3 +65,16 @@ def test_errors_and_atomicity(program, is_served):
 
 def test_a_thousand_open_datasets_are_each_described_once(program, is_served):
     assert numbers(program("route_many").stdout) == [1000 if is_served else 0]
+
+
+@pytest.mark.parametrize("rounds", [10, pytest.param(60, marks=pytest.mark.slow)])
+def test_an_appender_under_full_disks_and_kills(program, is_served, rounds):
+    if not is_served:
+        pytest.skip("on this version, a full disk is left to HDF5")
+    errors, kills = numbers(program("appender_effects", rounds).stdout)
+    assert min(errors, kills) >= 5 * rounds
+
+
+def test_an_appenders_refusals_and_lifetime(program):
+    lost = "deltarice: 3 rows were lost, because an appender was never closed\n"
+    assert program("appender_edges").stderr == lost

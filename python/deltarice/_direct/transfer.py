@@ -1,7 +1,6 @@
 """The calls of src/ffi/python/direct.rs. Their caller must hold h5py's lock."""
 
 import ctypes
-import re
 import struct
 from collections.abc import Sequence
 from ctypes import c_char_p, c_int64, c_void_p
@@ -14,7 +13,6 @@ from .._hdf5 import ObjectID
 from .selection import WHOLE_ARRAY, SpaceSelection
 
 _READ, _WRITE, _FIND_DAMAGE = range(3)
-_OUT_OF_MEMORY = -5
 
 _PYTHON_FUNCTIONS = "PyEval_SaveThread", "PyEval_RestoreThread", "PyErr_CheckSignals"
 _INTERPRETER = (c_void_p * 4)(
@@ -38,11 +36,7 @@ def _is_served(status: int) -> bool:
     """False if the route declined. A failure is raised as h5py would raise it."""
     if status >= 0:
         return status > 0
-    message = _native.last_error()
-    if status == _OUT_OF_MEMORY:
-        raise MemoryError(message)
-    errno = re.search(r", errno = (\d+), error message = ", message)
-    raise OSError(int(errno[1]), message) if errno else OSError(message)
+    raise _native.file_error(status)
 
 
 def can_serve(dataset: ObjectID) -> bool:

@@ -2,6 +2,7 @@
 
 #include <stddef.h>
 #include <stdint.h>
+#include <stdlib.h>
 
 #ifdef _MSC_VER
 #include <intrin.h>
@@ -40,3 +41,18 @@ HIDDEN size_t deltarice_shim_filter(unsigned flags, size_t n_options, const unsi
 {
     return filter(CALLER, flags, n_options, options, nbytes, capacity, buffer);
 }
+
+/* A destructor runs after the program's own exit handlers, which may still close appenders. */
+#ifdef __GNUC__
+static void (*exit_handler)(void);
+
+HIDDEN void deltarice_shim_at_exit(void (*handler)(void)) { exit_handler = handler; }
+
+__attribute__((destructor)) static void run_exit_handler(void)
+{
+    if (exit_handler)
+        exit_handler();
+}
+#else
+void deltarice_shim_at_exit(void (*handler)(void)) { atexit(handler); }
+#endif

@@ -1,5 +1,6 @@
 //! The functions that HDF5 calls. Each passes on its return address, which tells the callbacks
 //! which copy of HDF5 that was. Rust cannot read that address, so shim.c does.
+//! It also has the library's destructor.
 
 pub(super) use this::*;
 
@@ -11,6 +12,9 @@ mod this {
 
     unsafe extern "C" {
         fn deltarice_shim_connect(set_local: *const c_void, filter: *const c_void);
+        /// Has `handler` called when the process exits, after the program's own handlers.
+        #[link_name = "deltarice_shim_at_exit"]
+        pub(crate) safe fn at_exit(handler: extern "C" fn());
         #[link_name = "deltarice_shim_set_local"]
         pub(crate) fn set_local(dcpl: Hid, datatype: Hid, space: Hid) -> c_int;
         #[link_name = "deltarice_shim_filter"]

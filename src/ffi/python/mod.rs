@@ -14,6 +14,7 @@ use crate::chunk::stored::{self, ChunkShape, MAX_STORED_VALUES};
 use crate::classic::Options;
 use crate::ffi::foreign::{Out, result_slot, slice, slice_mut, status};
 use crate::ffi::hdf5::Hid;
+use crate::ffi::hdf5::route::appender::{Appender, exports};
 use crate::ffi::hdf5::route::copies;
 
 /// # Safety
@@ -31,6 +32,10 @@ unsafe extern "C" fn deltarice_private_function(
             b"can_serve" => direct::can_serve as _,
             b"explain" => direct::explain as _,
             b"transfer" => direct::transfer as _,
+            b"appender_open" => appender_open as _,
+            b"appender_append" => exports::deltarice_appender_append as _,
+            b"appender_flush" => exports::deltarice_appender_flush as _,
+            b"appender_close" => exports::deltarice_appender_close as _,
             b"encode" => codec::encode as _,
             b"decode" => codec::decode as _,
             b"check_fletcher32" => codec::check_fletcher32 as _,
@@ -39,6 +44,16 @@ unsafe extern "C" fn deltarice_private_function(
         });
         Ok(())
     })
+}
+
+/// For a dataset of h5py's HDF5, which holds the address `hdf5`. The caller holds h5py's lock.
+extern "C" fn appender_open(
+    hdf5: *const c_void,
+    dataset: Hid,
+    datatype: Hid,
+    appender: Out<'_, *mut Appender>,
+) -> c_int {
+    exports::open_in(|| copies::containing(hdf5), dataset, datatype, appender)
 }
 
 /// What `set_local` would store, for a datatype of h5py's HDF5, which holds the address `hdf5`.

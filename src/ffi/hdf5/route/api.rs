@@ -97,6 +97,12 @@ symbol_table! {
     H5Eget_current_stack: extern "C" fn() -> Hid,
     H5Eset_current_stack: extern "C" fn(Hid) -> c_int,
     H5Fget_name: unsafe extern "C" fn(Hid, *mut u8, usize) -> isize,
+    H5Dset_extent: extern "C" fn(Hid, &Dims) -> c_int,
+    H5Fflush: extern "C" fn(Hid, c_int) -> c_int,
+    H5Oopen: unsafe extern "C" fn(Hid, *const c_char, Hid) -> Hid,
+    H5Tconvert: unsafe extern "C" fn(Hid, Hid, usize, *mut c_void, *mut c_void, Hid) -> c_int,
+    H5Tcopy: extern "C" fn(Hid) -> Hid,
+    H5Tcreate: extern "C" fn(c_int, usize) -> Hid,
     H5Dget_chunk_storage_size if (hdf5_1_10_5): extern "C" fn(Hid, &Dims, &mut u64) -> c_int,
     H5Dwrite_chunk if (hdf5_1_10_5): unsafe extern "C" fn(Hid, Hid, u32, &Dims, usize, *const u8) -> c_int,
     H5Dread_chunk if (hdf5_1_10_5, not(hdf5_2_0_0)): unsafe extern "C" fn(Hid, Hid, &Dims, &mut u32, *mut u8) -> c_int,
@@ -114,9 +120,18 @@ pub(super) struct OwnedId {
     release: extern "C" fn(Hid) -> c_int,
 }
 
+impl OwnedId {
+    /// Leaves it unclosed, for when HDF5 has closed it already.
+    pub(super) fn disown(&mut self) {
+        self.id = DEFAULT;
+    }
+}
+
 impl Drop for OwnedId {
     fn drop(&mut self) {
-        (self.release)(self.id);
+        if self.id != DEFAULT {
+            (self.release)(self.id);
+        }
     }
 }
 

@@ -23,10 +23,42 @@ pub(super) struct OpenDataset<'a> {
 
 /// A function that every version has which the route serves.
 pub(super) fn present<F>(function: Option<F>) -> Result<F> {
-    function.ok_or(Error::new(ErrorKind::Internal, "this build of HDF5 lacks a function"))
+    function.ok_or(Error::new(
+        ErrorKind::Internal,
+        "this HDF5 lacks a function, or was listed by an earlier deltarice.h",
+    ))
 }
 
 impl Api {
+    pub(super) fn chunk_status(&self, dataset: Hid, corner: &[usize]) -> Result<ChunkStatus> {
+        /// HDF5 fails for an unwritten chunk, and only its words tell that from a real failure.
+        const UNWRITTEN: [&[u8]; 2] =
+            [b"chunk storage is not allocated", b"chunk address isn't defined"];
+        let mut size = 0;
+        if present(self.H5Dget_chunk_storage_size)?(dataset, &dims(corner), &mut size) >= 0 {
+            let size = size as usize;
+            return Ok(if size == 0 {
+                ChunkStatus::AllUnwritten
+            } else {
+                ChunkStatus::Stored(size)
+            });
+        }
+        let mut is_unwritten = false;
+        self.innermost_cause(&mut |cause| is_unwritten = UNWRITTEN.contains(&cause.to_bytes()));
+        if is_unwritten {
+            return Ok(ChunkStatus::Unwritten);
+        }
+        Err(self.failure("cannot look up a chunk"))
+    }
+
+    pub(super) fn store_chunk(&self, dataset: Hid, corner: &[usize], chunk: &[u8]) -> Result<()> {
+        let write = present(self.H5Dwrite_chunk)?;
+        // SAFETY: the size and the address are those of a slice.
+        let status =
+            unsafe { write(dataset, DEFAULT, 0, &dims(corner), chunk.len(), chunk.as_ptr()) };
+        self.check(status, "cannot store a chunk")
+    }
+
     /// The dataspaces, in memory and in the file, for a box of a dataset's elements.
     pub(super) fn box_spaces(
         &self,
@@ -105,24 +137,7 @@ impl Dataset for OpenDataset<'_> {
     }
 
     fn status(&self, corner: &[usize]) -> Result<ChunkStatus> {
-        /// HDF5 fails for an unwritten chunk, and only its words tell that from a real failure.
-        const UNWRITTEN: [&[u8]; 2] =
-            [b"chunk storage is not allocated", b"chunk address isn't defined"];
-        let mut size = 0;
-        if present(self.api.H5Dget_chunk_storage_size)?(self.id, &dims(corner), &mut size) >= 0 {
-            let size = size as usize;
-            return Ok(if size == 0 {
-                ChunkStatus::AllUnwritten
-            } else {
-                ChunkStatus::Stored(size)
-            });
-        }
-        let mut is_unwritten = false;
-        self.api.innermost_cause(&mut |cause| is_unwritten = UNWRITTEN.contains(&cause.to_bytes()));
-        if is_unwritten {
-            return Ok(ChunkStatus::Unwritten);
-        }
-        Err(self.api.failure("cannot look up a chunk"))
+        self.api.chunk_status(self.id, corner)
     }
 
     fn fetch(&self, corner: &[usize], buffer: &mut Scratch, at: usize) -> Outcome<usize> {
@@ -158,11 +173,7 @@ impl Dataset for OpenDataset<'_> {
     }
 
     fn store(&self, corner: &[usize], chunk: &[u8]) -> Result<()> {
-        let write = present(self.api.H5Dwrite_chunk)?;
-        // SAFETY: the size and the address are those of a slice.
-        let status =
-            unsafe { write(self.id, DEFAULT, 0, &dims(corner), chunk.len(), chunk.as_ptr()) };
-        self.api.check(status, "cannot store a chunk")
+        self.api.store_chunk(self.id, corner, chunk)
     }
 
     fn read_box(&self, corner: &[usize], lengths: &[usize], elements: &mut [u8]) -> Result<()> {

@@ -128,7 +128,7 @@ impl Hdf5 {
     }
 
     /// The element with which HDF5 fills the part of a new chunk that lies past the dataset's edge.
-    fn padding(&self, dcpl: Hid, datatype: Hid, bytes: usize) -> Option<Vec<u8>> {
+    pub(super) fn padding(&self, dcpl: Hid, datatype: Hid, bytes: usize) -> Option<Vec<u8>> {
         const USER_DEFINED: c_int = 2;
         const NEVER: c_int = 1;
         let mut element = zeroed(bytes).ok()?;

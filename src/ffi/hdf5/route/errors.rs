@@ -8,6 +8,7 @@ use super::api::{Api, DEFAULT, ErrorEntry, ErrorHandler, query};
 use super::copies::Hdf5;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::ffi::hdf5::Hid;
+use crate::ffi::hdf5::type_class::OPAQUE;
 
 /// What HDF5 calls after a failure on this thread.
 pub(super) struct HostHandler {
@@ -101,6 +102,16 @@ impl Hdf5 {
         let result = body();
         restore(saved);
         Some(result)
+    }
+
+    /// Like [`Hdf5::exclusively`], for a caller with no datatype that is sure to be valid.
+    pub(super) fn exclusively_without_type(&self, body: &mut dyn FnMut()) {
+        if !self.is_thread_safe {
+            return body();
+        }
+        if let Some(byte) = self.api.H5Tcreate.and_then(|create| self.api.own(create(OPAQUE, 1))) {
+            self.exclusively(byte.id, body);
+        }
     }
 
     /// Runs `body` while no other thread can enter HDF5, unless `datatype` is invalid.

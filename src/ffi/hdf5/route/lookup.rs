@@ -8,9 +8,7 @@ use super::api::ObjectInfo;
 use super::copies::Hdf5;
 use super::dataset_info::DatasetInfo;
 use super::describe::UNDESCRIBED;
-use super::open_datasets::{
-    DatasetState, FEWEST_TO_PRUNE, ObjectAddress, OpenDatasets, Sentinel, new_serial,
-};
+use super::open_datasets::{DatasetState, FEWEST_TO_PRUNE, ObjectAddress, OpenDatasets, Sentinel};
 use crate::direct::{OrDecline, Outcome, Unserved, require};
 use crate::ffi::hdf5::Hid;
 
@@ -45,15 +43,9 @@ impl Hdf5 {
     }
 
     fn reset_after_h5close(&self, open: &mut OpenDatasets) -> Option<()> {
-        let is_alive = |sentinel: &Sentinel| {
-            self.api.shape(sentinel.space).is_some_and(|shape| shape == sentinel.shape)
-        };
-        if !open.sentinel.as_ref().is_some_and(is_alive) {
-            // The address tells our sentinel from that of another copy of this library.
-            let shape = [0, std::ptr::from_ref(self).addr(), new_serial() as usize];
-            let space = ManuallyDrop::new(self.api.new_space(&shape)?).id;
-            *open =
-                OpenDatasets { sentinel: Some(Sentinel { space, shape }), ..Default::default() };
+        if !open.sentinel.as_ref().is_some_and(|sentinel| sentinel.is_alive(&self.api)) {
+            let sentinel = Some(ManuallyDrop::new(Sentinel::new(&self.api)?));
+            *open = OpenDatasets { sentinel, ..Default::default() };
         }
         Some(())
     }

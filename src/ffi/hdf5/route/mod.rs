@@ -1,6 +1,7 @@
 //! The direct route on a host's HDF5. C, Rust and Python all come to [`Hdf5::serve`].
 
 mod api;
+pub(crate) mod appender;
 pub(crate) mod copies;
 mod dataset;
 mod dataset_info;

@@ -1,9 +1,11 @@
 //! What the route remembers of each open dataset. Asking HDF5 again takes longer than a small read.
 
 use std::collections::BTreeMap;
+use std::mem::ManuallyDrop;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
+use super::api::{Api, OwnedId};
 use super::dataset_info::DatasetInfo;
 use crate::direct::{AccessHistory, Cache};
 use crate::ffi::hdf5::Hid;
@@ -26,7 +28,8 @@ pub(super) struct ObjectAddress {
 
 /// The datasets of one copy of HDF5, which gives no identifier a second meaning until `H5close`.
 pub(super) struct OpenDatasets {
-    pub(super) sentinel: Option<Sentinel>,
+    /// It is replaced only once HDF5 has closed it.
+    pub(super) sentinel: Option<ManuallyDrop<Sentinel>>,
     /// Every open dataset stays here, with the reason if the route cannot serve it.
     pub(super) by_identifier: BTreeMap<Hid, Result<Arc<DatasetState>, &'static str>>,
     /// The size at which closed datasets are next removed: twice what the last pruning left.
@@ -49,8 +52,20 @@ impl Default for OpenDatasets {
 /// A dataspace that we keep open, with a shape that no other has. After `H5close` its identifier
 /// is invalid or means another dataspace, and so all the other identifiers are stale too.
 pub(super) struct Sentinel {
-    pub(super) space: Hid,
-    pub(super) shape: [usize; 3],
+    pub(super) space: OwnedId,
+    shape: [usize; 3],
+}
+
+impl Sentinel {
+    /// The address of `api` tells this sentinel from those of another copy of this library.
+    pub(super) fn new(api: &Api) -> Option<Self> {
+        let shape = [0, std::ptr::from_ref(api).addr(), new_serial() as usize];
+        Some(Self { space: api.new_space(&shape)?, shape })
+    }
+
+    pub(super) fn is_alive(&self, api: &Api) -> bool {
+        api.shape(self.space.id).is_some_and(|shape| shape == self.shape)
+    }
 }
 
 /// A number that this process has never used before.

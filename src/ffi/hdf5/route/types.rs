@@ -68,6 +68,18 @@ impl Hdf5 {
         }))
     }
 
+    /// Whether these are types of numbers, and `wide` has every value of `narrow`.
+    pub(super) fn holds_every_value(&self, wide: Hid, narrow: Hid) -> bool {
+        let Some((wide, narrow)) = self.number(wide).zip(self.number(narrow)) else { return false };
+        match (narrow.class, wide.class) {
+            (FLOAT, INTEGER) => false,
+            // A float's mantissa has over half of its bits.
+            (INTEGER, FLOAT) => wide.bytes >= 2 * narrow.bytes,
+            _ if narrow.is_signed == wide.is_signed => wide.bytes >= narrow.bytes,
+            _ => wide.is_signed && wide.bytes > narrow.bytes,
+        }
+    }
+
     fn number(&self, datatype: Hid) -> Option<Number> {
         const TWOS_COMPLEMENT: c_int = 1;
         let class = Some((self.host.H5Tget_class)(datatype))
