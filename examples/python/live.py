@@ -1,10 +1,12 @@
-"""Live acquisition under SWMR: `live.py write FILE` in one process, `live.py read FILE` in another.
+"""An acquisition program, and a reader that follows it from another process.
 
-The writer appends whole chunks, so HDF5 never rewrites one that a reader may be reading.
+live.py write FILE    a dataset for each channel, a time stamp for each event, a flush each second
+live.py read FILE     checks each event as it comes; it also follows examples/c/acquisition.c
 """
 
 import sys
 import time
+from contextlib import ExitStack
 
 import h5py
 import numpy as np
@@ -12,46 +14,56 @@ from numpy.typing import NDArray
 
 import deltarice
 
-ROWS, SAMPLES, BATCHES = 64, 4000, 500
+CHANNELS, LENGTH, SECONDS = 4, 4000, 20
+NAMES = [*(f"channel{channel}" for channel in range(CHANNELS)), "time"]
 
 
-def acquire(batch: int) -> NDArray[np.int16]:
+def digitise(event: int) -> NDArray[np.int16]:
     """Stands in for the digitiser. The reader can work out what it should see."""
-    return np.random.default_rng(batch).normal(9000, 5, (ROWS, SAMPLES)).astype(np.int16)
+    places = np.arange(CHANNELS * LENGTH, dtype=np.uint32).reshape(CHANNELS, LENGTH)
+    noise = (event + places) ** 2 * np.uint32(2654435761) >> 28
+    return (2000 + 500 * (places % LENGTH > LENGTH // 2) + noise).astype(np.int16)
 
 
 def write(path: str) -> None:
-    with h5py.File(path, "x", libver=("v110", "v110")) as file:
-        dataset = file.create_dataset(
-            "waveforms",
-            (0, SAMPLES),
-            np.int16,
-            maxshape=(None, SAMPLES),
-            chunks=(ROWS, SAMPLES),
-            compression=deltarice.DeltaRice(m=8),
-            fletcher32=True,
-        )
+    with h5py.File(path, "x", libver=("v110", "v110")) as file, ExitStack() as stack:
+        # Waveforms get a chunk each, so that every flush makes them all safe.
+        storage = {"chunks": (1, LENGTH), "fletcher32": True, **deltarice.DeltaRice(m=8)}
+        for name in NAMES[:-1]:
+            file.create_dataset(name, (0, LENGTH), np.int16, maxshape=(None, LENGTH), **storage)
+        file.create_dataset("time", (0,), np.int64, maxshape=(None,), chunks=(1024,))
         file.swmr_mode = True
-        for batch in range(BATCHES):
-            waveforms = acquire(batch)
-            dataset.resize((batch + 1) * ROWS, axis=0)
-            dataset[-ROWS:] = waveforms
-            dataset.flush()
-            print(f"flushed {len(dataset)}", flush=True)
-            time.sleep(0.02)
+        appenders = [stack.enter_context(deltarice.Appender(file[name])) for name in NAMES]
+
+        event = 0
+        start = last_flush = time.monotonic()
+        while time.monotonic() < start + SECONDS:
+            time.sleep(0.002)
+            for appender, row in zip(appenders, [*digitise(event), time.time_ns()], strict=True):
+                appender.append(row)
+            event += 1
+            if time.monotonic() >= last_flush + 1:
+                print(f"safe {min(appender.flush() for appender in appenders)}", flush=True)
+                last_flush = time.monotonic()
 
 
-def read(path: str, patience: float = 2.0) -> None:
+def read(path: str, patience: float = 3.0) -> None:
     """Follows the file until nothing new has come for `patience` seconds."""
     with h5py.File(path, "r", swmr=True) as file:
-        dataset, seen, last_news = file["waveforms"], 0, time.monotonic()
-        while time.monotonic() - last_news < patience:
-            time.sleep(0.01)
-            dataset.refresh()
-            while seen < len(dataset):
-                np.testing.assert_array_equal(dataset[seen : seen + ROWS], acquire(seen // ROWS))
-                seen, last_news = seen + ROWS, time.monotonic()
-                print(f"read {seen}", flush=True)
+        *channels, times = datasets = [file[name] for name in NAMES]
+        seen = 0
+        last_news = time.monotonic()
+        while time.monotonic() < last_news + patience:
+            time.sleep(0.05)
+            for dataset in datasets:
+                dataset.refresh()
+            # An event is whole once every dataset has its row.
+            whole = min(map(len, datasets))
+            for event in range(seen, whole):
+                np.testing.assert_array_equal([each[event] for each in channels], digitise(event))
+            if whole > seen:
+                print(f"read {whole} events, the last at {times[whole - 1]} ns", flush=True)
+                seen, last_news = whole, time.monotonic()
 
 
 if __name__ == "__main__":

@@ -88,9 +88,14 @@ def test_the_filter_from_eight_threads_at_once(run, build):
     assert done.stderr.count("deltarice: damaged chunk") == 8 * 14
 
 
-@pytest.mark.parametrize("source", ["examples/c/acquisition.c", "tests/plugin/c/chunks_by_hand.c"])
-def test_an_acquisition_writes_what_the_pipeline_would(run, build, tmp_path, source):
-    command = build(source, "-shlib"), tmp_path / "x.h5"
+def test_the_acquisition_example(run, build, tmp_path):
+    run(*VALGRIND, build("examples/c/acquisition.c", "-shlib"), tmp_path / "x.h5", 1.5)
+    with h5py.File(tmp_path / "x.h5") as file:
+        assert len(file["channel3"][...]) == len(file["time"]) > 0
+
+
+def test_chunks_coded_by_hand_are_those_of_the_pipeline(run, build, tmp_path):
+    command = build("tests/plugin/c/chunks_by_hand.c", "-shlib"), tmp_path / "x.h5"
     assert run(*VALGRIND, *command, DELTARICE_THREADS=2).stdout.startswith("identical")
     with h5py.File(tmp_path / "x.h5", "a") as file:
         direct = file["waveforms"]
