@@ -60,7 +60,9 @@ def cases(waveforms: str, others: str) -> Iterator[tuple[str, Array, list[int]]]
     """Each with its name, and the filter's options, which start with 0 for the adaptive format."""
     names = signals.REAL if waveforms else [signals.STAND_IN]
     sets = {name: signals.load(name, waveforms) for name in names}
-    sets = {name: np.resize(once, (2**19 // len(once[0]), len(once[0]))) for name, once in sets.items()}
+    sets = {
+        name: np.resize(once, (2**19 // len(once[0]), len(once[0]))) for name, once in sets.items()
+    }
     for (name, data), m in zip(sets.items(), (16, 64, 4, 4), strict=False):
         yield f"classic, {name}, 1 MiB", data, [m]
     first = sets[names[0]]
@@ -115,7 +117,9 @@ def main() -> None:
             losses += [name] * has_lost
             print(f"| {name} | {size:.3f} | {cells} |{' LOSS' * has_lost}", flush=True)
     if losses:
-        raise SystemExit(f"These lost a tenth of their speed or 1% of their size: {'; '.join(losses)}")
+        raise SystemExit(
+            f"These lost a tenth of their speed or 1% of their size: {'; '.join(losses)}"
+        )
 
 
 if __name__ == "__main__":

@@ -75,15 +75,16 @@ def _turn(path: Path, data: Array, kept: Array, options: dict[str, Any]) -> list
     return seconds
 
 
-def _build(folder: Path) -> Path:
+def build(name: str, folder: Path) -> Path:
+    """Compiles one of the benchmarks that are written in C."""
     root, library = Path(__file__).resolve().parents[1], deltarice.PLUGIN_PATH
     source, linking = (
-        root / "benches/route.c",
+        root / f"benches/{name}.c",
         [f"-L{library}", f"-Wl,-rpath,{library}", "-ldeltarice"],
     )
-    command = ["h5cc", "-shlib", "-O2", f"-I{root}/include", str(source), *linking, "-o", "route"]
+    command = ["h5cc", "-shlib", "-O2", f"-I{root}/include", str(source), *linking, "-o", name]
     subprocess.run(command, cwd=folder, check=True)
-    return folder / "route"
+    return folder / name
 
 
 def rows(name: str, folder: str) -> list[list[str]]:
@@ -91,7 +92,11 @@ def rows(name: str, folder: str) -> list[list[str]]:
     whole = signals.repeated(once, BYTES, 4000)
     filter = deltarice.tune(once, start=(1, -1), step=0).filter
     with tempfile.TemporaryDirectory(dir=TMPFS) as place, tempfile.TemporaryDirectory() as built:
-        path, samples, program = Path(place, "x.h5"), Path(place, "samples"), _build(Path(built))
+        path, samples, program = (
+            Path(place, "x.h5"),
+            Path(place, "samples"),
+            build("route", Path(built)),
+        )
         whole.tofile(samples)
 
         def row(count: int, length: int, checks: bool) -> list[str]:

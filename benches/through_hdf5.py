@@ -13,6 +13,7 @@ from pathlib import Path
 import h5py
 
 import access
+import appending
 import chart
 import contiguous
 import fields
@@ -101,6 +102,7 @@ def sections(folder: str, others: str, picture: Path) -> Iterator[str]:
     yield by_layout(name, folder)
     yield table("Small transfers: the route's CPU time over h5py's", patterns.rows())
     waveforms = signals.load(name, folder)
+    yield table("Live acquisition", appending.rows(waveforms))
     yield table("Parts of a file, and a cold disk", access.rows(waveforms, ROOT / "target"))
     # Larger chunks would hold repeats of the 60 waveforms, which flatter Zstd.
     yield all_filters(name, folder, 32, picture)
