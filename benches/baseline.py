@@ -91,7 +91,7 @@ def best_seconds(coders: list[Coder]) -> Array:
     deadline = time.perf_counter() + SECONDS_PER_CASE
     while len(turns) < TURNS and (len(turns) < 5 or time.perf_counter() < deadline):
         turns.append([each.seconds() for each in coders])
-    return np.min(turns, 0)
+    return np.array(np.min(turns, 0))
 
 
 def main() -> None:

@@ -22,7 +22,7 @@ def digitise(event: int) -> NDArray[np.int16]:
     """Stands in for the digitiser. The reader can work out what it should see."""
     places = np.arange(CHANNELS * LENGTH, dtype=np.uint32).reshape(CHANNELS, LENGTH)
     noise = (event + places) ** 2 * np.uint32(2654435761) >> 28
-    return (2000 + 500 * (places % LENGTH > LENGTH // 2) + noise).astype(np.int16)
+    return np.array(2000 + 500 * (places % LENGTH > LENGTH // 2) + noise, np.int16)
 
 
 def write(path: str) -> None:
