@@ -5,6 +5,7 @@
 //! fixed order, so every CPU writes the same bytes.
 
 mod bins;
+mod coders;
 mod columns;
 mod dictionary;
 mod entropy;
@@ -16,7 +17,7 @@ mod multiples;
 mod nesting;
 mod planes;
 mod probe;
-mod rivals;
+
 mod sample;
 mod scale;
 
@@ -133,7 +134,7 @@ fn encode_step<T: Integer>(
         return Ok(false);
     }
     let probe = &Probe::new(values, hints, encoder.kernel);
-    let start = rivals::Start::here(encoder);
+    let start = coders::Start::here(encoder);
     let _ = gaps::encode(encoder, probe, true)?
         || scale::encode(encoder, probe)?
         || multiples::encode(encoder, probe)?
@@ -143,7 +144,7 @@ fn encode_step<T: Integer>(
         || mix::encode(encoder, probe)?
         || entropy::encode(encoder, probe)?
         || planes::encode_noise(encoder, probe)?;
-    rivals::challenge(encoder, start, probe, series)
+    coders::challenge(encoder, start, probe, series)
 }
 
 pub(super) fn decode_band(
