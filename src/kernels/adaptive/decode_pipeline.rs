@@ -15,10 +15,11 @@ type Parameters = [i16; MAX_LANES];
 
 /// Whether the streams' codes are short enough for pairs, to judge by their sizes.
 pub(super) fn suits(kernel: Kernel, group: &Group<'_>, count: usize, length: usize) -> bool {
-    // A code takes about `k + 2.3` bits, and a stream's `k` varies from block to block.
-    let most_words = length * (MAX_PAIR_K as usize + 2) / 32 + 2;
+    // A code takes about `k + 2.3` bits. A stream's `k` varies from block to block, and one lane with
+    // long codes slows its whole group.
+    let most_words = length * (MAX_PAIR_K as usize + 1) / 32 + 2;
     group.suits_pipeline(kernel, count, 2 * padded(length))
-        && (0..count).all(|stream| group.span(stream).len() <= most_words)
+        && (0..count).map(|stream| group.span(stream).len()).sum::<usize>() <= count * most_words
 }
 
 /// `T` must have 16 bits.
