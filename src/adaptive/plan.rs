@@ -206,6 +206,8 @@ impl<T: Integer> Planner<T> {
                 / parameters.len();
         let limit = ((4 + quarters as i128 % 4) << (quarters / 4) >> 2) as i64;
         let scale = (limit.ilog2() + 1).saturating_sub(lpc::MAX_MAGNITUDE.ilog2());
+        // Small steps are scaled up instead, so that the taper does not round them away.
+        let gain = 1 << lpc::MAX_MAGNITUDE.ilog2().saturating_sub(limit.ilog2() + 1);
         let low = T::saturate(-limit);
         let high = T::saturate(limit);
         // A third of a long stream fits it about as well as the whole does.
@@ -213,14 +215,42 @@ impl<T: Integer> Planner<T> {
         let mut correlation = [0.0; MAX_ORDER + 1];
         for start in (0..len).step_by(3 * stretch) {
             let clipped = &mut self.clipped[..MAX_ORDER + stretch.min(len - start)];
-            for (clipped, &step) in clipped.iter_mut().zip(&self.steps[start..]) {
-                *clipped = Into::<i64>::into(step.max(low).min(high) >> scale) as i16;
+            let stretch = &mut clipped[MAX_ORDER..];
+            for (clipped, &step) in stretch.iter_mut().zip(&self.steps[MAX_ORDER + start..]) {
+                *clipped = Into::<i64>::into(step.max(low).min(high) >> scale) as i16 * gain;
             }
+            taper(stretch);
             for (sum, part) in correlation.iter_mut().zip(self.kernel.autocorrelation(clipped)) {
                 *sum += part;
             }
         }
         correlation
+    }
+}
+
+/// Fades a stretch in and out. An abrupt end would drown the weak frequencies of a narrow-band signal.
+#[inline(always)]
+fn taper(stretch: &mut [i16]) {
+    const RAMP: usize = 64;
+    // A smooth step, in units of 2⁻¹⁵.
+    const RISING: [i16; RAMP] = {
+        let mut ramp = [0; RAMP];
+        let mut at = 0;
+        while at < RAMP {
+            ramp[at] = (at * at * (3 * RAMP - 2 * at) / 8) as i16;
+            at += 1;
+        }
+        ramp
+    };
+    let fade = |value: &mut i16, weight: &i16| {
+        *value = ((i32::from(2 * *value) * i32::from(*weight)) >> 16) as i16
+    };
+    if let Some(last) = stretch.len().checked_sub(RAMP).filter(|&last| last >= 3 * RAMP) {
+        stretch.iter_mut().zip(&RISING).for_each(|(value, weight)| fade(value, weight));
+        stretch[last..]
+            .iter_mut()
+            .zip(RISING.iter().rev())
+            .for_each(|(value, weight)| fade(value, weight));
     }
 }
 
