@@ -3,6 +3,7 @@
 //! Their range is cut into bins. A residual is its bin's number, coded by frequency, and its place
 //! within that bin in raw bits. This is the one step of version 3.
 
+mod cells;
 mod decode;
 mod fit;
 mod shape;
@@ -15,14 +16,14 @@ use crate::base::error::Result;
 use crate::base::memory::with_capacity;
 use crate::base::scratch::Scratch;
 use crate::coding::integer::{Integer, constant_bits};
+use cells::{CELLS, Cells};
 pub(super) use decode::decode;
 pub(super) use fit::{Estimate, estimate};
 use fit::{MOST_BINS, Range};
 pub(super) use shape::looks_irregular;
 
-/// The most cells that are cut from the sample, and the most with those for the gaps between them.
+/// The most cells that are cut from the sample.
 const SAMPLED_CELLS: usize = 384;
-const CELLS: usize = 1024;
 const BLOCK: usize = 256;
 
 /// Fills a block with the residuals from this index on.
@@ -35,7 +36,8 @@ pub(super) fn encode<T: Integer>(
 ) -> Result<bool> {
     let shift = constant_bits(values) % T::BITS;
     let bits = Bits { lowest: shift, count: T::BITS - shift };
-    let sample = Sample::new(values, 8192)?.sorted_residuals(bits, accumulates)?;
+    let sample = Sample::new(values, (values.len() / 4).clamp(256, 8192))?
+        .sorted_residuals(bits, accumulates)?;
     let residuals = |start: usize, block: &mut [i64]| {
         let mut before = values[if accumulates { start.saturating_sub(1) } else { 0 }];
         for (residual, &value) in block.iter_mut().zip(&values[start..]) {
@@ -57,10 +59,10 @@ fn write_bins(
     sample: &[i64],
     value_bytes: usize,
 ) -> Result<()> {
-    let edges = edges(&fit::cells(sample, (total / 96).clamp(16, SAMPLED_CELLS))?)?;
+    let sampled = fit::cells(sample, (total / 96).clamp(16, SAMPLED_CELLS))?;
     let mut room = Scratch::new(2 * total.next_multiple_of(BLOCK))?;
     let places: &mut [[u16; BLOCK]] = bytemuck::cast_slice_mut(&mut room);
-    let cells = sort_into_cells(residuals, total, &edges, places)?;
+    let cells = sort_into_cells(residuals, total, &Cells::new(&sampled, sample, total)?, places)?;
     let bins = merge_cells(&cells, fit::bin_bits(8 * value_bytes as u32))?;
     encoder.sink.put(&[(bins.len() - 1) as u8])?;
     for bin in &bins {
@@ -84,42 +86,20 @@ fn write_bins(
     encoder.sink.put(&raw[..raw_bytes])
 }
 
-/// Where each cell starts, padded to a power of two. What the sample missed gets cells of its own,
-/// so that it cannot widen a tight cluster.
-fn edges(sampled: &[Range]) -> Result<Vec<i64>> {
-    let mut edges = with_capacity(CELLS)?;
-    edges.push(i64::MIN);
-    for (index, cell) in sampled.iter().enumerate() {
-        let end = i128::from(cell.low) + (1 << cell.width());
-        edges.push(cell.low);
-        if end < sampled.get(index + 1).map_or(i64::MAX, |next| next.low).into() {
-            edges.push(end as i64);
-        }
-    }
-    edges.resize(edges.len().next_power_of_two(), i64::MAX);
-    Ok(edges)
-}
-
 /// Writes each residual's cell to `places`, and returns what every cell then holds.
 fn sort_into_cells(
     residuals: Residuals<'_>,
     total: usize,
-    edges: &[i64],
+    finder: &Cells,
     places: &mut [[u16; BLOCK]],
 ) -> Result<Vec<Range>> {
-    let mut cells = with_capacity(edges.len())?;
+    let mut cells = with_capacity(finder.len())?;
     let mut block = [0; BLOCK];
-    cells.resize(edges.len(), Range::EMPTY);
+    cells.resize(finder.len(), Range::EMPTY);
     for (start, places) in (0..).step_by(BLOCK).zip(places) {
         let block = &mut block[..BLOCK.min(total - start)];
         residuals(start, block);
-        // Binary searches, a level at a time, so that no search waits for its own last load.
-        places.fill(0);
-        for level in (0..edges.len().ilog2()).rev() {
-            for (place, &residual) in places.iter_mut().zip(&*block) {
-                *place |= u16::from(edges[usize::from(*place | 1 << level)] <= residual) << level;
-            }
-        }
+        finder.find(block, places);
         for (&place, &residual) in places.iter().zip(&*block) {
             let cell = &mut cells[usize::from(place)];
             *cell = cell.and(Range::of(residual));
@@ -143,22 +123,30 @@ fn merge_cells(cells: &[Range], mut penalty: f64) -> Result<Vec<Range>> {
 /// Writes each residual's place in its bin, low bits first. `raw` has eight bytes to spare.
 fn pack(residuals: Residuals<'_>, symbols: &[u8], bins: &[Range], raw: &mut [u8]) {
     let mut block = [0; BLOCK];
-    let mut words = raw.as_chunks_mut::<8>().0.iter_mut();
-    let mut pending = 0_u128;
+    let mut at = 0;
+    let mut pending = 0_u64;
     let mut used = 0;
-    let mut put = |word: u128| words.next().map(|place| *place = (word as u64).to_le_bytes());
+    let mut put = |bits: u64, width: u32| {
+        pending |= bits << used;
+        used += width;
+        raw[at..at + 8].copy_from_slice(&pending.to_le_bytes());
+        at += used as usize / 8;
+        pending >>= used / 8 * 8;
+        used %= 8;
+    };
+    let mut shapes = [(0, 0); MOST_BINS];
+    shapes.iter_mut().zip(bins).for_each(|(shape, bin)| *shape = (bin.low, bin.width()));
     for (start, symbols) in (0..).step_by(BLOCK).zip(symbols.chunks(BLOCK)) {
         residuals(start, &mut block);
         for (&symbol, residual) in symbols.iter().zip(block) {
-            let bin = bins[usize::from(symbol)];
-            pending |= u128::from(residual.wrapping_sub(bin.low) as u64) << (used % 64);
-            used += bin.width();
-            if used >= 64 {
-                put(pending);
-                pending >>= 64;
-                used -= 64;
+            let (low, width) = shapes[usize::from(symbol)];
+            let place = residual.wrapping_sub(low) as u64;
+            if width <= 56 {
+                put(place, width);
+            } else {
+                put(place & u64::from(u32::MAX), 32);
+                put(place >> 32, width - 32);
             }
         }
     }
-    put(pending);
 }
