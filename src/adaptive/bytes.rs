@@ -100,10 +100,6 @@ impl<'a> Sink<'a> {
         &mut self.room[..self.len]
     }
 
-    pub(super) fn truncate(&mut self, len: usize) {
-        self.len = self.len.min(len);
-    }
-
     pub(super) fn put(&mut self, bytes: &[u8]) -> Result<()> {
         let place = self.room.get_mut(self.len..self.len + bytes.len());
         place.ok_or_else(|| Error::capacity(self.len))?.copy_from_slice(bytes);

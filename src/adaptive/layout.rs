@@ -124,6 +124,13 @@ impl Layout {
         self.row * rows.min(usize::from(u16::MAX) / self.row)
     }
 
+    /// A stream length for bands of whole frames, if there is one.
+    pub(super) fn stream_of_frames(self, total: usize) -> Option<usize> {
+        let shortest = self.outer >> self.outer.trailing_zeros().min(32_u32.ilog2());
+        let length = Self { row: 1, ..self }.stream_of_rows(total).next_multiple_of(shortest);
+        (length <= u16::MAX.into()).then_some(length)
+    }
+
     /// The stream length for a series within a step. Its rows are channels, or waveforms.
     pub(super) fn inner_stream_length(self, total: usize) -> usize {
         const SHORTEST_ROW: usize = 400;

@@ -57,7 +57,7 @@ def kinds(n):
         "runs": ("gaps", np.repeat(rng.integers(0, 4100, n // 40), 40).astype("u2")),
         "quiet bytes": ("entropy", np.round(rng.normal(127, 0.35, n)).astype("u1")),
         "slow drift": ("entropy", (steps - 9000 * (steps > 1)).cumsum().astype(">i4")),
-        "drift with jumps": ("bins", steps.cumsum().astype(">i4")),
+        "drift with jumps": ("entropy", steps.cumsum().astype(">i4")),
         "float noise": ("fields", rng.normal(0, 1, n).astype("f4")),
         "left-justified": ("entropy", (np.round(rng.normal(0, 0.35, n)) * 16 + 7).astype("i2")),
         "complex": ("fields", tone.astype("c8")),

@@ -115,3 +115,21 @@ def test_plain_waveforms_stay_version_1(chunk_of, waveforms, dtype):
 @pytest.mark.parametrize("name", ["hpge_l200", "hpge_teststand", "sipm_l200", "sipm_commissioning"])
 def test_real_waveforms_stay_version_1(chunk_of, real_file, name):
     assert chunk_of(np.load(real_file(f"{name}.npy")))[4] == 1
+
+
+def test_a_stack_of_unpacked_fields_gets_a_line_for_each_frame(chunk_of):
+    rng, (y, x) = np.random.default_rng(0), np.mgrid[:61, :120]
+    counts = [np.round(900 * np.sin(x / 9 + phase) * np.cos(y / 7)) for phase in range(36)]
+    gains = rng.choice([0.25, 2**-10], (36, 1, 1))
+    stack = (counts + rng.integers(-9, 9, (36, 61, 120)) + 20_000) * gains + rng.random((36, 1, 1))
+    chunk = chunk_of(stack.astype("f4"))
+    assert specification["STEPS"][chunk[28] - 3] == "scale"
+    assert int.from_bytes(chunk[34:38], "little") == 61 * 120
+
+
+def test_a_strong_tone_is_predicted(chunk_of):
+    time = np.arange(1 << 18).reshape(-1, 8192)
+    tone = 30000 * np.sin(2 * np.pi * 0.010123 * time) + np.random.default_rng(0).normal(
+        0, 2, time.shape
+    )
+    assert len(chunk_of(tone.round().astype("i2"))) < 0.32 * 2 * time.size

@@ -1,138 +1,122 @@
-//! Steps that a sample can only suggest. Each is tried on the whole series, and replaces what the
-//! usual steps or Rice codes made of it only if it is clearly smaller.
+//! Chooses what codes a series in which no step has found structure. Each candidate gets an estimate
+//! from a sample, and only the winner is written.
 
-use super::nesting::{Encoder, Hints};
+use super::nesting::Encoder;
 use super::probe::Probe;
 use super::sample::{Bits, Sample};
-use super::{bins, columns, fields, planes, scale};
-use crate::adaptive::bytes::Sink;
-use crate::adaptive::series::{Series, mode};
-use crate::base::error::{ErrorKind, Result};
-use crate::base::scratch::Scratch;
+use super::{bins, entropy, planes};
+use crate::adaptive::series::mode;
+use crate::base::error::Result;
 use crate::coding::integer::{Integer, trailing_zeros};
 
-/// The most that a rival may take of the leader's bytes. It is slower, and may need version 3.
-const MARGIN: f64 = 0.97;
-/// The bytes that it must save beyond that, so that a trifle does not cost a chunk its version.
-const LEAST_SAVING: f64 = 64.0;
+/// Sorting a sample takes as long as Rice-coding several kB. A series that codes to less than this
+/// cannot save enough to pay for that.
+const FEWEST_BYTES: f64 = 800.0;
+/// Nor can one that has no more bytes than this before coding.
+const SHORT_BYTES: usize = 4 << 10;
+/// Pieces take several such estimates.
+const FEWEST_BYTES_FOR_PIECES: f64 = 4000.0;
 
-/// The place in the output where a series starts, and the version that was needed until then.
-#[derive(Clone, Copy)]
-pub(super) struct Start {
-    at: usize,
-    version: u8,
+/// The most that bins or pieces may take of the bits of Rice codes, which are quicker.
+const MARGIN: f64 = 0.94;
+/// The bits for each value that a trial of Rice codes leaves out, such as those of the parameters.
+const RICE_OVERHEAD: f64 = 0.25;
+
+enum Coder {
+    Entropy,
+    Bins(bins::Estimate),
+    /// Whole bytes of each value apart, in pieces of these sizes.
+    Bytes(Vec<usize>),
+    /// The bits below this one apart from the others.
+    Cut(u32),
 }
 
-impl Start {
-    pub(super) fn here(encoder: &mut Encoder<'_, '_>) -> Self {
-        Self { at: encoder.sink.written().len(), version: encoder.version }
-    }
-
-    /// What has been written since.
-    fn body<'a>(self, encoder: &'a mut Encoder<'_, '_>) -> &'a [u8] {
-        &encoder.sink.written()[self.at..]
-    }
-
-    /// Puts what `write` writes in the place of the body, if it is clearly smaller. It does not
-    /// try unless the `estimate` of its bits is smaller too.
-    fn offer(self, encoder: &mut Encoder<'_, '_>, estimate: f64, write: Write<'_>) -> Result<()> {
-        let bytes = self.body(encoder).len() as f64 - LEAST_SAVING;
-        if estimate / 8.0 >= (1.0 + MARGIN) / 2.0 * bytes {
-            return Ok(());
-        }
-        let mut room = Scratch::new((MARGIN * bytes) as usize)?;
-        let mut sink = Sink::new(&mut room);
-        let mut trial = encoder.aside(&mut sink, self.version);
-        match write(&mut trial) {
-            Ok(true) => {
-                encoder.version = trial.version;
-                encoder.sink.truncate(self.at);
-                encoder.sink.put(sink.written())
-            }
-            Err(error) if error.kind() != ErrorKind::Capacity => Err(error),
-            _ => Ok(()),
-        }
-    }
+/// A coder that beats Rice codes, and the bits that it takes for each value.
+pub(super) struct Choice {
+    coder: Coder,
+    pub(super) rate: f64,
 }
 
-type Write<'a> = &'a dyn Fn(&mut Encoder<'_, '_>) -> Result<bool>;
-
-/// Lets the rivals try the series that begins at `start`. False means that nothing stands there,
-/// and Rice codes are still to be written.
-pub(super) fn challenge<T: Integer>(
-    encoder: &mut Encoder<'_, '_>,
-    start: Start,
-    probe: &Probe<'_, T>,
-    series: Series,
-) -> Result<bool> {
-    let Probe { values, hints, kernel, .. } = *probe;
-    let data: &[u8] = bytemuck::cast_slice(values);
-    let total = values.len() as f64;
-    // The entropy step already gives each byte its own frequency.
-    if const { T::BITS == 8 } || (T::BITS == 16 && !bins::looks_irregular(probe)) {
-        return Ok(!start.body(encoder).is_empty());
+/// `None` means Rice codes.
+pub(super) fn choose<T: Integer>(probe: &Probe<'_, T>) -> Result<Option<Choice>> {
+    let Probe { values, hints, .. } = *probe;
+    let mut best = match entropy::estimate(probe)? {
+        Some(rate) => Some(Choice { coder: Coder::Entropy, rate }),
+        None => planes::estimate_noise(probe)?
+            .map(|(sizes, rate)| Choice { coder: Coder::Bytes(sizes), rate }),
+    };
+    // The entropy coder already gives each byte its own frequency.
+    if const { T::BITS == 8 } || size_of_val(values) <= SHORT_BYTES {
+        return Ok(best);
     }
-    if start.body(encoder).is_empty() {
-        encoder.rice_codes::<T>(series, data)?;
+    let is_inner = T::BITS > 16 && hints.is_within_step;
+    let may_suit_bins = is_inner || bins::looks_irregular(probe);
+    if T::BITS == 16 && !may_suit_bins {
+        return Ok(best);
     }
-
-    let leader = start.body(encoder)[0];
-    let Hints { element, row, .. } = hints;
-    if hints.allows(mode::COLUMNS) && values.len().is_multiple_of(row) {
-        // A few columns may be different quantities, such as a point's coordinates.
-        let may_be_record = T::BITS > 16 && row <= 4 && !hints.is_within_step;
-        if may_be_record
-            && hints.allows(mode::FIELDS)
-            && columns::wins::<T>(element, row, data, kernel)
-        {
-            let elements = || std::iter::repeat_n((element, 1), row);
-            let inner = Hints::new(element, 0).without(&[mode::FIELDS]);
-            let bytes = row * size_of::<T>();
-            start.offer(encoder, 0.0, &|to| {
-                fields::write(to, data, bytes, &mut elements(), inner)
-            })?;
-        } else if leader != mode::COLUMNS
-            && scale::has_a_gain_for_each_column::<T>(element, row, data)?
-        {
-            start.offer(encoder, 0.0, &|to| columns::write(to, values, hints))?;
-        }
-    }
-
-    let sample = Sample::new(values, (values.len() / 8).clamp(256, 1024))?;
-    let changed =
-        sample.runs.as_flattened().iter().fold(0, |all, value| all | (value ^ sample.first));
-    let shift = trailing_zeros(changed) % 64;
-    let bits = Bits { lowest: shift, count: T::BITS - shift };
-    let mut whole = bins::estimate(&sample, bits)?;
-    // A close call is worth a larger sample, since the trial costs several times what Rice codes do.
-    let ratio = whole.rate * total / (8 * start.body(encoder).len()) as f64;
-    if values.len() >= 1 << 14 && (0.85..1.0).contains(&ratio) {
-        whole = whole.again(&Sample::new(values, (values.len() / 8).min(8192))?, bits)?;
-        // 16-bit data is mostly waveforms, whose users want speed.
-        whole.rate *= if T::BITS == 16 { 1.03 } else { 1.015 };
-    }
+    let sample = Sample::new(values, (values.len() / 32).clamp(256, 512))?;
     // A float's sign changes often, and its exponent seldom.
     let changes = planes::Changes::count(&sample, T::BITS - u32::from(hints.element.is_float()));
     // Pieces of an inner step's numbers could nest past the decoder's bound on memory.
-    if !hints.is_within_step && changes.look_packed() {
-        let mut least = whole.rate;
+    let may_be_packed = !hints.is_within_step && changes.look_packed();
+    if !may_suit_bins && !may_be_packed {
+        return Ok(best);
+    }
+    let mut least = match &best {
+        Some(best) => 0.98 * best.rate,
+        // Such a series is mostly a small part of its band, so its speed counts for little.
+        None if is_inner && values.len() < 1 << 14 => probe.rate()? + RICE_OVERHEAD,
+        None => MARGIN * (probe.rate()? + RICE_OVERHEAD),
+    };
+    let bytes = least * values.len() as f64 / 8.0;
+    if bytes < FEWEST_BYTES {
+        return Ok(best);
+    }
+    let to_beat = least;
+    let mut offer = |coder, rate| {
+        if rate < least {
+            least = rate;
+            best = Some(Choice { coder, rate });
+        }
+    };
+
+    let changed =
+        sample.runs.as_flattened().iter().fold(0, |all, value| all | (value ^ sample.first));
+    let shift = trailing_zeros(changed) % 64;
+    let whole = bins::estimate(&sample, Bits { lowest: shift, count: T::BITS - shift })?;
+    offer(Coder::Bins(whole), whole.rate);
+
+    if may_be_packed && bytes > FEWEST_BYTES_FOR_PIECES && whole.rate < 1.3 * to_beat {
         if hints.allows(mode::FIELDS) {
             let (sizes, rate) = planes::best_bytes(&sample, Bits { lowest: 0, count: T::BITS })?;
-            if rate < 1.1 * least {
-                least = least.min(rate);
-                start.offer(encoder, rate * total, &|encoder| {
-                    planes::encode(encoder, data, &sizes, hints.row)
-                })?;
-            }
+            offer(Coder::Bytes(sizes), rate);
         }
         // Both sides are decoded at full width, so a cut must gain more than whole bytes do.
         let (bit, rate) = changes.best_bit(&sample, T::BITS)?;
-        if rate < 0.94 * least {
-            start.offer(encoder, rate * total, &|encoder| {
-                planes::encode_cut(encoder, values, hints, bit)
-            })?;
+        offer(Coder::Cut(bit), rate / MARGIN);
+    }
+    Ok(best)
+}
+
+impl Choice {
+    /// Whether each value is several numbers, of which no step could make sense.
+    pub(super) fn is_for_packed_words(&self, rice_rate: f64) -> bool {
+        matches!(self.coder, Coder::Bytes(_) | Coder::Cut(_)) && self.rate < 0.85 * rice_rate
+    }
+
+    pub(super) fn write<T: Integer>(
+        &self,
+        encoder: &mut Encoder<'_, '_>,
+        probe: &Probe<'_, T>,
+    ) -> Result<bool> {
+        let Probe { values, hints, .. } = *probe;
+        match &self.coder {
+            Coder::Entropy => entropy::encode(encoder, probe),
+            Coder::Bins(estimate) => bins::encode(encoder, values, *estimate),
+            Coder::Bytes(sizes) => {
+                planes::encode(encoder, bytemuck::cast_slice(values), sizes, hints.row)
+            }
+            Coder::Cut(bit) => planes::encode_cut(encoder, values, hints, *bit),
         }
     }
-    start.offer(encoder, whole.rate * total, &|encoder| bins::encode(encoder, values, whole))?;
-    Ok(true)
 }

@@ -53,6 +53,16 @@ pub(super) fn is_nearer<T: Integer>(
     f64::from(down) + margin * (count as f64) < f64::from(across)
 }
 
+/// Whether a few columns change by similar amounts, as the channels of one instrument do.
+pub(super) fn are_alike<T: Integer>(values: &[T], row: usize) -> bool {
+    const TRIED: usize = FEWEST_ROWS - 1;
+    let sizes = (0..row).map(|column| {
+        let places = starts(values.len() / row, 2, TRIED).map(|start| start * row + column);
+        places.map(|at| magnitude(values[at + row].minus(values[at]))).sum::<u32>()
+    });
+    sizes.clone().max() < sizes.min().map(|least| least + TRIED as u32)
+}
+
 pub(super) fn encode<T: Integer>(
     encoder: &mut Encoder<'_, '_>,
     probe: &Probe<'_, T>,

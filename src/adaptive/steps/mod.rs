@@ -32,6 +32,7 @@ use crate::coding::rounding::Rounding;
 use crate::kernels::Kernel;
 use nesting::{Decoder, Encoder, Hints};
 use probe::Probe;
+use scale::has_a_line_for_each_frame;
 
 /// With fewer values, no step repays its own bytes.
 const FEWEST_VALUES: usize = 256;
@@ -50,6 +51,14 @@ pub(super) fn refine(layout: Layout, data: &[u8], kernel: Kernel) -> Result<Layo
 pub(super) fn stream_length(layout: Layout, data: &[u8], kernel: Kernel) -> Result<usize> {
     let total = data.len() / layout.element.bytes();
     let usual = layout.stream_length(total);
+    let element = layout.element;
+    if layout.record.is_empty()
+        && total > 32 * usual
+        && with_integer!(element.bytes(), has_a_line_for_each_frame(element, layout.outer, data))?
+        && let Some(length) = layout.stream_of_frames(total)
+    {
+        return Ok(length);
+    }
     let needs_rows = !layout.record.is_empty()
         || (total > 32 * usual
             && with_integer!(layout.element.bytes(), gains_from_long_bands(layout, data, kernel))?);
@@ -82,7 +91,7 @@ pub(super) fn encode_band(
     let mut encoder = Encoder::new(sink, kernel);
     let is_written = if layout.record.is_empty() {
         let hints = Hints { frame: layout.outer, ..Hints::new(series.element, series.row) };
-        with_integer!(series.element.bytes(), encode_bytes(&mut encoder, data, hints, series))
+        with_integer!(series.element.bytes(), encode_bytes(&mut encoder, data, hints))
     } else {
         fields::encode(&mut encoder, layout, data)
     }?;
@@ -99,16 +108,14 @@ fn encode_bytes<T: Integer>(
     encoder: &mut Encoder<'_, '_>,
     data: &[u8],
     hints: Hints,
-    series: Series,
 ) -> Result<bool> {
     let native = Hints { element: hints.element.native(), ..hints };
-    let series = Series { element: native.element, ..series };
     match bytemuck::try_cast_slice::<u8, T>(data) {
-        Ok(values) if !hints.element.is_swapped() => encode_step(encoder, values, native, series),
+        Ok(values) if !hints.element.is_swapped() => encode_step(encoder, values, native),
         _ => with_values(data.len() / size_of::<T>(), |values: &mut [T]| {
             bytemuck::cast_slice_mut(values).copy_from_slice(data);
             swap_if(hints.element.is_swapped(), values, encoder.kernel);
-            encode_step(encoder, values, native, series)
+            encode_step(encoder, values, native)
         })?,
     }
 }
@@ -122,29 +129,75 @@ fn swap_if<T: Integer>(is_swapped: bool, values: &mut [T], kernel: Kernel) {
     }
 }
 
-/// Tries the steps, those that find the most structure first. The first that pays is written,
-/// unless a rival then beats it.
+/// The selector. It asks the steps in turn, those that find the most structure first, and then the
+/// coders. The first whose estimate pays is written, and nothing replaces it. False means that Rice
+/// codes are still to be written.
 fn encode_step<T: Integer>(
     encoder: &mut Encoder<'_, '_>,
     values: &[T],
     hints: Hints,
-    series: Series,
 ) -> Result<bool> {
     if values.len() < FEWEST_VALUES || !encoder.may_nest() {
         return Ok(false);
     }
     let probe = &Probe::new(values, hints, encoder.kernel);
-    let start = coders::Start::here(encoder);
-    let _ = gaps::encode(encoder, probe, true)?
+    if gaps::encode(encoder, probe, true)?
         || scale::encode(encoder, probe)?
+        || split_unlike_columns(encoder, probe)?
         || multiples::encode(encoder, probe)?
-        || dictionary::encode(encoder, probe, None)?
-        || columns::encode(encoder, probe)?
-        || gaps::encode(encoder, probe, false)?
-        || mix::encode(encoder, probe)?
-        || entropy::encode(encoder, probe)?
-        || planes::encode_noise(encoder, probe)?;
-    coders::challenge(encoder, start, probe, series)
+    {
+        return Ok(true);
+    }
+    let mut coder = None;
+    if dictionary::looks_promising(probe)? {
+        // A table makes wide values narrow too. With 16 bits it only closes gaps, as bins also do.
+        let mut to_beat = 0.96 * probe.rate()?;
+        if T::BITS == 16
+            && let Some(choice) = coder.insert(coders::choose(probe)?)
+        {
+            to_beat = to_beat.min(1.1 * choice.rate);
+        }
+        if dictionary::encode(encoder, probe, to_beat)? {
+            return Ok(true);
+        }
+    }
+    if columns::encode(encoder, probe)? || gaps::encode(encoder, probe, false)? {
+        return Ok(true);
+    }
+    let coder = coder.map_or_else(|| coders::choose(probe), Ok)?;
+    let is_packed = match &coder {
+        Some(choice) => choice.is_for_packed_words(probe.rate()?),
+        None => false,
+    };
+    if !is_packed && mix::encode(encoder, probe)? {
+        return Ok(true);
+    }
+    coder.map_or(Ok(false), |coder| coder.write(encoder, probe))
+}
+
+/// Columns that are different quantities, or have gains of their own, are each coded apart.
+fn split_unlike_columns<T: Integer>(
+    encoder: &mut Encoder<'_, '_>,
+    probe: &Probe<'_, T>,
+) -> Result<bool> {
+    let Probe { values, hints, kernel, .. } = *probe;
+    let Hints { element, row, .. } = hints;
+    let data = bytemuck::cast_slice(values);
+    if T::BITS <= 16 || !hints.allows(mode::COLUMNS) || !values.len().is_multiple_of(row) {
+        return Ok(false);
+    }
+    if row <= 4
+        && !hints.is_within_step
+        && hints.allows(mode::FIELDS)
+        && columns::wins::<T>(element, row, data, kernel)
+        && (element.is_float() || !columns::are_alike(values, row))
+    {
+        let mut fields = std::iter::repeat_n((element, 1), row);
+        let inner = Hints::new(element, 0).without(&[mode::FIELDS]);
+        return fields::write(encoder, data, row * size_of::<T>(), &mut fields, inner);
+    }
+    Ok(scale::has_a_gain_for_each_column::<T>(element, row, data)?
+        && columns::write(encoder, values, hints)?)
 }
 
 pub(super) fn decode_band(

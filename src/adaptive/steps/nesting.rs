@@ -76,20 +76,8 @@ impl<'a, 's> Encoder<'a, 's> {
         Self { sink, kernel, version: 2, depth: 0 }
     }
 
-    /// An encoder at the same depth, for a trial that may be thrown away.
-    pub(super) fn aside<'b, 't>(&self, sink: &'b mut Sink<'t>, version: u8) -> Encoder<'b, 't> {
-        Encoder { sink, kernel: self.kernel, version, depth: self.depth }
-    }
-
     pub(super) fn may_nest(&self) -> bool {
         self.depth < MAX_DEPTH
-    }
-
-    /// Writes a body that has no step.
-    pub(super) fn rice_codes<T: Integer>(&mut self, series: Series, data: &[u8]) -> Result<()> {
-        rice_body::encode::<T>(series, data, self.kernel, &mut |parts| {
-            parts.iter().try_for_each(|part| self.sink.put(part))
-        })
     }
 
     /// Writes a series with its frame. An empty one takes no bytes.
@@ -105,10 +93,11 @@ impl<'a, 's> Encoder<'a, 's> {
         self.sink.count(series.row)?;
 
         self.depth += 1;
-        if rice_body::is_constant(data, size_of::<T>())
-            || !super::encode_step(self, values, hints, series)?
+        if rice_body::is_constant(data, size_of::<T>()) || !super::encode_step(self, values, hints)?
         {
-            self.rice_codes::<T>(series, data)?;
+            rice_body::encode::<T>(series, data, self.kernel, &mut |parts| {
+                parts.iter().try_for_each(|part| self.sink.put(part))
+            })?;
         }
         self.depth -= 1;
         let framed = &mut self.sink.written()[start..];

@@ -14,15 +14,15 @@ use crate::base::scratch::with_values;
 use crate::coding::integer::Integer;
 
 /// Floats that are noise about zero: only their top bytes, the sign and exponent, can shrink.
-pub(super) fn encode_noise<T: Integer>(
-    encoder: &mut Encoder<'_, '_>,
+/// Gives the pieces' sizes, and the bits for each value.
+pub(super) fn estimate_noise<T: Integer>(
     probe: &Probe<'_, T>,
-) -> Result<bool> {
+) -> Result<Option<(Vec<usize>, f64)>> {
     const SAMPLE: usize = 2048;
     let values = probe.values;
     let bits = f64::from(T::BITS);
     if !probe.hints.element.is_float() || values.len() < SAMPLE || probe.rate()? < 0.75 * bits {
-        return Ok(false);
+        return Ok(None);
     }
     let top_bytes = size_of::<T>() / 4;
     let byte_rate = |byte: u32| {
@@ -31,11 +31,9 @@ pub(super) fn encode_noise<T: Integer>(
         });
         entropy::rate_of(&sample, probe.kernel) - 8.0
     };
-    if bits + (1..=top_bytes as u32).map(byte_rate).sum::<f64>() >= 0.99 * probe.rate()? {
-        return Ok(false);
-    }
-    let sizes: &[usize] = if T::BITS == 64 { &[4, 2, 1, 1] } else { &[2, 1, 1] };
-    encode(encoder, bytemuck::cast_slice(values), sizes, 0)
+    let rate = bits + (1..=top_bytes as u32).map(byte_rate).sum::<f64>();
+    let sizes = if T::BITS == 64 { vec![4, 2, 1, 1] } else { vec![2, 1, 1] };
+    Ok((rate < 0.99 * probe.rate()?).then_some((sizes, rate)))
 }
 
 /// Writes little-endian numbers as pieces of so many bytes, lowest first. `row` may be 0.
@@ -91,7 +89,7 @@ impl Changes {
 
     /// The bit at which one cut would do best, and the bits that each value would then take.
     pub(super) fn best_bit(&self, sample: &Sample, width: u32) -> Result<(u32, f64)> {
-        const TRIED: usize = 4;
+        const TRIED: usize = 3;
         // The lowest bit of a number changes more often than the top of the number below it.
         let mut rises: Vec<i64> = (self.bits.start + 1..self.bits.end)
             .map(|bit| i64::from(self.of(bit) - self.of(bit - 1)) << 8 | i64::from(bit))
@@ -141,8 +139,8 @@ pub(super) fn best_bytes(sample: &Sample, bits: Bits) -> Result<(Vec<usize>, f64
     for half in [bits.lowest, bits.lowest + count].map(|lowest| Bits { lowest, count }) {
         let whole = (vec![count as usize / 8], bins::estimate(sample, half)?.rate);
         let cut = (count > 8).then(|| best_bytes(sample, half)).transpose()?;
-        // Bytes have exact frequencies, which the estimate does not allow for.
-        let best = cut.filter(|cut| cut.1 < 1.03 * whole.1).unwrap_or(whole);
+        // Bytes have exact frequencies, which the estimate does not allow for, and code quickly.
+        let best = cut.filter(|cut| cut.1 < 1.12 * whole.1).unwrap_or(whole);
         sizes.extend(best.0);
         rate += best.1;
     }

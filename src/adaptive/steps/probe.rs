@@ -59,6 +59,8 @@ pub(super) struct Probe<'a, T> {
     pub(super) values: &'a [T],
     pub(super) hints: Hints,
     pub(super) kernel: Kernel,
+    /// The low bits that are constant in the sample.
+    pub(super) shift: u32,
     /// Of `steps` differences of neighbours: those that are zero, those that are the least that
     /// the constant low bits allow, and those that are over about 16 times that.
     pub(super) steps: usize,
@@ -76,6 +78,7 @@ impl<'a, T: Integer> Probe<'a, T> {
             values,
             hints,
             kernel,
+            shift: 0,
             steps: 0,
             still: 0,
             least: 0,
@@ -100,7 +103,7 @@ impl<'a, T: Integer> Probe<'a, T> {
     }
 
     #[inline(always)]
-    fn count_steps(&self) -> [usize; 4] {
+    fn count_steps(&mut self) -> [usize; 4] {
         let mut changed = T::default();
         for window in self.windows() {
             for at in 0..WINDOW {
@@ -108,6 +111,7 @@ impl<'a, T: Integer> Probe<'a, T> {
             }
         }
         let shift = trailing_zeros(changed).min(T::BITS - 1);
+        self.shift = shift;
         let mut counts = [0; 4];
         for window in self.windows() {
             let mut still = 0_u8;

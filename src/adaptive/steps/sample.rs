@@ -42,6 +42,21 @@ impl Sample {
         Ok(Self { runs, first: values[0].into(), total: values.len() })
     }
 
+    /// The mean number of binary digits in the differences of values from different runs, and in
+    /// those of neighbours.
+    pub(super) fn mean_digits(&self, bits: Bits) -> [f64; 2] {
+        let digits = |a, b| i64::BITS - bits.difference(a, b).unsigned_abs().leading_zeros();
+        let others = self.runs.iter().cycle().skip(self.runs.len() / 2);
+        let mut sums = [0; 2];
+        for (run, other) in self.runs.iter().zip(others) {
+            for at in 0..RUN {
+                sums[0] += digits(run[at], other[at]);
+                sums[1] += digits(run[at], run[at + 1]);
+            }
+        }
+        sums.map(|sum| f64::from(sum) / (RUN * self.runs.len()) as f64)
+    }
+
     /// In rising order, each value less the one before it, or else less the series' first.
     pub(super) fn sorted_residuals(&self, bits: Bits, from_neighbour: bool) -> Result<Vec<i64>> {
         let mut residuals = with_capacity(self.runs.len() * RUN)?;

@@ -47,7 +47,8 @@ pub(super) fn cells(sorted: &[i64], most: usize) -> Result<Vec<Range>> {
     let equals = sorted.chunk_by(|a, b| a == b);
     values.extend(equals.map(|equal| Range { count: equal.len() as u32, ..Range::of(equal[0]) }));
     let mut cells = with_capacity::<Range>(most + 1)?;
-    let mut full = (5 * values.len()).div_ceil(4 * most) as u32;
+    let mut full =
+        if values.len() <= most { 1 } else { (3 * values.len()).div_ceil(2 * most) as u32 };
     loop {
         for &value in &values {
             let joins = |cell: &&mut Range| {
@@ -66,7 +67,7 @@ pub(super) fn cells(sorted: &[i64], most: usize) -> Result<Vec<Range>> {
             return Ok(cells);
         }
         cells.clear();
-        full += 1 + full / 3;
+        full += 1 + full / 2;
     }
 }
 
@@ -84,6 +85,8 @@ pub(super) fn merge(cells: &[Range], penalty: f64) -> Result<(Vec<Range>, f64)> 
             let bits = best[start][0] + count * (f64::from(bin.width()) - log2(count));
             if bits < least[0] {
                 least = [bits, start as f64];
+            } else if bits > least[0] + count {
+                break; // Rounding the width up cannot explain that, so a longer bin is worse still.
             }
         }
         best[end] = [least[0] + penalty, least[1]];
@@ -116,16 +119,14 @@ pub(in crate::adaptive::steps) struct Estimate {
 
 /// For the values or their differences, whichever is smaller.
 pub(in crate::adaptive::steps) fn estimate(sample: &Sample, bits: Bits) -> Result<Estimate> {
+    // The sizes of the residuals mostly tell, with no need to sort both kinds.
+    let [level_digits, difference_digits] = sample.mean_digits(bits);
+    if level_digits > difference_digits + 1.5 {
+        return estimate_as(sample, bits, true);
+    }
     let level = estimate_as(sample, bits, false)?;
     let differences = estimate_as(sample, bits, true)?;
     Ok(if differences.rate < level.rate { differences } else { level })
-}
-
-impl Estimate {
-    /// The same kind of bins on another sample.
-    pub(in crate::adaptive::steps) fn again(self, sample: &Sample, bits: Bits) -> Result<Self> {
-        estimate_as(sample, bits, self.accumulates)
-    }
 }
 
 fn estimate_as(sample: &Sample, bits: Bits, accumulates: bool) -> Result<Estimate> {
@@ -136,6 +137,10 @@ fn estimate_as(sample: &Sample, bits: Bits, accumulates: bool) -> Result<Estimat
     let size = sorted.len() as f64;
     let total = sample.total as f64;
     let penalty = FLATTERY + bin_bits(bits.count) * size / total;
-    let (_, bits) = merge(&cells(&sorted, (16 + sorted.len() / 24).min(100))?, penalty)?;
+    // A comb of a few values shows only if each has a cell.
+    const COMB_VALUES: usize = 96;
+    let is_comb = sorted.chunk_by(|a, b| a == b).count() <= COMB_VALUES.min(sorted.len() / 4);
+    let most_cells = if is_comb { COMB_VALUES } else { 16 + sorted.len() / 24 };
+    let (_, bits) = merge(&cells(&sorted, most_cells)?, penalty)?;
     Ok(Estimate { rate: bits / size + OVERHEAD_BITS / total, accumulates })
 }

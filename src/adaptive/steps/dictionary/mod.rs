@@ -21,7 +21,10 @@ const SHORTEST_SPAN: usize = 256;
 const OVERHEAD_BITS: f64 = 500.0;
 
 /// Whether neighbours are often equal and yet seldom one apart, or a wide type often repeats.
-fn looks_coarse<T: Integer>(probe: &Probe<'_, T>) -> Result<bool> {
+pub(super) fn looks_promising<T: Integer>(probe: &Probe<'_, T>) -> Result<bool> {
+    if !probe.hints.allows(mode::DICTIONARY) {
+        return Ok(false);
+    }
     if probe.still >= 3 && 2 * probe.least < probe.still.min(probe.steps - probe.still) {
         return Ok(true);
     }
@@ -58,14 +61,10 @@ fn looks_dense<T: Integer>(probe: &Probe<'_, T>) -> bool {
 pub(super) fn encode<T: Integer>(
     encoder: &mut Encoder<'_, '_>,
     probe: &Probe<'_, T>,
-    to_beat: Option<f64>,
+    to_beat: f64,
 ) -> Result<bool> {
     let total = probe.values.len();
     let row = probe.hints.row;
-    if !probe.hints.allows(mode::DICTIONARY) || !looks_coarse(probe)? {
-        return Ok(false);
-    }
-    let to_beat = to_beat.map_or_else(|| probe.rate().map(|rate| 0.96 * rate), Ok)?;
     let has_rows = (SHORTEST_SPAN..total).contains(&row) && total.is_multiple_of(row);
     let may_share_a_table = !(has_rows && looks_dense(probe));
     Ok((may_share_a_table && encode_spans(encoder, probe, total, to_beat)?)

@@ -161,19 +161,22 @@ fn paired_ratio<T: Integer>(values: &[T], kernel: Kernel) -> Result<f64> {
     Ok(ours / rice)
 }
 
-pub(super) fn encode<T: Integer>(
-    encoder: &mut Encoder<'_, '_>,
-    probe: &Probe<'_, T>,
-) -> Result<bool> {
-    let Some(rate) = rate(probe) else { return Ok(false) };
+/// The bits for each value, if they are clearly fewer than those of Rice codes.
+pub(super) fn estimate<T: Integer>(probe: &Probe<'_, T>) -> Result<Option<f64>> {
+    let Some(rate) = rate(probe) else { return Ok(None) };
     let mut ratio = rate / probe.rate()?;
     if (0.85..1.15).contains(&ratio) || has_bursts(probe) {
         ratio = paired_ratio(probe.values, probe.kernel)?;
     }
     // Rice codes are the quicker, and in wider types short trials make them look worse than they are.
-    if ratio >= if T::BITS == 8 || has_bursts(probe) { 0.975 } else { 0.96 - 0.006 * rate } {
-        return Ok(false);
-    }
+    let most = if T::BITS == 8 || has_bursts(probe) { 0.975 } else { 0.96 - 0.006 * rate };
+    Ok((ratio < most).then_some(rate))
+}
+
+pub(super) fn encode<T: Integer>(
+    encoder: &mut Encoder<'_, '_>,
+    probe: &Probe<'_, T>,
+) -> Result<bool> {
     let span = span_length(probe.values.len());
     encoder.sink.put(&[mode::ENTROPY])?;
     encoder.sink.count(span)?;

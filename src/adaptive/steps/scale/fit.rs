@@ -138,7 +138,11 @@ fn most_exact<T: Integer>(sample: &[T], fitted: Line) -> Option<Line> {
         line.count(sample, &mut counts);
         corrections[..sample.len()].copy_from_slice(sample);
         line.apply(&counts[..sample.len()], 0, &mut corrections, T::minus);
-        corrections.into_iter().map(crate::adaptive::steps::probe::magnitude).sum::<u32>()
+        corrections[..sample.len()]
+            .iter()
+            .copied()
+            .map(crate::adaptive::steps::probe::magnitude)
+            .sum::<u32>()
     };
     // The last of equals wins, and dividing is the slowest.
     lines
