@@ -1,7 +1,7 @@
 # The direct route from Julia. It takes the identifier of an open dataset: with HDF5.jl that is
 # `dataset.id`, and the type is `datatype(eltype(values)).id`. Each waveform is a column.
 
-const libdeltarice = joinpath(ENV["HDF5_PLUGIN_PATH"], "libdeltarice")
+const libdeltarice = joinpath(first(split(ENV["HDF5_PLUGIN_PATH"], ':')), "libdeltarice")
 const ALL = DEFAULT = 0  # H5S_ALL and H5P_DEFAULT
 
 function check(status)

@@ -87,3 +87,17 @@ def test_the_manuals_call_for_xarray_leaves_shuffle_out(report, tmp_path, wavefo
     dataset.to_netcdf(tmp_path / "in", engine="h5netcdf", encoding=encoding)
     (entry,) = report("inspect", "in")["datasets"]
     assert (entry["pipeline"], entry["ratio"] > 2.5) == (["deltarice"], True)
+
+
+def test_the_line_to_export_keeps_other_plugins(cli, run, tmp_path):
+    ours = cli("plugin-path", HDF5_PLUGIN_PATH="a:b").stdout.strip()
+    for old in "a:b", f"{ours}:a:b":
+        assert cli("plugin-path", "--keep-others", HDF5_PLUGIN_PATH=old).stdout == f"{ours}:a:b\n"
+    script = """if True:
+        import netCDF4
+        with netCDF4.Dataset("a.nc", "w") as file:
+            file.createDimension("t", 500)
+            file.createVariable("v", "i2", ("t",), compression="zstd")[:] = range(500)
+    """
+    path = cli("plugin-path", "--keep-others").stdout.strip()
+    run(sys.executable, "-c", script, cwd=tmp_path, HDF5_PLUGIN_PATH=path)

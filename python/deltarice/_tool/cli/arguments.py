@@ -158,7 +158,11 @@ def parse(words: list[str] | None) -> argparse.Namespace:
     verify = command("verify", "decode every chunk, and name the bad ones", tree)
     command("inspect", "show each compressed dataset's options and size", file)
     tune = command("tune", "compare settings, and print the best for h5py, C and h5repack", file)
-    command("plugin-path", "print the folder to put in HDF5_PLUGIN_PATH", None)
+    command("plugin-path", "print the folder to put in HDF5_PLUGIN_PATH", None).add_argument(
+        "--keep-others",
+        action="store_true",
+        help="print a whole value for the variable, which keeps the plugins that HDF5 finds now",
+    )
 
     for each in (compress, decompress):
         each.add_argument("output", type=Path, metavar="OUT", help="the file or folder to write")

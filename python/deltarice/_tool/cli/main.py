@@ -9,7 +9,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from ... import PLUGIN_PATH
 from ..atomic import abandon, remove_partials
 from ..copy.convert import convert
 from ..copy.legend import require_lh5io
@@ -20,6 +19,7 @@ from ..report import Report, complain
 from ..system import STOP_SIGNALS, end_quietly_on_a_closed_pipe, is_under_nohup
 from .arguments import parse
 from .inspect import inspect, inspection_text
+from .plugin_path import plugin_path
 from .report import conversion_text, tree_text
 from .tune import tune, tuning_text
 from .verify import verification_text, verify
@@ -39,7 +39,8 @@ def _settings(arguments: Namespace) -> Settings:
 
 def _run(arguments: Namespace) -> tuple[Report, ToText]:
     if arguments.command == "plugin-path":
-        return {"plugin_path": PLUGIN_PATH}, lambda _: [PLUGIN_PATH]
+        path = plugin_path(arguments.keep_others)
+        return {"plugin_path": path}, lambda _: [path]
     if arguments.command == "inspect":
         return inspect(arguments.input), inspection_text
     if arguments.command == "tune":
