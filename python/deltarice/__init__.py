@@ -1,16 +1,15 @@
-"""HDF5 filter 32025, Delta-Rice. Importing this package registers the filter with h5py.
+"""HDF5 filter 32025, Delta-Rice. Importing this package registers the filter with HDF5.
 
 file.create_dataset("waveforms", data=data, compression=deltarice.tune(data).filter)
 """
 
 import importlib as _importlib
 
-from . import _native
 from ._appender import Appender
 from ._codec import decode, encode
 from ._direct.datasets import accelerate, fast
 from ._filters import FILTER_ID, Adaptive, DeltaRice
-from ._native import PLUGIN_PATH
+from ._native import PLUGIN_PATH, register
 from ._tuning import Tuning, cost, tune
 
 __all__ = [
@@ -25,10 +24,11 @@ __all__ = [
     "decode",
     "encode",
     "fast",
+    "register",
     "tune",
 ]
 
-_native.register()
+register()
 
 
 def __getattr__(name: str) -> object:

@@ -100,8 +100,13 @@ def without_fletcher32(data: NDArray[np.uint8]) -> NDArray[np.uint8]:
 
 
 def register() -> None:
-    """Registers the filter with h5py. Doing so again is harmless."""
-    h5py.h5z.register_filter(_library.H5PLget_plugin_info())
+    """Registers the filter with every copy of HDF5 that is loaded, such as netCDF4's.
+
+    Importing the package does so. Call it again after importing one that brings another copy.
+    """
+    with _hdf5.LOCK:
+        h5py.h5z.register_filter(_library.H5PLget_plugin_info())
+        check(private("register_with_all", keeps_gil=True)())
 
 
 def _datatype(dtype: np.dtype[Any]) -> _hdf5.ObjectID:

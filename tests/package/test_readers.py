@@ -101,3 +101,19 @@ def test_the_line_to_export_keeps_other_plugins(cli, run, tmp_path):
     """
     path = cli("plugin-path", "--keep-others").stdout.strip()
     run(sys.executable, "-c", script, cwd=tmp_path, HDF5_PLUGIN_PATH=path)
+
+
+@pytest.mark.parametrize(
+    "imports", ["netCDF4, tables, deltarice", "deltarice, netCDF4, tables; deltarice.register()"]
+)
+def test_other_copies_of_hdf5_need_no_variable(run, tmp_path, imports):
+    with h5py.File(tmp_path / "a.nc", "w") as file:
+        file.create_dataset("x", data=np.arange(1000, dtype="i2"), **deltarice.DeltaRice())
+    script = f"""if True:
+        import {imports}
+        with netCDF4.Dataset("a.nc") as first:
+            print(first["x"][:].sum())
+        with tables.open_file("a.nc") as second:
+            print(second.root.x[:].sum())
+    """
+    assert run(sys.executable, "-c", script, cwd=tmp_path).stdout.split() == ["499500"] * 2

@@ -11,7 +11,7 @@ mod host;
 #[cfg(feature = "hdf5-sys")]
 mod linked;
 #[cfg(not(target_family = "wasm"))]
-mod register;
+pub(crate) mod register;
 #[cfg(not(target_family = "wasm"))]
 pub(crate) mod route;
 mod shim;

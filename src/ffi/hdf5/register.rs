@@ -14,6 +14,22 @@ pub(super) fn register(host: Option<Host>) -> Result<()> {
     host.ok_or_else(|| Error::new(ErrorKind::Internal, missing))?.register(super::class())
 }
 
+/// Registers with every copy of HDF5 that is loaded, and is not older than 1.10.
+#[cfg(feature = "exports")]
+pub(crate) extern "C" fn register_with_all() -> c_int {
+    use super::symbols::with_exports;
+    use crate::base::system::{Module, pinned_exports};
+
+    status(|| {
+        // Each module that links a copy gives the same address for it.
+        let mut addresses = pinned_exports(c"H5Zregister");
+        addresses.sort_unstable();
+        addresses.dedup();
+        let host = |address| with_exports(Module::containing(address)?, Host::new);
+        addresses.into_iter().filter_map(host).try_for_each(|host| host.add_filter(super::class()))
+    })
+}
+
 /// The original's entry point, for programs that were compiled without our header.
 #[cfg_attr(feature = "exports", unsafe(no_mangle))]
 extern "C" fn deltarice_register_h5filter() -> c_int {

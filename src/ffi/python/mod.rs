@@ -14,6 +14,7 @@ use crate::chunk::stored::{self, ChunkShape, MAX_STORED_VALUES};
 use crate::classic::Options;
 use crate::ffi::foreign::{Out, result_slot, slice, slice_mut, status};
 use crate::ffi::hdf5::Hid;
+use crate::ffi::hdf5::register::register_with_all;
 use crate::ffi::hdf5::route::appender::{Appender, exports};
 use crate::ffi::hdf5::route::copies;
 
@@ -29,6 +30,7 @@ unsafe extern "C" fn deltarice_private_function(
         let name = if name.is_null() { c"" } else { unsafe { CStr::from_ptr(name) } };
         result_slot(address)?.write(match name.to_bytes() {
             b"stored_options" => stored_options as _,
+            b"register_with_all" => register_with_all as _,
             b"can_serve" => direct::can_serve as _,
             b"explain" => direct::explain as _,
             b"transfer" => direct::transfer as _,
