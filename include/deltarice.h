@@ -9,6 +9,11 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#define DELTARICE_VERSION_MAJOR 0
+#define DELTARICE_VERSION_MINOR 4
+#define DELTARICE_VERSION_PATCH 0
+#define DELTARICE_VERSION "0.4.0"
+
 #define H5Z_FILTER_DELTARICE 32025
 
 /* Options are HDF5's cd_values: m, l, n, then n taps. Any tail may be left out. */

@@ -47,3 +47,14 @@ fn the_header_lists_every_symbol() {
         assert!(header == expected, "include/deltarice.h is out of date: run `make header`");
     }
 }
+
+#[test]
+fn the_header_has_the_crates_version() {
+    let header = include_str!("../../../include/deltarice.h");
+    let version = env!("CARGO_PKG_VERSION");
+    assert!(header.contains(&format!("#define DELTARICE_VERSION \"{version}\"")));
+    for (part, number) in ["MAJOR", "MINOR", "PATCH"].into_iter().zip(version.split('.')) {
+        let line = format!("#define DELTARICE_VERSION_{part} {number}");
+        assert!(header.lines().any(|each| each == line));
+    }
+}
