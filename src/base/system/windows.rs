@@ -94,7 +94,7 @@ pub(crate) fn pinned_exports(name: &CStr) -> Vec<*const c_void> {
 
 /// The address that ordinary dynamic linking would give `name`, or null.
 pub(crate) fn global_symbol(name: &CStr) -> *const c_void {
-    let names = [c"hdf5.dll", c"libhdf5.dll", c"hdf5_D.dll"];
+    let names = [c"hdf5.dll", c"libhdf5.dll", c"libhdf5-310.dll", c"hdf5_D.dll"];
     let module = names.iter().find_map(|name| Module::find(UNCHANGED_COUNT, name.as_ptr().cast()));
     module.and_then(|module| module.with_symbols(|symbol| Some(symbol(name)))).unwrap_or(null())
 }
