@@ -62,7 +62,7 @@ test-all: test cross-tools ## Every test target; it also needs Node 20 and micro
 # Downloading leaves the CPUs idle, so the compiler works meanwhile.
 tools: ## Install what `make test` needs
 	$(RUST_TESTS) --no-run --quiet & compiler=$$!; \
-	scripts/apt-install libhdf5-dev hdf5-tools netcdf-bin valgrind pkg-config g++ git && \
+	scripts/apt-install libhdf5-dev hdf5-tools netcdf-bin valgrind pkg-config g++ git cmake && \
 	$(MAKE) .venv/test.done .venv/bench.done .venv/old-h5py.done; \
 	status=$$?; wait $$compiler && exit $$status
 

@@ -103,3 +103,18 @@ def test_make_install(run, root, tmp_path):
     for name in ["lib/libdeltarice.so", "lib/hdf5/plugin/libdeltarice.so", "include/deltaRice.h"]:
         assert (tmp_path / "a b" / name).is_file()
     assert (tmp_path / "stage/usr/local/hdf5/lib/plugin/libdeltarice.so").is_file()
+
+
+def test_an_installed_prefix_serves_cmake_and_pkg_config(run, root, tmp_path):
+    prefix = tmp_path / "it's a prefix"
+    installed = run("scripts/install", "target/plugin/libdeltarice.so", cwd=root, PREFIX=prefix)
+    line = installed.stdout.splitlines()[0].split(": ")[1]
+    exported = run("sh", "-c", f'{line}; echo "$HDF5_PLUGIN_PATH"', HDF5_PLUGIN_PATH="old")
+    assert exported.stdout == f"{prefix}/lib/hdf5/plugin:old\n"
+
+    run("cmake", root / "tests/plugin/cmake", f"-DCMAKE_PREFIX_PATH={prefix}", cwd=tmp_path)
+    run("cmake", "--build", tmp_path)
+    version, size = run("./user", cwd=tmp_path, HDF5_PLUGIN_PATH=tmp_path).stdout.split()
+    assert 0 < int(size) < 100
+    folder = prefix / "lib/pkgconfig"
+    run("pkg-config", f"--exact-version={version}", "deltarice", PKG_CONFIG_PATH=folder)

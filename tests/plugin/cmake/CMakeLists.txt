@@ -1,0 +1,6 @@
+cmake_minimum_required(VERSION 3.20)
+project(user C CXX)
+find_package(HDF5 REQUIRED COMPONENTS CXX)
+find_package(deltarice 0.4 REQUIRED)
+add_executable(user user.cpp)
+target_link_libraries(user HDF5::HDF5 deltarice::deltarice)
