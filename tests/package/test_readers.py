@@ -3,6 +3,7 @@
 import datetime
 import sys
 
+import h5py
 import netCDF4
 import numpy as np
 import pandas as pd

@@ -15,7 +15,7 @@ def _default_folders() -> list[Path]:
         *sorted(Path("/usr/lib").glob("*/hdf5/serial/plugins")),
         Path(sys.prefix, "lib/hdf5/plugin"),
     ]
-    # netCDF4 uses the plugins of its wheel only if the variable is not set. Finding it imports nothing.
+    # netCDF4 uses the plugins of its wheel only if the variable is not set.
     netcdf = importlib.util.find_spec("netCDF4")
     if netcdf and netcdf.origin:
         folders.append(Path(netcdf.origin).with_name("plugins"))
