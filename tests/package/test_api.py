@@ -187,7 +187,13 @@ def test_encode_and_decode_with_fletcher32(tmp_path, waveforms, filter, comes_fi
 
 def test_a_chunk_of_another_size_is_refused_before_it_is_decoded(monkeypatch):
     chunk = deltarice.encode(np.zeros(1000, "i8"), Adaptive())
-    monkeypatch.setattr(deltarice._native, "decode", None)
+    code_into = deltarice._native.code_into
+
+    def only_sizes(way, options, data, room, checksums):
+        assert room is None
+        return code_into(way, options, data, room, checksums)
+
+    monkeypatch.setattr(deltarice._native, "code_into", only_sizes)
     with h5py.File("x", "w", driver="core", backing_store=False) as file:
         dataset = file.create_dataset("x", (100,), "i8", chunks=(100,), compression=Adaptive())
         for filter, known in [

@@ -99,13 +99,15 @@ def test_everything_else_is_copied_faithfully(cli, run, rich, tmp_path, flags):
 
     expected = dump(rich)
     assert '(0): "abcd"' in map(str.strip, expected)
-    for name, ours in [("small", [32025, 3]), ("plain", [])]:
+    checksum = [] if "--adaptive" in flags else [3]
+    for name, ours in [("small", [32025]), ("plain", [])]:
         assert dump(tmp_path / name) == expected
         assert (tmp_path / name).read_bytes().startswith(b"MATLAB 7.3")
         with h5py.File(tmp_path / name) as file:
             waves = file["z first/waves"]
             assert (filters(waves), waves.fillvalue) == ([*ours, 3], 7)
-            assert filters(file["z first/named"]) == filters(file["sparse"]) == ours
+            assert filters(file["z first/named"]) == filters(file["sparse"])
+            assert filters(file["sparse"]) == ours + checksum
             assert filters(file["z first/column"]) == [1]
             assert file["sparse"].id.get_num_chunks() == 3
             assert file["filled"].fillvalue == b"none"
@@ -134,7 +136,9 @@ def test_compressed_input(cli, tmp_path, waveforms, compression):
         file.create_dataset("y", data=data.astype("f4"), compression=compression)
     cli("compress", "in", "out")
     with h5py.File(tmp_path / "in") as source, h5py.File(tmp_path / "out") as file:
-        assert (filters(file["x"]), filters(file["y"])) == ([32025, 3], filters(source["y"]))
+        # The adaptive format has a checksum of its own.
+        ours = [32025] if isinstance(compression, deltarice.Adaptive) else [32025, 3]
+        assert (filters(file["x"]), filters(file["y"])) == (ours, filters(source["y"]))
         assert np.array_equal(file["x"], data)
         assert np.array_equal(file["y"], data)
 
