@@ -64,6 +64,18 @@ impl Appender {
 
     /// Takes all of the rows in `input`, or if it fails, none.
     pub(crate) fn append(&mut self, input: &[u8]) -> Result<()> {
+        // Most calls only copy, and locking HDF5 would take longer than that.
+        if self.row_type.is_the_datasets()
+            && self.process == std::process::id()
+            && (self.hdf5.api.H5Iis_valid)(self.dataset.id.id) > 0
+            && let Ok(count) = self.count_rows(input)
+            && self.buffered() + count <= self.capacity
+        {
+            let before = self.unstored();
+            self.buffer.extend_from_slice(input);
+            unstored::record(before, self.unstored());
+            return Ok(());
+        }
         self.run(|this| {
             let count = this.count_rows(input)?;
             if this.buffered() + count > this.capacity {

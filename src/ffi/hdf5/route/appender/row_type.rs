@@ -37,6 +37,10 @@ impl RowType {
         Ok(Self { hdf5, given, stored, given_element, stored_element })
     }
 
+    pub(super) fn is_the_datasets(&self) -> bool {
+        self.given.is_none()
+    }
+
     /// The size in which elements are given that take `stored_bytes` in the dataset.
     pub(super) fn given_bytes(&self, stored_bytes: usize) -> usize {
         stored_bytes / self.stored_element * self.given_element
