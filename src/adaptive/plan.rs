@@ -2,9 +2,11 @@
 //!
 //! None of this is part of the format. A later release may choose better.
 
+use bytemuck::try_zeroed_vec;
+
 use super::stream::MAX_COARSENESS;
 use crate::base::error::Result;
-use crate::base::memory::zeroed;
+use crate::base::memory::allocating;
 use crate::coding::integer::{Integer, median, trailing_zeros};
 use crate::coding::lpc::{self, MAX_ORDER};
 use crate::coding::model::{BLOCK, Model, WEIGHT_BITS, padded};
@@ -38,16 +40,18 @@ pub(super) struct Planner<T> {
 
 impl<T: Integer> Planner<T> {
     pub(super) fn new(length: usize, kernel: Kernel) -> Result<Self> {
-        let trial = || -> Result<_> {
-            let values = zeroed(padded(length))?;
+        let trial = || -> Option<_> {
+            let values = try_zeroed_vec(padded(length)).ok()?;
             let blocks = length.div_ceil(BLOCK);
-            let parameters = zeroed(blocks)?;
-            let block_bits = zeroed(blocks)?;
-            Ok(Trial { model: Model::default(), values, parameters, block_bits, bits: 0 })
+            let parameters = try_zeroed_vec(blocks).ok()?;
+            let block_bits = try_zeroed_vec(blocks).ok()?;
+            Some(Trial { model: Model::default(), values, parameters, block_bits, bits: 0 })
         };
-        let steps = zeroed(MAX_ORDER + length)?;
-        let clipped = zeroed(MAX_ORDER + length)?;
-        Ok(Self { kernel, steps, clipped, best: trial()?, trial: trial()? })
+        allocating(|| {
+            let steps = try_zeroed_vec(MAX_ORDER + length).ok()?;
+            let clipped = try_zeroed_vec(MAX_ORDER + length).ok()?;
+            Some(Self { kernel, steps, clipped, best: trial()?, trial: trial()? })
+        })
     }
 
     pub(super) fn plan(&mut self, values: &[T]) -> Plan<'_, T> {
@@ -169,7 +173,7 @@ impl<T: Integer> Planner<T> {
     /// Chooses the parameters for the first `len` residuals in `trial`, and counts their bits.
     #[inline(never)]
     fn judge(&mut self, len: usize) {
-        // Only a small chunk has such short streams, and there the full search takes no time.
+        // Only a small chunk has such short streams, and there a wider search takes little time.
         let trial = &mut self.trial;
         let is_short = self.clipped.len() < MAX_ORDER + 512;
         self.kernel.vectorise(
@@ -264,7 +268,7 @@ fn level<T: Integer>(values: &[T], shift: u32) -> Model {
 
 /// A block's parameter, and about how many bits its codes take.
 #[inline(always)]
-fn choose_parameter<T: Integer>(block: &[T], tries_all: bool) -> (u8, u64) {
+fn choose_parameter<T: Integer>(block: &[T], searches_widely: bool) -> (u8, u64) {
     let (sum, has_outlier) = T::block_sum(block);
     if sum == 0 {
         return (0, 0);
@@ -274,12 +278,15 @@ fn choose_parameter<T: Integer>(block: &[T], tries_all: bool) -> (u8, u64) {
     if has_outlier || k > 55 {
         // The mean misleads: an escape may be cheaper than a wider code for every value.
         let mut tried = 0..=(k + 1).min(T::MAX_K);
-        if T::BITS > 16 && !tries_all {
+        if T::BITS > 16 {
             // Too many to try. The mean of the logarithms is not misled, and is close.
             let digits: u32 =
                 block.iter().map(|value| u64::BITS - value.unsigned().leading_zeros()).sum();
             let near = (digits / len as u32).clamp(1, T::MAX_K - 1);
-            tried = near - 1..=near + 1;
+            tried = match searches_widely {
+                true => near.saturating_sub(3)..=*tried.end(),
+                false => near - 1..=near + 1,
+            };
         }
         let mut best = (T::block_bits(block, k), k);
         for k in tried {
@@ -329,7 +336,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_full_search_finds_the_best_parameter_beside_a_pulse() {
+    fn the_wide_search_finds_the_best_parameter_beside_a_pulse() {
         for loud in 1..6 {
             let block: [i32; BLOCK] =
                 std::array::from_fn(|at| if at < loud { 1 << 28 } else { 3 + at as i32 % 5 });

@@ -23,10 +23,15 @@ pub(crate) fn require_headroom() -> Result<()> {
     require_free(HEADROOM)
 }
 
+/// Runs some allocations that can fail, and then looks for headroom once for all of them.
+pub(crate) fn allocating<T>(allocations: impl FnOnce() -> Option<T>) -> Result<T> {
+    let made = allocations().ok_or_else(Error::memory)?;
+    require_headroom().map(|()| made)
+}
+
 /// A vector of `len` zeros.
 pub(crate) fn zeroed<T: bytemuck::Zeroable>(len: usize) -> Result<Vec<T>> {
-    let items = bytemuck::try_zeroed_vec(len).map_err(|()| Error::memory())?;
-    require_headroom().map(|()| items)
+    allocating(|| bytemuck::try_zeroed_vec(len).ok())
 }
 
 /// An empty vector with room for `len` items.

@@ -43,49 +43,58 @@ fn occurrences<T: Integer>(probe: &Probe<'_, T>, fill: T) -> (usize, usize) {
     (all, doubled)
 }
 
-/// The likeliest fill value, with its count: the one most repeated, or else a frequent extreme.
+/// The value that most often comes three times in a row, by a majority vote.
 #[inline(always)]
-fn likely_fill<T: Integer>(probe: &Probe<'_, T>, is_early: bool) -> Option<(usize, T)> {
-    let sign = T::saturate(i64::MIN);
+fn most_repeated<T: Integer>(probe: &Probe<'_, T>) -> T {
     let mut leader = probe.values[0];
     let mut lead = 0_u32;
-    let mut extremes = [probe.values[0]; 2].map(|first| [first, first ^ sign]);
     for window in probe.windows() {
-        for at in [8, 40]
-            .into_iter()
-            .filter(|&at| window[at - 1..at + 2].iter().all(|&value| value == window[at]))
-        {
-            (leader, lead) = if lead == 0 || window[at] == leader {
-                (window[at], lead + 1)
-            } else {
-                (leader, lead - 1)
-            };
+        for at in [8, 40] {
+            if window[at - 1] == window[at] && window[at] == window[at + 1] {
+                leader = if lead == 0 { window[at] } else { leader };
+                lead = if window[at] == leader { lead + 1 } else { lead - 1 };
+            }
         }
-        let [[mut low, mut low_unsigned], [mut high, mut high_unsigned]] = extremes;
+    }
+    leader
+}
+
+/// The least and the greatest value in the sample. With the sign bit as `flip`, they are unsigned.
+#[inline(always)]
+fn extremes<T: Integer>(probe: &Probe<'_, T>, flip: T) -> [T; 2] {
+    let mut low = probe.values[0] ^ flip;
+    let mut high = low;
+    for window in probe.windows() {
         for &value in &window[1..] {
-            low = low.min(value);
-            high = high.max(value);
-            low_unsigned = low_unsigned.min(value ^ sign);
-            high_unsigned = high_unsigned.max(value ^ sign);
+            low = low.min(value ^ flip);
+            high = high.max(value ^ flip);
         }
-        extremes = [[low, low_unsigned], [high, high_unsigned]];
     }
+    [low ^ flip, high ^ flip]
+}
+
+/// The likeliest fill value, with its count: the one most repeated, or early on a frequent extreme.
+#[inline(always)]
+fn likely_fill<T: Integer>(probe: &Probe<'_, T>, is_early: bool) -> Option<(usize, T)> {
     let mut best = None;
-    for (index, fill) in
-        [leader, extremes[0][0], extremes[1][0], extremes[0][1] ^ sign, extremes[1][1] ^ sign]
-            .into_iter()
-            .enumerate()
-    {
+    if probe.still > if is_early { probe.steps / 2 } else { 0 } {
+        let fill = most_repeated(probe);
         let (count, doubled) = occurrences(probe, fill);
-        let stands_out = match is_early {
-            true => index > 0 || is_overwhelming(count, probe),
-            false => index == 0 && (2 * doubled > count || 2 * count > probe.steps),
-        };
-        if stands_out && count >= (probe.steps / 100).max(8) {
-            best = best.max(Some((count, fill)));
+        let is_common = 2 * doubled > count || 2 * count > probe.steps;
+        let stands_out = if is_early { is_overwhelming(count, probe) } else { is_common };
+        best = stands_out.then_some((count, fill));
+    }
+    for flip in [T::default(), T::saturate(i64::MIN)].into_iter().filter(|_| is_early) {
+        let [low, high] = extremes(probe, flip);
+        for fill in [low, high] {
+            best = best.max(Some((occurrences(probe, fill).0, fill)));
+        }
+        // Values of one sign have the same extremes when they are taken as unsigned.
+        if low ^ high >= T::default() {
+            break;
         }
     }
-    best
+    best.filter(|&(count, _)| count >= (probe.steps / 100).max(8))
 }
 
 /// The bits for each value that this step would take.

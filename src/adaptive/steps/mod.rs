@@ -17,7 +17,6 @@ mod multiples;
 mod nesting;
 mod planes;
 mod probe;
-
 mod sample;
 mod scale;
 

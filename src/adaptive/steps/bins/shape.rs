@@ -38,10 +38,11 @@ pub(in crate::adaptive::steps) fn looks_irregular<T: Integer>(probe: &Probe<'_, 
                 let window = &values[start - excess..][..LEN];
                 let mut sizes = [0.0; WINDOW + LAGS];
                 for (at, size) in sizes.iter_mut().enumerate() {
-                    let difference = window[at + 1].minus(window[at]).zigzag().unsigned() >> shift;
+                    let difference =
+                        (window[at + 1].minus(window[at]) >> shift).zigzag().unsigned();
                     // Not every vector unit converts wider integers.
-                    *size = 1.0
-                        + if T::BITS == 16 { difference as i32 as f32 } else { difference as f32 };
+                    let narrow = (difference as i32 as f32).abs();
+                    *size = 1.0 + if T::BITS <= 32 { narrow } else { difference as f32 };
                 }
                 // Sums of a fixed width, so that they do not depend on the CPU's.
                 let mut sums = [0.0; 8];
