@@ -51,6 +51,11 @@ def test_the_specification_reads_what_is_written_for_each_kind(chunk_of, name):
     assert specification["STEPS"][chunk[28] - 3] == step
 
 
+def test_a_few_escapes_cost_a_short_series_little(chunk_of):
+    with_jumps, without = (chunk_of(SMALL[name][1]) for name in ("drift with jumps", "slow drift"))
+    assert len(with_jumps) < len(without) + 60
+
+
 @pytest.mark.parametrize("name", LARGE)
 def test_no_kind_is_behind_gzip(chunk_of, name):
     data = LARGE[name][1]

@@ -181,14 +181,20 @@ pub(super) fn encode<T: Integer>(
     encoder.sink.put(&[mode::ENTROPY])?;
     encoder.sink.count(span)?;
     for values in probe.values.chunks(span) {
-        let alphabet = Alphabet::best(values, probe.kernel).0;
-        encoder.sink.put(&[u8::from(alphabet.accumulates) | (alphabet.shift as u8) << 1])?;
-        encoder.sink.value(alphabet.lowest)?;
+        let mut alphabet = Alphabet::best(values, probe.kernel).0;
         with_scratch(values.len(), |symbols| {
             probe.kernel.vectorise(
                 #[inline(always)]
                 || alphabet.symbols(T::default(), values, symbols),
             );
+            // The table has an entry for each symbol up to the escape, and a short span feels that.
+            if T::BITS > 8 && values.len() < LONGEST_SPAN / 4 {
+                let unused = ESCAPE - symbols.iter().fold(0, |end, s| s.wrapping_add(1).max(end));
+                symbols.iter_mut().for_each(|symbol| *symbol = symbol.saturating_add(unused));
+                alphabet.lowest = alphabet.lowest.minus(T::wrap(unused.into()) << alphabet.shift);
+            }
+            encoder.sink.put(&[u8::from(alphabet.accumulates) | (alphabet.shift as u8) << 1])?;
+            encoder.sink.value(alphabet.lowest)?;
             let counts = symbols::encode(symbols, encoder.sink, probe.kernel)?;
             let count = if T::BITS > 8 { counts[usize::from(ESCAPE)] as usize } else { 0 };
             let before = |at: usize| {
