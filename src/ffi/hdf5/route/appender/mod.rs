@@ -21,7 +21,7 @@ use row_type::RowType;
 /// The buffer holds this much, or one layer if that is more. The limits keep the slowest `append`
 /// short, while a few layers still share the cost of extending the dataset.
 const BUFFER_BYTES: usize = 128 << 10;
-const BUFFER_LAYERS: usize = 8;
+const BUFFER_LAYERS: usize = 16;
 
 pub(crate) struct Appender {
     hdf5: &'static Hdf5,
