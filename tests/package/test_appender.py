@@ -83,7 +83,7 @@ def test_flushing_after_every_event_costs_no_room(file, tmp_path, waveforms, row
     assert os.path.getsize(file.filename) < 1.05 * os.path.getsize(tmp_path / "once.h5")
 
 
-def test_it_stores_by_the_direct_route_and_starts_no_thread(run, tmp_path):
+def test_it_starts_no_thread(run, tmp_path):
     script = """
         import os, h5py, numpy as np, deltarice
         threads = os.listdir("/proc/self/task")

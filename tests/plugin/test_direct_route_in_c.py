@@ -78,3 +78,7 @@ def test_an_appender_under_full_disks_and_kills(program, is_served, rounds):
 def test_an_appenders_refusals_and_lifetime(program):
     lost = "deltarice: 3 rows were lost, because an appender was never closed\n"
     assert program("appender_edges").stderr == lost
+
+
+def test_an_appender_bypasses_the_pipeline_where_the_route_serves(program, is_served):
+    assert int(program("appender_route").stdout) == (0 if is_served else 2 * 34)
