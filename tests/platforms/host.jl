@@ -17,12 +17,12 @@ function read_by_plugin(dataset)
     values
 end
 
-function create(name, option)
+function create(name, option, rows = 400)
     class = unsafe_load(cglobal((:H5P_CLS_DATASET_CREATE_ID_g, hdf5), Int64))
     list = @ccall hdf5.H5Pcreate(class::Int64)::Int64
     @ccall hdf5.H5Pset_chunk(list::Int64, 2::Cint, [64, 3000]::Ptr{Int64})::Cint
     @ccall hdf5.H5Pset_filter(list::Int64, 32025::Cint, 0::Cuint, 1::Csize_t, Cuint[option]::Ptr{Cuint})::Cint
-    space = @ccall hdf5.H5Screate_simple(2::Cint, [400, 3000]::Ptr{Int64}, C_NULL::Ptr{Int64})::Int64
+    space = @ccall hdf5.H5Screate_simple(2::Cint, [rows, 3000]::Ptr{Int64}, [400, 3000]::Ptr{Int64})::Int64
     @ccall hdf5.H5Dcreate2(file::Int64, name::Cstring, INT16::Int64, space::Int64, 0::Int64, list::Int64, 0::Int64)::Int64
 end
 
@@ -33,6 +33,11 @@ for (name, option) in ("classic" => 8, "adaptive" => 0)
     by_plugin = create("$name by plugin", option)
     @assert 0 == @ccall hdf5.H5Dwrite(by_plugin::Int64, INT16::Int64, 0::Int64, 0::Int64, 0::Int64, plain::Ptr{Int16})::Cint
     direct_write(plain, create("$name direct", option), INT16)
+    with_appender(create("$name appended", option, 0), INT16) do appender
+        foreach(event -> append_rows(appender, plain[:, event]), 1:70)
+        @assert flush_rows(appender) == 64
+        append_rows(appender, plain[:, 71:end])
+    end
 end
 @assert 0 == @ccall hdf5.H5close()::Cint
 print("identical")

@@ -68,7 +68,7 @@ def test_julia(host, root, tmp_path, data):
     script = root / "tests/platforms/host.jl"
     assert host(environment / "bin/julia", script, environment / "lib/libhdf5.so") == "identical"
     for name in FORMATS:
-        for route in "by plugin", "direct":
+        for route in "by plugin", "direct", "appended":
             assert_written(tmp_path / "x.h5", f"{name} {route}", data)
 
 
@@ -83,6 +83,25 @@ def test_fortran_under_traps(run, host, root, tmp_path, linkage):
     assert run("./a", cwd=tmp_path, DELTARICE_THREADS=3).stdout == "identical\n"
     assert_written(tmp_path / "waveforms.h5", "classic", COUNTS)
     assert_written(tmp_path / "waveforms.h5", "adaptive", COUNTS / 4)
+
+
+@pytest.mark.parametrize("linkage", ["-shlib", "-noshlib"])
+def test_the_appender_from_fortran(host, root, tmp_path, linkage):
+    examples, plugins = root / "examples/hosts", deltarice.PLUGIN_PATH
+    host("h5cc", "-c", f"-I{root}/include", examples / "register.c")
+    flags = "-Wall", "-Werror", "-std=f2018", f"-L{plugins}", f"-Wl,-rpath,{plugins}"
+    host(
+        "h5fc",
+        linkage,
+        *flags,
+        examples / "acquisition.f90",
+        "register.o",
+        "-ldeltarice",
+        "-o",
+        "a",
+    )
+    assert host("./a") == "100 events are safe\n200 events are safe\n"
+    assert_written(tmp_path / "run.h5", "waveforms", COUNTS)
 
 
 def test_java(host, root, tmp_path):
