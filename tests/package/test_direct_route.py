@@ -121,11 +121,13 @@ def test_random_datasets_and_selections_against_h5py(tmp_path, served, seed):
         for name in range(12):
             mixed, plain = random_dataset(rng, file, name)
             for turn in range(8):
-                index = ... if turn == 2 else random_index(rng, plain.shape, simple=True)
+                # Only new chunks are written directly, so some datasets start with a whole write.
+                is_whole = turn == 2 or (turn == 0 and name % 4 == 0)
+                index = ... if is_whole else random_index(rng, plain.shape, simple=True)
                 if isinstance(outcome(plain.__getitem__, index), type):
                     continue
                 values = rng.integers(0, 30, np.shape(plain[index])[::-1]).astype(plain.dtype).T
-                (fast(mixed) if turn % 3 else mixed)[index] = plain[index] = values
+                (fast(mixed) if turn % 3 or is_whole else mixed)[index] = plain[index] = values
                 index = random_index(rng, plain.shape)
                 for dataset in (fast(mixed), mixed):
                     assert outcome(dataset.__getitem__, index) == outcome(
@@ -147,8 +149,7 @@ def test_random_datasets_and_selections_against_h5py(tmp_path, served, seed):
             for corner in deltarice._datasets.origins(plain.shape, plain.chunks):
                 assert direct.id.read_direct_chunk(corner) == plain.id.read_direct_chunk(corner)
     assert served.reads.count(True) > (10 if cache["rdcc_nbytes"] else 100)
-    # Only new chunks are written directly, and some of the slow seeds make none.
-    assert True in served.writes or seed > 1
+    assert True in served.writes
 
 
 @pytest.mark.parametrize("filter", [deltarice.DeltaRice(), deltarice.Adaptive()], ids=repr)
