@@ -157,6 +157,14 @@ def test_files_outside_a_dirfile_draw_a_warning_and_are_never_quoted(
     assert "a.txt was read, though it lies outside" in cli("import", "d", "out").stderr
 
 
+@pytest.mark.parametrize(("text", "stream"), [("/ALIAS v a", "stdout"), ("# notes\n\n", "stderr")])
+def test_a_fragment_from_outside_draws_one_warning(cli, dirfile, text, stream):
+    dirfile({"format": "a RAW UINT8 1\n/INCLUDE ../more", "../more": text, "a": b"1"})
+    done = cli("import", "d", "out")
+    assert "../more was read, though it lies outside" in getattr(done, stream)
+    assert (done.stdout + done.stderr).count("warning") == 1
+
+
 @pytest.mark.parametrize("kind", ["npz", "dirfile"])
 def test_imports_by_release_0_3_come_back(cli, root, tmp_path, kind):
     cli("export", root / f"tests/data/import-0.3-{kind}.h5", "back")

@@ -28,7 +28,11 @@ def import_text(report: Report) -> list[str]:
         f"{entry['name']}: {entry['dtype'][:60]}, shape {tuple(entry['shape'])}"
         for entry in report["datasets"]
     )
-    return [*map(printable, forms), *conversion_text(report)]
+    shared = (
+        f"warning: the fragment {path} was read, though it lies outside the dirfile's folder"
+        for path in report["shared_fragments"]
+    )
+    return [*map(printable, [*forms, *shared]), *conversion_text(report)]
 
 
 def export_text(report: Report) -> list[str]:

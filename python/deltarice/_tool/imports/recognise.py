@@ -51,6 +51,7 @@ class Input:
     stream: Stream | None = None
     """In place of those and of the parts: raw records that are too many to hold."""
     warnings: Callable[[], list[str]] = list
+    shared_fragments: list[str] = field(default_factory=list)
 
 
 def _as_attribute(data: bytes) -> str | np.void:
@@ -242,4 +243,5 @@ class Opener:
             lambda: dirfile.parts(self.slim, self.layout.keep_tail),
             {name: _as_attribute(text) for name, text in texts.items()},
             warnings=dirfile.warnings,
+            shared_fragments=dirfile.shared_fragments(),
         )

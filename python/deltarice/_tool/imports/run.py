@@ -174,4 +174,5 @@ def import_file(path: Path, target: Path, layout: raw.Layout, settings: Settings
             "bytes_after": partial.stat().st_size,
             "datasets": entries,
             "warnings": warnings,
+            "shared_fragments": found.shared_fragments,
         }

@@ -159,13 +159,21 @@ class Dirfile:
                 }
                 yield from (replace(samples, attributes=attributes), *tail)
 
+    def shared_fragments(self) -> list[str]:
+        """Those outside the folder that hold definitions, as a shared calibration does."""
+        return sorted(
+            path
+            for path, text in self.specification.texts.items()
+            if path in self._read_outside and re.search(rb"(?m)^[ \t]*[^#\s]", text)
+        )
+
     def warnings(self) -> list[str]:
         unused = sorted(self._names.keys() - self._used - self.specification.tables)
         lost = sorted(self.specification.tables - self.tables.keys())
         return [
             *(
                 f"{printable(name)} was read, though it lies outside the dirfile's folder"
-                for name in sorted(self._read_outside)
+                for name in sorted(self._read_outside.difference(self.shared_fragments()))
             ),
             *(f"{printable(name)} is not a raw field, and was left out" for name in unused),
             *(
