@@ -1,103 +1,154 @@
-// Lists a file's datasets and plots them. Text from the file is only ever set as text.
+// Lists a file's datasets, and chooses what to plot. Text from the file is only ever set as text.
 
-import uPlot from "./node_modules/uplot/dist/uPlot.esm.js";
+import { clearPlot, drawPlot } from "./plot.js";
 
-const COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7"];
+// How many rows are drawn at once, and how many values of each.
+const STEPS = { row: 4, start: 20_000 };
+// An array with no more columns than this is taken to be time × channel.
+const MOST_CHANNELS = 16;
 const element = (id) => document.getElementById(id);
-let ask, worker, shown, plot;
+let reader;
+// What the user last asked for: a dataset, the axis that traces run along, a row and a start.
+let view;
 
-/** Starts a new reader, so that nothing is left of the last file. */
-function startReader() {
-  worker?.terminate();
+/** Each file has its own, so that nothing is left of the last one. */
+class Reader {
   worker = new Worker("reader.js", { type: "module" });
-  worker.onerror = () => say("The reader stopped, or could not start.", true);
-  const reader = worker;
-  return (action, ...values) =>
-    new Promise((resolve, reject) => {
+  isReadingTraces = false;
+
+  constructor() {
+    this.worker.onerror = () => say("summary", "The reader stopped, or could not start.", true);
+  }
+
+  ask(action, ...values) {
+    return new Promise((resolve, reject) => {
       const { port1, port2 } = new MessageChannel();
-      port1.onmessage = ({ data }) => (data.error ? reject(data.error) : resolve(data.result));
-      reader.postMessage({ action, values }, [port2]);
+      port1.onmessage = ({ data }) => {
+        if (this !== reader) return;
+        data.error ? reject(data.error) : resolve(data.result);
+      };
+      this.worker.postMessage({ action, values }, [port2]);
     });
+  }
 }
 
-function say(text, isError = false) {
-  element("status").textContent = text;
-  element("status").classList.toggle("error", isError);
-}
-
-function clearPlot() {
-  plot?.destroy();
-  plot = undefined;
+function say(id, text, isError = false) {
+  element(id).textContent = text;
+  element(id).classList.toggle("error", isError);
 }
 
 async function open(file) {
   if (!file) return;
-  const askThis = (ask = startReader());
+  reader?.worker.terminate();
+  reader = new Reader();
   clearPlot();
   element("datasets").replaceChildren();
-  element("list").hidden = element("pages").hidden = true;
-  say(`Opening ${file.name}`);
-  const datasets = await askThis("open", file).catch((cause) =>
-    say(`${file.name}: ${cause}`, true),
-  );
+  element("list").hidden = element("controls").hidden = true;
+  say("summary", `Opening ${file.name}…`);
+  say("status", "");
+  const refuse = (cause) => say("summary", `${file.name}: ${cause}`, true);
+  const datasets = await reader.ask("open", file).catch(refuse);
   if (!datasets) return;
+
   const rows = datasets.map(addRow);
-  element("list").hidden = false;
-  say(`${file.name}: ${datasets.length} ${datasets.length === 1 ? "dataset" : "datasets"}`);
-  rows[datasets.findIndex(({ pages, isOurs }) => pages && isOurs)]?.querySelector("button").click();
+  element("list").hidden = rows.length === 0;
+  say("summary", `${file.name}: ${rows.length} ${rows.length === 1 ? "dataset" : "datasets"}`);
+  const plottable = datasets.filter(({ obstacle }) => !obstacle);
+  const first = plottable.find(({ isOurs }) => isOurs) ?? plottable[0];
+  if (first) rows[datasets.indexOf(first)].querySelector("button").click();
+  else say("status", "There is nothing in this file that the viewer can plot.");
   // One at a time, so that a plot never waits for more than one.
-  for (const [at, { path }] of datasets.entries()) {
-    rows[at].lastChild.textContent = await askThis("ratio", path).catch(() => "unreadable");
+  for (const [at, { path, obstacle }] of datasets.entries()) {
+    const ratio = obstacle ? "" : await reader.ask("ratio", path).catch(() => "unreadable");
+    rows[at].lastChild.textContent = ratio;
   }
 }
 
 function addRow(dataset) {
+  const { path, shape, type, format, obstacle } = dataset;
   const row = element("datasets").insertRow();
-  const name = document.createElement(dataset.pages ? "button" : "span");
-  name.textContent = dataset.path;
-  row.insertCell().append(name);
-  for (const text of [dataset.shape, dataset.type, dataset.format, "…"]) {
+  const add = (tag, textContent) =>
+    row.cells[0].appendChild(Object.assign(document.createElement(tag), { textContent }));
+  for (const text of ["", shape.join(" × "), type, format, "…"]) {
     row.insertCell().textContent = text;
   }
-  if (dataset.pages) {
-    name.onclick = () => {
-      for (const each of element("datasets").rows) each.ariaCurrent = each === row;
-      show(dataset, 1);
-    };
+  if (obstacle) {
+    add("span", path);
+    add("small", `Not plotted: ${obstacle}.`);
+    return row;
   }
+  add("button", path).onclick = () => {
+    for (const each of element("datasets").rows) each.ariaCurrent = each === row;
+    const hasChannels = shape.length === 2 && shape[1] <= MOST_CHANNELS;
+    show({ dataset, axis: hasChannels ? 0 : shape.length - 1, row: 0, start: 0 });
+  };
   return row;
 }
 
-async function show(dataset, wanted) {
-  const page = Math.min(Math.max(Math.trunc(wanted) || 1, 1), dataset.pages);
-  const request = (shown = { dataset, page });
-  element("page").value = page;
-  element("count").textContent = dataset.pages;
-  element("pages").hidden = false;
-  element("previous").disabled = page === 1;
-  element("next").disabled = page === dataset.pages;
-  const [outcome] = await Promise.allSettled([ask("traces", dataset.path, page - 1)]);
-  if (shown !== request) return;
-  clearPlot();
-  if (outcome.status === "rejected") return say(`${dataset.path}: ${outcome.reason}`, true);
-  const { start, traces, note } = outcome.value;
-  say(`${dataset.path}${note}`);
-  const lines = traces.map(({ label }, at) => ({ label, stroke: COLOURS[at % COLOURS.length] }));
-  const options = {
-    width: element("plot").clientWidth,
-    height: 340,
-    scales: { x: { time: false } },
-    axes: [{}, { size: 70 }],
-    series: [{ label: "sample" }, ...lines],
-  };
-  const values = traces.map((trace) => trace.values);
-  plot = new uPlot(options, [values[0].map((_, at) => start + at), ...values], element("plot"));
+/** Sets the box and the buttons for "row" or "start", and returns the range that they select. */
+function select(name, total) {
+  const first = (view[name] = Math.min(Math.max(Math.trunc(view[name]) || 0, 0), total - 1));
+  const end = Math.min(first + STEPS[name], total);
+  element(name).value = first;
+  element(`${name}-last`).textContent = total - 1;
+  element(`${name}-controls`).hidden = total <= STEPS[name];
+  element(`${name}-back`).disabled = first === 0;
+  element(`${name}-on`).disabled = end === total;
+  return [first, end];
 }
 
-element("file").onchange = ({ target }) => open(target.files[0]);
-element("previous").onclick = () => show(shown.dataset, shown.page - 1);
-element("next").onclick = () => show(shown.dataset, shown.page + 1);
-element("page").onchange = ({ target }) => show(shown.dataset, target.valueAsNumber);
+function show(changes) {
+  view = { ...view, ...changes };
+  const { path, shape } = view.dataset;
+  const { axis } = view;
+  const rowCount = shape.with(axis, 1).reduce((a, b) => a * b);
+  const rows = select("row", rowCount);
+  view.request = { path, axis, rows, indices: select("start", shape[axis]) };
+  element("row-name").textContent = axis === 0 ? "From column" : "From row";
+  element("swap").hidden = shape.length < 2;
+  element("controls").hidden = false;
+  clearPlot();
+  say("status", `Loading ${path}…`);
+  if (!reader.isReadingTraces) readAndDraw();
+}
+
+/** One read at a time. Whatever was asked for meanwhile is skipped, but for the last. */
+async function readAndDraw() {
+  const { request, dataset } = view;
+  reader.isReadingTraces = true;
+  const [outcome] = await Promise.allSettled([reader.ask("traces", request)]);
+  reader.isReadingTraces = false;
+  if (request !== view.request) return readAndDraw();
+
+  const { path, axis, indices } = request;
+  if (outcome.status === "rejected") return say("status", `${path}: ${outcome.reason}`, true);
+  const [start, end] = indices;
+  const notes = drawPlot(outcome.value, start, `index along axis ${axis}`);
+  const length = dataset.shape[axis];
+  const part = end - start < length ? `, indices ${start} to ${end - 1} of ${length}` : "";
+  say("status", [path + part, ...notes].join(". "));
+}
+
+function showWhetherListScrolls() {
+  const { scrollTop, clientHeight, scrollHeight } = element("list");
+  element("more").hidden = scrollHeight <= clientHeight;
+  element("more").style.opacity = scrollTop + clientHeight + 1 < scrollHeight ? 1 : 0;
+}
+
+element("choose").onclick = () => element("file").click();
+element("file").onchange = ({ target }) => {
+  open(target.files[0]);
+  target.value = ""; // Otherwise choosing the same file again would do nothing.
+};
+for (const [name, step] of Object.entries(STEPS)) {
+  element(`${name}-back`).onclick = () => show({ [name]: view[name] - step });
+  element(`${name}-on`).onclick = () => show({ [name]: view[name] + step });
+  element(name).onchange = ({ target }) => show({ [name]: target.valueAsNumber });
+}
+element("swap").onclick = () =>
+  show({ axis: view.axis === 0 ? view.dataset.shape.length - 1 : 0, row: 0, start: 0 });
+element("list").onscroll = showWhetherListScrolls;
+new ResizeObserver(showWhetherListScrolls).observe(element("list"));
 document.ondragover = (event) => event.preventDefault();
 document.ondrop = (event) => {
   event.preventDefault();

@@ -8,18 +8,33 @@ const page = await browser.newPage({ viewport: { width: 1000, height: 800 } });
 const [requests, errors, views] = [[], [], []];
 page.context().on("request", (request) => requests.push(`${request.method()} ${request.url()}`));
 page.on("pageerror", (error) => errors.push(String(error)));
-// Keeps the reader's last answer that had traces, and counts the questions still open.
+// Notes each read of traces and its answer, the questions still open, and the text on the canvas.
 await page.addInitScript(() => {
+  Object.assign(window, { waiting: 0, reads: [], drawn: [] });
+  const { postMessage } = Worker.prototype;
+  Worker.prototype.postMessage = function (message, ports) {
+    if (message.action === "traces") window.reads.push(message.values[0].rows[0]);
+    postMessage.call(this, message, ports);
+  };
   const Channel = MessageChannel;
-  window.waiting = 0;
   window.MessageChannel = function () {
     const channel = new Channel();
     window.waiting++;
     channel.port1.addEventListener("message", ({ data }) => {
-      window.traces = data.result?.traces ?? window.traces;
+      if (data.result?.[0]?.label) window.traces = data.result;
       setTimeout(() => window.waiting--, 50);
     });
     return channel;
+  };
+  const { clearRect, fillText } = CanvasRenderingContext2D.prototype;
+  CanvasRenderingContext2D.prototype.clearRect = function (...values) {
+    window.drawn = [];
+    clearRect.apply(this, values);
+  };
+  CanvasRenderingContext2D.prototype.fillText = function (text, x, y) {
+    const isYTick = this.textAlign === "right";
+    window.drawn.push({ text, isYTick, isCut: isYTick && this.measureText(text).width > x });
+    fillText.call(this, text, x, y);
   };
 });
 await page.goto(url);
@@ -39,19 +54,50 @@ const actions = {
     });
   },
   click: (name) => page.getByRole("button", { name, exact: true }).click(),
-  page: (number) => page.fill("#page", number).then(() => page.press("#page", "Enter")),
+  type: ([label, text]) =>
+    page
+      .getByLabel(label)
+      .fill(text)
+      .then(() => page.keyboard.press("Enter")),
+  // All the clicks come before the reader can answer the first.
+  hurry: (clicks) =>
+    page.$eval(
+      "#row-on",
+      (button, clicks) => {
+        window.reads = [];
+        for (let done = 0; done < clicks; done++) button.click();
+        const { textContent } = document.getElementById("status");
+        window.meanwhile = [textContent, document.querySelectorAll("canvas").length];
+      },
+      clicks,
+    ),
+  hover: () => page.hover(".u-over"),
+  width: (width) => page.setViewportSize({ width, height: 800 }),
   picture: (path) => page.screenshot({ path }),
 };
 for (const [action, value] of steps) {
   await actions[action](value);
   await page.waitForFunction(() => window.waiting === 0);
+  await page.evaluate(
+    () => new Promise((done) => requestAnimationFrame(() => setTimeout(done, 50))),
+  );
   const view = () => ({
+    summary: document.getElementById("summary").textContent,
     status: document.getElementById("status").textContent,
+    text: document.body.innerText,
+    chosen: document.getElementById("file").files.length,
     rows: [...document.querySelectorAll("#datasets tr")].map((row) =>
       [...row.cells].map((cell) => cell.textContent),
     ),
-    traces: document.querySelector("#plot canvas") ? window.traces : null,
+    traces: document.querySelector("#plot canvas")
+      ? window.traces.map(({ values }) => Array.from(values, Number))
+      : null,
+    readout: [...document.querySelectorAll(".u-value")].map((cell) => cell.textContent),
+    width: document.querySelector("#plot canvas")?.clientWidth,
     images: document.images.length,
+    drawn: window.drawn,
+    reads: window.reads,
+    meanwhile: window.meanwhile,
   });
   views.push(await page.evaluate(view));
 }

@@ -9,6 +9,7 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import h5py
+import hdf5plugin
 import numpy as np
 import pytest
 
@@ -38,29 +39,150 @@ def drive(run, root):
         server.shutdown()
 
 
-def values(view):
-    return [trace["values"] for trace in view["traces"]]
+@pytest.fixture
+def file_of(tmp_path):
+    """Makes a file of the arrays that are given by name."""
+
+    def file_of(name="in.h5", **arrays):
+        with h5py.File(tmp_path / name, "w") as file:
+            for key, data in arrays.items():
+                file.create_dataset(key, data=data, **deltarice.Adaptive())
+        return tmp_path / name
+
+    return file_of
 
 
-def test_formats_ratios_and_pages(drive, tmp_path, waveforms):
+def test_formats_ratios_and_rows(drive, tmp_path, waveforms):
     data = waveforms(70, 3000)
     with h5py.File(tmp_path / f"{MARKUP}.h5", "w") as file:
         file.create_dataset("a", data=data, chunks=(32, 3000), **deltarice.DeltaRice(16))
         file.create_dataset(f"b/{MARKUP}", data=data[:3].T, **deltarice.Adaptive())
-        file["c"], file["dangling"] = "text", h5py.SoftLink("/nowhere")
+        file["c"] = h5py.ExternalLink(MARKUP, "/x")
         ratio = data.nbytes / file["a"].id.get_storage_size()
-    first, second, last, channels = drive(
+    views = drive(
         ("drop", tmp_path / f"{MARKUP}.h5"),
         ("click", "Next"),
-        ("page", "99"),
+        ("type", ["From row", "25"]),
+        ("type", ["From row", "99"]),
         ("click", f"/b/{MARKUP}"),
     )
-    assert first["rows"][0] == ["/a", "70 × 3000", "int16", "classic, m = 16", f"{ratio:.2f}"]  # noqa: RUF001
-    assert (first["rows"][1][0], first["rows"][1][3]) == (f"/b/{MARKUP}", "adaptive")
-    assert [values(view) for view in (first, second, last, channels)] == [
-        part.tolist() for part in (data[:4], data[4:8], data[68:], data[:3])
+    rows = views[0]["rows"]
+    assert rows[0] == ["/a", "70 × 3000", "int16", "classic, m = 16", f"{ratio:.2f}"]  # noqa: RUF001
+    assert (rows[1][0], rows[1][3]) == (f"/b/{MARKUP}", "adaptive")
+    assert [view["traces"] for view in views] == [
+        part.tolist() for part in (data[:4], data[4:8], data[25:29], data[69:], data[:3])
     ]
-    assert channels["images"] == 0
+    assert views[-1]["images"] == 0
+
+
+def test_the_name_is_that_of_the_file_shown(drive, file_of):
+    first, second = file_of("first.h5", x=[1, 2]), file_of("second.h5", x=[3, 4])
+    chosen, dropped, again = drive(("choose", first), ("drop", second), ("choose", first))
+    assert chosen["chosen"] == 0, "the browser would ignore a second choice of the same file"
+    assert (dropped["summary"], dropped["traces"]) == ("second.h5: 1 dataset", [[3, 4]])
+    assert "first.h5" not in dropped["text"]
+    assert (again["summary"], again["traces"]) == ("first.h5: 1 dataset", [[1, 2]])
+
+
+def test_ticks_and_readout_are_true_at_any_size(drive, file_of):
+    ramp = np.arange(100)
+    arrays = {
+        "small": (2e-4 + 1e-6 * ramp).astype("f4"),
+        "strain": 1e-21 * (ramp - 50),
+        "seconds": 1_700_000_000 + ramp,
+        "huge": 2**60 + ramp,
+        "widest": np.linspace(-1, 1, 100) * 1e308,
+        "close": 1 + 1e-13 * ramp,
+        "level": np.full(100, 3e-9),
+        "holes": np.where(ramp < 3, np.nan, ramp),
+    }
+    steps = [step for name in arrays for step in (("click", f"/{name}"), ("hover", None))]
+    views = dict(zip(arrays, drive(("choose", file_of(**arrays)), *steps)[2::2], strict=True))
+    for name, view in views.items():
+        data, ticks = arrays[name], [each for each in view["drawn"] if each["isYTick"]]
+        assert not any(tick["isCut"] for tick in ticks), name
+        if name in ("huge", "close"):
+            assert f"each value less {int(data[0])}" in view["status"]
+            data = data - data[0]
+        heights = [float(tick["text"]) for tick in ticks]
+        low, high = float(np.nanmin(data)), float(np.nanmax(data))
+        slack = 0.4 * high - 0.4 * low or high
+        assert len(set(heights)) == len(heights) >= 3, name
+        assert low - slack <= min(heights) <= low + slack, name
+        assert high - slack <= max(heights) <= high + slack, name
+        index, value = view["readout"]
+        assert arrays[name].dtype.type(value) == arrays[name][int(index)], name
+    assert "Not drawn: 3 NaN or infinite" in views["holes"]["status"]
+
+
+def test_the_axes_swap_and_every_sample_can_be_reached(drive, file_of, waveforms):
+    channels, long = waveforms(385, 1000).T, waveforms(2, 48_000)
+    across, down, _, _, last, typed = drive(
+        ("choose", file_of(channels=channels, long=long)),
+        ("click", "Swap axes"),
+        ("click", "/long"),
+        ("click", "Later"),
+        ("click", "Later"),
+        ("type", ["From index", "1234"]),
+    )
+    for view, axis, expected in (across, 1, channels[:4]), (down, 0, channels.T[:4]):
+        assert view["traces"] == expected.tolist()
+        assert f"index along axis {axis}" in [each["text"] for each in view["drawn"]]
+    assert last["traces"] == long[:, 40_000:].tolist()
+    assert "indices 40000 to 47999 of 48000" in last["status"]
+    assert typed["traces"] == long[:, 1234:21_234].tolist()
+
+
+@pytest.mark.parametrize("rows", [64, 4096])
+def test_the_ratio_is_not_misled_by_a_flat_start(drive, tmp_path, waveforms, rows):
+    data = np.tile(waveforms(64, 8192), (rows // 64, 1))
+    data[:, :1024] = 0
+    with h5py.File(tmp_path / "in.h5", "w") as file:
+        dataset = file.create_dataset("x", data=data, chunks=(8, 1024), **deltarice.Adaptive())
+        ratio = data.nbytes / dataset.id.get_storage_size()
+    (view,) = drive(("choose", tmp_path / "in.h5"))
+    assert float(view["rows"][0][4].removeprefix("about ")) == pytest.approx(ratio, rel=0.03)
+
+
+def test_what_cannot_be_plotted_is_listed_with_the_reason(drive, tmp_path, file_of):
+    other = file_of("other.h5", x=np.arange(9))
+    with h5py.File(tmp_path / "in.h5", "w") as file:
+        file["plain"] = np.arange(9)
+        file["records"] = np.zeros(3, "i2,f4")
+        file["scalar"] = 7
+        file["text"] = ["a", "b"]
+        file["half"] = np.ones(3, "f2")
+        file["empty"] = np.zeros((0, 5))
+        file["null"] = h5py.Empty("f4")
+        file["external"] = h5py.ExternalLink(other.name, "/x")
+        file["dangling"] = h5py.SoftLink("/nowhere")
+        file.create_dataset("blosc", data=np.arange(9999), **hdf5plugin.Blosc())
+        sources = {"far": (other.name, "x"), "near": (".", "plain"), "via": (".", "far")}
+        for name, source in sources.items():
+            layout = h5py.VirtualLayout((9,), "i8")
+            layout[:] = h5py.VirtualSource(*source, (9,))
+            file.create_virtual_dataset(name, layout)
+    view, narrow = drive(("choose", tmp_path / "in.h5"), ("width", 500))
+    found = dict(row[0].partition("Not plotted: ")[::2] for row in view["rows"])
+    assert (found.pop("/plain"), found.pop("/near")) == ("", "")
+    reasons = {
+        "/records": "records",
+        "/scalar": "single value",
+        "/text": "text",
+        "/half": "float16",
+        "/empty": "empty",
+        "/null": "empty",
+        "/external": "another file, other.h5",
+        "/dangling": "/nowhere, which is missing",
+        "/blosc": "compressed with blosc",
+        "/far": "another file, other.h5",
+        "/via": "far is not stored",
+    }
+    assert found.keys() == reasons.keys()
+    assert all(reason in found[path] for path, reason in reasons.items()), found
+    assert view["traces"] == [list(range(9))]
+    assert "Scroll the list" in view["text"]
+    assert narrow["width"] < 500 < view["width"]
 
 
 def test_the_page_outlives_a_damaged_chunk_and_a_bad_file(drive, tmp_path, waveforms):
@@ -69,12 +191,21 @@ def test_the_page_outlives_a_damaged_chunk_and_a_bad_file(drive, tmp_path, wavef
     with h5py.File(tmp_path / "in.h5", "w") as file:
         dataset = file.create_dataset("x", data=data, chunks=(4, 3000), **deltarice.Adaptive())
         dataset.id.write_direct_chunk((0, 0), deltarice.encode(data[:4], dataset)[:-9] + bytes(9))
-    text, damaged, whole = drive(
-        ("choose", tmp_path / "text"), ("choose", tmp_path / "in.h5"), ("click", "Next")
-    )
-    assert "file signature not found" in text["status"]
-    assert ("cannot be read" in damaged["status"], damaged["traces"]) == (True, None)
-    assert values(whole) == data[4:].tolist()
+    (tmp_path / "short").write_bytes((tmp_path / "in.h5").read_bytes()[:-99])
+    steps = [("choose", tmp_path / name) for name in ("text", "short", "in.h5")]
+    text, short, damaged, whole = drive(*steps, ("click", "Next"))
+    assert text["summary"] == "text: it is not an HDF5 file"
+    assert short["summary"] == "short: the file has been cut short"
+    assert (damaged["status"], damaged["traces"]) == ("/x: this part of it is damaged", None)
+    assert whole["traces"] == data[4:].tolist()
+    assert "Scroll the list" not in whole["text"]
+
+
+def test_clicks_during_a_read_show_no_old_plot_and_skip_to_the_last(drive, file_of, waveforms):
+    data = waveforms(64, 3000)
+    _, view = drive(("choose", file_of(x=data)), ("hurry", 10))
+    assert view["meanwhile"] == ["Loading /x…", 0]
+    assert (view["reads"], view["traces"]) == ([4, 40], data[40:44].tolist())
 
 
 def test_a_file_too_large_for_webassemblys_memory(drive, tmp_path, waveforms):
@@ -84,4 +215,4 @@ def test_a_file_too_large_for_webassemblys_memory(drive, tmp_path, waveforms):
         dataset = file.create_dataset("x", data=waveforms(4, 3000), **deltarice.Adaptive())
         assert dataset.id.get_chunk_info(0).byte_offset > 6 << 30
     (view,) = drive(("choose", tmp_path / "large.h5"))
-    assert np.array_equal(values(view), waveforms(4, 3000))
+    assert np.array_equal(view["traces"], waveforms(4, 3000))
