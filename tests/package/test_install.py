@@ -114,3 +114,11 @@ def test_a_light_install(run, tmp_path, waveforms):
         in python("-m", "deltarice", "tune", "c", "--plot", status=1).stderr
     )
     assert "hdf5plugin" in python("-m", "deltarice", "verify", "zstd.h5", status=1).stdout
+
+
+def test_the_licences_are_current_and_installed(run, root):
+    listed = (root / "LICENSE-THIRD-PARTY").read_text()
+    assert run(sys.executable, root / "scripts/licences.py").stdout == listed, "run make licences"
+    assert "rayon-core" in listed
+    installed = importlib.metadata.distribution("deltarice")
+    assert installed.read_text("licenses/LICENSE-THIRD-PARTY") == listed
