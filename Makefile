@@ -13,7 +13,8 @@ BASELINE ?= HEAD
 export BASELINE FILE WAVEFORMS SIGNALS PREFIX DESTDIR PLUGINDIR
 
 BIN := .venv/bin
-LIBRARY := target/release/libdeltarice.so
+LIBRARY_NAME := libdeltarice.$(if $(filter Darwin,$(shell uname)),dylib,so)
+LIBRARY := target/release/$(LIBRARY_NAME)
 WITH_PLUGIN := HDF5_PLUGIN_PATH="$$PWD/target/plugin"
 
 PARALLEL := -n 2 --dist loadfile
@@ -40,13 +41,14 @@ demo: build .venv/demo.done ## Write and read waveforms through h5py; FILE= take
 
 # Builds only if it must, because cargo is seldom on root's path.
 install: $(if $(shell command -v cargo),build) ## Install the plugin, the library and the header
+	-@[ "$$(id -u) $$(uname)" != "0 Linux" ] || scripts/apt-install patchelf
 	scripts/install $(LIBRARY) $(SYSTEM_PLUGINDIRS)
 
 # The library that the Rust tests build serves the round trip too, so there is only one build.
 quick: lint ## Check an edit: lint, a few seeds of the Rust tests, and a round trip on each route
 	TEST_ONE_SEED_IN=40 $(RUST_TESTS) --quiet -- $(SLOW_RUST)
 	@rm -rf target/quick && cp -r python target/quick && mkdir -p target/quick/deltarice/plugin
-	@cp target/debug/deps/libdeltarice.so target/quick/deltarice/plugin
+	@cp target/debug/deps/$(LIBRARY_NAME) target/quick/deltarice/plugin
 	PYTHONPATH=target/quick $(BIN)/pytest tests/package/test_round_trip.py
 
 test: tools lint test-rust test-plugin test-package ## Lint, and all but the slow tests
@@ -57,12 +59,12 @@ test-all: test cross-tools ## Every test target; it also needs Node 20 and micro
 	nice -n 19 $(MAKE) cross-builds >target/cross-builds.log 2>&1 & \
 	$(MAKE) test-slow test-oldest OLDEST_TESTS= test-hdf5 test-hosts test-gpu test-fpga test-mpi; \
 	status=$$?; wait; exit $$status
-	$(MAKE) test-browser test-wheels test-arm test-windows
+	$(MAKE) test-workflows test-browser test-wheels test-arm test-windows
 
 # Downloading leaves the CPUs idle, so the compiler works meanwhile.
 tools: ## Install what `make test` needs
 	$(RUST_TESTS) --no-run --quiet & compiler=$$!; \
-	scripts/apt-install libhdf5-dev hdf5-tools netcdf-bin valgrind pkg-config g++ git cmake && \
+	scripts/apt-install libhdf5-dev hdf5-tools netcdf-bin valgrind pkg-config g++ git cmake patchelf && \
 	$(MAKE) .venv/test.done .venv/bench.done .venv/old-h5py.done; \
 	status=$$?; wait $$compiler && exit $$status
 
@@ -78,6 +80,9 @@ lint: .venv/test.done ## rustfmt, clippy, ruff and mypy
 
 header: ## Write the header's table of HDF5's symbols
 	WRITE_HEADER=1 cargo test --locked --lib the_header_lists_every_symbol
+
+licences: ## Write LICENSE-THIRD-PARTY, after a change of dependencies
+	$(PYTHON) scripts/licences.py >LICENSE-THIRD-PARTY
 
 test-rust: ## Each kernel of this CPU against the reference, on a quarter of the seeds
 	TEST_ONE_SEED_IN=4 $(RUST_TESTS) -- $(SLOW_RUST)
@@ -115,9 +120,11 @@ test-oldest: package .venv/test.done .venv/system-h5py.done .venv/oldest-extras.
 	    $(BIN)/pytest $(PARALLEL) $(ALONE) --ignore=tests/package/test_folders.py
 
 wheels: .venv/platforms.done ## Build wheels and plugins for every system, in dist/
+	scripts/apt-install patchelf
 	$(BIN)/python platforms/dist.py
 
 test-wheels: wheels package ## Check dist/, PyInstaller and the crate
+	scripts/apt-install libhdf5-dev pkg-config g++ cmake
 	$(BIN)/pytest tests/platforms/test_dist.py
 
 ARM := aarch64-unknown-linux-gnu
@@ -170,6 +177,12 @@ test-hdf5: build .venv/test.done $(HDF5_PREFIXES) ## The direct route on each se
 
 $(HDF5_PREFIXES):
 	$(CONDA_CREATE) "$$PWD/$@" "hdf5=$(@F)=nompi*"
+
+test-workflows: target/actionlint/bin/actionlint ## Check the GitHub workflows, without running them
+	PATH="$(abspath $(<D)):$$PATH" actionlint
+
+target/actionlint/bin/actionlint:
+	$(CONDA_CREATE) "$$PWD/target/actionlint" actionlint shellcheck
 
 target/rattler/bin/rattler-build:
 	$(CONDA_CREATE) "$$PWD/target/rattler" rattler-build

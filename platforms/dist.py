@@ -74,17 +74,14 @@ def build(tag: str) -> Path:
 
 
 def archive(library: Path, name: str) -> None:
-    """The plugin and the header alone, for those who have no Python."""
+    """What `make install` would install, for those who have no Python."""
     with tempfile.TemporaryDirectory() as place:
         folder = Path(place, name)
-        files = {"plugin": library, "include": ROOT / "include/deltarice.h", "": ROOT / "LICENSE"}
-        for inner, path in files.items():
-            (folder / inner).mkdir(parents=True, exist_ok=True)
-            shutil.copy(path, folder / inner)
-        if library.suffix == ".dll":
-            (folder / "lib").mkdir()
-            # LLVM's import libraries are in the form that Microsoft's linker reads too.
-            shutil.copy(library.with_name("libdeltarice.dll.a"), folder / "lib/deltarice.lib")
+        run("scripts/install", library, PREFIX=folder, PLUGINDIR=folder / "plugin", DESTDIR="")
+        # On a case-insensitive disk, this name would be unpacked over the header.
+        (folder / "include/deltaRice.h").unlink()
+        for licence in ROOT.glob("LICENSE*"):
+            shutil.copy(licence, folder)
         shutil.make_archive(str(DIST / "plugins" / name), "zip", place, name)
 
 

@@ -16,10 +16,8 @@ build:
   script:
     - cargo build --release --locked --target-dir built
     - library=$(find built -path "*/release/libdeltarice${SHLIB_EXT}")
-    - mkdir -p "$PREFIX/lib/deltarice/plugin" "$PREFIX/lib/hdf5/plugin" "$PREFIX/include"
-    - cp "$library" "$PREFIX/lib/deltarice/plugin/"
-    - ln -s "deltarice/plugin/libdeltarice${SHLIB_EXT}" "$PREFIX/lib/"
-    - cp include/deltarice.h "$PREFIX/include/"
+    - PLUGINDIR="$PREFIX/lib/deltarice/plugin" scripts/install "$library"
+    - mkdir -p "$PREFIX/lib/hdf5/plugin"
     - |
       for action in activate deactivate; do
         mkdir -p "$PREFIX/etc/conda/$action.d"
@@ -31,15 +29,20 @@ requirements:
     - ${{ compiler("c") }}
     - ${{ stdlib("c") }}
     - ${{ compiler("rust") }}
+    - if: linux
+      then: patchelf
 
 tests:
   - requirements:
       run:
         - hdf5
+        - pkg-config
     files:
       source:
         - tests/data/original.h5
     script:
+      - pkg-config --exact-version=${{ version }} deltarice
+      - test -f "$PREFIX/lib/cmake/deltarice/deltariceConfig.cmake"
       - h5diff tests/data/original.h5 tests/data/original.h5 /compressed /expected
       - h5repack -f UD=32025,0,1,0 tests/data/original.h5 adaptive.h5
       - h5dump -pH -g /expected adaptive.h5 | grep "FILTER_ID 32025"
@@ -48,4 +51,4 @@ tests:
 about:
   summary: HDF5 filter 32025, Delta-Rice, for digitised detector waveforms
   license: MIT
-  license_file: LICENSE
+  license_file: [LICENSE, LICENSE-THIRD-PARTY]

@@ -1,6 +1,8 @@
 """What `make wheels` put in dist/."""
 
+import platform
 import re
+import shutil
 import sys
 import tarfile
 import zipfile
@@ -44,6 +46,34 @@ def test_a_library_exports_only_its_api(root, tmp_path, tag):
         assert {
             entry.name for entry in library.libraries if not entry.name.startswith("/usr/lib/")
         } == {"@rpath/libdeltarice.dylib"}
+
+
+@pytest.mark.parametrize("tag", TAGS)
+@pytest.mark.parametrize("pattern", ["*-{}.whl", "plugins/*-{}.zip"])
+def test_the_licences_come_along(root, tag, pattern):
+    with zipfile.ZipFile(only(root, pattern.format(tag))) as archive:
+        (name,) = (name for name in archive.namelist() if name.endswith("/LICENSE-THIRD-PARTY"))
+        assert archive.read(name) == (root / "LICENSE-THIRD-PARTY").read_bytes()
+
+
+@pytest.mark.parametrize("tag", TAGS)
+def test_a_zip_is_a_prefix_to_link_against(run, root, tmp_path, tag):
+    archive = only(root, f"plugins/*-{tag}.zip")
+    shutil.unpack_archive(archive, tmp_path)
+    prefix = tmp_path / archive.stem
+    assert len(list((prefix / "plugin").iterdir())) == 1
+    run("pkg-config", "--exists", "deltarice", PKG_CONFIG_PATH=prefix / "lib/pkgconfig")
+    config = (prefix / "lib/cmake/deltarice/deltariceConfig.cmake").read_text()
+    library = prefix / re.findall(r'IMPORTED_LOCATION "[^/]*/(.*)"', config)[0]
+    assert library.is_file()
+    if "linux" in tag:
+        assert "soname: [libdeltarice.so.0]" in run("readelf", "-d", library, LC_ALL="C").stdout
+    if "win" in tag:
+        assert (prefix / "lib/deltarice.lib").is_file()
+    if tag == f"manylinux_2_17_{platform.machine()}":
+        run("cmake", root / "tests/plugin/cmake", f"-DCMAKE_PREFIX_PATH={prefix}", cwd=tmp_path)
+        run("cmake", "--build", tmp_path)
+        run("./user", cwd=tmp_path)
 
 
 @pytest.mark.parametrize("tag", TAGS[:2])
