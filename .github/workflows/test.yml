@@ -1,6 +1,10 @@
 # NOT RUN: this workflow has not yet been run on GitHub. `.ci/run` is the tested route.
 name: test
-on: [push, pull_request]
+on:
+  push:
+    branches: ["**"]
+  pull_request:
+  workflow_call:
 permissions:
   contents: read
 
@@ -21,7 +25,7 @@ jobs:
     runs-on: ubuntu-24.04
     steps:
       - uses: actions/checkout@v4
-      - run: make wheels
+      - run: make test-wheels
         env:
           DELTARICE_MANUAL_URL: ${{ github.server_url }}/${{ github.repository }}/raw/${{ github.sha }}
       - uses: actions/upload-artifact@v4
