@@ -57,6 +57,6 @@ with h5py.File("digests.h5") as file:
         if dataset.ndim > 1:
             assert direct[1:].tobytes() == dataset[1:].tobytes()
         whole, out = box(dataset.shape, (0,) * dataset.ndim, dataset.shape), dataset[...]
-        assert transfer(dataset.id, whole, out, dataset.id.get_type(), insists=True)
+        assert transfer(dataset.id, whole, out, dataset.id.get_type())
         assert out.tobytes() == dataset[...].tobytes()
 print(json.dumps(digests))
