@@ -26,21 +26,21 @@
 )]
 
 pub mod adaptive;
+#[allow(unsafe_code)]
+mod api;
 mod base;
 mod chunk;
 pub mod classic;
 mod coding;
 mod direct;
 #[allow(unsafe_code)]
-mod ffi;
-#[allow(unsafe_code)]
 mod kernels;
 pub mod tune;
 
+#[cfg(feature = "hdf5-sys")]
+pub use api::hdf5::{read_hdf5, register_hdf5, write_hdf5};
 pub use base::error::{Error, ErrorKind, Result};
 pub use chunk::codec::Codec;
-#[cfg(feature = "hdf5-sys")]
-pub use ffi::hdf5::{read_hdf5, register_hdf5, write_hdf5};
 pub use kernels::Kernel;
 pub use kernels::engine::Engine;
 

@@ -13,7 +13,7 @@ const LAYERS: [&[&str]; 8] = [
     &["tune"],
     &["chunk"],
     &["direct"],
-    &["ffi"],
+    &["api"],
 ];
 
 fn height(folder: &str) -> usize {

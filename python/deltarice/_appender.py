@@ -1,4 +1,4 @@
-"""`Appender`: the glue for src/ffi/hdf5/route/appender/."""
+"""`Appender`: the glue for src/api/hdf5/route/appender/."""
 
 import weakref
 from collections.abc import Collection

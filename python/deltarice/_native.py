@@ -71,7 +71,7 @@ def _call(name: str, *arguments: object) -> None:
 
 @cache
 def private(name: str, *argument_types: Any, keeps_gil: bool = False, result: Any = c_int) -> Any:
-    """A function of src/ffi/python/."""
+    """A function of src/api/python/."""
     address = c_void_p()
     _call("private_function", name.encode(), byref(address))
     prototype = ctypes.PYFUNCTYPE if keeps_gil else ctypes.CFUNCTYPE

@@ -1,4 +1,4 @@
-"""The calls of src/ffi/python/direct.rs. Their caller must hold h5py's lock."""
+"""The calls of src/api/python/direct.rs. Their caller must hold h5py's lock."""
 
 import ctypes
 import struct

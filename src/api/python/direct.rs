@@ -1,0 +1,180 @@
+//! The direct route for Python, which holds h5py's lock and passes h5py's identifiers.
+//!
+//! A selection comes as coordinates along each axis, and not as a dataspace, because HDF5's time to build one from a list
+//! of rows grows with the square of its length.
+
+use std::cell::Cell;
+use std::ffi::{CStr, c_char, c_int, c_void};
+use std::time::{Duration, Instant};
+
+use crate::api::foreign::{guarded, keep_error, slice, status};
+use crate::api::hdf5::Hid;
+use crate::api::hdf5::route::{Buffer, Request, Selections, SpaceSelection, copies};
+use crate::direct::{AxisSelection, Backoff, OrDecline, Outcome, Unserved};
+
+/// Taking the GIL back can mean waiting for another thread, for Python's switch interval of 5 ms.
+/// So signal handlers run only this often.
+const PAUSE_EVERY: Duration = Duration::from_millis(10);
+
+/// What stays the same for a process.
+#[repr(C)]
+pub(super) struct Interpreter {
+    /// An address within h5py's copy of HDF5.
+    hdf5: *const c_void,
+    /// `PyEval_SaveThread`, `PyEval_RestoreThread` and `PyErr_CheckSignals`. This library is not
+    /// linked to Python.
+    release_gil: unsafe extern "C" fn() -> *mut c_void,
+    take_gil: unsafe extern "C" fn(*mut c_void),
+    run_signal_handlers: unsafe extern "C" fn() -> c_int,
+}
+
+/// The arguments of a transfer, packed because ctypes is slow to convert each.
+///
+/// An [`Axis`] for each axis of the dataset, and then of the array, follow it.
+#[repr(C)]
+pub(super) struct Call {
+    dataset: Hid,
+    datatype: Hid,
+    array: u64,
+    /// One of the constants below.
+    action: u64,
+    /// The address of a `Backoff` to update. With 0, the transfer bypasses HDF5's cache.
+    backoff: u64,
+    array_bytes: u64,
+    dataset_rank: u64,
+    /// 0 if all of the array is meant.
+    array_rank: u64,
+}
+
+const WRITE: u64 = 1;
+/// After h5py has failed a read: fails too if it finds a damaged chunk, and names it. Any other
+/// number is a read.
+const FIND_DAMAGE: u64 = 2;
+
+/// A length, and `count` coordinates: rising ones at the address `list`, or if that is 0, from
+/// `start` by `step`.
+#[repr(C)]
+struct Axis {
+    length: u64,
+    list: u64,
+    start: u64,
+    step: u64,
+    count: u64,
+}
+
+/// # Safety
+/// Each axis's `list` must be 0, or the address of `count` rising `usize`.
+unsafe fn space_selection(axes: &[Axis]) -> Option<SpaceSelection> {
+    let selected = |axis: &Axis| {
+        if axis.list == 0 {
+            return AxisSelection::regular(
+                axis.start as usize,
+                axis.step as usize,
+                1,
+                axis.count as usize,
+            );
+        }
+        // SAFETY: `list` is the address of `count` values.
+        let list = unsafe { slice(axis.list as *const usize, axis.count as usize) }.ok()?;
+        AxisSelection::union(list.iter().map(|&at| at..at + 1)).ok().filter(|_| !list.is_empty())
+    };
+    let shape = axes.iter().map(|axis| axis.length as usize).collect();
+    Some(SpaceSelection { shape, per_axis: axes.iter().map(selected).collect::<Option<_>>()? })
+}
+
+/// 1 if served, 0 if declined, or an error's code.
+fn answer(outcome: Outcome) -> c_int {
+    match outcome {
+        Ok(()) => 1,
+        Err(Unserved::Declined(_)) => 0,
+        Err(Unserved::Failed(error)) => keep_error(&error),
+    }
+}
+
+/// Whether the route can serve some transfers of a dataset. The caller holds h5py's lock.
+pub(super) extern "C" fn can_serve(python: &Interpreter, dataset: Hid) -> c_int {
+    answer(guarded(|| copies::containing(python.hdf5)?.can_serve(dataset)))
+}
+
+/// Explains a transfer that the package itself leaves to h5py.
+///
+/// # Safety
+/// The thread must hold h5py's lock, and `reason` must be a C string.
+pub(super) unsafe extern "C" fn explain(
+    python: &Interpreter,
+    dataset: Hid,
+    reason: *const c_char,
+) -> c_int {
+    // SAFETY: `reason` is a C string.
+    let reason = unsafe { CStr::from_ptr(reason) }.to_string_lossy();
+    status(|| copies::containing(python.hdf5).map(|hdf5| hdf5.explain(dataset, &reason)))
+}
+
+/// Makes a transfer, or leaves it to h5py. If a signal handler raises an exception, it stops, and
+/// leaves that exception set.
+///
+/// # Safety
+/// The thread must hold the GIL and h5py's lock. `call` must be followed by its axes, whose lists
+/// suit [`space_selection`], and its array must have room for the elements that they select.
+pub(super) unsafe extern "C" fn transfer(python: &Interpreter, call: *const Call) -> c_int {
+    // SAFETY: the thread holds the GIL, and takes it back below.
+    let thread = unsafe { (python.release_gil)() };
+    let last_pause = Cell::new(Instant::now());
+    let pause = || {
+        if last_pause.get().elapsed() < PAUSE_EVERY {
+            return true;
+        }
+        // SAFETY: the route pauses only on this thread, which released the GIL with this state.
+        let status = unsafe {
+            (python.take_gil)(thread);
+            let status = (python.run_signal_handlers)();
+            (python.release_gil)();
+            status
+        };
+        last_pause.set(Instant::now());
+        status == 0
+    };
+    let outcome = guarded(|| {
+        // SAFETY: `call` is valid, and is followed by as many axes as its two ranks.
+        let (call, axes) = unsafe {
+            (
+                &*call,
+                slice(
+                    call.add(1).cast::<Axis>(),
+                    ((*call).dataset_rank + (*call).array_rank) as usize,
+                )?,
+            )
+        };
+        let (in_file, in_array) = axes.split_at(call.dataset_rank as usize);
+        // SAFETY: the lists have their counts.
+        let select = |axes| unsafe { space_selection(axes) }.or_decline("the selection is empty");
+        let array = call.array as *mut c_void;
+        let request = Request {
+            dataset: call.dataset,
+            datatype: call.datatype,
+            buffer: if call.action == WRITE { Buffer::Write(array) } else { Buffer::Read(array) },
+            selections: &|| {
+                let in_array = if in_array.is_empty() { None } else { Some(select(in_array)?) };
+                Ok(Selections { in_file: select(in_file)?, in_array })
+            },
+            bypasses_cache: call.backoff == 0,
+            // Python and h5py's HDF5 use the same C runtime.
+            shares_descriptors: true,
+            pause: &pause,
+        };
+        let hdf5 = copies::containing(python.hdf5)?;
+        if call.action == FIND_DAMAGE {
+            return Err(hdf5.find_damage(&request).or_decline("no chunk is damaged")?.into());
+        }
+        // SAFETY: the array has room for the selection, and h5py's lock keeps other threads out of HDF5.
+        let outcome = unsafe { hdf5.serve(&request) };
+        // SAFETY: the address is 0, or that of a `Backoff` that the caller keeps alive.
+        if let Some(backoff) = unsafe { (call.backoff as *const Backoff).as_ref() } {
+            backoff.record(outcome.is_ok(), call.array_bytes as usize);
+        }
+        outcome
+    });
+    // SAFETY: this thread released the GIL with this state.
+    unsafe { (python.take_gil)(thread) };
+    answer(outcome)
+}

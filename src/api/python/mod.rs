@@ -1,0 +1,117 @@
+//! What only the Python package calls. It is no API: both sides change together.
+//!
+//! One export hands out the functions by name. python/deltarice/_native.py declares them.
+
+mod codec;
+mod direct;
+
+use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
+use std::mem::MaybeUninit;
+
+use crate::api::foreign::{Out, result_slot, slice, slice_mut, status};
+use crate::api::hdf5::Hid;
+use crate::api::hdf5::register::register_with_all;
+use crate::api::hdf5::route::appender::{Appender, exports};
+use crate::api::hdf5::route::copies;
+use crate::base::error::{Error, Result};
+use crate::base::write_only::WriteOnly;
+use crate::chunk::stored::{self, ChunkShape, MAX_STORED_VALUES};
+use crate::classic::Options;
+
+/// # Safety
+/// `name` must be null or a C string.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn deltarice_private_function(
+    name: *const c_char,
+    address: Out<'_, *const c_void>,
+) -> c_int {
+    status(|| {
+        // SAFETY: a `name` that is not null is a C string.
+        let name = if name.is_null() { c"" } else { unsafe { CStr::from_ptr(name) } };
+        result_slot(address)?.write(match name.to_bytes() {
+            b"stored_options" => stored_options as _,
+            b"register_with_all" => register_with_all as _,
+            b"can_serve" => direct::can_serve as _,
+            b"explain" => direct::explain as _,
+            b"transfer" => direct::transfer as _,
+            b"appender_open" => appender_open as _,
+            b"appender_append" => exports::deltarice_appender_append as _,
+            b"appender_flush" => exports::deltarice_appender_flush as _,
+            b"appender_close" => exports::deltarice_appender_close as _,
+            b"encode" => codec::encode as _,
+            b"decode" => codec::decode as _,
+            b"check_fletcher32" => codec::check_fletcher32 as _,
+            b"tune_quickly" => tune_quickly as _,
+            _ => return Err(Error::input("the Python package is from another release")),
+        });
+        Ok(())
+    })
+}
+
+/// For a dataset of h5py's HDF5, which holds the address `hdf5`. The caller holds h5py's lock.
+extern "C" fn appender_open(
+    hdf5: *const c_void,
+    dataset: Hid,
+    datatype: Hid,
+    appender: Out<'_, *mut Appender>,
+) -> c_int {
+    exports::open_in(|| copies::containing(hdf5), dataset, datatype, appender)
+}
+
+/// What `set_local` would store, for a datatype of h5py's HDF5, which holds the address `hdf5`.
+///
+/// # Safety
+/// The arrays must have the lengths given, `stored` room for 16, and no other thread may use HDF5.
+unsafe extern "C" fn stored_options(
+    options: *const c_uint,
+    n_options: usize,
+    hdf5: *const c_void,
+    datatype: Hid,
+    dims: *const usize,
+    rank: usize,
+    stored: *mut MaybeUninit<c_uint>,
+    n_stored: Out<'_, usize>,
+) -> c_int {
+    status(|| {
+        // SAFETY: `options` has `n_options` values, and `dims` has `rank`.
+        let (options, dims) = unsafe { (slice(options, n_options)?, slice(dims, rank)?) };
+        let host = copies::containing(hdf5)?.host;
+        let shape = ChunkShape::new(host.datatype(datatype), dims);
+        let values = stored::stored_options(options, &shape, Some(&[]))?;
+        // SAFETY: `stored` has room for 16 values.
+        unsafe { give(&values, stored, n_stored) }
+    })
+}
+
+/// Gives `m`, `l` and the taps as `cd_values`.
+///
+/// # Safety
+/// There must be `count` samples, and `options` must have room for 16.
+unsafe extern "C" fn tune_quickly(
+    samples: *const i16,
+    count: usize,
+    length: c_int,
+    options: *mut MaybeUninit<c_uint>,
+    n_options: Out<'_, usize>,
+) -> c_int {
+    status(|| {
+        let length = Options::from_cd_values(&[1, length as u32])?.length();
+        // SAFETY: `samples` has `count` values.
+        let best = crate::tune::tune_quickly(unsafe { slice(samples, count) }?, length)?;
+        // SAFETY: `options` has room for 16 values.
+        unsafe { give(&best.options.to_cd_values(), options, n_options) }
+    })
+}
+
+/// # Safety
+/// `options` must have room for 16.
+unsafe fn give(
+    values: &[u32],
+    options: *mut MaybeUninit<c_uint>,
+    count: Out<'_, usize>,
+) -> Result<()> {
+    // SAFETY: `options` has room for 16 values, and only this call uses them.
+    WriteOnly::uninitialised(unsafe { slice_mut(options, MAX_STORED_VALUES) }?).write(0, values);
+    result_slot(count)?.write(values.len());
+    Ok(())
+}
