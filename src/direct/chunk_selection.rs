@@ -9,17 +9,18 @@ impl Selection {
     pub(super) fn in_chunk(&self, number: usize) -> ChunkSelection<'_> {
         let mut selected = ChunkSelection {
             axes: &self.axes,
-            corner: self.corner(number),
+            chunk_offset: self.chunk_offset(number),
             inner: self.axes.len() - 1,
             inner_offset: 0,
             bounds: 0..self.element_bytes,
             bytes: self.element_bytes,
         };
         for (at, axis) in self.axes.iter().enumerate().rev() {
-            let corner = selected.corner[at];
+            let chunk_offset = selected.chunk_offset[at];
             let positions = selected.positions(at);
-            let offset =
-                |position| (axis.selected.run_from(position).start - corner) * axis.chunk_stride;
+            let offset = |position| {
+                (axis.selected.run_from(position).start - chunk_offset) * axis.chunk_stride
+            };
             selected.bounds.start += offset(positions.start);
             selected.bounds.end += offset(positions.end - 1);
             selected.bytes *= positions.len();
@@ -44,7 +45,7 @@ pub(super) struct Run {
 /// The part of a selection that one chunk holds.
 pub(super) struct ChunkSelection<'a> {
     axes: &'a [Axis],
-    pub(super) corner: Coordinates,
+    pub(super) chunk_offset: Coordinates,
     /// The axis along which runs are found. Those after it are selected whole, and have the same
     /// strides in the chunk as when packed, so they never break a run.
     inner: usize,
@@ -59,13 +60,13 @@ impl ChunkSelection<'_> {
     /// Which of an axis's selected coordinates lie in this chunk, counted from the first selected one.
     fn positions(&self, at: usize) -> Range<usize> {
         let Axis { selected, chunk, .. } = &self.axes[at];
-        selected.before(self.corner[at])..selected.before(self.corner[at] + chunk)
+        selected.before(self.chunk_offset[at])..selected.before(self.chunk_offset[at] + chunk)
     }
 
     /// The first element and the lengths of a box. Each axis's selection must have no gap.
     pub(super) fn as_box(&self) -> [Coordinates; 2] {
-        let mut first = Coordinates { ..self.corner };
-        let mut lengths = Coordinates { ..self.corner };
+        let mut first = Coordinates { ..self.chunk_offset };
+        let mut lengths = Coordinates { ..self.chunk_offset };
         for (at, axis) in self.axes.iter().enumerate() {
             let positions = self.positions(at);
             first.values[at] = axis.selected.run_from(positions.start).start;
@@ -124,19 +125,19 @@ impl ChunkSelection<'_> {
         visit: &mut impl FnMut(Run) -> ControlFlow<()>,
     ) -> ControlFlow<()> {
         let axis = &self.axes[at];
-        let corner = self.corner[at];
+        let chunk_offset = self.chunk_offset[at];
         let stride = axis.chunk_stride;
         // Most calls are for a row that lies wholly within the span, and those need no division.
         let first = if span.start <= in_chunk { 0 } else { (span.start - in_chunk) / stride };
         let reach = span.end - in_chunk;
         let end = if reach >= axis.chunk * stride { axis.chunk } else { reach.div_ceil(stride) };
-        let mut position = axis.selected.before(corner + first);
-        let stop = axis.selected.before(corner + end);
+        let mut position = axis.selected.before(chunk_offset + first);
+        let stop = axis.selected.before(chunk_offset + end);
         let joins_neighbours = at == self.inner && axis.packed_stride == stride;
         while position < stop {
             let run = axis.selected.run_from(position);
             let count = if joins_neighbours { run.len().min(stop - position) } else { 1 };
-            let in_chunk = in_chunk + (run.start - corner) * stride;
+            let in_chunk = in_chunk + (run.start - chunk_offset) * stride;
             let packed = packed + position * axis.packed_stride;
             if at < self.inner {
                 self.runs(at + 1, in_chunk, packed, span, visit)?;

@@ -18,13 +18,14 @@ pub(crate) fn find_damage(
     let mut decoded = Scratch::new(storage.chunk_bytes()).ok()?;
     let element = &mut decoded[..storage.element_bytes];
     let ones = &[1; MAX_RANK][..storage.chunk.len()];
-    let mut corners = selection.chunks().map(|number| selection.corner(number));
-    let corner = corners.find(|corner| dataset.read_box(corner, ones, element).is_err())?;
+    let mut chunk_offsets = selection.chunks().map(|number| selection.chunk_offset(number));
+    let chunk_offset = chunk_offsets
+        .find(|chunk_offset| dataset.read_box(chunk_offset, ones, element).is_err())?;
 
     let mut stored = Scratch::default();
-    let size = dataset.fetch(&corner, &mut stored, 0).ok()?;
+    let size = dataset.fetch(&chunk_offset, &mut stored, 0).ok()?;
     let outcome =
         storage.codec.decode(&stored[..size], (&mut decoded[..]).into(), Engine::default());
     let error = outcome.and_then(|bytes| expect_size(bytes, storage.chunk_bytes())).err()?;
-    (error.kind() == ErrorKind::Damaged).then(|| error.within(corner))
+    (error.kind() == ErrorKind::Damaged).then(|| error.within(chunk_offset))
 }

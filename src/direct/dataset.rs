@@ -64,7 +64,7 @@ pub(crate) enum ChunkStatus {
     Stored(usize),
 }
 
-/// An open dataset. A chunk is named by its corner: the coordinates of its first element.
+/// An open dataset. A chunk is named by its chunk offset: the coordinates of its first element.
 pub(crate) trait Dataset {
     /// The file, if it is read-only and its chunks lie at the addresses that HDF5 gives.
     fn file(&self) -> Option<&File>;
@@ -75,23 +75,28 @@ pub(crate) trait Dataset {
 
     /// Finds one chunk, unless it is unwritten or skipped a filter. HDF5 walks its whole index for
     /// this. Only for a read-only file.
-    fn locate(&self, corner: &[usize]) -> Result<Option<FileExtent>>;
+    fn locate(&self, chunk_offset: &[usize]) -> Result<Option<FileExtent>>;
 
     /// If this chunk is dirty in HDF5's cache, HDF5 writes it out to learn its size.
-    fn status(&self, corner: &[usize]) -> Result<ChunkStatus>;
+    fn status(&self, chunk_offset: &[usize]) -> Result<ChunkStatus>;
 
     /// Puts a chunk's stored bytes in `buffer` from offset `at` on, and returns their number.
     /// It declines a chunk that is unwritten or skipped a filter. See [`Dataset::status`] too.
-    fn fetch(&self, corner: &[usize], buffer: &mut Scratch, at: usize) -> Outcome<usize>;
+    fn fetch(&self, chunk_offset: &[usize], buffer: &mut Scratch, at: usize) -> Outcome<usize>;
 
     /// Stores an encoded chunk. Call it only through [`super::store::store_new_chunk`].
-    fn store(&self, corner: &[usize], chunk: &[u8]) -> Result<()>;
+    fn store(&self, chunk_offset: &[usize], chunk: &[u8]) -> Result<()>;
 
     /// Reads a box of elements, in C order, through HDF5's pipeline.
-    fn read_box(&self, corner: &[usize], lengths: &[usize], elements: &mut [u8]) -> Result<()>;
+    fn read_box(
+        &self,
+        chunk_offset: &[usize],
+        lengths: &[usize],
+        elements: &mut [u8],
+    ) -> Result<()>;
 
     /// Writes a box of elements, given in C order, through HDF5's pipeline.
-    fn write_box(&self, corner: &[usize], lengths: &[usize], elements: &[u8]) -> Result<()>;
+    fn write_box(&self, chunk_offset: &[usize], lengths: &[usize], elements: &[u8]) -> Result<()>;
 
     /// Lets the host run its signal handlers, and fails if they ask to stop. They may use HDF5.
     fn pause(&self) -> Result<()>;

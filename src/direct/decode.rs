@@ -120,9 +120,8 @@ impl<'a> Decoder<'a> {
         };
         let (parts, remaining) = match chunk.index() {
             Some(index) => (index.parts.clone(), Remaining::indexed(index, source, &wanted)),
-            None => {
-                start_reading().map_err(|error: Error| error.within(&wanted.in_chunk.corner))?
-            }
+            None => start_reading()
+                .map_err(|error: Error| error.within(&wanted.in_chunk.chunk_offset))?,
         };
         let decoder =
             PartialDecoder::new(parts, remaining, wanted, self.array, engine.kernel(), threads);
@@ -134,7 +133,7 @@ impl OpenChunk<'_> {
     /// Decodes pieces of the chunk until none is left for any thread to take.
     pub(super) fn drain(&self) -> Result<()> {
         let Selected { in_chunk, transfer } = &self.decoder.wanted;
-        self.decoder.drain().map_err(|error| error.within(&in_chunk.corner))?;
+        self.decoder.drain().map_err(|error| error.within(&in_chunk.chunk_offset))?;
         if let Some(index) = self.decoder.take_index() {
             self.chunk.cache_index(transfer.storage, index);
         }

@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering;
 
 use super::cache::Cache;
 use super::dataset::{ChunkStatus, Dataset, FILE_CHANGED, FileExtent, NOT_CODED, Storage};
-use super::outcome::{OrDecline, Outcome, require};
+use super::outcome::{OrFallBack, Outcome, require};
 use super::selection::Selection;
 use crate::base::error::Result;
 use crate::base::memory::{reserve, with_capacity};
@@ -157,7 +157,7 @@ impl<'a> Locator<'a> {
     ) -> Outcome<Self> {
         // The last chunk is the likeliest to be unwritten, and it is best to know that before any work.
         if selection.touched_chunks > 2 {
-            let status = dataset.status(&selection.corner(selection.last_chunk()))?;
+            let status = dataset.status(&selection.chunk_offset(selection.last_chunk()))?;
             require(matches!(status, ChunkStatus::Stored(_)), NOT_CODED)?;
         }
         let has_file = dataset.file().is_some();
@@ -192,8 +192,8 @@ impl<'a> Locator<'a> {
                 Some(location) => location,
                 None => {
                     let start = used;
-                    let corner = self.selection.corner(number);
-                    used += self.dataset.fetch(&corner, &mut batch.fetched, start)?;
+                    let chunk_offset = self.selection.chunk_offset(number);
+                    used += self.dataset.fetch(&chunk_offset, &mut batch.fetched, start)?;
                     ChunkLocation::Fetched(start..used)
                 }
             };
@@ -210,9 +210,10 @@ impl<'a> Locator<'a> {
         }
         let extent = match &self.listing {
             Some(extents) => extents[number],
-            None if self.asks => {
-                self.dataset.locate(&self.selection.corner(number))?.or_decline(NOT_CODED)?
-            }
+            None if self.asks => self
+                .dataset
+                .locate(&self.selection.chunk_offset(number))?
+                .or_fall_back(NOT_CODED)?,
             None => return Ok(None),
         };
         require((1..=self.storage.most_stored_bytes()).contains(&extent.len), NOT_CODED)?;
@@ -229,7 +230,7 @@ impl<'a> Locator<'a> {
             return Ok(());
         }
         self.unconfirmed_bytes = 0;
-        let status = self.dataset.status(&self.selection.corner(number))?;
+        let status = self.dataset.status(&self.selection.chunk_offset(number))?;
         require(status == ChunkStatus::Stored(extent.len), FILE_CHANGED)
     }
 }
@@ -259,9 +260,9 @@ fn listing(
 fn list(dataset: &dyn Dataset, selection: &Selection) -> Result<Vec<FileExtent>> {
     let mut extents = with_capacity(selection.all_chunks)?;
     extents.resize(selection.all_chunks, FileExtent::default());
-    // A corner that the dataset does not have, or that comes twice, spoils the whole listing.
-    let is_sound = dataset.list(&mut |corner, extent| {
-        let slot = selection.chunk_at(corner).map(|number| &mut extents[number]);
+    // A chunk offset that the dataset does not have, or that comes twice, spoils the whole listing.
+    let is_sound = dataset.list(&mut |chunk_offset, extent| {
+        let slot = selection.chunk_at(chunk_offset).map(|number| &mut extents[number]);
         slot.filter(|slot| slot.len == 0).map(|slot| *slot = extent).is_some()
     })?;
     Ok(if is_sound { extents } else { Vec::new() })

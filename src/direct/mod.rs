@@ -33,7 +33,7 @@ pub(crate) use dataset::{
     ChunkCache, ChunkStatus, Dataset, FILE_CHANGED, FileExtent, NOT_CODED, Storage,
 };
 pub(crate) use history::{AccessHistory, Backoff};
-pub(crate) use outcome::{OrDecline, Outcome, Unserved, require};
+pub(crate) use outcome::{OrFallBack, Outcome, Unhandled, require};
 pub(crate) use read::read;
 pub(crate) use selection::{MAX_RANK, Selection};
 pub(crate) use write::{whole_chunks, write};

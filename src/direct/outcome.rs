@@ -3,16 +3,16 @@
 use crate::base::error::Error;
 
 /// `Ok` if the route served the transfer, or if a step of deciding found nothing against it.
-pub(crate) type Outcome<T = ()> = Result<T, Unserved>;
+pub(crate) type Outcome<T = ()> = Result<T, Unhandled>;
 
-pub(crate) enum Unserved {
+pub(crate) enum Unhandled {
     /// The transfer is HDF5's to make, for this reason. No sample in the file has changed.
-    Declined(&'static str),
+    Fallback(&'static str),
     /// The caller gets this error, and nothing is tried again.
     Failed(Error),
 }
 
-impl From<Error> for Unserved {
+impl From<Error> for Unhandled {
     fn from(error: Error) -> Self {
         Self::Failed(error)
     }
@@ -20,15 +20,15 @@ impl From<Error> for Unserved {
 
 /// Declines for `reason` unless `condition` holds.
 pub(crate) fn require(condition: bool, reason: &'static str) -> Outcome {
-    condition.then_some(()).or_decline(reason)
+    condition.then_some(()).or_fall_back(reason)
 }
 
-pub(crate) trait OrDecline<T> {
-    fn or_decline(self, reason: &'static str) -> Outcome<T>;
+pub(crate) trait OrFallBack<T> {
+    fn or_fall_back(self, reason: &'static str) -> Outcome<T>;
 }
 
-impl<T> OrDecline<T> for Option<T> {
-    fn or_decline(self, reason: &'static str) -> Outcome<T> {
-        self.ok_or(Unserved::Declined(reason))
+impl<T> OrFallBack<T> for Option<T> {
+    fn or_fall_back(self, reason: &'static str) -> Outcome<T> {
+        self.ok_or(Unhandled::Fallback(reason))
     }
 }

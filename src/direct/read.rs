@@ -76,8 +76,8 @@ fn in_batches(
                 dataset.pause()?;
             }
             since_pause += together * chunk_bytes.max(4096);
-            Ok(locator.fill(batch, &mut numbers, together).unwrap_or_else(|unserved| {
-                located = Err(unserved);
+            Ok(locator.fill(batch, &mut numbers, together).unwrap_or_else(|unhandled| {
+                located = Err(unhandled);
                 false
             }))
         },

@@ -117,30 +117,30 @@ impl Selection {
         self.axes.iter().fold(0, |number, axis| number * axis.chunks() + last(axis))
     }
 
-    /// The number of the chunk with this corner, if the dataset has one.
-    pub(super) fn chunk_at(&self, corner: &[usize]) -> Option<usize> {
-        self.axes.iter().zip(corner).try_fold(0, |number, (axis, &at)| {
+    /// The number of the chunk with this chunk offset, if the dataset has one.
+    pub(super) fn chunk_at(&self, chunk_offset: &[usize]) -> Option<usize> {
+        self.axes.iter().zip(chunk_offset).try_fold(0, |number, (axis, &at)| {
             (at < axis.length && at % axis.chunk == 0)
                 .then(|| number * axis.chunks() + at / axis.chunk)
         })
     }
 
-    /// The corner of a chunk that lies outside the dataset but within its limits, if there is one.
-    pub(super) fn corner_past_edge(&self, storage: &Storage) -> Option<Coordinates> {
+    /// The chunk offset of a chunk that lies outside the dataset but within its limits, if there is one.
+    pub(super) fn chunk_offset_past_edge(&self, storage: &Storage) -> Option<Coordinates> {
         let edges = self.axes.iter().map(|axis| axis.chunks() * axis.chunk);
         let (at, edge) = edges.enumerate().find(|&(at, edge)| edge < storage.limits[at])?;
-        let mut corner = self.corner(0);
-        corner.values[at] = edge;
-        Some(corner)
+        let mut chunk_offset = self.chunk_offset(0);
+        chunk_offset.values[at] = edge;
+        Some(chunk_offset)
     }
 
-    pub(super) fn corner(&self, mut number: usize) -> Coordinates {
-        let mut corner = Coordinates { values: [0; MAX_RANK], rank: self.axes.len() };
+    pub(super) fn chunk_offset(&self, mut number: usize) -> Coordinates {
+        let mut chunk_offset = Coordinates { values: [0; MAX_RANK], rank: self.axes.len() };
         for (at, axis) in self.axes.iter().enumerate().rev() {
-            corner.values[at] = number % axis.chunks() * axis.chunk;
+            chunk_offset.values[at] = number % axis.chunks() * axis.chunk;
             number /= axis.chunks();
         }
-        corner
+        chunk_offset
     }
 }
 
@@ -158,10 +158,15 @@ impl std::ops::Deref for Coordinates {
     }
 }
 
-/// Names the chunk with this corner, which it writes as h5py would.
+/// Names the chunk with this chunk offset, which it writes as h5py would.
 impl fmt::Display for Coordinates {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let corner: Vec<_> = self.iter().map(usize::to_string).collect();
-        write!(f, "chunk at ({}{})", corner.join(", "), if corner.len() == 1 { "," } else { "" })
+        let chunk_offset: Vec<_> = self.iter().map(usize::to_string).collect();
+        write!(
+            f,
+            "chunk at ({}{})",
+            chunk_offset.join(", "),
+            if chunk_offset.len() == 1 { "," } else { "" }
+        )
     }
 }

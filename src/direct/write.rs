@@ -8,7 +8,7 @@ use std::ops::Range;
 use super::chunk_selection::ChunkSelection;
 use super::convert::copy_run;
 use super::dataset::{ChunkStatus, Dataset, Storage};
-use super::outcome::{OrDecline, Outcome, require};
+use super::outcome::{OrFallBack, Outcome, require};
 use super::selection::Selection;
 use super::store::store_new_chunk;
 use super::{BYTES_BETWEEN_PAUSES, Transfer};
@@ -33,7 +33,7 @@ pub(crate) struct WholeChunks(Vec<Range<usize>>);
 pub(crate) fn whole_chunks(storage: &Storage, selection: &Selection) -> Outcome<WholeChunks> {
     let sizes = storage.chunk.iter().zip(&storage.limits);
     let along = selection.axes().zip(sizes).map(|((selected, length), (&chunk, &limit))| {
-        let run = selected.as_run().or_decline("the write's selection has gaps")?;
+        let run = selected.as_run().or_fall_back("the write's selection has gaps")?;
         let start = run.start.next_multiple_of(chunk);
         let end = run.end / chunk * chunk;
         // A chunk at the edge counts as whole. But a short append is better left in HDF5's cache,
@@ -122,7 +122,13 @@ impl Writer<'_> {
         let mut used = 0;
         for (number, span) in &mut batch.chunks {
             let selected = self.transfer.selection.in_chunk(*number);
-            if self.whole.0.iter().zip(&*selected.corner).all(|(along, at)| along.contains(at)) {
+            if self
+                .whole
+                .0
+                .iter()
+                .zip(&*selected.chunk_offset)
+                .all(|(along, at)| along.contains(at))
+            {
                 *span = used..used
                     + self.encode_chunk(&selected, &mut batch.encoded[used..], engine)?;
                 used = span.end;
@@ -167,7 +173,10 @@ impl Writer<'_> {
         let Transfer { storage, selection, .. } = *self.transfer;
         if !encoded.is_empty()
             && (self.all_are_new
-                || !matches!(dataset.status(&selection.corner(number))?, ChunkStatus::Stored(_)))
+                || !matches!(
+                    dataset.status(&selection.chunk_offset(number))?,
+                    ChunkStatus::Stored(_)
+                ))
         {
             return store_new_chunk(dataset, storage, selection, number, encoded);
         }

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use crate::api::foreign::{guarded, keep_error, slice, status};
 use crate::api::hdf5::Hid;
 use crate::api::hdf5::route::{Buffer, Request, Selections, SpaceSelection, copies};
-use crate::direct::{AxisSelection, Backoff, OrDecline, Outcome, Unserved};
+use crate::direct::{AxisSelection, Backoff, OrFallBack, Outcome, Unhandled};
 
 /// Taking the GIL back can mean waiting for another thread, for Python's switch interval of 5 ms.
 /// So signal handlers run only this often.
@@ -86,8 +86,8 @@ unsafe fn space_selection(axes: &[Axis]) -> Option<SpaceSelection> {
 fn answer(outcome: Outcome) -> c_int {
     match outcome {
         Ok(()) => 1,
-        Err(Unserved::Declined(_)) => 0,
-        Err(Unserved::Failed(error)) => keep_error(&error),
+        Err(Unhandled::Fallback(_)) => 0,
+        Err(Unhandled::Failed(error)) => keep_error(&error),
     }
 }
 
@@ -147,7 +147,7 @@ pub(super) unsafe extern "C" fn transfer(python: &Interpreter, call: *const Call
         };
         let (in_file, in_array) = axes.split_at(call.dataset_rank as usize);
         // SAFETY: the lists have their counts.
-        let select = |axes| unsafe { space_selection(axes) }.or_decline("the selection is empty");
+        let select = |axes| unsafe { space_selection(axes) }.or_fall_back("the selection is empty");
         let array = call.array as *mut c_void;
         let request = Request {
             dataset: call.dataset,
@@ -164,7 +164,7 @@ pub(super) unsafe extern "C" fn transfer(python: &Interpreter, call: *const Call
         };
         let hdf5 = copies::containing(python.hdf5)?;
         if call.action == FIND_DAMAGE {
-            return Err(hdf5.find_damage(&request).or_decline("no chunk is damaged")?.into());
+            return Err(hdf5.find_damage(&request).or_fall_back("no chunk is damaged")?.into());
         }
         // SAFETY: the array has room for the selection, and h5py's lock keeps other threads out of HDF5.
         let outcome = unsafe { hdf5.serve(&request) };

@@ -30,12 +30,12 @@ pub(super) fn present<F>(function: Option<F>) -> Result<F> {
 }
 
 impl Api {
-    pub(super) fn chunk_status(&self, dataset: Hid, corner: &[usize]) -> Result<ChunkStatus> {
+    pub(super) fn chunk_status(&self, dataset: Hid, chunk_offset: &[usize]) -> Result<ChunkStatus> {
         /// HDF5 fails for an unwritten chunk, and only its words tell that from a real failure.
         const UNWRITTEN: [&[u8]; 2] =
             [b"chunk storage is not allocated", b"chunk address isn't defined"];
         let mut size = 0;
-        if present(self.H5Dget_chunk_storage_size)?(dataset, &dims(corner), &mut size) >= 0 {
+        if present(self.H5Dget_chunk_storage_size)?(dataset, &dims(chunk_offset), &mut size) >= 0 {
             let size = size as usize;
             return Ok(if size == 0 {
                 ChunkStatus::AllUnwritten
@@ -51,11 +51,16 @@ impl Api {
         Err(self.failure("cannot look up a chunk"))
     }
 
-    pub(super) fn store_chunk(&self, dataset: Hid, corner: &[usize], chunk: &[u8]) -> Result<()> {
+    pub(super) fn store_chunk(
+        &self,
+        dataset: Hid,
+        chunk_offset: &[usize],
+        chunk: &[u8],
+    ) -> Result<()> {
         let write = present(self.H5Dwrite_chunk)?;
         // SAFETY: the size and the address are those of a slice.
         let status =
-            unsafe { write(dataset, DEFAULT, 0, &dims(corner), chunk.len(), chunk.as_ptr()) };
+            unsafe { write(dataset, DEFAULT, 0, &dims(chunk_offset), chunk.len(), chunk.as_ptr()) };
         self.check(status, "cannot store a chunk")
     }
 
@@ -63,7 +68,7 @@ impl Api {
     pub(super) fn box_spaces(
         &self,
         dataset: Hid,
-        corner: &[usize],
+        chunk_offset: &[usize],
         lengths: &[usize],
     ) -> Result<[OwnedId; 2]> {
         const REPLACE_SELECTION: c_int = 0;
@@ -72,7 +77,7 @@ impl Api {
         let in_file = self.own((self.H5Dget_space)(dataset)).ok_or_else(failure)?;
         let select = self.H5Sselect_hyperslab;
         let status =
-            select(in_file.id, REPLACE_SELECTION, &dims(corner), None, &dims(lengths), None);
+            select(in_file.id, REPLACE_SELECTION, &dims(chunk_offset), None, &dims(lengths), None);
         self.check(status, "cannot select elements").map(|()| [in_memory, in_file])
     }
 }
@@ -96,9 +101,9 @@ impl Dataset for OpenDataset<'_> {
         }
 
         /// # Safety
-        /// `listing` must point to a `Listing`, and `corner` to as many numbers as its rank.
+        /// `listing` must point to a `Listing`, and `chunk_offset` to as many numbers as its rank.
         unsafe extern "C" fn each(
-            corner: *const u64,
+            chunk_offset: *const u64,
             skipped_filters: c_uint,
             start: u64,
             len: u64,
@@ -110,7 +115,7 @@ impl Dataset for OpenDataset<'_> {
             let mut coordinates = [0; MAX_RANK];
             for (at, coordinate) in coordinates[..*rank].iter_mut().enumerate() {
                 // SAFETY: HDF5 passes a coordinate for each axis.
-                *coordinate = unsafe { *corner.add(at) } as usize;
+                *coordinate = unsafe { *chunk_offset.add(at) } as usize;
             }
             let extent = FileExtent { start, len: len as usize };
             *has_stopped |= skipped_filters == 0 && !visit(&coordinates[..*rank], extent);
@@ -126,35 +131,36 @@ impl Dataset for OpenDataset<'_> {
         Ok(status >= 0 && !listing.has_stopped)
     }
 
-    fn locate(&self, corner: &[usize]) -> Result<Option<FileExtent>> {
+    fn locate(&self, chunk_offset: &[usize]) -> Result<Option<FileExtent>> {
         let find = present(self.api.H5Dget_chunk_info_by_coord)?;
         let mut skipped_filters = 0;
         let mut start = 0;
         let mut len = 0;
-        let status = find(self.id, &dims(corner), &mut skipped_filters, &mut start, &mut len);
+        let status = find(self.id, &dims(chunk_offset), &mut skipped_filters, &mut start, &mut len);
         self.api.check(status, "cannot look up a chunk")?;
         Ok((skipped_filters == 0 && len > 0).then_some(FileExtent { start, len: len as usize }))
     }
 
-    fn status(&self, corner: &[usize]) -> Result<ChunkStatus> {
-        self.api.chunk_status(self.id, corner)
+    fn status(&self, chunk_offset: &[usize]) -> Result<ChunkStatus> {
+        self.api.chunk_status(self.id, chunk_offset)
     }
 
-    fn fetch(&self, corner: &[usize], buffer: &mut Scratch, at: usize) -> Outcome<usize> {
+    fn fetch(&self, chunk_offset: &[usize], buffer: &mut Scratch, at: usize) -> Outcome<usize> {
         // HDF5 1.x takes no size, so the room is made here, from the size that it has just given.
-        let size = if let ChunkStatus::Stored(size) = self.status(corner)? { size } else { 0 };
+        let size =
+            if let ChunkStatus::Stored(size) = self.status(chunk_offset)? { size } else { 0 };
         require((1..=self.storage.most_stored_bytes()).contains(&size), NOT_CODED)?;
         if at + size > buffer.len() {
             buffer.grow(2 * at + size, at)?;
         }
         let room = buffer[at..at + size].as_mut_ptr();
-        let corner = dims(corner);
+        let chunk_offset = dims(chunk_offset);
         let mut skipped_filters = 0;
         let mut read = size;
         let status = match self.api.H5Dread_chunk2 {
             // SAFETY: `room` has the `read` bytes that it is said to have.
             Some(fetch) => unsafe {
-                fetch(self.id, DEFAULT, &corner, &mut skipped_filters, room, &mut read)
+                fetch(self.id, DEFAULT, &chunk_offset, &mut skipped_filters, room, &mut read)
             },
             // SAFETY: `room` has the size that HDF5 has just given, and no other thread has been in
             // HDF5 since.
@@ -162,7 +168,7 @@ impl Dataset for OpenDataset<'_> {
                 present(self.api.H5Dread_chunk)?(
                     self.id,
                     DEFAULT,
-                    &corner,
+                    &chunk_offset,
                     &mut skipped_filters,
                     room,
                 )
@@ -172,13 +178,18 @@ impl Dataset for OpenDataset<'_> {
         require(skipped_filters == 0 && read == size, NOT_CODED).map(|()| size)
     }
 
-    fn store(&self, corner: &[usize], chunk: &[u8]) -> Result<()> {
-        self.api.store_chunk(self.id, corner, chunk)
+    fn store(&self, chunk_offset: &[usize], chunk: &[u8]) -> Result<()> {
+        self.api.store_chunk(self.id, chunk_offset, chunk)
     }
 
-    fn read_box(&self, corner: &[usize], lengths: &[usize], elements: &mut [u8]) -> Result<()> {
+    fn read_box(
+        &self,
+        chunk_offset: &[usize],
+        lengths: &[usize],
+        elements: &mut [u8],
+    ) -> Result<()> {
         self.assert_holds_box(elements, lengths);
-        let [in_memory, in_file] = self.api.box_spaces(self.id, corner, lengths)?;
+        let [in_memory, in_file] = self.api.box_spaces(self.id, chunk_offset, lengths)?;
         let start = elements.as_mut_ptr().cast();
         // SAFETY: `elements` has room for a value of the dataset's type for each element of the box.
         let status = unsafe {
@@ -187,9 +198,9 @@ impl Dataset for OpenDataset<'_> {
         self.api.check(status, "cannot read elements")
     }
 
-    fn write_box(&self, corner: &[usize], lengths: &[usize], elements: &[u8]) -> Result<()> {
+    fn write_box(&self, chunk_offset: &[usize], lengths: &[usize], elements: &[u8]) -> Result<()> {
         self.assert_holds_box(elements, lengths);
-        let [in_memory, in_file] = self.api.box_spaces(self.id, corner, lengths)?;
+        let [in_memory, in_file] = self.api.box_spaces(self.id, chunk_offset, lengths)?;
         let start = elements.as_ptr().cast();
         // SAFETY: `elements` has a value of the dataset's type for each element of the box.
         let status = unsafe {

@@ -12,7 +12,7 @@ use crate::chunk::codec::Codec;
 use crate::chunk::filter::Filter;
 use crate::chunk::stored::allowed_sizes;
 use crate::classic::SegmentLength;
-use crate::direct::{ChunkCache, MAX_RANK, OrDecline, Outcome, Storage, require};
+use crate::direct::{ChunkCache, MAX_RANK, OrFallBack, Outcome, Storage, require};
 
 /// The reason for declining when HDF5 refuses a question. Its own function will say what is wrong.
 pub(super) const UNDESCRIBED: &str = "HDF5 could not describe the dataset";
@@ -35,8 +35,8 @@ impl Hdf5 {
 
     pub(super) fn describe(&self, dataset: Hid, file: &OpenFile) -> Outcome<DatasetInfo> {
         let api = &self.api;
-        let dcpl = api.own((api.H5Dget_create_plist)(dataset)).or_decline(UNDESCRIBED)?;
-        let has_fletcher32 = self.has_fletcher32_after_us(dcpl.id).or_decline(
+        let dcpl = api.own((api.H5Dget_create_plist)(dataset)).or_fall_back(UNDESCRIBED)?;
+        let has_fletcher32 = self.has_fletcher32_after_us(dcpl.id).or_fall_back(
             "the dataset is virtual, or its filters are not this one alone or before fletcher32",
         )?;
         // HDF5's own functions will need the filter, and H5close makes it forget.
@@ -48,7 +48,7 @@ impl Hdf5 {
         // No filter mask says which chunks those are.
         let chunk_options = query(|options| (api.H5Pget_chunk_opts)(dcpl.id, options));
         require(chunk_options == Some(0), "chunks at the dataset's edge are stored unfiltered")?;
-        let datatype = api.own((api.H5Dget_type)(dataset)).or_decline(UNDESCRIBED)?;
+        let datatype = api.own((api.H5Dget_type)(dataset)).or_fall_back(UNDESCRIBED)?;
         require(
             self.is_plain_bytes(datatype.id),
             "the dataset's type has variable lengths or references",
@@ -56,13 +56,14 @@ impl Hdf5 {
 
         let options = self.host.options(dcpl.id)?.1;
         let filter = Filter::from_cd_values(&options).or_else(|_| Filter::for_decoding(&options));
-        let filter = filter.ok().or_decline("the dataset's options are not valid")?;
+        let filter = filter.ok().or_fall_back("the dataset's options are not valid")?;
         let codec = Codec { filter, has_fletcher32 };
-        let storage = self.storage(dataset, dcpl.id, datatype.id, codec).or_decline(UNDESCRIBED)?;
+        let storage =
+            self.storage(dataset, dcpl.id, datatype.id, codec).or_fall_back(UNDESCRIBED)?;
         let access = if file.is_writable {
             Access::Writable { obstacle: obstacle_to_writing(&storage, &options) }
         } else {
-            let shape = self.shape_of(dataset).or_decline(UNDESCRIBED)?;
+            let shape = self.shape_of(dataset).or_fall_back(UNDESCRIBED)?;
             Access::ReadOnly { shape, descriptor: self.descriptor(file, &storage) }
         };
         Ok(DatasetInfo { storage, access })
@@ -154,16 +155,16 @@ impl Hdf5 {
         // Some versions of HDF5 count a user block in an address, and some do not.
         let creation = api.own((api.H5Fget_create_plist)(file.handle.id))?;
         let has_user_block = query(|size| (api.H5Pget_userblock)(creation.id, size))? != 0;
-        // HDF5 can give wrong corners if the only unlimited axis is not the first.
+        // HDF5 can give wrong chunk offsets if the only unlimited axis is not the first.
         let unlimited = storage.limits.iter().filter(|&&limit| limit == usize::MAX).count();
-        let has_wrong_corners = unlimited == 1 && storage.limits[0] != usize::MAX;
+        let has_wrong_chunk_offsets = unlimited == 1 && storage.limits[0] != usize::MAX;
         // A static host may have stored no segment length. Finding it takes the chunk's first
         // segment whole, so such a chunk is fetched.
         let lacks_length = matches!(
             &storage.codec.filter,
             Filter::Classic(options) if options.length() == SegmentLength::Automatic
         );
-        let has_true_addresses = !(has_user_block || has_wrong_corners || lacks_length);
+        let has_true_addresses = !(has_user_block || has_wrong_chunk_offsets || lacks_length);
         Some(Descriptor::new(number, has_true_addresses))
     }
 }

@@ -11,7 +11,7 @@ use crate::api::hdf5::Hid;
 use crate::api::hdf5::symbols::SymbolEntry;
 use crate::base::error::{Result, warn};
 use crate::base::system;
-use crate::direct::{OrDecline, Outcome, Unserved, require};
+use crate::direct::{OrFallBack, Outcome, Unhandled, require};
 
 /// The identifiers that `H5Dread` and `H5Dwrite` take: the dataset, the array's type, the array's
 /// dataspace, the dataset's dataspace, and the transfer property list.
@@ -39,7 +39,7 @@ impl Hdf5 {
             pause: &|| true,
         };
         // This stands if `exclusively` cannot run the route at all.
-        let mut outcome = Err(Unserved::Declined("the array's type is not valid"));
+        let mut outcome = Err(Unhandled::Fallback("the array's type is not valid"));
         // SAFETY: the buffer suits the request, and `exclusively` keeps other threads out of HDF5.
         let mut serve = || outcome = unsafe { self.serve(&request) };
         let handler = self.error_handler();
@@ -58,9 +58,9 @@ impl Hdf5 {
         };
         let error = match (outcome, buffer, handler) {
             (Ok(()), ..) => return 0,
-            (Err(Unserved::Failed(error)), ..) => error,
+            (Err(Unhandled::Failed(error)), ..) => error,
             // The handler must not see HDF5's error before we know whether a damaged chunk caused it.
-            (Err(Unserved::Declined(_)), Buffer::Read(_), Some(handler)) => {
+            (Err(Unhandled::Fallback(_)), Buffer::Read(_), Some(handler)) => {
                 if let Some(status @ 0..) = self.quietly(by_hdf5) {
                     return status;
                 }
@@ -72,7 +72,7 @@ impl Hdf5 {
                 let Some(error) = damage else { return handler.report_failure() };
                 error
             }
-            (Err(Unserved::Declined(_)), ..) => return by_hdf5(),
+            (Err(Unhandled::Fallback(_)), ..) => return by_hdf5(),
         };
         keep_error(&error);
         let is_read = matches!(buffer, Buffer::Read(_));
@@ -98,10 +98,10 @@ impl Hdf5 {
             }
             space => api.space_selection(space),
         };
-        let in_file = in_file.or_decline(IRREGULAR)?;
+        let in_file = in_file.or_fall_back(IRREGULAR)?;
         let in_array = match in_array {
             DEFAULT => in_file.clone(),
-            space => api.space_selection(space).or_decline(IRREGULAR)?,
+            space => api.space_selection(space).or_fall_back(IRREGULAR)?,
         };
         Ok(Selections { in_file, in_array: Some(in_array) })
     }

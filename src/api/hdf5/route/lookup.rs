@@ -10,7 +10,7 @@ use super::dataset_info::DatasetInfo;
 use super::describe::UNDESCRIBED;
 use super::open_datasets::{DatasetState, FEWEST_TO_PRUNE, ObjectAddress, OpenDatasets, Sentinel};
 use crate::api::hdf5::Hid;
-use crate::direct::{OrDecline, Outcome, Unserved, require};
+use crate::direct::{OrFallBack, Outcome, Unhandled, require};
 
 impl Hdf5 {
     pub(super) fn dataset_state(&self, dataset: Hid) -> Outcome<Arc<DatasetState>> {
@@ -20,12 +20,12 @@ impl Hdf5 {
             Ok(open) => open,
             Err(TryLockError::Poisoned(poisoned)) => poisoned.into_inner(),
             Err(TryLockError::WouldBlock) => {
-                return Err(Unserved::Declined("the process forked in the middle of a transfer"));
+                return Err(Unhandled::Fallback("the process forked in the middle of a transfer"));
             }
         };
-        self.reset_after_h5close(&mut open).or_decline(UNDESCRIBED)?;
+        self.reset_after_h5close(&mut open).or_fall_back(UNDESCRIBED)?;
         if let Some(state) = open.by_identifier.get(&dataset) {
-            return state.clone().map_err(Unserved::Declined);
+            return state.clone().map_err(Unhandled::Fallback);
         }
         // An identifier that is not a dataset's now may become one later, so it gets no entry.
         require(self.has_dataset(dataset), "the identifier is not that of an open dataset")?;
@@ -35,11 +35,11 @@ impl Hdf5 {
         }
         let state = match self.dataset_info(&open, dataset) {
             Ok(info) => Ok(Arc::new(DatasetState { info, history: Mutex::default() })),
-            Err(Unserved::Declined(reason)) => Err(reason),
+            Err(Unhandled::Fallback(reason)) => Err(reason),
             Err(failed) => return Err(failed),
         };
         open.by_identifier.insert(dataset, state.clone());
-        state.map_err(Unserved::Declined)
+        state.map_err(Unhandled::Fallback)
     }
 
     fn reset_after_h5close(&self, open: &mut OpenDatasets) -> Option<()> {
@@ -51,7 +51,7 @@ impl Hdf5 {
     }
 
     fn dataset_info(&self, open: &OpenDatasets, dataset: Hid) -> Outcome<Arc<DatasetInfo>> {
-        let file = self.file_of(dataset).or_decline(UNDESCRIBED)?;
+        let file = self.file_of(dataset).or_fall_back(UNDESCRIBED)?;
         let Some(address) = (!file.is_writable).then(|| self.address_of(dataset)).flatten() else {
             return self.describe(dataset, &file).map(Arc::new);
         };

@@ -12,8 +12,8 @@ use crate::api::foreign::{guarded, slice, write_only};
 use crate::api::hdf5::Hid;
 use crate::base::error::{Error, ErrorKind};
 use crate::direct::{
-    self, AccessHistory, ArrayLayout, Conversion, FILE_CHANGED, OrDecline, Outcome, Selection,
-    Storage, Target, Transfer, Unserved, require,
+    self, AccessHistory, ArrayLayout, Conversion, FILE_CHANGED, OrFallBack, Outcome, Selection,
+    Storage, Target, Transfer, Unhandled, require,
 };
 use crate::kernels::engine::Engine;
 
@@ -96,15 +96,15 @@ impl Hdf5 {
 
     /// Runs `body`. A failure gets the dataset's name, and a reason for declining is explained.
     fn reporting(&self, dataset: Hid, body: impl FnOnce() -> Outcome) -> Outcome {
-        match self.quietly(|| guarded(body)).or_decline(OLD_ERROR_HANDLER)? {
+        match self.quietly(|| guarded(body)).or_fall_back(OLD_ERROR_HANDLER)? {
             Ok(()) => Ok(()),
-            Err(Unserved::Declined(reason)) => {
+            Err(Unhandled::Fallback(reason)) => {
                 self.explain(dataset, reason);
-                Err(Unserved::Declined(reason))
+                Err(Unhandled::Fallback(reason))
             }
             // A name would take memory.
-            Err(Unserved::Failed(error)) if error.kind() == ErrorKind::Memory => Err(error.into()),
-            Err(Unserved::Failed(error)) => Err(error.within(self.name_of(dataset)).into()),
+            Err(Unhandled::Failed(error)) if error.kind() == ErrorKind::Memory => Err(error.into()),
+            Err(Unhandled::Failed(error)) => Err(error.within(self.name_of(dataset)).into()),
         }
     }
 
@@ -119,7 +119,7 @@ impl Hdf5 {
         let storage = &state.info.storage;
         // A chunk may be dirty in HDF5's cache, and every way to ask about it writes it out.
         let Access::ReadOnly { shape, descriptor } = &state.info.access else {
-            return Err(Unserved::Declined(
+            return Err(Unhandled::Fallback(
                 "the file is open for writing, so HDF5 makes its reads",
             ));
         };
@@ -143,7 +143,7 @@ impl Hdf5 {
             let Array { layout, conversion, bytes } =
                 self.array(request, &dataset, selection, in_array)?;
             // SAFETY: the array has at least `bytes`, and is this call's alone.
-            let array = unsafe { write_only(start, bytes) }.ok().or_decline(BAD_ARGUMENTS)?;
+            let array = unsafe { write_only(start, bytes) }.ok().or_fall_back(BAD_ARGUMENTS)?;
             let engine = Engine::default();
             let transfer = Transfer { storage, selection, layout: &layout, conversion, engine };
             direct::read(
@@ -165,8 +165,8 @@ impl Hdf5 {
         let storage = &state.info.storage;
         match state.info.access {
             Access::Writable { obstacle: None } => {}
-            Access::Writable { obstacle: Some(reason) } => return Err(Unserved::Declined(reason)),
-            Access::ReadOnly { .. } => return Err(Unserved::Declined("the file is read-only")),
+            Access::Writable { obstacle: Some(reason) } => return Err(Unhandled::Fallback(reason)),
+            Access::ReadOnly { .. } => return Err(Unhandled::Fallback("the file is read-only")),
         }
         let Selections { in_file, in_array } = (request.selections)()?;
         let selection = &self.selection(request, storage, in_file)?;
@@ -182,7 +182,7 @@ impl Hdf5 {
             let is_exact = conversion.is_none_or(|conversion| conversion.target == Target::Swapped);
             require(is_exact, "only HDF5 converts between these types")?;
             // SAFETY: the array has at least `bytes`, and nothing writes to it meanwhile.
-            let array = unsafe { slice(start.cast(), bytes) }.ok().or_decline(BAD_ARGUMENTS)?;
+            let array = unsafe { slice(start.cast(), bytes) }.ok().or_fall_back(BAD_ARGUMENTS)?;
             let engine = Engine::default();
             let transfer = Transfer { storage, selection, layout: &layout, conversion, engine };
             direct::write(&dataset, &transfer, whole, array)
@@ -195,9 +195,9 @@ impl Hdf5 {
         storage: &Storage,
         in_file: SpaceSelection,
     ) -> Outcome<Selection> {
-        let shape = self.shape_of(request.dataset).or_decline(UNDESCRIBED)?;
+        let shape = self.shape_of(request.dataset).or_fall_back(UNDESCRIBED)?;
         require(in_file.shape == shape, BAD_ARGUMENTS)?;
-        Selection::new(storage, &shape, in_file.per_axis).or_decline(BAD_ARGUMENTS)
+        Selection::new(storage, &shape, in_file.per_axis).or_fall_back(BAD_ARGUMENTS)
     }
 
     fn with_dataset<R>(
@@ -208,7 +208,7 @@ impl Hdf5 {
     ) -> Outcome<R> {
         let api = &self.api;
         let Request { dataset: id, pause, .. } = *request;
-        let datatype = api.own((api.H5Dget_type)(id)).or_decline(UNDESCRIBED)?;
+        let datatype = api.own((api.H5Dget_type)(id)).or_fall_back(UNDESCRIBED)?;
         body(OpenDataset { api, id, datatype: datatype.id, storage, file: None, pause })
     }
 
@@ -220,17 +220,17 @@ impl Hdf5 {
         in_array: Option<SpaceSelection>,
     ) -> Outcome<Array> {
         let conversion = self.conversion(dataset.datatype, request.datatype);
-        let conversion = conversion.or_decline("only HDF5 converts between these types")?;
+        let conversion = conversion.or_fall_back("only HDF5 converts between these types")?;
         let layout = match in_array {
             Some(SpaceSelection { shape, per_axis }) => {
                 ArrayLayout::new(&shape, per_axis, dataset.storage.element_bytes)
-                    .or_decline(BAD_ARGUMENTS)?
+                    .or_fall_back(BAD_ARGUMENTS)?
             }
             None => ArrayLayout::dense(selection.bytes()),
         };
         require(layout.bytes == selection.bytes(), BAD_ARGUMENTS)?;
         let bytes = layout.extent.checked_mul(Conversion::growth(conversion));
-        Ok(Array { layout, conversion, bytes: bytes.or_decline(BAD_ARGUMENTS)? })
+        Ok(Array { layout, conversion, bytes: bytes.or_fall_back(BAD_ARGUMENTS)? })
     }
 }
 

@@ -13,7 +13,7 @@ use crate::api::hdf5::route::describe::UNDESCRIBED;
 use crate::api::hdf5::route::open_datasets::Sentinel;
 use crate::base::error::{Error, Result};
 use crate::base::scratch::Scratch;
-use crate::direct::{ChunkStatus, Unserved};
+use crate::direct::{ChunkStatus, Unhandled};
 use crate::kernels::engine::Engine;
 
 /// What makes a chunk's stored bytes.
@@ -67,7 +67,7 @@ impl GrowingDataset {
         let element_bytes = (hdf5.host.H5Tget_size)(stored_type.id);
         let has_filters = (api.H5Pget_nfilters)(dcpl.id) != 0;
         let coder = match hdf5.dataset_state(dataset) {
-            Err(Unserved::Failed(error)) => return Err(error),
+            Err(Unhandled::Failed(error)) => return Err(error),
             // Recovering from a failed store takes a second layer.
             _ if limits[0] <= chunk[0] => Coder::Pipeline,
             Ok(state) if matches!(state.info.access, Access::Writable { obstacle: None }) => {
@@ -187,16 +187,17 @@ impl GrowingDataset {
             if goes_through_hdf5 {
                 return self.write_through_hdf5(row, rows);
             }
-            self.layer.for_each_corner(row, |corner| self.store_chunk(corner, rows))
+            self.layer
+                .for_each_chunk_offset(row, |chunk_offset| self.store_chunk(chunk_offset, rows))
         })
     }
 
-    fn store_chunk(&self, corner: &[usize], rows: &[u8]) -> Result<()> {
+    fn store_chunk(&self, chunk_offset: &[usize], rows: &[u8]) -> Result<()> {
         let mut gathered;
         let mut chunk = rows;
         if !self.layer.is_one_chunk(rows) {
             gathered = Scratch::new(self.layer.chunk_bytes())?;
-            self.layer.gather(rows, corner, &self.padding, &mut gathered);
+            self.layer.gather(rows, chunk_offset, &self.padding, &mut gathered);
             chunk = &gathered;
         }
         let mut encoded;
@@ -207,9 +208,13 @@ impl GrowingDataset {
             let size = codec.encode(chunk, (&mut encoded[..]).into(), engine)?;
             chunk = &encoded[..size];
         }
-        self.hdf5.api.store_chunk(self.id.id, corner, chunk).inspect_err(|_| {
+        self.hdf5.api.store_chunk(self.id.id, chunk_offset, chunk).inspect_err(|_| {
             // HDF5 must forget this chunk's address, as direct/store.rs explains.
-            let _ = self.status(&self.start_of(if corner[0] == 0 { self.layer.rows() } else { 0 }));
+            let _ = self.status(&self.start_of(if chunk_offset[0] == 0 {
+                self.layer.rows()
+            } else {
+                0
+            }));
         })
     }
 
@@ -226,18 +231,18 @@ impl GrowingDataset {
             return Ok(());
         }
         // Asking makes HDF5 write a chunk out now, while a failure can still be taken back.
-        self.layer.for_each_corner(row, |corner| self.status(corner).map(drop))
+        self.layer.for_each_chunk_offset(row, |chunk_offset| self.status(chunk_offset).map(drop))
     }
 
-    fn status(&self, corner: &[usize]) -> Result<ChunkStatus> {
-        self.hdf5.api.chunk_status(self.id.id, corner)
+    fn status(&self, chunk_offset: &[usize]) -> Result<ChunkStatus> {
+        self.hdf5.api.chunk_status(self.id.id, chunk_offset)
     }
 
     /// The coordinates of a row's first element.
     fn start_of(&self, row: usize) -> Vec<usize> {
-        let mut corner = vec![0; self.layer.shape.len()];
-        corner[0] = row;
-        corner
+        let mut chunk_offset = vec![0; self.layer.shape.len()];
+        chunk_offset[0] = row;
+        chunk_offset
     }
 
     fn spaces(&self, first: usize, rows: &[u8]) -> Result<[OwnedId; 2]> {

@@ -37,20 +37,20 @@ impl Layer {
         [&[rows], &self.shape[1..]].concat()
     }
 
-    /// Gives `visit` the corner of each chunk of the layer that starts at `row`.
-    pub(super) fn for_each_corner(
+    /// Gives `visit` the chunk offset of each chunk of the layer that starts at `row`.
+    pub(super) fn for_each_chunk_offset(
         &self,
         row: usize,
         mut visit: impl FnMut(&[usize]) -> Result<()>,
     ) -> Result<()> {
-        let mut corner = vec![0; self.shape.len()];
-        corner[0] = row;
+        let mut chunk_offset = vec![0; self.shape.len()];
+        chunk_offset[0] = row;
         loop {
-            visit(&corner)?;
-            let can_move = |&axis: &usize| corner[axis] + self.chunk[axis] < self.shape[axis];
-            let Some(axis) = (1..corner.len()).rev().find(can_move) else { return Ok(()) };
-            corner[axis] += self.chunk[axis];
-            corner[axis + 1..].fill(0);
+            visit(&chunk_offset)?;
+            let can_move = |&axis: &usize| chunk_offset[axis] + self.chunk[axis] < self.shape[axis];
+            let Some(axis) = (1..chunk_offset.len()).rev().find(can_move) else { return Ok(()) };
+            chunk_offset[axis] += self.chunk[axis];
+            chunk_offset[axis + 1..].fill(0);
         }
     }
 
@@ -60,27 +60,33 @@ impl Layer {
     }
 
     /// Fills `chunk` from the layer's first `rows`, and with the element `padding` past their edges.
-    pub(super) fn gather(&self, rows: &[u8], corner: &[usize], padding: &[u8], chunk: &mut [u8]) {
+    pub(super) fn gather(
+        &self,
+        rows: &[u8],
+        chunk_offset: &[usize],
+        padding: &[u8],
+        chunk: &mut [u8],
+    ) {
         if padding.iter().all(|&byte| byte == 0) {
             chunk.fill(0);
         } else {
             chunk.chunks_mut(padding.len()).for_each(|element| element.copy_from_slice(padding));
         }
-        self.copy(0, rows, corner, chunk);
+        self.copy(0, rows, chunk_offset, chunk);
     }
 
     /// `from` and `to` hold the axes from `axis` on, and `from` starts at the chunk along that one.
-    fn copy(&self, axis: usize, from: &[u8], corner: &[usize], to: &mut [u8]) {
+    fn copy(&self, axis: usize, from: &[u8], chunk_offset: &[usize], to: &mut [u8]) {
         let inner = axis + 1..;
         if self.shape[inner.clone()] == self.chunk[inner.clone()] {
             let bytes = from.len().min(to.len());
             return to[..bytes].copy_from_slice(&from[..bytes]);
         }
         let from_stride = self.shape[inner].iter().product::<usize>() * self.element_bytes;
-        let skipped = corner[axis + 1] * (from_stride / self.shape[axis + 1]);
+        let skipped = chunk_offset[axis + 1] * (from_stride / self.shape[axis + 1]);
         let to_stride = to.len() / self.chunk[axis];
         for (from, to) in from.chunks(from_stride).zip(to.chunks_mut(to_stride)) {
-            self.copy(axis + 1, &from[skipped..], corner, to);
+            self.copy(axis + 1, &from[skipped..], chunk_offset, to);
         }
     }
 }
