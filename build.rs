@@ -1,9 +1,9 @@
 //! Compiles the C shim and names the shared library.
 
 fn main() {
-    println!("cargo::rerun-if-changed=src/api/hdf5/shim.c");
+    println!("cargo::rerun-if-changed=src/api/plugin/shim.c");
     if std::env::var("CARGO_CFG_TARGET_FAMILY").as_deref() != Ok("wasm") {
-        cc::Build::new().file("src/api/hdf5/shim.c").compile("shim");
+        cc::Build::new().file("src/api/plugin/shim.c").compile("shim");
     }
 
     // `hdf5-sys` says which HDF5 it links, and so which functions the symbol tables can name.

@@ -238,16 +238,16 @@ static inline size_t deltarice_list_symbols_(deltarice_symbol table[DELTARICE_MA
 #define DELTARICE_S_(name) {#name, (const void *)(uintptr_t)&name}
     const deltarice_symbol symbols[] = {
         /* `make header` writes this table. */
+        DELTARICE_S_(H5Epush2), DELTARICE_S_(H5E_ERR_CLS_g),
+        DELTARICE_S_(H5E_PLINE_g), DELTARICE_S_(H5E_BADVALUE_g),
         DELTARICE_S_(H5Zregister), DELTARICE_S_(H5Pget_chunk),
         DELTARICE_S_(H5Pget_filter_by_id2), DELTARICE_S_(H5Pmodify_filter),
         DELTARICE_S_(H5Tget_size), DELTARICE_S_(H5Tget_class),
-        DELTARICE_S_(H5Tget_order), DELTARICE_S_(H5Epush2),
-        DELTARICE_S_(H5E_ERR_CLS_g), DELTARICE_S_(H5E_PLINE_g),
-        DELTARICE_S_(H5E_BADVALUE_g), DELTARICE_S_(H5allocate_memory),
+        DELTARICE_S_(H5Tget_order), DELTARICE_S_(H5allocate_memory),
         DELTARICE_S_(H5free_memory), DELTARICE_S_(H5Tget_nmembers),
         DELTARICE_S_(H5Tget_member_offset), DELTARICE_S_(H5Tget_member_type),
-        DELTARICE_S_(H5Tget_super), DELTARICE_S_(H5Tget_array_dims2),
-        DELTARICE_S_(H5Tclose), DELTARICE_S_(H5Pget_filter2),
+        DELTARICE_S_(H5Tclose), DELTARICE_S_(H5Tget_super),
+        DELTARICE_S_(H5Tget_array_dims2), DELTARICE_S_(H5Pget_filter2),
         DELTARICE_S_(H5get_libversion), DELTARICE_S_(H5Dread),
         DELTARICE_S_(H5Dwrite), DELTARICE_S_(H5is_library_threadsafe),
         DELTARICE_S_(H5Dget_create_plist), DELTARICE_S_(H5Dget_access_plist),

@@ -32,13 +32,16 @@ mod base;
 mod chunk;
 pub mod classic;
 mod coding;
+#[cfg(not(target_family = "wasm"))]
 mod direct;
+#[allow(unsafe_code)]
+mod hdf5;
 #[allow(unsafe_code)]
 mod kernels;
 pub mod tune;
 
 #[cfg(feature = "hdf5-sys")]
-pub use api::hdf5::{read_hdf5, register_hdf5, write_hdf5};
+pub use api::rust::{read_hdf5, register_hdf5, write_hdf5};
 pub use base::error::{Error, ErrorKind, Result};
 pub use chunk::codec::Codec;
 pub use kernels::Kernel;

@@ -5,13 +5,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 /// From the bottom up. The tuner is above the classic format, whose options it finds.
-const LAYERS: [&[&str]; 8] = [
+const LAYERS: [&[&str]; 9] = [
     &["base"],
     &["coding"],
     &["kernels"],
     &["classic", "adaptive"],
     &["tune"],
     &["chunk"],
+    &["hdf5"],
     &["direct"],
     &["api"],
 ];

@@ -1,4 +1,4 @@
-"""`Appender`: the glue for src/api/hdf5/route/appender/."""
+"""`Appender`: the glue for src/api/appender.rs."""
 
 import weakref
 from collections.abc import Collection

@@ -4,8 +4,8 @@ use std::cell::RefCell;
 use std::ffi::{c_char, c_int, c_uint, c_void};
 use std::mem::MaybeUninit;
 
-use crate::base::error::{Error, ErrorKind, Result, Text, without_panic};
-use crate::base::memory::require_headroom;
+use crate::base::error::{Error, ErrorKind, Result, Text};
+use crate::base::memory::{guarded, require_headroom};
 use crate::base::system::ThreadPointer;
 use crate::base::write_only::WriteOnly;
 use crate::chunk::codec::Codec;
@@ -13,14 +13,6 @@ use crate::chunk::filter::Filter;
 
 /// The message of each thread's last error.
 static LAST_ERROR: ThreadPointer = ThreadPointer::new();
-
-/// Runs the body of a call from C. A panic becomes an error, and so does an exhausted heap.
-pub(crate) fn guarded<T, E: From<Error>>(
-    body: impl FnOnce() -> std::result::Result<T, E>,
-) -> std::result::Result<T, E> {
-    require_headroom()?;
-    without_panic(body)
-}
 
 /// Runs the body of a C function, keeps its error for `deltarice_last_error`, and gives its code.
 pub(crate) fn status(body: impl FnOnce() -> Result<()>) -> c_int {
@@ -54,7 +46,7 @@ pub(crate) fn code_of(error: &Error) -> c_int {
     }
 }
 
-fn check_array<T>(start: *const T, len: usize) -> Result<()> {
+pub(super) fn check_array<T>(start: *const T, len: usize) -> Result<()> {
     if start.is_null() || !start.is_aligned() {
         return Err(Error::input("a pointer is NULL, or not aligned for its type"));
     }

@@ -4,7 +4,7 @@
 //! code that cannot fail. So each foreign call, and each function here, makes sure that the heap
 //! still has [`HEADROOM`] for those.
 
-use super::error::{Error, Result};
+use super::error::{Error, Result, without_panic};
 
 /// More than all the small blocks that are alive at once, with a thread's local storage.
 const HEADROOM: usize = 32 << 10;
@@ -47,4 +47,12 @@ pub(crate) fn reserve<T>(items: &mut Vec<T>, more: usize) -> Result<()> {
     }
     items.try_reserve(more).map_err(|_| Error::memory())?;
     require_headroom()
+}
+
+/// Runs the body of a call from a host. A panic becomes an error, and so does an exhausted heap.
+pub(crate) fn guarded<T, E: From<Error>>(
+    body: impl FnOnce() -> std::result::Result<T, E>,
+) -> std::result::Result<T, E> {
+    require_headroom()?;
+    without_panic(body)
 }

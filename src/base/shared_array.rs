@@ -1,10 +1,14 @@
-//! An output that several threads write to at once.
+//! A caller's array, of which a transfer uses only some spans.
+//!
+//! No reference to the whole array is ever made. The bytes between the spans may be uninitialised,
+//! or in use by another thread.
 
 use std::marker::PhantomData;
 use std::ops::Range;
 
 use super::write_only::WriteOnly;
 
+/// An output that several threads write to at once.
 pub(crate) struct SharedArray<'a> {
     start: *mut u8,
     bytes: usize,
@@ -22,6 +26,12 @@ impl<'a> From<WriteOnly<'a, u8>> for SharedArray<'a> {
 
 impl SharedArray<'_> {
     /// # Safety
+    /// `start` must have `bytes`. Nothing else may use a span while [`Self::span`] has lent it.
+    pub(crate) unsafe fn from_raw(start: *mut u8, bytes: usize) -> Self {
+        Self { start, bytes, borrow: PhantomData }
+    }
+
+    /// # Safety
     /// While the result is alive, no other span that overlaps it may be.
     #[inline(always)]
     pub(crate) unsafe fn span(&self, span: Range<usize>) -> WriteOnly<'_, u8> {
@@ -31,5 +41,38 @@ impl SharedArray<'_> {
             std::slice::from_raw_parts_mut(self.start.add(span.start).cast(), span.len())
         };
         WriteOnly::uninitialised(slots).within_output_of(self.bytes)
+    }
+}
+
+/// An input that several threads read at once.
+#[derive(Clone, Copy)]
+pub(crate) struct InputArray<'a> {
+    start: *const u8,
+    bytes: usize,
+    borrow: PhantomData<&'a [u8]>,
+}
+
+// SAFETY: it is only read.
+unsafe impl Sync for InputArray<'_> {}
+
+impl<'a> From<&'a [u8]> for InputArray<'a> {
+    fn from(array: &'a [u8]) -> Self {
+        Self { start: array.as_ptr(), bytes: array.len(), borrow: PhantomData }
+    }
+}
+
+impl<'a> InputArray<'a> {
+    /// # Safety
+    /// `start` must have `bytes`. Each span that is asked for must be initialised, and must not
+    /// change during `'a`.
+    pub(crate) unsafe fn from_raw(start: *const u8, bytes: usize) -> Self {
+        Self { start, bytes, borrow: PhantomData }
+    }
+
+    #[inline(always)]
+    pub(crate) fn span(self, span: Range<usize>) -> &'a [u8] {
+        assert!(span.start <= span.end && span.end <= self.bytes);
+        // SAFETY: the span is within the array, and the constructor's caller vouched for its bytes.
+        unsafe { std::slice::from_raw_parts(self.start.add(span.start), span.len()) }
     }
 }

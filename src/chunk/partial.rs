@@ -92,7 +92,10 @@ pub(crate) struct PartialDecoder<'a, W> {
 
 impl<'a, W: Wanted> PartialDecoder<'a, W> {
     /// Readies a chunk with these `parts` for about `threads` threads.
-    pub(crate) fn new(
+    ///
+    /// # Safety
+    /// While the result exists, nothing else may use the spans of `output` that `wanted` gives.
+    pub(crate) unsafe fn new(
         parts: Parts,
         remaining: Remaining<'a>,
         wanted: W,

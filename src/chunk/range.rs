@@ -41,8 +41,10 @@ impl Codec {
         let threads = engine.threads_for(wanted.0.len());
         let output = data.into();
         let remaining = Remaining::Unread(reader);
-        let decoder =
-            PartialDecoder::new(parts, remaining, wanted, &output, engine.kernel(), threads);
+        // SAFETY: `output` is borrowed uniquely, and this is its only decoder.
+        let decoder = unsafe {
+            PartialDecoder::new(parts, remaining, wanted, &output, engine.kernel(), threads)
+        };
         pool::for_each(threads, 0..threads, |_| decoder.drain())?;
         if range.end > total {
             return Err(Error::input(format!(

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::axis_selection::AxisSelection;
+use crate::hdf5::AxisSelection;
 
 /// Maps packed bytes to bytes of the array, as if its elements had the dataset's size.
 pub(crate) struct ArrayLayout {

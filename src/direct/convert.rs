@@ -3,6 +3,7 @@
 //! Only exact conversions are here, so the values are HDF5's under any floating-point state.
 
 use crate::base::write_only::WriteOnly;
+use crate::hdf5::{Hdf5, Hid};
 use crate::kernels::Kernel;
 
 /// A type that holds every value of the source. All but the first are in this CPU's byte order.
@@ -24,6 +25,29 @@ pub(crate) struct Conversion {
 }
 
 impl Conversion {
+    /// What turns `stored` values into `wanted` ones: `Some(None)` if the types are the same, and
+    /// `None` if only HDF5 can convert between them.
+    pub(super) fn between(hdf5: Hdf5<'_>, stored: Hid, wanted: Hid) -> Option<Option<Self>> {
+        if (hdf5.H5Tequal)(stored, wanted) > 0 {
+            return Some(None);
+        }
+        let from = hdf5.number(stored).filter(|from| !from.is_float && from.bytes == 2)?;
+        let to = hdf5.number(wanted)?;
+        let is_native = to.is_big_endian == cfg!(target_endian = "big");
+        let is_swap = to.is_signed == from.is_signed && to.is_big_endian != from.is_big_endian;
+        let target = match (to.is_float, to.bytes) {
+            (false, 2) if is_swap => Target::Swapped,
+            // HDF5 clips a negative value to an unsigned type, and lets a callback object to that.
+            _ if !is_native || (from.is_signed && !to.is_signed) => return None,
+            (false, 4) => Target::Int32,
+            (false, 8) => Target::Int64,
+            (true, 4) => Target::Float32,
+            (true, 8) => Target::Float64,
+            _ => return None,
+        };
+        Some(Some(Self { is_signed: from.is_signed, is_big_endian: from.is_big_endian, target }))
+    }
+
     /// How many times larger the array's elements are than the dataset's.
     pub(crate) fn growth(conversion: Option<Self>) -> usize {
         match conversion.map(|conversion| conversion.target) {

@@ -1,14 +1,15 @@
 //! Finds the chunk on which `H5Dread` failed, which HDF5's own error does not name.
 
-use super::dataset::{Dataset, Storage};
-use super::selection::{MAX_RANK, Selection};
+use super::selection::Selection;
+use super::storage::Storage;
 use crate::base::error::{Error, ErrorKind};
 use crate::base::scratch::Scratch;
 use crate::chunk::codec::expect_size;
+use crate::hdf5::{Dataset, MAX_RANK};
 use crate::kernels::engine::Engine;
 
 /// The error of the selection's first damaged chunk. `None` if the read failed for another cause.
-pub(crate) fn find_damage(
+pub(super) fn find_damage(
     dataset: &dyn Dataset,
     storage: &Storage,
     selection: &Selection,
@@ -23,7 +24,7 @@ pub(crate) fn find_damage(
         .find(|chunk_offset| dataset.read_box(chunk_offset, ones, element).is_err())?;
 
     let mut stored = Scratch::default();
-    let size = dataset.fetch(&chunk_offset, &mut stored, 0).ok()?;
+    let size = dataset.fetch(&chunk_offset, storage.most_stored_bytes(), &mut stored, 0).ok()??;
     let outcome =
         storage.codec.decode(&stored[..size], (&mut decoded[..]).into(), Engine::default());
     let error = outcome.and_then(|bytes| expect_size(bytes, storage.chunk_bytes())).err()?;

@@ -123,8 +123,10 @@ impl<'a> Decoder<'a> {
             None => start_reading()
                 .map_err(|error: Error| error.within(&wanted.in_chunk.chunk_offset))?,
         };
-        let decoder =
-            PartialDecoder::new(parts, remaining, wanted, self.array, engine.kernel(), threads);
+        // SAFETY: a read locates each chunk once, and opens it once. No other thread has it yet.
+        let decoder = unsafe {
+            PartialDecoder::new(parts, remaining, wanted, self.array, engine.kernel(), threads)
+        };
         Ok(OpenChunk { chunk, decoder })
     }
 }

@@ -6,8 +6,8 @@
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::dataset::Storage;
 use super::selection::Selection;
+use super::storage::Storage;
 use crate::chunk::filter::Filter;
 
 /// The default number of slots in HDF5's cache. As there, a chunk's slot is its number modulo this.
@@ -43,7 +43,7 @@ impl AccessHistory {
     }
 
     /// Whether HDF5's cache would hold most of the selection's chunks, had HDF5 made every transfer.
-    pub(crate) fn is_repeat(&self, storage: &Storage, selection: &Selection) -> bool {
+    pub(super) fn is_repeat(&self, storage: &Storage, selection: &Selection) -> bool {
         let capacity = capacity(storage);
         let count = selection.touched_chunks;
         // Of a selection with more chunks than slots, only the last are still recorded.
@@ -55,7 +55,7 @@ impl AccessHistory {
 
     /// Whether a read is better left to HDF5. `fetches_whole` says that the route could not read
     /// part of a chunk from the file, as with a Python file object or a remote one.
-    pub(crate) fn favours_cache(
+    pub(super) fn favours_cache(
         &self,
         storage: &Storage,
         selection: &Selection,
@@ -75,7 +75,7 @@ impl AccessHistory {
         (wants_little && (fetches_whole || decodes_most())) || self.is_repeat(storage, selection)
     }
 
-    pub(crate) fn record(&mut self, storage: &Storage, selection: &Selection) {
+    pub(super) fn record(&mut self, storage: &Storage, selection: &Selection) {
         let capacity = capacity(storage);
         if selection.touched_chunks > capacity {
             self.slots.clear(); // This transfer would have evicted every chunk from HDF5's cache.

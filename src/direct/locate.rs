@@ -10,14 +10,19 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::cache::Cache;
-use super::dataset::{ChunkStatus, Dataset, FILE_CHANGED, FileExtent, NOT_CODED, Storage};
 use super::outcome::{OrFallBack, Outcome, require};
 use super::selection::Selection;
+use super::storage::Storage;
 use crate::base::error::Result;
 use crate::base::memory::{reserve, with_capacity};
 use crate::base::scratch::Scratch;
 use crate::chunk::index::Index;
 use crate::chunk::source::Source;
+use crate::hdf5::{ChunkStatus, Dataset, FileExtent};
+
+// Reasons for falling back to HDF5.
+const NOT_CODED: &str = "a chunk is unwritten, or was stored without the filter";
+pub(super) const FILE_CHANGED: &str = "another program has changed the file while it was open";
 
 /// Listing costs 0.2 µs for each chunk of the dataset, and fetching a chunk without it 1.6 µs. A
 /// dataset is listed once this much has been read for each of its chunks, when that cost is small.
@@ -193,7 +198,10 @@ impl<'a> Locator<'a> {
                 None => {
                     let start = used;
                     let chunk_offset = self.selection.chunk_offset(number);
-                    used += self.dataset.fetch(&chunk_offset, &mut batch.fetched, start)?;
+                    let limit = self.storage.most_stored_bytes();
+                    let size =
+                        self.dataset.fetch(&chunk_offset, limit, &mut batch.fetched, start)?;
+                    used += size.or_fall_back(NOT_CODED)?;
                     ChunkLocation::Fetched(start..used)
                 }
             };
@@ -264,6 +272,6 @@ fn list(dataset: &dyn Dataset, selection: &Selection) -> Result<Vec<FileExtent>>
     let is_sound = dataset.list(&mut |chunk_offset, extent| {
         let slot = selection.chunk_at(chunk_offset).map(|number| &mut extents[number]);
         slot.filter(|slot| slot.len == 0).map(|slot| *slot = extent).is_some()
-    })?;
+    });
     Ok(if is_sound { extents } else { Vec::new() })
 }

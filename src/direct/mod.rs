@@ -1,59 +1,79 @@
 //! The direct route: moves a selection between an array and a dataset's chunks, past HDF5's pipeline.
 //!
-//! It knows HDF5 only through the trait [`Dataset`], which it calls from the calling thread alone.
-//! That thread fetches and stores chunks while the helpers code them.
+//! All the policy is here: what to handle, and when to fall back to HDF5. Chunks are reached only
+//! through the trait [`Dataset`](crate::hdf5::Dataset), and only from the calling thread. That thread
+//! fetches and stores chunks while the helpers code them.
 //!
-//! A read is served only from a read-only file, so it changes nothing, and may decline at any point.
-//! A write decides first and then acts: the code that stores returns a plain `Result`, with which it
-//! cannot decline. docs/architecture.md has the whole contract.
+//! A read is handled only in a read-only file, so it changes nothing, and may fall back at any point.
+//! A write decides first and then acts: the code that stores returns a plain `Result`, which cannot
+//! express a fallback. docs/architecture.md has the whole contract.
 
+mod append;
 mod array;
-mod axis_selection;
 mod cache;
 mod chunk_selection;
 mod convert;
 mod damage;
-mod dataset;
 #[allow(unsafe_code)]
 mod decode;
+mod describe;
+mod explain;
 mod history;
 mod locate;
+mod open_datasets;
 mod outcome;
 mod read;
+mod request;
 mod selection;
-mod store;
+mod storage;
+#[cfg(test)]
+mod tests;
 mod write;
 
-pub(crate) use array::ArrayLayout;
-pub(crate) use axis_selection::AxisSelection;
-pub(crate) use cache::Cache;
-pub(crate) use convert::{Conversion, Target};
-pub(crate) use damage::find_damage;
-pub(crate) use dataset::{
-    ChunkCache, ChunkStatus, Dataset, FILE_CHANGED, FileExtent, NOT_CODED, Storage,
-};
-pub(crate) use history::{AccessHistory, Backoff};
+pub(crate) use append::Appender;
+pub(crate) use explain::explain;
+pub(crate) use history::Backoff;
 pub(crate) use outcome::{OrFallBack, Outcome, Unhandled, require};
-pub(crate) use read::read;
-pub(crate) use selection::{MAX_RANK, Selection};
-pub(crate) use write::{whole_chunks, write};
+pub(crate) use request::{OLD_ERROR_HANDLER, Request, Selections};
 
 use std::ops::Range;
 
+use crate::hdf5::{FilterClass, Hid, Lock, OpenDataset};
 use crate::kernels::engine::Engine;
+use array::ArrayLayout;
 use chunk_selection::ChunkSelection;
+use convert::Conversion;
+use selection::Selection;
+use storage::Storage;
 
-/// One read or write.
-pub(crate) struct Transfer<'a> {
-    pub(crate) storage: &'a Storage,
-    pub(crate) selection: &'a Selection,
-    pub(crate) layout: &'a ArrayLayout,
-    /// From the dataset's type to the array's. `None` if they are the same.
-    pub(crate) conversion: Option<Conversion>,
-    pub(crate) engine: Engine,
+/// The program that has called us.
+#[derive(Clone, Copy)]
+pub(crate) struct Host<'a> {
+    pub(crate) hdf5: Lock<'a>,
+    pub(crate) filter: &'static FilterClass,
+    /// Whether HDF5's file descriptors mean the same to this library.
+    pub(crate) shares_descriptors: bool,
+    /// Runs the program's signal handlers, and returns whether to go on.
+    pub(crate) pause: &'a dyn Fn() -> bool,
 }
 
-impl Transfer<'_> {
+impl<'a> Host<'a> {
+    fn dataset(self, id: Hid) -> OpenDataset<'a> {
+        OpenDataset { hdf5: self.hdf5, id, file: None, pause: self.pause }
+    }
+}
+
+/// One read or write.
+struct Transfer<'a, S = Storage> {
+    storage: &'a S,
+    selection: &'a Selection,
+    layout: &'a ArrayLayout,
+    /// From the dataset's type to the array's. `None` if they are the same.
+    conversion: Option<Conversion>,
+    engine: Engine,
+}
+
+impl<S> Transfer<'_, S> {
     /// Where some spans of a chunk lie in the array, if they lie there as they are, end to end.
     fn run_in_array(
         &self,

@@ -2,7 +2,7 @@
 
 use crate::base::error::Error;
 
-/// `Ok` if the route served the transfer, or if a step of deciding found nothing against it.
+/// `Ok` if the route handled the transfer, or if a check found no reason to fall back.
 pub(crate) type Outcome<T = ()> = Result<T, Unhandled>;
 
 pub(crate) enum Unhandled {
@@ -18,7 +18,7 @@ impl From<Error> for Unhandled {
     }
 }
 
-/// Declines for `reason` unless `condition` holds.
+/// Falls back for `reason` unless `condition` holds.
 pub(crate) fn require(condition: bool, reason: &'static str) -> Outcome {
     condition.then_some(()).or_fall_back(reason)
 }

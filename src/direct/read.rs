@@ -3,7 +3,6 @@
 //! Small chunks go through a pipeline, a batch to a thread. Large or few chunks are taken a wave at
 //! a time: each thread starts on a chunk of its own, and then helps with those that are not done.
 
-use super::dataset::Dataset;
 use super::decode::{Decoder, OpenChunk};
 use super::locate::{Batch, Locator};
 use super::outcome::Outcome;
@@ -11,6 +10,7 @@ use super::{BYTES_BETWEEN_PAUSES, Transfer};
 use crate::base::memory::with_capacity;
 use crate::base::pool;
 use crate::base::shared_array::SharedArray;
+use crate::hdf5::Dataset;
 use crate::kernels::engine::{LARGE_CHUNK_BYTES, ThreadPlan};
 
 /// It bounds the memory for a batch's list of tiny chunks.
@@ -20,7 +20,7 @@ const BATCH_CHUNKS: usize = 1024;
 /// Ctrl-C is noticed, only at its end.
 const WAVE_BYTES: usize = 32 << 20;
 
-pub(crate) fn read(
+pub(super) fn read(
     dataset: &dyn Dataset,
     transfer: &Transfer<'_>,
     array: &SharedArray<'_>,

@@ -5,10 +5,8 @@
 
 use std::fmt;
 
-use super::axis_selection::AxisSelection;
-use super::dataset::Storage;
-
-pub(crate) const MAX_RANK: usize = 32;
+use super::storage::Chunking;
+use crate::hdf5::{AxisSelection, MAX_RANK};
 
 pub(super) struct Axis {
     pub(super) selected: AxisSelection,
@@ -56,18 +54,18 @@ pub(crate) struct Selection {
 
 impl Selection {
     /// `None` if the coordinates do not suit a dataset of this `shape`, or if the sizes overflow.
-    pub(crate) fn new(
-        storage: &Storage,
+    pub(super) fn new(
+        chunking: &Chunking,
         shape: &[usize],
         per_axis: Vec<AxisSelection>,
     ) -> Option<Self> {
-        (per_axis.len() == shape.len() && shape.len() == storage.chunk.len()).then_some(())?;
+        (per_axis.len() == shape.len() && shape.len() == chunking.chunk.len()).then_some(())?;
         let mut axes = Vec::with_capacity(shape.len());
         let mut all_chunks = 1_usize;
-        let mut packed_stride = storage.element_bytes;
-        let mut chunk_stride = storage.element_bytes;
+        let mut packed_stride = chunking.element_bytes;
+        let mut chunk_stride = chunking.element_bytes;
         for ((selected, &length), &chunk) in
-            per_axis.into_iter().zip(shape).zip(&storage.chunk).rev()
+            per_axis.into_iter().zip(shape).zip(&chunking.chunk).rev()
         {
             (selected.bounds().end <= length && length <= isize::MAX as usize).then_some(())?;
             let axis = Axis { selected, length, chunk, packed_stride, chunk_stride };
@@ -77,7 +75,7 @@ impl Selection {
             axes.insert(0, axis);
         }
         let touched_chunks = axes.iter().map(Axis::touched_chunks).product();
-        Some(Self { axes, element_bytes: storage.element_bytes, all_chunks, touched_chunks })
+        Some(Self { axes, element_bytes: chunking.element_bytes, all_chunks, touched_chunks })
     }
 
     /// The packed size of the selected elements.
@@ -125,13 +123,17 @@ impl Selection {
         })
     }
 
-    /// The chunk offset of a chunk that lies outside the dataset but within its limits, if there is one.
-    pub(super) fn chunk_offset_past_edge(&self, storage: &Storage) -> Option<Coordinates> {
-        let edges = self.axes.iter().map(|axis| axis.chunks() * axis.chunk);
-        let (at, edge) = edges.enumerate().find(|&(at, edge)| edge < storage.limits[at])?;
-        let mut chunk_offset = self.chunk_offset(0);
-        chunk_offset.values[at] = edge;
-        Some(chunk_offset)
+    /// The offset of a chunk outside the dataset that HDF5 can safely look up, if there is one.
+    pub(super) fn chunk_past_edge(&self, chunking: &Chunking) -> Option<Coordinates> {
+        let edge = |at: usize| self.axes[at].chunks() * self.axes[at].chunk;
+        let last = self.axes.len() - 1;
+        // The index of a dataset that cannot grow may be an array, which HDF5 reads with no bounds
+        // check. A step past the last axis wraps to the next row of chunks, so that row must exist.
+        let wrapping = (self.all_chunks > self.axes[last].chunks()).then_some(last);
+        let at = (0..=last).find(|&at| edge(at) < chunking.limits[at]).or(wrapping)?;
+        let mut offset = self.chunk_offset(0);
+        offset.values[at] = edge(at);
+        Some(offset)
     }
 
     pub(super) fn chunk_offset(&self, mut number: usize) -> Coordinates {
@@ -148,6 +150,17 @@ impl Selection {
 pub(super) struct Coordinates {
     pub(super) values: [usize; MAX_RANK],
     pub(super) rank: usize,
+}
+
+impl FromIterator<usize> for Coordinates {
+    fn from_iter<I: IntoIterator<Item = usize>>(values: I) -> Self {
+        let mut coordinates = Self { values: [0; MAX_RANK], rank: 0 };
+        for value in values {
+            coordinates.values[coordinates.rank] = value;
+            coordinates.rank += 1;
+        }
+        coordinates
+    }
 }
 
 impl std::ops::Deref for Coordinates {

@@ -1,21 +1,23 @@
-//! Encodes whole chunks from an array, while the calling thread stores those that are ready.
+//! The one chunk writer: it encodes whole chunks from an array, and stores those that are new.
 //!
 //! A chunk that is stored already, or that the selection covers only in part, is written through
-//! HDF5's pipeline.
+//! HDF5's pipeline. So nothing here replaces stored data by its own means.
 
 use std::ops::Range;
 
 use super::chunk_selection::ChunkSelection;
 use super::convert::copy_run;
-use super::dataset::{ChunkStatus, Dataset, Storage};
 use super::outcome::{OrFallBack, Outcome, require};
-use super::selection::Selection;
-use super::store::store_new_chunk;
+use super::selection::{Coordinates, Selection};
+use super::storage::Chunking;
 use super::{BYTES_BETWEEN_PAUSES, Transfer};
 use crate::base::error::Result;
 use crate::base::memory::with_capacity;
 use crate::base::pool;
 use crate::base::scratch::Scratch;
+use crate::base::shared_array::InputArray;
+use crate::chunk::codec::Codec;
+use crate::hdf5::{ChunkStatus, Dataset};
 use crate::kernels::engine::Engine;
 
 /// How far each thread may run ahead of the storing, in decoded bytes. It bounds the memory.
@@ -27,11 +29,11 @@ const BATCH_BYTES: usize = 256 << 10;
 const BATCH_CHUNKS: usize = 256;
 
 /// The largest box of whole chunks within a selection: its coordinates along each axis.
-pub(crate) struct WholeChunks(Vec<Range<usize>>);
+pub(super) type WholeChunks = Vec<Range<usize>>;
 
-/// Declines a write that covers no chunk whole.
-pub(crate) fn whole_chunks(storage: &Storage, selection: &Selection) -> Outcome<WholeChunks> {
-    let sizes = storage.chunk.iter().zip(&storage.limits);
+/// Falls back if the selection covers no chunk whole.
+pub(super) fn whole_chunks(chunking: &Chunking, selection: &Selection) -> Outcome<WholeChunks> {
+    let sizes = chunking.chunk.iter().zip(&chunking.limits);
     let along = selection.axes().zip(sizes).map(|((selected, length), (&chunk, &limit))| {
         let run = selected.as_run().or_fall_back("the write's selection has gaps")?;
         let start = run.start.next_multiple_of(chunk);
@@ -42,56 +44,86 @@ pub(crate) fn whole_chunks(storage: &Storage, selection: &Selection) -> Outcome<
         let whole = start..if takes_edge { length } else { end };
         require(!whole.is_empty(), "the write covers no whole chunk").map(|()| whole)
     });
-    along.collect::<Outcome<_>>().map(WholeChunks)
+    along.collect()
 }
 
-pub(crate) fn write(
-    dataset: &dyn Dataset,
-    transfer: &Transfer<'_>,
-    whole: WholeChunks,
-    array: &[u8],
-) -> Outcome {
-    // If this chunk is dirty in HDF5's cache, the question writes it out. Only samples that the
-    // caller is about to replace are at stake then, and a failure is returned, not declined.
-    let first: Vec<_> = whole.0.iter().map(|along| along.start).collect();
-    let status = dataset.status(&first)?;
-    require(!matches!(status, ChunkStatus::Stored(_)), "the write replaces a stored chunk")?;
-    let writer =
-        Writer { transfer, array, whole, all_are_new: status == ChunkStatus::AllUnwritten };
-    Ok(writer.write_all(dataset)?)
-}
-
-/// Chunks on their way to the file.
-struct Batch {
+/// Encoded chunks on their way to the file.
+pub(super) struct Batch {
     /// Each chunk's number, and where it lies in `encoded`. The span is empty unless it is whole.
     chunks: Vec<(usize, Range<usize>)>,
     encoded: Scratch,
 }
 
-struct Writer<'a> {
-    transfer: &'a Transfer<'a>,
-    array: &'a [u8],
-    whole: WholeChunks,
-    /// Whether the dataset was empty, so that no chunk need be looked up.
-    all_are_new: bool,
+pub(super) struct ChunkWriter<'a> {
+    pub(super) transfer: Transfer<'a, Chunking>,
+    /// `None` for a dataset with no filter.
+    pub(super) codec: Option<&'a Codec>,
+    pub(super) array: InputArray<'a>,
+    pub(super) whole: WholeChunks,
 }
 
-impl Writer<'_> {
-    fn write_all(&self, dataset: &dyn Dataset) -> Result<()> {
-        let Transfer { storage, selection, engine, .. } = *self.transfer;
+/// What [`ChunkWriter::plan`] has found out before anything is stored.
+pub(super) struct StorePlan {
+    /// Whether chunks can be stored without asking if each is new.
+    pub(super) all_are_new: bool,
+    /// One chunk past the dataset's edge, or two that the write covers whole. HDF5 has none of them
+    /// in its cache. See [`StorePlan::store_new_chunk`].
+    uncached: Vec<Coordinates>,
+}
+
+impl StorePlan {
+    fn store_new_chunk(&self, dataset: &dyn Dataset, offset: &[usize], chunk: &[u8]) -> Result<()> {
+        dataset.store(offset, chunk).inspect_err(|_| {
+            // HDF5 remembers the last chunk that it looked up, and notes a new chunk's address there
+            // before it writes. A later write of the same size would trust that note, and never enter
+            // the chunk in the index. Looking up another chunk replaces the note. That chunk must not
+            // be dirty in the cache, since the lookup would write it out, and a full disk lose it.
+            if let Some(other) = self.uncached.iter().find(|other| ***other != *offset) {
+                let _ = dataset.status(other); // The caller gets the store's error.
+            }
+        })
+    }
+}
+
+impl ChunkWriter<'_> {
+    /// Decides whether chunks can be stored directly.
+    ///
+    /// Asking about a chunk that is dirty in HDF5's cache writes it out. Only samples that the caller
+    /// is about to replace are at stake then, and a failure is returned as an error.
+    pub(super) fn plan(&self, dataset: &dyn Dataset) -> Outcome<StorePlan> {
+        let Transfer { storage: chunking, selection, .. } = self.transfer;
+        let new_status = |offset: &[usize]| -> Outcome<_> {
+            let status = dataset.status(offset)?;
+            let is_new = !matches!(status, ChunkStatus::Stored(_));
+            require(is_new, "the write replaces a stored chunk").map(|()| status)
+        };
+        let first: Coordinates = self.whole.iter().map(|along| along.start).collect();
+        let all_are_new = new_status(&first)? == ChunkStatus::AllUnwritten;
+        if let Some(outside) = selection.chunk_past_edge(chunking) {
+            return Ok(StorePlan { all_are_new, uncached: vec![outside] });
+        }
+        let ends = self.whole.iter().zip(&chunking.chunk);
+        let last: Coordinates =
+            ends.map(|(along, chunk)| (along.end - 1) / chunk * chunk).collect();
+        require(*first != *last, "the write covers one chunk of a dataset that cannot grow")?;
+        new_status(&last)?;
+        Ok(StorePlan { all_are_new, uncached: vec![first, last] })
+    }
+
+    /// Helpers encode batches, while the calling thread stores those that are ready.
+    pub(super) fn write_all(&self, dataset: &dyn Dataset, plan: &StorePlan) -> Result<()> {
+        let Transfer { storage: chunking, selection, engine, .. } = self.transfer;
         let count = selection.touched_chunks;
-        let chunk_bytes = storage.chunk_bytes();
-        let plan = engine.plan_threads(count, chunk_bytes, count.saturating_mul(chunk_bytes), true);
-        let (threads, each) = engine.divided(plan);
+        let chunk_bytes = chunking.chunk_bytes();
+        let bytes = count.saturating_mul(chunk_bytes);
+        let (threads, each) = engine.divided(engine.plan_threads(count, chunk_bytes, bytes, true));
         let together = (BATCH_BYTES / chunk_bytes).clamp(1, BATCH_CHUNKS).min(count);
         let ahead =
             (threads * AHEAD_BYTES / (together * chunk_bytes)).clamp(threads + 1, 8 * threads);
         let slots = if threads == 1 { 1 } else { ahead.min(count) };
-        let bound = storage.codec.encoded_bound(chunk_bytes)?;
         let mut batches = with_capacity(slots)?;
         for _ in 0..slots {
-            let encoded = Scratch::new(together * bound)?;
-            batches.push(Batch { chunks: with_capacity(together)?, encoded });
+            batches.push(self.new_batch(together)?);
         }
 
         let mut numbers = selection.chunks();
@@ -111,27 +143,34 @@ impl Writer<'_> {
                     dataset.pause()?;
                 }
                 since_pause += together * chunk_bytes.max(4096);
-                batch.chunks.iter().try_for_each(|(number, span)| {
-                    self.store(dataset, *number, &batch.encoded[span.clone()])
-                })
+                self.store(dataset, plan, batch)
             },
         )
+    }
+
+    /// Encodes every chunk into one batch. Any thread may do so, since HDF5 is not called.
+    pub(super) fn encode_all(&self) -> Result<Batch> {
+        let Transfer { selection, engine, .. } = self.transfer;
+        let mut batch = self.new_batch(selection.touched_chunks)?;
+        batch.chunks.extend(selection.chunks().map(|number| (number, 0..0)));
+        self.encode(&mut batch, engine).map(|()| batch)
+    }
+
+    fn new_batch(&self, chunks: usize) -> Result<Batch> {
+        let bytes = self.transfer.storage.chunk_bytes();
+        let bound = self.codec.map_or(Ok(bytes), |codec| codec.encoded_bound(bytes))?;
+        Ok(Batch { encoded: Scratch::new(chunks * bound)?, chunks: with_capacity(chunks)? })
     }
 
     fn encode(&self, batch: &mut Batch, engine: Engine) -> Result<()> {
         let mut used = 0;
         for (number, span) in &mut batch.chunks {
             let selected = self.transfer.selection.in_chunk(*number);
-            if self
-                .whole
-                .0
-                .iter()
-                .zip(&*selected.chunk_offset)
-                .all(|(along, at)| along.contains(at))
+            if self.whole.iter().zip(&*selected.chunk_offset).all(|(along, at)| along.contains(at))
             {
-                *span = used..used
-                    + self.encode_chunk(&selected, &mut batch.encoded[used..], engine)?;
-                used = span.end;
+                let size = self.encode_chunk(&selected, &mut batch.encoded[used..], engine)?;
+                *span = used..used + size;
+                used += size;
             }
         }
         Ok(())
@@ -140,47 +179,61 @@ impl Writer<'_> {
     fn encode_chunk(
         &self,
         selected: &ChunkSelection<'_>,
-        room: &mut [u8],
+        out: &mut [u8],
         engine: Engine,
     ) -> Result<usize> {
-        let storage = self.transfer.storage;
-        let all = 0..storage.chunk_bytes();
+        let chunking = self.transfer.storage;
+        let all = 0..chunking.chunk_bytes();
+        let gather_chunk = |chunk: &mut [u8]| {
+            if selected.bytes < chunk.len() {
+                repeat(&chunking.padding, chunk);
+            }
+            selected.for_each_run(all.clone(), |run| {
+                self.gather(run.packed, &mut chunk[run.in_chunk..][..run.len])
+            });
+        };
+        let Some(codec) = self.codec else {
+            gather_chunk(&mut out[all.clone()]);
+            return Ok(all.len());
+        };
         if let Some(run) = self.transfer.run_in_array(selected, std::iter::once(all.clone())) {
-            return storage.codec.encode(&self.array[run], room.into(), engine);
+            return codec.encode(self.array.span(run), out.into(), engine);
         }
         let mut chunk = Scratch::new(all.len())?;
-        if selected.bytes < all.len() {
-            repeat(&storage.padding, &mut chunk);
-        }
-        selected.for_each_run(all, |run| {
-            self.gather(run.packed, &mut chunk[run.in_chunk..][..run.len])
-        });
-        storage.codec.encode(&chunk, room.into(), engine)
+        gather_chunk(&mut chunk);
+        codec.encode(&chunk, out.into(), engine)
     }
 
     /// Fills `out` with the packed bytes from offset `packed` on.
     #[inline(always)]
     fn gather(&self, packed: usize, out: &mut [u8]) {
-        let Transfer { layout, conversion, engine, .. } = *self.transfer;
+        let Transfer { layout, conversion, engine, .. } = self.transfer;
         layout.for_each_run(packed..packed + out.len(), |done, span| {
             let to = (&mut out[done..][..span.len()]).into();
-            copy_run(conversion, &self.array[span], to, engine.kernel());
+            copy_run(conversion, self.array.span(span), to, engine.kernel());
         });
     }
 
-    /// Stores a chunk's `encoded` bytes if it has any and is new. Otherwise HDF5 writes its elements.
-    fn store(&self, dataset: &dyn Dataset, number: usize, encoded: &[u8]) -> Result<()> {
-        let Transfer { storage, selection, .. } = *self.transfer;
-        if !encoded.is_empty()
-            && (self.all_are_new
-                || !matches!(
-                    dataset.status(&selection.chunk_offset(number))?,
-                    ChunkStatus::Stored(_)
-                ))
-        {
-            return store_new_chunk(dataset, storage, selection, number, encoded);
-        }
-        let selected = selection.in_chunk(number);
+    /// Stores each chunk that is whole and new. HDF5 writes the elements of the others.
+    pub(super) fn store(
+        &self,
+        dataset: &dyn Dataset,
+        plan: &StorePlan,
+        batch: &Batch,
+    ) -> Result<()> {
+        batch.chunks.iter().try_for_each(|(number, span)| {
+            let offset = self.transfer.selection.chunk_offset(*number);
+            if !span.is_empty()
+                && (plan.all_are_new || !matches!(dataset.status(&offset)?, ChunkStatus::Stored(_)))
+            {
+                return plan.store_new_chunk(dataset, &offset, &batch.encoded[span.clone()]);
+            }
+            self.write_through_hdf5(dataset, *number)
+        })
+    }
+
+    fn write_through_hdf5(&self, dataset: &dyn Dataset, number: usize) -> Result<()> {
+        let selected = self.transfer.selection.in_chunk(number);
         let mut elements = Scratch::new(selected.bytes)?;
         let mut at = 0;
         selected.for_each_run(selected.bounds.clone(), |run| {

@@ -1,7 +1,10 @@
-//! The C API. include/deltarice.h documents them and what their callers promise.
+//! The C API. include/deltarice.h documents the functions, and what their callers promise.
 
+pub(super) mod appender;
 mod chunks;
 mod codec;
+pub(super) mod register;
+mod transfer;
 mod tune;
 
 use std::ffi::c_char;

@@ -2,9 +2,9 @@
 
 use std::ffi::{c_int, c_uint, c_void};
 
-use crate::api::foreign::{guarded, keep_error, slice, write_only};
+use crate::api::foreign::{keep_error, slice, write_only};
 use crate::base::error::{Error, Result};
-use crate::base::memory::zeroed;
+use crate::base::memory::{guarded, zeroed};
 use crate::base::output::Output;
 use crate::base::write_only::WriteOnly;
 use crate::chunk::codec::Codec;

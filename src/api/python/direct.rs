@@ -7,10 +7,13 @@ use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::time::{Duration, Instant};
 
-use crate::api::foreign::{guarded, keep_error, slice, status};
-use crate::api::hdf5::Hid;
-use crate::api::hdf5::route::{Buffer, Request, Selections, SpaceSelection, copies};
-use crate::direct::{AxisSelection, Backoff, OrFallBack, Outcome, Unhandled};
+use crate::api::foreign::{keep_error, slice, status};
+use crate::api::plugin::class;
+use crate::api::transfer::{Buffer, try_direct};
+use crate::base::error::Result;
+use crate::base::memory::guarded;
+use crate::direct::{Backoff, Host, OrFallBack, Outcome, Request, Selections, Unhandled};
+use crate::hdf5::{AxisSelection, Hid, Library, SpaceSelection};
 
 /// Taking the GIL back can mean waiting for another thread, for Python's switch interval of 5 ms.
 /// So signal handlers run only this often.
@@ -26,6 +29,20 @@ pub(super) struct Interpreter {
     release_gil: unsafe extern "C" fn() -> *mut c_void,
     take_gil: unsafe extern "C" fn(*mut c_void),
     run_signal_handlers: unsafe extern "C" fn() -> c_int,
+}
+
+impl Interpreter {
+    /// HDF5's own lock is not taken. A signal handler needs the GIL, and another thread may hold the
+    /// GIL while it waits for that lock.
+    ///
+    /// # Safety
+    /// The thread must hold h5py's lock while the result is in use.
+    unsafe fn host<'a>(&self, pause: &'a dyn Fn() -> bool) -> Result<Host<'a>> {
+        // SAFETY: h5py's lock keeps other threads out of HDF5.
+        let hdf5 = unsafe { Library::containing(self.hdf5)?.assume_locked() };
+        // Python and h5py's HDF5 use the same C runtime.
+        Ok(Host { hdf5, filter: class(), shares_descriptors: true, pause })
+    }
 }
 
 /// The arguments of a transfer, packed because ctypes is slow to convert each.
@@ -91,9 +108,13 @@ fn answer(outcome: Outcome) -> c_int {
     }
 }
 
-/// Whether the route can serve some transfers of a dataset. The caller holds h5py's lock.
-pub(super) extern "C" fn can_serve(python: &Interpreter, dataset: Hid) -> c_int {
-    answer(guarded(|| copies::containing(python.hdf5)?.can_serve(dataset)))
+/// Whether the route can serve some transfers of a dataset.
+///
+/// # Safety
+/// The thread must hold h5py's lock.
+pub(super) unsafe extern "C" fn can_serve(python: &Interpreter, dataset: Hid) -> c_int {
+    // SAFETY: the thread holds h5py's lock.
+    answer(guarded(|| unsafe { python.host(&|| true) }?.can_handle(dataset)))
 }
 
 /// Explains a transfer that the package itself leaves to h5py.
@@ -107,7 +128,9 @@ pub(super) unsafe extern "C" fn explain(
 ) -> c_int {
     // SAFETY: `reason` is a C string.
     let reason = unsafe { CStr::from_ptr(reason) }.to_string_lossy();
-    status(|| copies::containing(python.hdf5).map(|hdf5| hdf5.explain(dataset, &reason)))
+    // SAFETY: the thread holds h5py's lock.
+    let host = || unsafe { python.host(&|| true) };
+    status(|| host().map(|host| crate::direct::explain(*host.hdf5, dataset, &reason)))
 }
 
 /// Makes a transfer, or leaves it to h5py. If a signal handler raises an exception, it stops, and
@@ -152,22 +175,21 @@ pub(super) unsafe extern "C" fn transfer(python: &Interpreter, call: *const Call
         let request = Request {
             dataset: call.dataset,
             datatype: call.datatype,
-            buffer: if call.action == WRITE { Buffer::Write(array) } else { Buffer::Read(array) },
             selections: &|| {
                 let in_array = if in_array.is_empty() { None } else { Some(select(in_array)?) };
                 Ok(Selections { in_file: select(in_file)?, in_array })
             },
             bypasses_cache: call.backoff == 0,
-            // Python and h5py's HDF5 use the same C runtime.
-            shares_descriptors: true,
-            pause: &pause,
         };
-        let hdf5 = copies::containing(python.hdf5)?;
+        // SAFETY: the thread holds h5py's lock.
+        let host = unsafe { python.host(&pause) }?;
         if call.action == FIND_DAMAGE {
-            return Err(hdf5.find_damage(&request).or_fall_back("no chunk is damaged")?.into());
+            return Err(host.find_damage(&request).or_fall_back("no chunk is damaged")?.into());
         }
-        // SAFETY: the array has room for the selection, and h5py's lock keeps other threads out of HDF5.
-        let outcome = unsafe { hdf5.serve(&request) };
+        let buffer = if call.action == WRITE { Buffer::Write(array) } else { Buffer::Read(array) };
+        // SAFETY: the array suits the request. As with h5py's own calls, it is for the program to keep
+        // its other threads away from the selected elements.
+        let outcome = unsafe { try_direct(host, &request, buffer) };
         // SAFETY: the address is 0, or that of a `Backoff` that the caller keeps alive.
         if let Some(backoff) = unsafe { (call.backoff as *const Backoff).as_ref() } {
             backoff.record(outcome.is_ok(), call.array_bytes as usize);

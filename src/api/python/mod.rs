@@ -8,15 +8,15 @@ mod direct;
 use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
 use std::mem::MaybeUninit;
 
+use crate::api::appender::Handle;
+use crate::api::c::appender as exports;
+use crate::api::c::register::register_with_all;
 use crate::api::foreign::{Out, result_slot, slice, slice_mut, status};
-use crate::api::hdf5::Hid;
-use crate::api::hdf5::register::register_with_all;
-use crate::api::hdf5::route::appender::{Appender, exports};
-use crate::api::hdf5::route::copies;
 use crate::base::error::{Error, Result};
 use crate::base::write_only::WriteOnly;
 use crate::chunk::stored::{self, ChunkShape, MAX_STORED_VALUES};
 use crate::classic::Options;
+use crate::hdf5::{Hid, Library};
 
 /// # Safety
 /// `name` must be null or a C string.
@@ -48,14 +48,18 @@ unsafe extern "C" fn deltarice_private_function(
     })
 }
 
-/// For a dataset of h5py's HDF5, which holds the address `hdf5`. The caller holds h5py's lock.
-extern "C" fn appender_open(
+/// For a dataset of h5py's HDF5, which holds the address `hdf5`.
+///
+/// # Safety
+/// The caller must hold h5py's lock, during this call and during each call on the appender.
+unsafe extern "C" fn appender_open(
     hdf5: *const c_void,
     dataset: Hid,
     datatype: Hid,
-    appender: Out<'_, *mut Appender>,
+    appender: Out<'_, *mut Handle>,
 ) -> c_int {
-    exports::open_in(|| copies::containing(hdf5), dataset, datatype, appender)
+    // SAFETY: h5py's lock keeps other threads out of HDF5.
+    unsafe { exports::open_in(|| Library::containing(hdf5), dataset, datatype, appender) }
 }
 
 /// What `set_local` would store, for a datatype of h5py's HDF5, which holds the address `hdf5`.
@@ -75,8 +79,9 @@ unsafe extern "C" fn stored_options(
     status(|| {
         // SAFETY: `options` has `n_options` values, and `dims` has `rank`.
         let (options, dims) = unsafe { (slice(options, n_options)?, slice(dims, rank)?) };
-        let host = copies::containing(hdf5)?.host;
-        let shape = ChunkShape::new(host.datatype(datatype), dims);
+        // SAFETY: no other thread uses HDF5.
+        let hdf5 = unsafe { Library::containing(hdf5)?.enter() };
+        let shape = ChunkShape::new(hdf5.datatype(datatype), dims);
         let values = stored::stored_options(options, &shape, Some(&[]))?;
         // SAFETY: `stored` has room for 16 values.
         unsafe { give(&values, stored, n_stored) }

@@ -22,3 +22,10 @@ impl std::ops::Deref for BorrowedFile {
         &self.0
     }
 }
+
+#[cfg(not(target_family = "wasm"))]
+unsafe extern "C" {
+    /// Has `handler` called when the process exits, after the program's own handlers. It is in shim.c.
+    #[link_name = "deltarice_shim_at_exit"]
+    pub(crate) safe fn at_exit(handler: extern "C" fn());
+}

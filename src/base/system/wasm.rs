@@ -53,16 +53,10 @@ extern "C" fn library_version(major: &mut c_uint, minor: &mut c_uint, _: &mut c_
     0
 }
 
-/// Nor does it export this. Only programs that link the library call it.
-extern "C" fn cannot_register(_: *const c_void) -> c_int {
-    -1
-}
-
 /// The address of one of HDF5's symbols, or null.
 pub(crate) fn global_symbol(name: &CStr) -> *const c_void {
     match name.to_bytes() {
         b"H5get_libversion" => library_version as _,
-        b"H5Zregister" => cannot_register as _,
         b"H5Pget_chunk" => H5Pget_chunk as _,
         b"H5Pget_filter_by_id2" => H5Pget_filter_by_id2 as _,
         b"H5Pmodify_filter" => H5Pmodify_filter as _,

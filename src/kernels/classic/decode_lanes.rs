@@ -90,13 +90,17 @@ impl DecodeLanes<'_> {
             finish_streaming();
         }
 
-        self.finish_segments(0, &cursors, invalid, S::LANES, I::GIVES_SAMPLES)
+        // SAFETY: the loop has written the first `in_steps` samples of every segment.
+        unsafe { self.finish_segments(0, &cursors, invalid, S::LANES, I::GIVES_SAMPLES) }
     }
 
     /// Reads the last samples, and checks the end, of the segments that were in `lanes` lanes from
-    /// segment `first` on. Their whole steps must have been written.
+    /// segment `first` on.
+    ///
+    /// # Safety
+    /// In each of those segments, all samples but the last `length % STEP` must have been written.
     #[inline(always)]
-    pub(super) fn finish_segments(
+    pub(super) unsafe fn finish_segments(
         &mut self,
         first: usize,
         cursors: &Cursors,

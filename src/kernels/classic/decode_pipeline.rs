@@ -61,7 +61,9 @@ impl DecodeLanes<'_> {
         }
         drop((groups, streams));
         for (turn, (cursors, invalid)) in ends.iter().flatten().enumerate() {
-            self.finish_segments(turn * S::LANES, cursors, *invalid, S::LANES, I::GIVES_SAMPLES)?;
+            let first = turn * S::LANES;
+            // SAFETY: `decode_groups` has written the first `steps * STEP` samples of every segment.
+            unsafe { self.finish_segments(first, cursors, *invalid, S::LANES, I::GIVES_SAMPLES) }?;
         }
         Ok(())
     }

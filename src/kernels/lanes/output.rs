@@ -16,9 +16,10 @@ const LINE: usize = 32;
 pub(super) struct LaneOutput<'a, S: PairSimd> {
     /// Block `b` of a step's row `r` holds that step's samples of lane `r + 8 b`.
     tiles: [[[S::Row; STEP]; TILE_STEPS]; 2],
-    /// Each lane's stream, and its length. Spare lanes repeat the last one.
+    /// Each lane's stream, and its length. Only the first `used` lanes have one.
     starts: [*mut i16; MAX_LANES],
     lengths: [usize; MAX_LANES],
+    used: usize,
     shortest: usize,
     /// How many of the first tile's steps are left empty, so that later tiles start on cache lines.
     skipped_steps: usize,
@@ -36,15 +37,12 @@ impl<'a, S: PairSimd> LaneOutput<'a, S> {
         let mut starts = [std::ptr::null_mut(); MAX_LANES];
         let mut lengths = [0; MAX_LANES];
         let mut is_cold = true;
-        for lane in 0..S::LANES {
-            if let Some(mut stream) = streams.next() {
-                starts[lane] = stream.as_mut_ptr();
-                lengths[lane] = stream.len();
-                is_cold &= stream.is_cold();
-            } else {
-                starts[lane] = starts[lane - 1];
-                lengths[lane] = lengths[lane - 1];
-            }
+        let mut used = 0;
+        for mut stream in streams.take(S::LANES) {
+            starts[used] = stream.as_mut_ptr();
+            lengths[used] = stream.len();
+            is_cold &= stream.is_cold();
+            used += 1;
         }
         // It costs a tile more, which only long streams make up for.
         let is_long = lengths[0] >= 16 * TILE_SAMPLES;
@@ -54,10 +52,11 @@ impl<'a, S: PairSimd> LaneOutput<'a, S> {
             tiles: [[[simd.splat(0); STEP]; TILE_STEPS]; 2],
             starts,
             lengths,
-            shortest: lengths[..S::LANES].iter().fold(usize::MAX, |least, &each| least.min(each)),
+            used,
+            shortest: lengths[..used].iter().fold(usize::MAX, |least, &each| least.min(each)),
             skipped_steps,
             // Such stores save reading the memory first, but must fill whole lines.
-            is_streaming: is_cold && starts[..S::LANES].iter().all(starts_lines),
+            is_streaming: is_cold && starts[..used].iter().all(starts_lines),
             borrow: PhantomData,
         }
     }
@@ -110,8 +109,11 @@ impl<'a, S: PairSimd> LaneOutput<'a, S> {
             simd.exchange_blocks(rows);
         }
         for (block, &output) in outputs[..Self::BLOCKS].iter().enumerate() {
-            // SAFETY: the stream is borrowed, and has at least `end` samples. Lanes that share a
-            // stream write it one after another.
+            if row + STEP * block >= self.used {
+                break;
+            }
+            // SAFETY: this lane alone has borrowed the stream, which has at least `end` samples. Each
+            // tile is written once, as non-temporal stores require until the fence.
             let mut output = WriteOnly::<i16>::uninitialised(unsafe {
                 std::slice::from_raw_parts_mut(output.cast(), TILE_SAMPLES)
             });
@@ -135,8 +137,10 @@ impl<'a, S: PairSimd> LaneOutput<'a, S> {
     fn write_clipped(&mut self, tile: usize, row: usize) {
         for block in 0..Self::BLOCKS {
             let lane = row + STEP * block;
-            // SAFETY: the stream is borrowed, and has this length. Lanes that share a stream write
-            // it one after another.
+            if lane >= self.used {
+                break;
+            }
+            // SAFETY: this lane alone has borrowed the stream, which has this length.
             let mut stream = WriteOnly::<i16>::uninitialised(unsafe {
                 std::slice::from_raw_parts_mut(self.starts[lane].cast(), self.lengths[lane])
             });

@@ -1,0 +1,80 @@
+//! Memory that HDF5 can free.
+
+use std::ffi::c_void;
+
+use crate::base::error::{Error, Result};
+use crate::base::memory::require_headroom;
+use crate::base::system;
+use crate::base::write_only::WriteOnly;
+use crate::hdf5::{Allocate, Free, Library};
+
+unsafe extern "C" {
+    fn malloc(bytes: usize) -> *mut c_void;
+    fn free(block: *mut c_void);
+}
+
+/// HDF5's own functions, or `None` for `malloc` and `free`.
+#[derive(Clone, Copy)]
+pub(super) struct Heap(Option<(Allocate, Free)>);
+
+impl Heap {
+    /// That of the HDF5 library that holds the code at `caller`. If that library hides its
+    /// functions, `malloc` is the best guess.
+    pub(super) fn of(caller: *const c_void) -> Self {
+        let find = || Library::with_caller(caller, Library::allocator).flatten();
+        Self(if system::HAS_ONE_C_LIBRARY { None } else { find() })
+    }
+}
+
+/// A block from a [`Heap`].
+pub(super) struct Buffer {
+    start: *mut c_void,
+    capacity: usize,
+    heap: Heap,
+}
+
+impl Buffer {
+    /// glibc reuses freed blocks up to this size. A larger one is mapped afresh every time.
+    pub(super) const REUSED_BYTES: usize = 32 << 20;
+
+    pub(super) fn new(capacity: usize, heap: Heap) -> Result<Self> {
+        let bytes = capacity.max(1);
+        // SAFETY: both take any size.
+        let start =
+            unsafe { heap.0.map_or_else(|| malloc(bytes), |(allocate, _)| allocate(bytes, false)) };
+        if start.is_null() {
+            return Err(Error::memory());
+        }
+        system::prefer_huge_pages(start, capacity);
+        let buffer = Self { start, capacity, heap };
+        require_headroom().map(|()| buffer)
+    }
+
+    pub(super) fn bytes(&mut self) -> WriteOnly<'_, u8> {
+        // SAFETY: this value owns `capacity` bytes, and the slice is of `MaybeUninit`.
+        WriteOnly::uninitialised(unsafe {
+            std::slice::from_raw_parts_mut(self.start.cast(), self.capacity)
+        })
+    }
+
+    /// Gives this block to HDF5 and frees the one that HDF5 passed in.
+    ///
+    /// # Safety
+    /// `*start` must come from this block's heap, and nothing may refer to it afterwards.
+    pub(super) unsafe fn replace(mut self, start: &mut *mut c_void, capacity: &mut usize) {
+        std::mem::swap(&mut self.start, start);
+        *capacity = self.capacity;
+    }
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        // SAFETY: this value owns the block, which came from this heap.
+        unsafe {
+            match self.heap.0 {
+                Some((_, give_back)) => _ = give_back(self.start),
+                None => free(self.start),
+            }
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! `set_local` and the filter function, called by shim.c with HDF5's return address.
+
+use std::ffi::{c_int, c_uint, c_void};
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use super::buffer::{Buffer, Heap};
+use crate::api::foreign::slice;
+use crate::base::error::{Error, ErrorKind, Result, warn};
+use crate::base::memory::guarded;
+use crate::chunk::filter::Filter;
+use crate::chunk::stored::{ChunkShape, allowed_sizes, obscuring_filter, stored_options};
+use crate::hdf5::{FILTER_ID, Hdf5, Hid, Library};
+use crate::kernels::engine::Engine;
+
+const FLAG_OPTIONAL: c_uint = 0x0001;
+const FLAG_REVERSE: c_uint = 0x0100;
+
+/// # Safety
+/// HDF5 must be the caller, and `caller` its return address.
+pub(super) unsafe extern "C" fn set_local(
+    caller: *const c_void,
+    dcpl: Hid,
+    datatype: Hid,
+) -> c_int {
+    let status = Library::with_caller(caller, |library| {
+        // SAFETY: HDF5 holds its lock during a callback.
+        let hdf5 = unsafe { library.enter() };
+        let outcome = guarded(|| complete_options(hdf5, dcpl, datatype));
+        outcome.inspect_err(|error| hdf5.push_error(c"set_local", error)).map_or(-1, |()| 0)
+    });
+    // A host that exports nothing keeps its options as given.
+    status.unwrap_or(0)
+}
+
+fn complete_options(hdf5: Hdf5<'_>, dcpl: Hid, datatype: Hid) -> Result<()> {
+    let (flags, given) = hdf5.options(dcpl)?;
+    let chunk = hdf5.chunk_shape(dcpl).ok_or_else(|| hdf5.failure("cannot get the chunk shape"))?;
+    let shape = ChunkShape::new(hdf5.datatype(datatype), &chunk);
+    let earlier = hdf5.filters(dcpl).take_while(|&number| number != FILTER_ID);
+    let earlier: Option<Vec<_>> = earlier.map(|number| (number >= 0).then_some(number)).collect();
+    let stored = stored_options(&given, &shape, earlier.as_deref())?;
+    if let Some(name) = earlier.and_then(|earlier| obscuring_filter(&earlier, &shape)) {
+        warn_once_of(name);
+    }
+    hdf5.set_options(dcpl, flags, &stored)
+}
+
+fn warn_once_of(filter: &str) {
+    static WARNED: AtomicBool = AtomicBool::new(false);
+    if !WARNED.swap(true, Ordering::Relaxed) {
+        warn(format_args!(
+            "deltarice: warning: {filter} comes before this filter and hides the samples from it. \
+             Nothing is lost, but the data will take far more space: turn {filter} off"
+        ));
+    }
+}
+
+/// On failure it returns 0 and leaves the buffer untouched, because HDF5 may store it raw.
+///
+/// # Safety
+/// The arguments after `caller` must be those of an `H5Z_func_t`.
+pub(super) unsafe extern "C" fn filter(
+    caller: *const c_void,
+    flags: c_uint,
+    n_options: usize,
+    options: *const c_uint,
+    nbytes: usize,
+    capacity: *mut usize,
+    buffer: *mut *mut c_void,
+) -> usize {
+    let outcome: Result<_> = guarded(|| {
+        // SAFETY: HDF5 passes `n_options` values, and a buffer with `nbytes` bytes of input.
+        let (options, input) =
+            unsafe { (slice(options, n_options)?, slice((*buffer).cast(), nbytes)?) };
+        let (output, written) = transform(options, flags, input, Heap::of(caller))?;
+        // SAFETY: `input` is not used again. The heap is HDF5's own, if HDF5 exports its allocator or
+        // shares our C library. Otherwise it is assumed to be, as every plugin that calls `free` does.
+        unsafe { output.replace(&mut *buffer, &mut *capacity) };
+        Ok(written)
+    });
+    outcome.unwrap_or_else(|error| {
+        // h5py never shows errors that are pushed from here.
+        warn(&error);
+        // SAFETY: HDF5 lets a filter call it.
+        Library::with_caller(caller, |each| unsafe { each.enter() }.push_error(c"filter", &error));
+        0
+    })
+}
+
+fn transform(options: &[u32], flags: c_uint, input: &[u8], heap: Heap) -> Result<(Buffer, usize)> {
+    if flags & FLAG_REVERSE != 0 {
+        let filter = Filter::for_decoding(options)?;
+        let bytes = filter.decoded_bytes(input)?;
+        if let Some(cause) = wrong_size(options, bytes) {
+            return Err(Error::damaged(format_args!("it decodes to {cause}")));
+        }
+        let mut output = Buffer::new(bytes, heap)?;
+        return match filter.decode(input, output.bytes(), Engine::default())? {
+            0 => Err(Error::damaged("it holds no samples")),
+            written => Ok((output, written)),
+        };
+    }
+    let filter = Filter::from_cd_values(options)?;
+    // The options are another dataset's if HDF5 skipped `set_local`. Readers would refuse this chunk.
+    if let Some(cause) = wrong_size(options, input.len()) {
+        return Err(Error::input(format!(
+            "this chunk has {cause}: give the adaptive format the single option 0"
+        )));
+    }
+    let (output, written) = encode(&filter, input, heap)?;
+    // HDF5 keeps a chunk's old filter mask when it is overwritten at the same size. Where a refused
+    // chunk can be stored raw, a coded one of that very size could be read as raw, or the reverse.
+    if written == input.len() && flags & FLAG_OPTIONAL != 0 && filter.may_refuse_samples() {
+        return Err(Error::input(
+            "this chunk is left raw: with a first tap other than 1 or -1, a coded chunk of \
+             exactly the raw size could be mistaken for a raw one",
+        ));
+    }
+    Ok((output, written))
+}
+
+fn wrong_size(options: &[u32], bytes: usize) -> Option<String> {
+    let allowed = allowed_sizes(options).filter(|allowed| !allowed.contains(&bytes))?;
+    let nearest = bytes.clamp(*allowed.start(), *allowed.end());
+    Some(format!("{bytes} bytes, where the dataset's options allow {nearest}"))
+}
+
+fn encode(filter: &Filter, input: &[u8], heap: Heap) -> Result<(Buffer, usize)> {
+    let attempt = |capacity| {
+        let mut output = Buffer::new(capacity, heap)?;
+        filter.encode(input, output.bytes(), Engine::default()).map(|written| (output, written))
+    };
+    let bound = filter.encoded_bound(input.len())?;
+    // Few chunks grow, so it pays to try a block that needs no page faults before the worst case.
+    // glibc gives its heap back once twice the largest block is free, and HDF5's next chunk is then
+    // faulted in afresh. So this block and the input stay well under twice the input.
+    if input.len() <= Buffer::REUSED_BYTES && bound > Buffer::REUSED_BYTES {
+        match attempt(input.len() / 8 * 7) {
+            Err(error) if error.kind() == ErrorKind::Capacity => {}
+            outcome => return outcome,
+        }
+    }
+    attempt(bound)
+}

@@ -1,0 +1,163 @@
+//! Appends rows to a dataset, so that each compressed chunk is stored once.
+//!
+//! `rows.rs` decides what to store and when. This file ties that to an HDF5 dataset, which can be
+//! closed under the appender, or inherited by a forked child.
+
+mod row_type;
+pub(super) mod rows;
+mod unstored;
+
+use std::ops::Range;
+
+use super::Host;
+use super::describe::{Access, OLD_HEADER, UNDESCRIBED, chunking, require_tested_version};
+use super::open_datasets::dataset_state;
+use super::outcome::Unhandled;
+use crate::base::error::{Error, ErrorKind, Result};
+use crate::hdf5::{Dataset, Hdf5, Hid, OpenDataset, OwnedId, Sentinel};
+use row_type::RowType;
+use rows::{Route, Rows};
+
+pub(crate) struct Appender {
+    /// The dataset, opened a second time so that the caller may close its own identifier.
+    dataset: OwnedId,
+    sentinel: Sentinel,
+    row_type: RowType,
+    rows: Rows,
+    /// The process that opened the appender. A forked child must not store the same rows again.
+    process: u32,
+    name: String,
+}
+
+impl Appender {
+    /// `datatype` is that of the rows that will be given.
+    pub(crate) fn open(host: Host<'_>, dataset: Hid, datatype: Hid) -> Result<Self> {
+        if !host.hdf5.is_dataset(dataset) {
+            return Err(Error::input("the identifier is not that of an open dataset"));
+        }
+        Self::new(host, dataset, datatype).map_err(|error| error.within(host.hdf5.name_of(dataset)))
+    }
+
+    fn new(host: Host<'_>, dataset: Hid, datatype: Hid) -> Result<Self> {
+        let hdf5 = *host.hdf5;
+        let undescribed = || hdf5.failure(UNDESCRIBED);
+        let file = hdf5.file_of(dataset).ok_or_else(undescribed)?;
+        let shape = hdf5.shape_of(dataset).ok_or_else(undescribed)?;
+        let dcpl = hdf5.own((hdf5.H5Dget_create_plist)(dataset)).ok_or_else(undescribed)?;
+        let stored_type = hdf5.type_of(dataset).ok_or_else(undescribed)?;
+        let refuse = |reason| Err(Error::input(reason));
+        if !hdf5.has.H5Oopen {
+            return refuse(OLD_HEADER);
+        } else if !file.is_writable {
+            return refuse("the file is read-only");
+        } else if hdf5.is_mpi(&file) {
+            return refuse("the file is open through MPI, where all ranks must extend a dataset");
+        } else if !hdf5.is_plain_bytes(stored_type.id) {
+            return refuse("the dataset's type has variable lengths or references");
+        }
+        let chunking = chunking(hdf5, dataset, dcpl.id, stored_type.id);
+        let Some(chunking) = chunking.filter(|chunking| chunking.limits[0] > shape[0]) else {
+            return refuse("its first axis cannot grow: create it in chunks, with no limit there");
+        };
+
+        let has_filters = (hdf5.H5Pget_nfilters)(dcpl.id) != 0;
+        let route = match dataset_state(host, dataset) {
+            Err(Unhandled::Failed(error)) => return Err(error),
+            Ok(state) if matches!(state.info.access, Access::Writable { obstacle: None }) => {
+                Route::Direct(Some(state.info.storage.codec.clone()))
+            }
+            _ if require_tested_version(hdf5).is_err() => Route::Untested,
+            _ if has_filters => Route::Pipeline,
+            _ => Route::Direct(None),
+        };
+        Ok(Self {
+            rows: Rows::new(chunking, route, has_filters, shape)?,
+            row_type: RowType::new(hdf5, datatype, stored_type.id)?,
+            dataset: hdf5.reopen(dataset).ok_or_else(undescribed)?,
+            sentinel: Sentinel::new(hdf5).ok_or_else(undescribed)?,
+            process: unstored::watch_this_process(),
+            name: hdf5.name_of(dataset),
+        })
+    }
+
+    /// Takes the rows if that needs only a copy. Most calls do, and locking HDF5 would take longer.
+    pub(crate) fn try_to_copy(&mut self, hdf5: Hdf5<'_>, input: &[u8]) -> bool {
+        let count = input.len() / self.rows.row_bytes;
+        let copy = |_, buffer: &mut Vec<u8>| self.row_type.convert(hdf5, input, buffer);
+        let is_copied = self.row_type.types.is_none()
+            && input.len().is_multiple_of(self.rows.row_bytes)
+            && (hdf5.H5Iis_valid)(self.dataset.id) > 0
+            && self.rows.try_to_buffer(count, &copy) == Ok(true);
+        unstored::record(0, if is_copied { count } else { 0 });
+        is_copied
+    }
+
+    /// Takes all of the rows in `input`, or if it fails, none.
+    pub(crate) fn append(&mut self, host: Host<'_>, input: &[u8]) -> Result<()> {
+        self.run(host, |Self { rows, row_type, .. }, dataset| {
+            let (bytes, each) = (input.len(), row_type.given_bytes(rows.row_bytes));
+            if !bytes.is_multiple_of(each) {
+                return Err(Error::input(format!("{bytes} bytes are not whole rows of {each}")));
+            }
+            let convert = |wanted: Range<usize>, buffer: &mut Vec<u8>| {
+                row_type.convert(*host.hdf5, &input[wanted.start * each..wanted.end * each], buffer)
+            };
+            rows.append(dataset, bytes / each, &convert)
+        })
+    }
+
+    /// Returns how many of the dataset's rows are safe in the file. With `is_last`, that is all.
+    pub(crate) fn flush(&mut self, host: Host<'_>, is_last: bool) -> Result<usize> {
+        if is_last && self.rows.waiting() == 0 && !self.is_open(*host.hdf5) {
+            return Ok(self.rows.stored);
+        }
+        self.run(host, |Self { rows, .. }, dataset| {
+            let stored = rows.store(dataset, rows.encode_for_flush(is_last)?, true);
+            stored.inspect_err(|_| _ = rows.protect_moved_chunks(dataset))?;
+            dataset.flush_file()?;
+            rows.has_moved_chunks = false;
+            Ok(rows.stored)
+        })
+    }
+
+    pub(crate) fn is_inherited(&self) -> bool {
+        self.process != std::process::id()
+    }
+
+    /// h5py closes every identifier of a file with the file, and `H5close` closes all that there are.
+    fn is_open(&self, hdf5: Hdf5<'_>) -> bool {
+        (hdf5.H5Iis_valid)(self.dataset.id) > 0 && self.sentinel.is_alive(hdf5)
+    }
+
+    /// Closes the identifiers that are still ours. A forked child passes `None`, and leaves them all
+    /// to its parent.
+    pub(crate) fn release(mut self, hdf5: Option<Hdf5<'_>>) {
+        if !hdf5.is_some_and(|hdf5| self.is_open(hdf5)) {
+            self.dataset.disown();
+        }
+        if !hdf5.is_some_and(|hdf5| self.sentinel.is_alive(hdf5)) {
+            self.sentinel.space.disown();
+            self.row_type.types.iter_mut().flatten().for_each(OwnedId::disown);
+        }
+    }
+
+    /// Runs one of the caller's calls, if the dataset is still open.
+    fn run<R>(
+        &mut self,
+        host: Host<'_>,
+        body: impl FnOnce(&mut Self, &OpenDataset<'_>) -> Result<R>,
+    ) -> Result<R> {
+        let before = self.rows.waiting();
+        let outcome = if self.is_open(*host.hdf5) {
+            let dataset = host.dataset(self.dataset.id);
+            body(self, &dataset)
+        } else {
+            self.rows.discard();
+            let loss =
+                format!("the file was closed before its appender, and {before} rows were lost");
+            Err(Error::new(ErrorKind::Internal, loss))
+        };
+        unstored::record(before, self.rows.waiting());
+        outcome.map_err(|error| error.within(&self.name))
+    }
+}

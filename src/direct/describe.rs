@@ -1,0 +1,171 @@
+//! Asks HDF5 how a dataset is stored, and decides whether the route can handle it.
+
+use std::sync::OnceLock;
+use std::time::SystemTime;
+
+use super::Host;
+use super::locate::FILE_CHANGED;
+use super::outcome::{OrFallBack, Outcome, require};
+use super::storage::{ChunkCache, Chunking, Storage};
+use crate::base::system::BorrowedFile;
+use crate::chunk::codec::Codec;
+use crate::chunk::filter::Filter;
+use crate::chunk::stored::allowed_sizes;
+use crate::classic::SegmentLength;
+use crate::hdf5::{Descriptor, FILTER_ID, Hdf5, Hid, OpenFile, new_serial};
+
+/// The reason to fall back when HDF5 refuses a question. Its own function will say what is wrong.
+pub(super) const UNDESCRIBED: &str = "HDF5 could not describe the dataset";
+
+pub(super) struct DatasetInfo {
+    pub(super) storage: Storage,
+    pub(super) access: Access,
+}
+
+pub(super) enum Access {
+    ReadOnly {
+        /// The dataset's shape when it was described.
+        shape: Vec<usize>,
+        /// `None` if the file's driver is not HDF5's default one.
+        file: Option<ReadOnlyFile>,
+    },
+    Writable {
+        /// Why the route may not write this dataset, if it may not.
+        obstacle: Option<&'static str>,
+    },
+}
+
+pub(super) struct ReadOnlyFile {
+    descriptor: Descriptor,
+    /// Whether chunks can be read from the file at the addresses that HDF5 gives.
+    has_true_addresses: bool,
+    /// The file's size and time at the first read, which show if another program writes to it.
+    first_stamp: OnceLock<(u64, SystemTime)>,
+}
+
+impl ReadOnlyFile {
+    /// The file, if its chunks can be read from it. Falls back if the file has changed since the
+    /// route first read it, because all that is cached about it may then be stale.
+    pub(super) fn unchanged(&self, host: Host<'_>, dataset: Hid) -> Outcome<Option<BorrowedFile>> {
+        let file = host.shares_descriptors.then(|| self.descriptor.borrow(host.hdf5, dataset));
+        let Some(file) = file.flatten() else { return Ok(None) };
+        let stamp = file.metadata().and_then(|found| Ok((found.len(), found.modified()?)));
+        let Ok(stamp) = stamp else { return Ok(None) };
+        require(*self.first_stamp.get_or_init(|| stamp) == stamp, FILE_CHANGED)?;
+        Ok(self.has_true_addresses.then_some(file))
+    }
+}
+
+/// The route handles each series of HDF5 from the first version that passed `make test-hdf5`.
+/// Version 1.10.5 forgets the last chunk that was written directly.
+pub(super) fn require_tested_version(hdf5: Hdf5<'_>) -> Outcome {
+    let version = hdf5.library.version;
+    let is_tested = ([1, 10, 8]..[1, 11, 0]).contains(&version)
+        || ([1, 12, 2]..[1, 13, 0]).contains(&version)
+        || version >= [1, 14, 0];
+    require(is_tested, "the route is not tested on this version of HDF5")?;
+    require(hdf5.has.H5Ewalk2, OLD_HEADER)
+}
+
+pub(super) const OLD_HEADER: &str =
+    "the program has a static HDF5, and was compiled with an earlier deltarice.h";
+
+pub(super) fn describe(host: Host<'_>, dataset: Hid, file: &OpenFile) -> Outcome<DatasetInfo> {
+    let hdf5 = *host.hdf5;
+    let dcpl = hdf5.own((hdf5.H5Dget_create_plist)(dataset)).or_fall_back(UNDESCRIBED)?;
+    let has_fletcher32 = has_fletcher32_after_us(hdf5, dcpl.id).or_fall_back(
+        "the dataset is virtual, or its filters are not this one alone or before fletcher32",
+    )?;
+    // HDF5's own functions will need the filter, and H5close makes HDF5 forget it.
+    hdf5.register_filter(host.filter)?;
+
+    // Only HDF5 knows how much of a growing file it has seen. Under MPI all ranks must take part.
+    require(!file.is_swmr_reader, "the file is open for SWMR reading")?;
+    require(!hdf5.is_mpi(file), "the file is open through MPI")?;
+    // No filter mask says which chunks those are.
+    require(
+        hdf5.filters_edge_chunks(dcpl.id),
+        "chunks at the dataset's edge are stored unfiltered",
+    )?;
+    let datatype = hdf5.type_of(dataset).or_fall_back(UNDESCRIBED)?;
+    let is_plain = hdf5.is_plain_bytes(datatype.id);
+    require(is_plain, "the dataset's type has variable lengths or references")?;
+
+    let options = hdf5.options(dcpl.id)?.1;
+    let filter = Filter::from_cd_values(&options).or_else(|_| Filter::for_decoding(&options));
+    let filter = filter.ok().or_fall_back("the dataset's options are not valid")?;
+    let dapl = hdf5.own((hdf5.H5Dget_access_plist)(dataset)).or_fall_back(UNDESCRIBED)?;
+    let mut chunk_cache = ChunkCache::default();
+    (hdf5.H5Pget_chunk_cache)(dapl.id, &mut chunk_cache.slots, &mut chunk_cache.bytes, &mut 0.0);
+    let chunking = chunking(hdf5, dataset, dcpl.id, datatype.id)
+        .filter(|chunking| u32::try_from(chunking.chunk_bytes()).is_ok());
+    let storage = Storage {
+        chunking: chunking.or_fall_back(UNDESCRIBED)?,
+        codec: Codec { filter, has_fletcher32 },
+        chunk_cache,
+        cache_id: new_serial(),
+        bytes_looked_up: 0.into(),
+    };
+    let access = if file.is_writable {
+        Access::Writable { obstacle: obstacle_to_writing(&storage, &options) }
+    } else {
+        let shape = hdf5.shape_of(dataset).or_fall_back(UNDESCRIBED)?;
+        Access::ReadOnly { shape, file: read_only_file(hdf5, file, &storage) }
+    };
+    Ok(DatasetInfo { storage, access })
+}
+
+/// `None` if the dataset is not chunked.
+pub(super) fn chunking(hdf5: Hdf5<'_>, dataset: Hid, dcpl: Hid, datatype: Hid) -> Option<Chunking> {
+    let chunk = hdf5.chunk_shape(dcpl)?;
+    let limits = hdf5.limits_of(dataset).filter(|limits| limits.len() == chunk.len())?;
+    let element_bytes = (hdf5.H5Tget_size)(datatype);
+    let bytes = chunk.iter().try_fold(element_bytes, |bytes, &length| bytes.checked_mul(length))?;
+    (!chunk.is_empty() && bytes > 0).then_some(())?;
+    Some(Chunking { chunk, element_bytes, limits, padding: hdf5.padding(dcpl, datatype)? })
+}
+
+/// `None` unless the pipeline is our filter, alone or followed by `fletcher32`.
+fn has_fletcher32_after_us(hdf5: Hdf5<'_>, dcpl: Hid) -> Option<bool> {
+    const FLETCHER32: i32 = 3;
+    let count = usize::try_from((hdf5.H5Pget_nfilters)(dcpl)).ok()?;
+    let expected = [FILTER_ID, FLETCHER32];
+    let is_ours = count > 0 && hdf5.filters(dcpl).take(count).eq(expected.get(..count)?.to_vec());
+    is_ours.then_some(count == 2)
+}
+
+fn read_only_file(hdf5: Hdf5<'_>, file: &OpenFile, storage: &Storage) -> Option<ReadOnlyFile> {
+    let descriptor = hdf5.descriptor(file)?;
+    // Some versions of HDF5 count a user block in an address, and some do not.
+    let has_user_block = hdf5.user_block_bytes(file)? != 0;
+    // HDF5 can give wrong chunk offsets if the only unlimited axis is not the first.
+    let unlimited = storage.limits.iter().filter(|&&limit| limit == usize::MAX).count();
+    let has_wrong_offsets = unlimited == 1 && storage.limits[0] != usize::MAX;
+    // A static host may have stored no segment length. Finding it takes the chunk's first segment
+    // whole, so such a chunk is fetched.
+    let lacks_length = matches!(
+        &storage.codec.filter,
+        Filter::Classic(options) if options.length() == SegmentLength::Automatic
+    );
+    let has_true_addresses = !(has_user_block || has_wrong_offsets || lacks_length);
+    Some(ReadOnlyFile { descriptor, has_true_addresses, first_stamp: OnceLock::new() })
+}
+
+fn obstacle_to_writing(storage: &Storage, options: &[u32]) -> Option<&'static str> {
+    let has_right_size =
+        allowed_sizes(options).is_none_or(|sizes| sizes.contains(&storage.chunk_bytes()));
+    if Filter::from_cd_values(options).is_err()
+        || !has_right_size
+        || storage.codec.encoded_bound(storage.chunk_bytes()).is_err()
+    {
+        Some("the dataset's options do not suit its chunks")
+    } else if storage.codec.filter.may_refuse_samples() {
+        // It is for HDF5 to store a refused chunk raw, or to fail.
+        Some("with a first tap other than 1 or -1, the encoder may refuse a chunk")
+    } else if storage.limits.iter().zip(&storage.chunk).all(|(limit, chunk)| limit <= chunk) {
+        // After a direct store, HDF5 before 1.14 goes on reading such a dataset's fill value.
+        Some("the dataset is a single chunk")
+    } else {
+        None
+    }
+}

@@ -1,0 +1,110 @@
+//! What the route remembers of each open dataset. Asking HDF5 again takes longer than a small read.
+
+use std::collections::BTreeMap;
+use std::mem::ManuallyDrop;
+use std::sync::{Arc, Mutex, TryLockError};
+
+use super::Host;
+use super::cache::Cache;
+use super::describe::{DatasetInfo, UNDESCRIBED, describe, require_tested_version};
+use super::history::AccessHistory;
+use super::outcome::{OrFallBack, Outcome, Unhandled, require};
+use super::selection::Selection;
+use crate::hdf5::{Hid, Lock, ObjectAddress, Sentinel};
+
+/// The table is not searched for closed datasets until it has so many entries.
+const FEWEST_TO_PRUNE: usize = 64;
+
+/// One identifier of a dataset that the route can handle.
+pub(super) struct DatasetState {
+    pub(super) info: Arc<DatasetInfo>,
+    history: Mutex<AccessHistory>,
+}
+
+/// The datasets of one HDF5 library, which gives no identifier a second meaning until `H5close`.
+struct OpenDatasets {
+    /// It is dropped only once HDF5 has closed it.
+    sentinel: ManuallyDrop<Sentinel>,
+    /// Every open dataset stays here, with the reason if the route cannot handle it.
+    by_identifier: BTreeMap<Hid, Result<Arc<DatasetState>, &'static str>>,
+    /// The size at which closed datasets are next removed: twice what the last pruning left.
+    prune_at: usize,
+    /// Datasets of read-only files, for programs that open a dataset anew for each read.
+    by_address: Cache<ObjectAddress, DatasetInfo>,
+}
+
+/// Calls `body` with what has been remembered since the last `H5close`.
+fn remembered<R>(hdf5: Lock<'_>, body: impl FnOnce(&mut OpenDatasets) -> Outcome<R>) -> Outcome<R> {
+    // HDF5's lock is held, so this mutex is locked only if `fork` left it so.
+    let mut slot = match hdf5.library.remembered.try_lock() {
+        Ok(slot) => slot,
+        Err(TryLockError::Poisoned(poisoned)) => poisoned.into_inner(),
+        Err(TryLockError::WouldBlock) => {
+            return Err(Unhandled::Fallback("the process forked in the middle of a transfer"));
+        }
+    };
+    let open = slot.as_mut().and_then(|open| open.downcast_mut::<OpenDatasets>());
+    if let Some(open) = open.filter(|open| open.sentinel.is_alive(*hdf5)) {
+        return body(open);
+    }
+    let mut open = Box::new(OpenDatasets {
+        sentinel: ManuallyDrop::new(Sentinel::new(*hdf5).or_fall_back(UNDESCRIBED)?),
+        by_identifier: BTreeMap::new(),
+        prune_at: FEWEST_TO_PRUNE,
+        by_address: Cache::new(2 << 20),
+    });
+    let outcome = body(&mut open);
+    *slot = Some(open);
+    outcome
+}
+
+pub(super) fn dataset_state(host: Host<'_>, dataset: Hid) -> Outcome<Arc<DatasetState>> {
+    let hdf5 = host.hdf5;
+    require_tested_version(*hdf5)?;
+    remembered(hdf5, |open| {
+        if let Some(state) = open.by_identifier.get(&dataset) {
+            return state.clone().map_err(Unhandled::Fallback);
+        }
+        // An identifier that is not a dataset's now may become one later, so it gets no entry.
+        require(hdf5.is_dataset(dataset), "the identifier is not that of an open dataset")?;
+        if open.by_identifier.len() >= open.prune_at {
+            open.by_identifier.retain(|&id, _| (hdf5.H5Iis_valid)(id) > 0);
+            open.prune_at = FEWEST_TO_PRUNE.max(2 * open.by_identifier.len());
+        }
+        let state = match open.dataset_info(host, dataset) {
+            Ok(info) => Ok(Arc::new(DatasetState { info, history: Mutex::default() })),
+            Err(Unhandled::Fallback(reason)) => Err(reason),
+            Err(failed) => return Err(failed),
+        };
+        open.by_identifier.insert(dataset, state.clone());
+        state.map_err(Unhandled::Fallback)
+    })
+}
+
+impl OpenDatasets {
+    fn dataset_info(&self, host: Host<'_>, dataset: Hid) -> Outcome<Arc<DatasetInfo>> {
+        let file = host.hdf5.file_of(dataset).or_fall_back(UNDESCRIBED)?;
+        let address = if file.is_writable { None } else { host.hdf5.address_of(dataset) };
+        let Some(address) = address else { return describe(host, dataset, &file).map(Arc::new) };
+        match self.by_address.get(address) {
+            Some(info) => Ok(info),
+            None => Ok(self.by_address.insert(address, describe(host, dataset, &file)?, 1 << 10)),
+        }
+    }
+}
+
+impl DatasetState {
+    /// Asks `question` of the earlier transfers, and then adds this one to them.
+    pub(super) fn note_access(
+        &self,
+        selection: &Selection,
+        question: impl FnOnce(&AccessHistory) -> bool,
+    ) -> bool {
+        // The history changes only the speed, so a lock that `fork` left held is not waited for.
+        self.history.try_lock().is_ok_and(|mut history| {
+            let answer = question(&history);
+            history.record(&self.info.storage, selection);
+            answer
+        })
+    }
+}

@@ -1,0 +1,55 @@
+//! How a dataset is stored. None of this changes while the dataset is open.
+
+use std::ops::Deref;
+use std::sync::atomic::AtomicUsize;
+
+use crate::chunk::codec::Codec;
+
+/// How a dataset is divided into chunks, whatever its filters.
+pub(super) struct Chunking {
+    /// A chunk's length along each axis.
+    pub(super) chunk: Vec<usize>,
+    pub(super) element_bytes: usize,
+    /// The length to which each axis can grow.
+    pub(super) limits: Vec<usize>,
+    /// The element that fills a new chunk past the dataset's edge.
+    pub(super) padding: Vec<u8>,
+}
+
+/// A dataset that has our filter.
+pub(super) struct Storage {
+    pub(super) chunking: Chunking,
+    pub(super) codec: Codec,
+    pub(super) chunk_cache: ChunkCache,
+    /// Names this dataset in the route's caches. No other dataset ever gets the same number.
+    pub(super) cache_id: u64,
+    /// The decoded bytes of the chunks that have been looked up one at a time.
+    pub(super) bytes_looked_up: AtomicUsize,
+}
+
+impl Deref for Storage {
+    type Target = Chunking;
+
+    fn deref(&self) -> &Chunking {
+        &self.chunking
+    }
+}
+
+/// The size of HDF5's cache of a dataset's decoded chunks.
+#[derive(Default)]
+pub(super) struct ChunkCache {
+    pub(super) bytes: usize,
+    pub(super) slots: usize,
+}
+
+impl Chunking {
+    pub(super) fn chunk_bytes(&self) -> usize {
+        self.chunk.iter().product::<usize>() * self.element_bytes
+    }
+
+    /// A larger size comes from a damaged index. A classic chunk of one-sample segments, the worst
+    /// case, takes four times its decoded size.
+    pub(super) fn most_stored_bytes(&self) -> usize {
+        self.chunk_bytes().saturating_mul(5).saturating_add(1024)
+    }
+}

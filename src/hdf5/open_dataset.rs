@@ -1,0 +1,197 @@
+//! The [`Dataset`] trait on a real HDF5 library.
+
+use std::ffi::{c_int, c_uint, c_void};
+use std::fs::File;
+
+use super::dataset::{ChunkStatus, Dataset, FileExtent};
+use super::identifier::OwnedId;
+use super::lock::Lock;
+use super::{DEFAULT, Hid, MAX_RANK, dims, query};
+use crate::base::error::{Error, ErrorKind, Result};
+use crate::base::scratch::Scratch;
+
+pub(crate) struct OpenDataset<'a> {
+    pub(crate) hdf5: Lock<'a>,
+    pub(crate) id: Hid,
+    pub(crate) file: Option<&'a File>,
+    /// Runs the host's signal handlers, and returns whether to go on.
+    pub(crate) pause: &'a dyn Fn() -> bool,
+}
+
+impl OpenDataset<'_> {
+    /// The datatype, and the dataspaces in memory and in the file, for a box that takes `bytes`.
+    fn box_of(&self, first: &[usize], lengths: &[usize], bytes: usize) -> Result<[OwnedId; 3]> {
+        const REPLACE_SELECTION: c_int = 0;
+        let hdf5 = self.hdf5;
+        let failure = || hdf5.failure("cannot select elements");
+        let datatype = hdf5.type_of(self.id).ok_or_else(failure)?;
+        assert_eq!(bytes, lengths.iter().product::<usize>() * (hdf5.H5Tget_size)(datatype.id));
+        let in_memory = hdf5.new_space(lengths).ok_or_else(failure)?;
+        let in_file = hdf5.space_of(self.id).ok_or_else(failure)?;
+        let select = hdf5.H5Sselect_hyperslab;
+        let status =
+            select(in_file.id, REPLACE_SELECTION, &dims(first), None, &dims(lengths), None);
+        hdf5.check(status, "cannot select elements").map(|()| [datatype, in_memory, in_file])
+    }
+}
+
+impl Dataset for OpenDataset<'_> {
+    fn file(&self) -> Option<&File> {
+        self.file
+    }
+
+    fn list(&self, visit: &mut dyn FnMut(&[usize], FileExtent) -> bool) -> bool {
+        struct Walk<'a> {
+            rank: usize,
+            visit: &'a mut dyn FnMut(&[usize], FileExtent) -> bool,
+            has_stopped: bool,
+        }
+
+        /// # Safety
+        /// `walk` must point to a `Walk`, and `offset` to as many numbers as its rank.
+        unsafe extern "C" fn each(
+            offset: *const u64,
+            skipped_filters: c_uint,
+            start: u64,
+            len: u64,
+            walk: *mut c_void,
+        ) -> c_int {
+            // SAFETY: `list` passed the address of a `Walk`, which nothing else uses meanwhile.
+            let Walk { rank, visit, has_stopped } = unsafe { &mut *walk.cast::<Walk<'_>>() };
+            let mut coordinates = [0; MAX_RANK];
+            for (at, coordinate) in coordinates[..*rank].iter_mut().enumerate() {
+                // SAFETY: HDF5 passes a coordinate for each axis.
+                *coordinate = unsafe { *offset.add(at) } as usize;
+            }
+            let extent = FileExtent { start, len: len as usize };
+            *has_stopped |= skipped_filters == 0 && !visit(&coordinates[..*rank], extent);
+            c_int::from(*has_stopped)
+        }
+
+        let Ok(shape) = self.shape() else { return false };
+        let mut walk = Walk { rank: shape.len(), visit, has_stopped: false };
+        // SAFETY: `each` gets the `Walk` that it expects, which outlives the call.
+        let status =
+            unsafe { (self.hdf5.H5Dchunk_iter)(self.id, DEFAULT, each, (&raw mut walk).cast()) };
+        // A damaged index may still hold the chunks that a read wants. They are then looked up one
+        // at a time, and a lookup that meets the damage reports it.
+        status >= 0 && !walk.has_stopped
+    }
+
+    fn locate(&self, offset: &[usize]) -> Result<Option<FileExtent>> {
+        let find = self.hdf5.H5Dget_chunk_info_by_coord;
+        let (mut skipped_filters, mut start, mut len) = (0, 0, 0);
+        let status = find(self.id, &dims(offset), &mut skipped_filters, &mut start, &mut len);
+        self.hdf5.check(status, "cannot look up a chunk")?;
+        Ok((skipped_filters == 0 && len > 0).then_some(FileExtent { start, len: len as usize }))
+    }
+
+    fn status(&self, offset: &[usize]) -> Result<ChunkStatus> {
+        match query(|size| (self.hdf5.H5Dget_chunk_storage_size)(self.id, &dims(offset), size)) {
+            Some(0) => return Ok(ChunkStatus::AllUnwritten),
+            Some(size) => return Ok(ChunkStatus::Stored(size as usize)),
+            None => {}
+        }
+        // HDF5 fails for an unwritten chunk. The innermost error then has the codes of the API
+        // call's own error, `H5E_DATASET` and `H5E_CANTGET`. A real failure starts in a lower layer.
+        let (mut innermost, mut outermost) = (None, None);
+        self.hdf5.walk_errors(&mut |entry| {
+            outermost = innermost.map(|_| entry.codes);
+            innermost.get_or_insert(entry.codes);
+        });
+        if outermost.is_some() && innermost == outermost {
+            return Ok(ChunkStatus::Unwritten);
+        }
+        Err(self.hdf5.failure("cannot look up a chunk"))
+    }
+
+    fn fetch(
+        &self,
+        offset: &[usize],
+        limit: usize,
+        buffer: &mut Scratch,
+        at: usize,
+    ) -> Result<Option<usize>> {
+        let size = match self.status(offset)? {
+            ChunkStatus::Stored(size) if size <= limit => size,
+            _ => return Ok(None),
+        };
+        if at + size > buffer.len() {
+            buffer.grow(2 * at + size, at)?;
+        }
+        let (hdf5, offset, out) = (self.hdf5, &dims(offset), buffer[at..at + size].as_mut_ptr());
+        let (mut skipped_filters, mut read) = (0, size);
+        // SAFETY: `out` has the size that HDF5 has just given, and the lock has kept that current.
+        let status = unsafe {
+            if hdf5.has.H5Dread_chunk2 {
+                (hdf5.H5Dread_chunk2)(
+                    self.id,
+                    DEFAULT,
+                    offset,
+                    &mut skipped_filters,
+                    out,
+                    &mut read,
+                )
+            } else {
+                (hdf5.H5Dread_chunk)(self.id, DEFAULT, offset, &mut skipped_filters, out)
+            }
+        };
+        hdf5.check(status, "cannot read a chunk")?;
+        Ok((skipped_filters == 0 && read == size).then_some(size))
+    }
+
+    fn store(&self, offset: &[usize], chunk: &[u8]) -> Result<()> {
+        let write = self.hdf5.H5Dwrite_chunk;
+        // SAFETY: the size and the address are those of a slice.
+        let status =
+            unsafe { write(self.id, DEFAULT, 0, &dims(offset), chunk.len(), chunk.as_ptr()) };
+        self.hdf5.check(status, "cannot store a chunk")
+    }
+
+    fn read_box(&self, first: &[usize], lengths: &[usize], elements: &mut [u8]) -> Result<()> {
+        let [datatype, in_memory, in_file] = self.box_of(first, lengths, elements.len())?;
+        let (read, out) = (self.hdf5.H5Dread, elements.as_mut_ptr().cast());
+        // SAFETY: `box_of` has checked that `elements` has the size of the box.
+        let status = unsafe { read(self.id, datatype.id, in_memory.id, in_file.id, DEFAULT, out) };
+        self.hdf5.check(status, "cannot read elements")
+    }
+
+    fn write_box(&self, first: &[usize], lengths: &[usize], elements: &[u8]) -> Result<()> {
+        let [datatype, in_memory, in_file] = self.box_of(first, lengths, elements.len())?;
+        let (write, from) = (self.hdf5.H5Dwrite, elements.as_ptr().cast());
+        // SAFETY: `box_of` has checked that `elements` has the size of the box.
+        let status =
+            unsafe { write(self.id, datatype.id, in_memory.id, in_file.id, DEFAULT, from) };
+        self.hdf5.check(status, "cannot write elements")
+    }
+
+    fn shape(&self) -> Result<Vec<usize>> {
+        self.hdf5.shape_of(self.id).ok_or_else(|| self.hdf5.failure("cannot get its shape"))
+    }
+
+    fn resize(&self, shape: &[usize]) -> Result<()> {
+        self.hdf5.check((self.hdf5.H5Dset_extent)(self.id, &dims(shape)), "cannot resize it")
+    }
+
+    fn is_swmr(&self) -> bool {
+        const SWMR_WRITE: c_uint = 0x20;
+        let file = self.hdf5.own((self.hdf5.H5Iget_file_id)(self.id));
+        let intent =
+            file.and_then(|file| query(|intent| (self.hdf5.H5Fget_intent)(file.id, intent)));
+        intent.is_some_and(|intent| intent & SWMR_WRITE != 0)
+    }
+
+    fn flush_file(&self) -> Result<()> {
+        const THIS_FILE_ALONE: c_int = 0;
+        self.hdf5.check((self.hdf5.H5Fflush)(self.id, THIS_FILE_ALONE), "cannot flush the file")
+    }
+
+    fn pause(&self) -> Result<()> {
+        // A handler may have closed the file, and its descriptor may then be another file's.
+        if (self.pause)() && (self.hdf5.H5Iis_valid)(self.id) > 0 {
+            return Ok(());
+        }
+        let cause = "a signal handler stopped the transfer, or closed the file";
+        Err(Error::new(ErrorKind::Internal, cause))
+    }
+}

@@ -1,0 +1,119 @@
+//! Dataspaces: their shapes, and their selections as coordinates along each axis.
+
+use std::ffi::c_int;
+
+use super::axis_selection::AxisSelection;
+use super::identifier::OwnedId;
+use super::lock::Hdf5;
+use super::{Hid, dims, lengths};
+use crate::base::memory::{with_capacity, zeroed};
+
+// Kinds of selection. Points have an order of their own, and are left to HDF5.
+const HYPERSLABS: c_int = 2;
+const ALL: c_int = 3;
+
+/// The blocks of an irregular selection are listed in memory. This bounds that list at 64 MiB.
+const MOST_COORDINATES: usize = 1 << 23;
+
+/// The shape of an array, and what is selected along each of its axes.
+#[derive(Clone)]
+pub(crate) struct SpaceSelection {
+    pub(crate) shape: Vec<usize>,
+    pub(crate) per_axis: Vec<AxisSelection>,
+}
+
+impl Hdf5<'_> {
+    pub(crate) fn space_of(self, dataset: Hid) -> Option<OwnedId> {
+        self.own((self.H5Dget_space)(dataset))
+    }
+
+    /// A dataspace's length along each axis.
+    pub(crate) fn shape(self, space: Hid) -> Option<Vec<usize>> {
+        let mut shape = dims(&[]);
+        let rank = (self.H5Sget_simple_extent_dims)(space, &mut shape, None);
+        lengths(&shape, rank)
+    }
+
+    pub(crate) fn shape_of(self, dataset: Hid) -> Option<Vec<usize>> {
+        self.shape(self.space_of(dataset)?.id)
+    }
+
+    /// The length to which each axis of a dataset can grow. `usize::MAX` stands for no limit.
+    pub(crate) fn limits_of(self, dataset: Hid) -> Option<Vec<usize>> {
+        let space = self.space_of(dataset)?;
+        let mut limits = dims(&[]);
+        let rank = (self.H5Sget_simple_extent_dims)(space.id, &mut dims(&[]), Some(&mut limits));
+        lengths(&limits, rank)
+    }
+
+    /// `None` unless the selection is every combination of some coordinates along each axis.
+    pub(crate) fn space_selection(self, space: Hid) -> Option<SpaceSelection> {
+        let shape = self.shape(space)?;
+        let count =
+            usize::try_from((self.H5Sget_select_npoints)(space)).ok().filter(|&count| count > 0)?;
+        let per_axis = match (self.H5Sget_select_type)(space) {
+            ALL => shape.iter().map(|&length| AxisSelection::run(0, length)).collect(),
+            HYPERSLABS => self.hyperslabs(space, shape.len())?,
+            _ => return None,
+        };
+        // Every selected element is a combination of these coordinates. So if the counts are equal,
+        // every combination is selected.
+        let combinations = per_axis
+            .iter()
+            .try_fold(1_usize, |product, selected| product.checked_mul(selected.len()));
+        (combinations == Some(count)).then_some(SpaceSelection { shape, per_axis })
+    }
+
+    /// Along each axis, the coordinates that some selected element has.
+    fn hyperslabs(self, space: Hid, rank: usize) -> Option<Vec<AxisSelection>> {
+        // Only the bounds include an offset from `H5Soffset_simple`, so each axis starts from those.
+        let mut first = dims(&[]);
+        ((self.H5Sget_select_bounds)(space, &mut first, &mut dims(&[])) >= 0).then_some(())?;
+        let size =
+            |value: u64| usize::try_from(value).ok().filter(|&value| value <= isize::MAX as usize);
+        if (self.H5Sis_regular_hyperslab)(space) > 0 {
+            let [mut stride, mut count, mut block] = [dims(&[]); 3];
+            let status = (self.H5Sget_regular_hyperslab)(
+                space,
+                &mut dims(&[]),
+                &mut stride,
+                &mut count,
+                &mut block,
+            );
+            let along = |at: usize| {
+                AxisSelection::regular(
+                    size(first[at])?,
+                    size(stride[at])?,
+                    size(block[at])?,
+                    size(count[at])?,
+                )
+            };
+            return (0..rank).map(along).collect::<Option<_>>().filter(|_| status >= 0);
+        }
+
+        let count = usize::try_from((self.H5Sget_select_hyper_nblocks)(space)).ok()?;
+        let numbers = count
+            .checked_mul(2 * rank)
+            .filter(|numbers| (1..=MOST_COORDINATES).contains(numbers))?;
+        let mut blocks = zeroed::<u64>(numbers).ok()?;
+        let mut runs = with_capacity(count).ok()?;
+        // SAFETY: `blocks` can hold the first and the last element of each block.
+        let status = unsafe {
+            (self.H5Sget_select_hyper_blocklist)(space, 0, count as u64, blocks.as_mut_ptr())
+        };
+        let along = |at: usize| {
+            runs.clear();
+            for corners in blocks.chunks_exact(2 * rank) {
+                runs.push((size(corners[at])?, size(corners[rank + at])?));
+            }
+            runs.sort_unstable();
+            let start = size(first[at])?;
+            let least = runs[0].0;
+            AxisSelection::union(
+                runs.iter().map(|&(low, high)| start + (low - least)..start + (high - least) + 1),
+            )
+            .ok()
+        };
+        (0..rank).map(along).collect::<Option<_>>().filter(|_| status >= 0)
+    }
+}
