@@ -59,7 +59,7 @@ test-all: test cross-tools ## Every test target; it also needs Node 20 and micro
 	nice -n 19 $(MAKE) cross-builds >target/cross-builds.log 2>&1 & \
 	$(MAKE) test-slow test-oldest OLDEST_TESTS= test-hdf5 test-hosts test-gpu test-fpga test-mpi; \
 	status=$$?; wait; exit $$status
-	$(MAKE) test-workflows test-browser test-wheels test-arm test-windows
+	$(MAKE) test-miri test-workflows test-browser test-wheels test-arm test-windows
 
 # Downloading leaves the CPUs idle, so the compiler works meanwhile.
 tools: ## Install what `make test` needs
@@ -229,6 +229,10 @@ test-fpga: package .venv/test.done ## The Verilog encoder, in simulation
 test-mpi: build .venv/test.done ## Parallel HDF5 on two ranks
 	scripts/apt-install libhdf5-openmpi-dev openmpi-bin
 	$(BIN)/pytest tests/mpi
+
+test-miri: ## The portable kernel and the direct route's model tests, under Miri; it needs rustup
+	rustup toolchain install nightly --no-self-update --profile minimal --component miri,rust-src
+	MIRIFLAGS="-Zmiri-disable-isolation -Zmiri-ignore-leaks" cargo +nightly miri test --locked --lib direct::tests
 
 FUZZ_RUNS ?= 10000000
 FUZZ_TARGETS ?= classic adaptive encoder
