@@ -174,6 +174,15 @@ int deltarice_appender_flush(deltarice_appender *appender, uint64_t *safe_rows);
 /* Stores the rest, flushes, and frees the appender. If it fails, the appender stays open. */
 int deltarice_appender_close(deltarice_appender *appender);
 
+/* The same for count appenders, which may be in several files. Each file is flushed only once, which
+ * is far faster with hundreds of datasets. safe_rows is NULL, or gets count numbers. flags is 0, or
+ * DELTARICE_SYNC to call fsync, so that the safe rows survive a power cut too. If close_all fails,
+ * every appender stays open. It skips those that are NULL. */
+#define DELTARICE_SYNC 1u
+int deltarice_appender_flush_all(deltarice_appender *const *appenders, size_t count, unsigned flags,
+                                 uint64_t *safe_rows);
+int deltarice_appender_close_all(deltarice_appender *const *appenders, size_t count, unsigned flags);
+
 /* Not for programs: what the macro deltarice_appender_open calls. */
 int deltarice_appender_open_in_(const deltarice_symbol *symbols, size_t count, int64_t dset_id,
                                 int64_t mem_type_id, deltarice_appender **appender);

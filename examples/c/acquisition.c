@@ -59,14 +59,13 @@ static deltarice_appender *new_column(hid_t file, const char *name, int holds_wa
     return appender;
 }
 
-/* Returns the number of events that are safe in every column. */
+/* Returns the number of events that would survive a power cut in every column. */
 static uint64_t flush_all(deltarice_appender *columns[COLUMNS])
 {
-    uint64_t events = UINT64_MAX, rows;
-    for (int column = 0; column < COLUMNS; column++) {
-        require(deltarice_appender_flush(columns[column], &rows) == 0, "Flushing");
-        events = rows < events ? rows : events;
-    }
+    uint64_t events = UINT64_MAX, rows[COLUMNS];
+    require(deltarice_appender_flush_all(columns, COLUMNS, DELTARICE_SYNC, rows) == 0, "Flushing");
+    for (int column = 0; column < COLUMNS; column++)
+        events = rows[column] < events ? rows[column] : events;
     return events;
 }
 
@@ -104,8 +103,7 @@ int main(int argc, char **argv)
         }
     }
 
-    for (int column = 0; column < COLUMNS; column++)
-        require(deltarice_appender_close(columns[column]) == 0, "Closing an appender");
+    require(deltarice_appender_close_all(columns, COLUMNS, DELTARICE_SYNC) == 0, "Closing the appenders");
     H5Pclose(fapl);
     require(H5Fclose(file) >= 0, "Closing the file");
     return 0;

@@ -21,21 +21,26 @@ program acquisition
       type(c_ptr), value :: appender, rows
       integer(c_size_t), value :: bytes
     end function
-    integer(c_int) function deltarice_appender_flush(appender, safe_rows) bind(c)
-      import :: c_int, c_int64_t, c_ptr
-      type(c_ptr), value :: appender
-      integer(c_int64_t), intent(out) :: safe_rows
+    integer(c_int) function deltarice_appender_flush_all(appenders, count, flags, safe_rows) bind(c)
+      import :: c_int, c_int64_t, c_ptr, c_size_t
+      type(c_ptr), intent(in) :: appenders(*)
+      integer(c_size_t), value :: count
+      integer(c_int), value :: flags
+      integer(c_int64_t), intent(out) :: safe_rows(*)
     end function
-    integer(c_int) function deltarice_appender_close(appender) bind(c)
-      import :: c_int, c_ptr
-      type(c_ptr), value :: appender
+    integer(c_int) function deltarice_appender_close_all(appenders, count, flags) bind(c)
+      import :: c_int, c_ptr, c_size_t
+      type(c_ptr), intent(in) :: appenders(*)
+      integer(c_size_t), value :: count
+      integer(c_int), value :: flags
     end function
   end interface
 
   integer, parameter :: filter_id = 32025, m = 8, samples = 3000, events = 256
+  integer(c_int), parameter :: deltarice_sync = 1
   integer(c_int16_t), target :: waveform(samples)
   integer(hid_t) :: file, space, list, dataset, int16
-  integer(c_int64_t) :: safe
+  integer(c_int64_t) :: safe(1)
   type(c_ptr) :: appender
   integer :: sample, event, status
 
@@ -61,11 +66,13 @@ program acquisition
     if (deltarice_appender_append(appender, c_loc(waveform), c_sizeof(waveform)) /= 0) &
       error stop "cannot append"
     if (mod(event, 100) == 0) then
-      if (deltarice_appender_flush(appender, safe) /= 0) error stop "cannot flush"
+      if (deltarice_appender_flush_all([appender], 1_c_size_t, deltarice_sync, safe) /= 0) &
+        error stop "cannot flush"
       print "(i0, a)", safe, " events are safe"
     end if
   end do
-  if (deltarice_appender_close(appender) /= 0) error stop "cannot store the last events"
+  if (deltarice_appender_close_all([appender], 1_c_size_t, deltarice_sync) /= 0) &
+    error stop "cannot store the last events"
 
   call h5dclose_f(dataset, status)
   call h5fclose_f(file, status)

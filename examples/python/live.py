@@ -43,8 +43,9 @@ def write(path: str) -> None:
                 appender.append(row)
             event += 1
             if time.monotonic() >= last_flush + 1:
-                print(f"safe {min(appender.flush() for appender in appenders)}", flush=True)
+                print(f"safe {min(deltarice.flush_all(appenders, sync=True))}", flush=True)
                 last_flush = time.monotonic()
+        deltarice.close_all(appenders, sync=True)
 
 
 def read(path: str, patience: float = 3.0) -> None:

@@ -5,7 +5,7 @@ file.create_dataset("waveforms", data=data, compression=deltarice.tune(data).fil
 
 import importlib as _importlib
 
-from ._appender import Appender
+from ._appender import Appender, close_all, flush_all
 from ._codec import decode, encode
 from ._direct.datasets import accelerate, fast
 from ._filters import FILTER_ID, Adaptive, DeltaRice
@@ -20,10 +20,12 @@ __all__ = [
     "DeltaRice",
     "Tuning",
     "accelerate",
+    "close_all",
     "cost",
     "decode",
     "encode",
     "fast",
+    "flush_all",
     "register",
     "tune",
 ]

@@ -1,8 +1,9 @@
-"""`Appender`: the glue for src/api/appender.rs."""
+"""`Appender`, `flush_all` and `close_all`: the glue for src/api/appender.rs."""
 
 import weakref
-from collections.abc import Collection
-from ctypes import byref, c_int64, c_size_t, c_uint64, c_void_p
+from collections.abc import Callable, Collection, Iterable
+from ctypes import byref, c_int64, c_size_t, c_uint, c_uint64, c_void_p
+from functools import partial
 from typing import Any, NoReturn
 
 import h5py
@@ -10,15 +11,22 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from . import _native
-from ._hdf5 import ADDRESS, LOCK
+from ._hdf5 import LOCK
 
 _BAD_INPUT = -2
+_SYNC = 1
 
-# They keep the GIL, since taking it back can cost more than many appends.
-_open = _native.private("appender_open", c_void_p, c_int64, c_int64, c_void_p, keeps_gil=True)
-_append = _native.private("appender_append", c_void_p, c_void_p, c_size_t, keeps_gil=True)
-_flush = _native.private("appender_flush", c_void_p, c_void_p, keeps_gil=True)
-_close = _native.private("appender_close", c_void_p, keeps_gil=True)
+
+def _declare(name: str, *argument_types: Any) -> Callable[..., int]:
+    """Rust releases the GIL itself, so that ctypes raises what a Python file object has raised."""
+    function = _native.private(f"appender_{name}", c_void_p, *argument_types, keeps_gil=True)
+    return partial(function, _native.INTERPRETER)
+
+
+_open = _declare("open", c_int64, c_int64, c_void_p)
+_append = _declare("append", c_void_p, c_void_p, c_size_t)
+_flush_all = _declare("flush_all", c_void_p, c_size_t, c_uint, c_void_p)
+_close_all = _declare("close_all", c_void_p, c_size_t, c_uint)
 
 
 def _check(status: int) -> None:
@@ -28,13 +36,18 @@ def _check(status: int) -> None:
         )
 
 
-def _close_handle(handle: c_void_p) -> None:
+def _close_handles(handles: list[c_void_p], sync: bool = False) -> None:
     with LOCK:
-        # It is null during the call, so that Ctrl-C just after it cannot leave it dangling.
-        address, handle.value = handle.value, None
-        if status := _close(address):
-            handle.value = address
-        _check(status)
+        addresses = (c_void_p * len(handles))(*handles)
+        try:
+            # They are null during the call, so that Ctrl-C just after it cannot leave one dangling.
+            for handle in handles:
+                handle.value = None
+            _check(_close_all(addresses, len(handles), _SYNC * bool(sync)))
+        finally:
+            # If Rust has freed the appenders, it has set their addresses to null.
+            for handle, address in zip(handles, addresses, strict=True):
+                handle.value = address
 
 
 def _holds_every_value(wide: np.dtype[Any], narrow: np.dtype[Any]) -> bool:
@@ -100,14 +113,14 @@ class Appender:
             raise TypeError(f"an Appender takes an h5py.Dataset, not {type(dataset).__name__}")
         self._handle = c_void_p()
         # It also runs when Python exits.
-        weakref.finalize(self, _close_handle, self._handle)
+        weakref.finalize(self, _close_handles, [self._handle])
         with LOCK:
             if not dataset:
                 raise ValueError("the dataset's file is closed")
             self._dtype = dataset.dtype.base
             self._row_shape = (dataset.shape or ())[1:] + dataset.dtype.shape
             datatype = h5py.h5t.py_create(dataset.dtype, logical=True)
-            _check(_open(ADDRESS, dataset.id.id, datatype.id, byref(self._handle)))
+            _check(_open(dataset.id.id, datatype.id, byref(self._handle)))
 
     def append(self, rows: ArrayLike) -> None:
         """Copies one row, or an array of them."""
@@ -120,19 +133,17 @@ class Appender:
         with LOCK:
             _check(_append(self._open_handle(), rows.ctypes.data, rows.nbytes))
 
-    def flush(self) -> int:
+    def flush(self, sync: bool = False) -> int:
         """Stores every whole chunk, or every row of a dataset with no filter, and flushes the file.
 
-        Returns the number of the dataset's rows that would survive a kill.
+        Returns the number of the dataset's rows that would survive a kill, or with `sync` a power
+        cut.
         """
-        safe_rows = c_uint64()
-        with LOCK:
-            _check(_flush(self._open_handle(), byref(safe_rows)))
-        return safe_rows.value
+        return flush_all([self], sync=sync)[0]
 
     def close(self) -> None:
         """Stores the rest, and flushes. If that fails, the appender stays open."""
-        _close_handle(self._handle)
+        _close_handles([self._handle])
 
     def __enter__(self) -> "Appender":
         return self
@@ -147,3 +158,32 @@ class Appender:
         if not self._handle:
             raise ValueError("the appender is closed")
         return self._handle
+
+
+def _listed(appenders: Iterable[Appender]) -> list[Appender]:
+    appenders = list(appenders)
+    for each in appenders:
+        if not isinstance(each, Appender):
+            raise TypeError(f"expected an Appender, not {type(each).__name__}")
+    return appenders
+
+
+def flush_all(appenders: Iterable[Appender], *, sync: bool = False) -> list[int]:
+    """Flushes many appenders, and each of their files only once. Returns their safe rows, in order.
+
+    With `sync`, those rows survive a power cut too. A call that fails can be repeated.
+    """
+    appenders = _listed(appenders)
+    safe_rows = (c_uint64 * len(appenders))()
+    with LOCK:
+        handles = (c_void_p * len(appenders))(*[each._open_handle() for each in appenders])
+        _check(_flush_all(handles, len(appenders), _SYNC * bool(sync), safe_rows))
+    return list(safe_rows)
+
+
+def close_all(appenders: Iterable[Appender], *, sync: bool = False) -> None:
+    """Closes many appenders, and flushes each of their files only once.
+
+    If that fails, they all stay open. Those that are closed already are skipped.
+    """
+    _close_handles([each._handle for each in _listed(appenders)], sync)

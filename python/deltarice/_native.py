@@ -39,6 +39,12 @@ _library = ctypes.CDLL(str(Path(PLUGIN_PATH, LIBRARY_NAME)))
 _library.deltarice_last_error.restype = c_char_p
 _library.H5PLget_plugin_info.restype = c_void_p
 
+_PYTHON_FUNCTIONS = "PyEval_SaveThread", "PyEval_RestoreThread", "PyErr_CheckSignals"
+INTERPRETER = (c_void_p * 4)(
+    _hdf5.ADDRESS, *(ctypes.cast(ctypes.pythonapi[name], c_void_p) for name in _PYTHON_FUNCTIONS)
+)
+"""The `Interpreter` of src/api/python/interpreter.rs."""
+
 
 class _Candidate(ctypes.Structure):
     _fields_ = (("options", c_uint * _MAX_OPTIONS), ("n_options", c_size_t), ("bits", c_double))

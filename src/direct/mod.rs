@@ -30,7 +30,7 @@ mod storage;
 mod tests;
 mod write;
 
-pub(crate) use append::Appender;
+pub(crate) use append::{Appender, Flush, flush_all};
 pub(crate) use explain::explain;
 pub(crate) use history::Backoff;
 pub(crate) use outcome::{OrFallBack, Outcome, Unhandled, require};
@@ -59,7 +59,8 @@ pub(crate) struct Host<'a> {
 
 impl<'a> Host<'a> {
     fn dataset(self, id: Hid) -> OpenDataset<'a> {
-        OpenDataset { hdf5: self.hdf5, id, file: None, pause: self.pause }
+        let Self { hdf5, shares_descriptors, pause, .. } = self;
+        OpenDataset { hdf5, id, file: None, shares_descriptors, pause }
     }
 }
 

@@ -31,6 +31,8 @@ struct OpenDatasets {
     prune_at: usize,
     /// Datasets of read-only files, for programs that open a dataset anew for each read.
     by_address: Cache<ObjectAddress, DatasetInfo>,
+    /// The numbers of the files for which `fsync` has failed.
+    failed_syncs: Vec<u64>,
 }
 
 /// Calls `body` with what has been remembered since the last `H5close`.
@@ -52,10 +54,25 @@ fn remembered<R>(hdf5: Lock<'_>, body: impl FnOnce(&mut OpenDatasets) -> Outcome
         by_identifier: BTreeMap::new(),
         prune_at: FEWEST_TO_PRUNE,
         by_address: Cache::new(2 << 20),
+        failed_syncs: Vec::new(),
     });
     let outcome = body(&mut open);
     *slot = Some(open);
     outcome
+}
+
+/// After a failed `fsync`, Linux forgets which pages it could not write, and the next `fsync` succeeds.
+/// So the failure is remembered for every appender of that file.
+pub(super) fn record_failed_sync(hdf5: Lock<'_>, file_number: u64) {
+    // If this fails, so does `has_failed_sync`, which then answers yes.
+    let _ = remembered(hdf5, |open| {
+        open.failed_syncs.push(file_number);
+        Ok(())
+    });
+}
+
+pub(super) fn has_failed_sync(hdf5: Lock<'_>, file_number: u64) -> bool {
+    remembered(hdf5, |open| Ok(open.failed_syncs.contains(&file_number))).unwrap_or(true)
 }
 
 pub(super) fn dataset_state(host: Host<'_>, dataset: Hid) -> Outcome<Arc<DatasetState>> {

@@ -66,6 +66,9 @@ pub(crate) trait Dataset {
 
     fn flush_file(&self) -> Result<()>;
 
+    /// Calls `fsync` on the file. It does nothing if HDF5 gives no descriptor for the file.
+    fn sync_file(&self) -> Result<()>;
+
     /// Lets the host run its signal handlers, and fails if they ask to stop. They may use HDF5.
     fn pause(&self) -> Result<()>;
 }

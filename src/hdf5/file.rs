@@ -6,7 +6,7 @@ use super::identifier::OwnedId;
 use super::lock::{Hdf5, Lock};
 use super::table::ObjectInfo;
 use super::{Hid, query};
-use crate::base::system::BorrowedFile;
+use crate::base::system::{BorrowedFile, sync_descriptor};
 
 pub(crate) struct OpenFile {
     pub(crate) handle: OwnedId,
@@ -30,6 +30,12 @@ impl Descriptor {
     pub(crate) fn borrow(self, lock: Lock<'_>, object_in_file: Hid) -> Option<BorrowedFile> {
         // SAFETY: an object of the file is open, so the descriptor is.
         ((lock.H5Iis_valid)(object_in_file) > 0).then(|| unsafe { BorrowedFile::new(self.0) })?
+    }
+
+    /// Calls `fsync`. An object of the file must be open, and the lock keeps it so.
+    pub(super) fn sync(self, _: Lock<'_>) -> std::io::Result<()> {
+        // SAFETY: an object of the file is open, so the descriptor is.
+        unsafe { sync_descriptor(self.0) }
     }
 }
 

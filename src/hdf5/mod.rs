@@ -16,6 +16,7 @@ mod identifier;
 mod library;
 mod lock;
 mod numbers;
+#[cfg(not(target_family = "wasm"))]
 mod open_dataset;
 mod spaces;
 mod symbols;
@@ -32,6 +33,7 @@ pub(crate) use file::{Descriptor, ObjectAddress, OpenFile};
 pub(crate) use identifier::{OwnedId, Sentinel, new_serial};
 pub(crate) use library::Library;
 pub(crate) use lock::{Hdf5, Lock};
+#[cfg(not(target_family = "wasm"))]
 pub(crate) use open_dataset::OpenDataset;
 pub(crate) use spaces::SpaceSelection;
 pub(crate) use symbols::SymbolEntry;

@@ -14,6 +14,8 @@ pub(crate) struct OpenDataset<'a> {
     pub(crate) hdf5: Lock<'a>,
     pub(crate) id: Hid,
     pub(crate) file: Option<&'a File>,
+    /// Whether HDF5's file descriptors mean the same to this library.
+    pub(crate) shares_descriptors: bool,
     /// Runs the host's signal handlers, and returns whether to go on.
     pub(crate) pause: &'a dyn Fn() -> bool,
 }
@@ -184,6 +186,19 @@ impl Dataset for OpenDataset<'_> {
     fn flush_file(&self) -> Result<()> {
         const THIS_FILE_ALONE: c_int = 0;
         self.hdf5.check((self.hdf5.H5Fflush)(self.id, THIS_FILE_ALONE), "cannot flush the file")
+    }
+
+    fn sync_file(&self) -> Result<()> {
+        let file = self.hdf5.file_of(self.id).filter(|_| self.shares_descriptors);
+        let Some(descriptor) = file.and_then(|file| self.hdf5.descriptor(&file)) else {
+            return Ok(());
+        };
+        descriptor.sync(self.hdf5).map_err(|error| {
+            // This is the form of HDF5's own messages, from which hosts take the error number.
+            let number = error.raw_os_error().unwrap_or(0);
+            let cause = format!("fsync failed, errno = {number}, error message = '{error}'");
+            Error::new(ErrorKind::Internal, cause)
+        })
     }
 
     fn pause(&self) -> Result<()> {

@@ -188,7 +188,8 @@ def test_a_full_disk_drops_and_doubles_nothing(file, waveforms, filters, earlier
                 with pytest.raises(OSError) as raised:  # noqa: PT011
                     call()
                 assert raised.value.errno == errno.EFBIG
-                assert np.array_equal(dataset, data[:earlier])
+                # An unfiltered chunk is completed in place, which needs no free space.
+                assert np.array_equal(dataset, data[: earlier if filters or not earlier else 16])
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
             signal.signal(signal.SIGXFSZ, handler)

@@ -104,7 +104,7 @@ def test_it_is_never_worse_than_resize_and_write(tmp_path, ending, seeds):
         plain_lost, plain_size = outcome(tmp_path / "plain.h5", ByHand, seed, ending)
         assert lost <= plain_lost, seed
         assert not lost or (ending == "full disk" and not seed % 2), seed
-        # Without SWMR, HDF5 reuses freed space. Its pipeline writes gzip chunks in another order for
-        # the appender, so the gaps that are left differ by chance.
+        # Without SWMR, HDF5 reuses freed space. Its pipeline writes gzip chunks in another order
+        # for the appender, so the gaps that are left differ by chance.
         reuses_gaps = not seed % 2 and FILTERS[seed // 2 % 4] == {"compression": "gzip"}
         assert ending != "close" or size <= plain_size * (1.02 if reuses_gaps else 1), seed

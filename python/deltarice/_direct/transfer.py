@@ -8,16 +8,12 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from .. import _hdf5, _native
+from .. import _native
 from .._hdf5 import ObjectID
+from .._native import INTERPRETER
 from .selection import WHOLE_ARRAY, SpaceSelection
 
 _READ, _WRITE, _FIND_DAMAGE = range(3)
-
-_PYTHON_FUNCTIONS = "PyEval_SaveThread", "PyEval_RestoreThread", "PyErr_CheckSignals"
-_INTERPRETER = (c_void_p * 4)(
-    _hdf5.ADDRESS, *(ctypes.cast(ctypes.pythonapi[name], c_void_p) for name in _PYTHON_FUNCTIONS)
-)
 
 # Called with the GIL, so that ctypes raises what a signal handler or a file object has raised.
 _can_serve = _native.private("can_serve", c_void_p, c_int64, keeps_gil=True)
@@ -40,12 +36,12 @@ def _is_served(status: int) -> bool:
 
 
 def can_serve(dataset: ObjectID) -> bool:
-    return _is_served(_can_serve(_INTERPRETER, dataset.id))
+    return _is_served(_can_serve(INTERPRETER, dataset.id))
 
 
 def explain(dataset: ObjectID, reason: str) -> None:
     """With DELTARICE_EXPLAIN=1, says why the package itself left a transfer to h5py."""
-    _native.check(_explain(_INTERPRETER, dataset.id, reason.encode()))
+    _native.check(_explain(INTERPRETER, dataset.id, reason.encode()))
 
 
 def _call(words: list[int], in_file: SpaceSelection, in_array: SpaceSelection) -> bool:
@@ -56,7 +52,7 @@ def _call(words: list[int], in_file: SpaceSelection, in_array: SpaceSelection) -
                 words += length, 0, selected.start, selected.step, len(selected)
             else:
                 words += length, selected.ctypes.data, 0, 0, len(selected)
-    return _is_served(_transfer(_INTERPRETER, struct.pack(f"{len(words)}Q", *words)))
+    return _is_served(_transfer(INTERPRETER, struct.pack(f"{len(words)}Q", *words)))
 
 
 def transfer(

@@ -7,43 +7,16 @@ use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::time::{Duration, Instant};
 
+use super::interpreter::Interpreter;
 use crate::api::foreign::{keep_error, slice, status};
-use crate::api::plugin::class;
 use crate::api::transfer::{Buffer, try_direct};
-use crate::base::error::Result;
 use crate::base::memory::guarded;
-use crate::direct::{Backoff, Host, OrFallBack, Outcome, Request, Selections, Unhandled};
-use crate::hdf5::{AxisSelection, Hid, Library, SpaceSelection};
+use crate::direct::{Backoff, OrFallBack, Outcome, Request, Selections, Unhandled};
+use crate::hdf5::{AxisSelection, Hid, SpaceSelection};
 
 /// Taking the GIL back can mean waiting for another thread, for Python's switch interval of 5 ms.
 /// So signal handlers run only this often.
 const PAUSE_EVERY: Duration = Duration::from_millis(10);
-
-/// What stays the same for a process.
-#[repr(C)]
-pub(super) struct Interpreter {
-    /// An address within h5py's copy of HDF5.
-    hdf5: *const c_void,
-    /// `PyEval_SaveThread`, `PyEval_RestoreThread` and `PyErr_CheckSignals`. This library is not
-    /// linked to Python.
-    release_gil: unsafe extern "C" fn() -> *mut c_void,
-    take_gil: unsafe extern "C" fn(*mut c_void),
-    run_signal_handlers: unsafe extern "C" fn() -> c_int,
-}
-
-impl Interpreter {
-    /// HDF5's own lock is not taken. A signal handler needs the GIL, and another thread may hold the
-    /// GIL while it waits for that lock.
-    ///
-    /// # Safety
-    /// The thread must hold h5py's lock while the result is in use.
-    unsafe fn host<'a>(&self, pause: &'a dyn Fn() -> bool) -> Result<Host<'a>> {
-        // SAFETY: h5py's lock keeps other threads out of HDF5.
-        let hdf5 = unsafe { Library::containing(self.hdf5)?.assume_locked() };
-        // Python and h5py's HDF5 use the same C runtime.
-        Ok(Host { hdf5, filter: class(), shares_descriptors: true, pause })
-    }
-}
 
 /// The arguments of a transfer, packed because ctypes is slow to convert each.
 ///

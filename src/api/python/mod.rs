@@ -2,14 +2,14 @@
 //!
 //! One export hands out the functions by name. python/deltarice/_native.py declares them.
 
+mod appender;
 mod codec;
 mod direct;
+mod interpreter;
 
 use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
 use std::mem::MaybeUninit;
 
-use crate::api::appender::Handle;
-use crate::api::c::appender as exports;
 use crate::api::c::register::register_with_all;
 use crate::api::foreign::{Out, result_slot, slice, slice_mut, status};
 use crate::base::error::{Error, Result};
@@ -34,10 +34,10 @@ unsafe extern "C" fn deltarice_private_function(
             b"can_serve" => direct::can_serve as _,
             b"explain" => direct::explain as _,
             b"transfer" => direct::transfer as _,
-            b"appender_open" => appender_open as _,
-            b"appender_append" => exports::deltarice_appender_append as _,
-            b"appender_flush" => exports::deltarice_appender_flush as _,
-            b"appender_close" => exports::deltarice_appender_close as _,
+            b"appender_open" => appender::open as _,
+            b"appender_append" => appender::append as _,
+            b"appender_flush_all" => appender::flush_all as _,
+            b"appender_close_all" => appender::close_all as _,
             b"encode" => codec::encode as _,
             b"decode" => codec::decode as _,
             b"check_fletcher32" => codec::check_fletcher32 as _,
@@ -46,20 +46,6 @@ unsafe extern "C" fn deltarice_private_function(
         });
         Ok(())
     })
-}
-
-/// For a dataset of h5py's HDF5, which holds the address `hdf5`.
-///
-/// # Safety
-/// The caller must hold h5py's lock, during this call and during each call on the appender.
-unsafe extern "C" fn appender_open(
-    hdf5: *const c_void,
-    dataset: Hid,
-    datatype: Hid,
-    appender: Out<'_, *mut Handle>,
-) -> c_int {
-    // SAFETY: h5py's lock keeps other threads out of HDF5.
-    unsafe { exports::open_in(|| Library::containing(hdf5), dataset, datatype, appender) }
 }
 
 /// What `set_local` would store, for a datatype of h5py's HDF5, which holds the address `hdf5`.

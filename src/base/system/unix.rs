@@ -165,6 +165,15 @@ impl BorrowedFile {
     }
 }
 
+/// Waits until another library's open file is on the disk.
+///
+/// # Safety
+/// `descriptor` must be open.
+pub(crate) unsafe fn sync_descriptor(descriptor: c_int) -> std::io::Result<()> {
+    // SAFETY: the descriptor is open.
+    unsafe { BorrowedFile::new(descriptor) }.ok_or(std::io::ErrorKind::NotFound)?.sync_all()
+}
+
 /// Faulting in a large block 4 KiB at a time takes longer than decoding into it.
 #[cfg_attr(not(target_os = "linux"), allow(unused_variables))]
 pub(crate) fn prefer_huge_pages(start: *mut c_void, bytes: usize) {

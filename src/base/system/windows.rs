@@ -121,19 +121,32 @@ impl BorrowedFile {
     pub(crate) unsafe fn new(descriptor: i32) -> Option<Self> {
         const READ: u32 = 0x8000_0000;
         const SHARE_ALL: u32 = 7;
-        let runtime = Module::find(UNCHANGED_COUNT, c"ucrtbase.dll".as_ptr().cast())?;
-        let address = runtime.with_symbols(|symbol| Some(symbol(c"_get_osfhandle")))?;
-        // SAFETY: the function has this type, and `Option` takes a null address.
-        let handle_of = unsafe {
-            std::mem::transmute::<*const c_void, Option<unsafe extern "C" fn(i32) -> isize>>(
-                address,
-            )
-        }?;
-        // SAFETY: the descriptor is open in that runtime, so its handle is valid.
-        let handle = unsafe { ReOpenFile(handle_of(descriptor), READ, SHARE_ALL, 0) };
+        // SAFETY: the descriptor is open, so its handle is valid.
+        let handle = unsafe { ReOpenFile(handle_of(descriptor)?, READ, SHARE_ALL, 0) };
         // SAFETY: the handle is new, and so is ours alone.
         (handle != -1).then(|| Self(unsafe { File::from_raw_handle(handle as _) }))
     }
+}
+
+/// # Safety
+/// `descriptor` must be open in the Universal C Runtime.
+unsafe fn handle_of(descriptor: i32) -> Option<isize> {
+    let runtime = Module::find(UNCHANGED_COUNT, c"ucrtbase.dll".as_ptr().cast())?;
+    let address = runtime.with_symbols(|symbol| Some(symbol(c"_get_osfhandle")))?;
+    type GetHandle = Option<unsafe extern "C" fn(i32) -> isize>;
+    // SAFETY: the function has this type, `Option` takes a null address, and the descriptor is open.
+    Some(unsafe { std::mem::transmute::<*const c_void, GetHandle>(address)?(descriptor) })
+}
+
+/// Waits until another library's open file is on the disk.
+///
+/// # Safety
+/// `descriptor` must be open in the Universal C Runtime.
+pub(crate) unsafe fn sync_descriptor(descriptor: i32) -> std::io::Result<()> {
+    // SAFETY: the descriptor is open.
+    let handle = unsafe { handle_of(descriptor) }.ok_or(std::io::ErrorKind::NotFound)?;
+    // SAFETY: the handle is valid, and `ManuallyDrop` never closes it.
+    std::mem::ManuallyDrop::new(unsafe { File::from_raw_handle(handle as _) }).sync_all()
 }
 
 pub(crate) fn prefer_huge_pages(_start: *mut c_void, _bytes: usize) {}

@@ -3,6 +3,7 @@
 //! `rows.rs` decides what to store and when. This file ties that to an HDF5 dataset, which can be
 //! closed under the appender, or inherited by a forked child.
 
+mod flush;
 mod row_type;
 pub(super) mod rows;
 mod unstored;
@@ -11,16 +12,18 @@ use std::ops::Range;
 
 use super::Host;
 use super::describe::{Access, OLD_HEADER, UNDESCRIBED, chunking, require_tested_version};
-use super::open_datasets::dataset_state;
+use super::open_datasets::{dataset_state, record_failed_sync};
 use super::outcome::Unhandled;
 use crate::base::error::{Error, ErrorKind, Result};
-use crate::hdf5::{Dataset, Hdf5, Hid, OpenDataset, OwnedId, Sentinel};
+use crate::hdf5::{Hdf5, Hid, OwnedId, Sentinel};
+pub(crate) use flush::{Flush, flush_all};
 use row_type::RowType;
 use rows::{Route, Rows};
 
 pub(crate) struct Appender {
     /// The dataset, opened a second time so that the caller may close its own identifier.
     dataset: OwnedId,
+    file_number: u64,
     sentinel: Sentinel,
     row_type: RowType,
     rows: Rows,
@@ -74,6 +77,7 @@ impl Appender {
             rows: Rows::new(chunking, route, has_filters, shape)?,
             row_type: RowType::new(hdf5, datatype, stored_type.id)?,
             dataset: hdf5.reopen(dataset).ok_or_else(undescribed)?,
+            file_number: hdf5.address_of(dataset).map_or(0, |address| address.file_number),
             sentinel: Sentinel::new(hdf5).ok_or_else(undescribed)?,
             process: unstored::watch_this_process(),
             name: hdf5.name_of(dataset),
@@ -94,7 +98,7 @@ impl Appender {
 
     /// Takes all of the rows in `input`, or if it fails, none.
     pub(crate) fn append(&mut self, host: Host<'_>, input: &[u8]) -> Result<()> {
-        self.run(host, |Self { rows, row_type, .. }, dataset| {
+        self.run(host, |Self { rows, row_type, dataset, .. }| {
             let (bytes, each) = (input.len(), row_type.given_bytes(rows.row_bytes));
             if !bytes.is_multiple_of(each) {
                 return Err(Error::input(format!("{bytes} bytes are not whole rows of {each}")));
@@ -102,22 +106,13 @@ impl Appender {
             let convert = |wanted: Range<usize>, buffer: &mut Vec<u8>| {
                 row_type.convert(*host.hdf5, &input[wanted.start * each..wanted.end * each], buffer)
             };
-            rows.append(dataset, bytes / each, &convert)
+            rows.append(&host.dataset(dataset.id), bytes / each, &convert)
         })
     }
 
-    /// Returns how many of the dataset's rows are safe in the file. With `is_last`, that is all.
-    pub(crate) fn flush(&mut self, host: Host<'_>, is_last: bool) -> Result<usize> {
-        if is_last && self.rows.waiting() == 0 && !self.is_open(*host.hdf5) {
-            return Ok(self.rows.stored);
-        }
-        self.run(host, |Self { rows, .. }, dataset| {
-            let stored = rows.store(dataset, rows.encode_for_flush(is_last)?, true);
-            stored.inspect_err(|_| _ = rows.protect_moved_chunks(dataset))?;
-            dataset.flush_file()?;
-            rows.has_moved_chunks = false;
-            Ok(rows.stored)
-        })
+    /// The rows in the dataset. Just after a flush that succeeded, they are all safe.
+    pub(crate) fn stored_rows(&self) -> usize {
+        self.rows.stored
     }
 
     pub(crate) fn is_inherited(&self) -> bool {
@@ -142,15 +137,10 @@ impl Appender {
     }
 
     /// Runs one of the caller's calls, if the dataset is still open.
-    fn run<R>(
-        &mut self,
-        host: Host<'_>,
-        body: impl FnOnce(&mut Self, &OpenDataset<'_>) -> Result<R>,
-    ) -> Result<R> {
+    fn run<R>(&mut self, host: Host<'_>, body: impl FnOnce(&mut Self) -> Result<R>) -> Result<R> {
         let before = self.rows.waiting();
         let outcome = if self.is_open(*host.hdf5) {
-            let dataset = host.dataset(self.dataset.id);
-            body(self, &dataset)
+            body(self)
         } else {
             self.rows.discard();
             let loss =
@@ -158,6 +148,9 @@ impl Appender {
             Err(Error::new(ErrorKind::Internal, loss))
         };
         unstored::record(before, self.rows.waiting());
+        if std::mem::take(&mut self.rows.has_failed_sync) {
+            record_failed_sync(host.hdf5, self.file_number);
+        }
         outcome.map_err(|error| error.within(&self.name))
     }
 }

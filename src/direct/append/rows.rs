@@ -50,6 +50,8 @@ pub(in crate::direct) struct Rows {
     has_failed: bool,
     /// Whether HDF5 has moved a chunk with earlier rows since the file was last flushed.
     pub(in crate::direct) has_moved_chunks: bool,
+    /// Set by a failed `fsync`, until the appender has recorded that for the whole file.
+    pub(super) has_failed_sync: bool,
 }
 
 /// Rows on their way to the file, whose new chunks are encoded.
@@ -79,6 +81,7 @@ impl Rows {
             stored: shape[0],
             has_failed: false,
             has_moved_chunks: false,
+            has_failed_sync: false,
             chunking,
             route,
             has_filters,
@@ -88,6 +91,10 @@ impl Rows {
 
     pub(in crate::direct) fn waiting(&self) -> usize {
         self.buffer.len() / self.row_bytes
+    }
+
+    pub(super) fn waiting_bytes(&self) -> usize {
+        self.buffer.len()
     }
 
     pub(in crate::direct) fn discard(&mut self) {
@@ -208,14 +215,21 @@ impl Rows {
         outcome.map(|()| _ = self.buffer.drain(..bytes))
     }
 
-    /// Without SWMR, HDF5 reuses the old space of a moved chunk at once, while the index on disk
-    /// still points there. Until the file is flushed, a kill would lose that chunk's earlier rows.
-    pub(in crate::direct) fn protect_moved_chunks(&mut self, dataset: &dyn Dataset) -> Result<()> {
-        if self.has_moved_chunks && !dataset.is_swmr() {
-            dataset.flush_file()?;
+    /// Keeps a crash from losing the earlier rows of a chunk that HDF5 has moved.
+    ///
+    /// Without SWMR, HDF5 reuses the chunk's old space at once, while the index on disk still points
+    /// there, so the file is flushed. Under SWMR the old space stays, but the new index entry could
+    /// reach the disk before the new chunk, so the file is synced.
+    pub(super) fn protect_moved_chunks(&mut self, dataset: &dyn Dataset) -> Result<()> {
+        if self.has_moved_chunks {
+            if dataset.is_swmr() { self.sync_file(dataset) } else { dataset.flush_file() }?;
         }
         self.has_moved_chunks = false;
         Ok(())
+    }
+
+    pub(super) fn sync_file(&mut self, dataset: &dyn Dataset) -> Result<()> {
+        dataset.sync_file().inspect_err(|_| self.has_failed_sync = true)
     }
 
     /// Runs some writes. If they fail, the dataset gets back the length that it had before them.

@@ -249,6 +249,10 @@ impl Dataset for Fake {
         self.write_out_all()
     }
 
+    fn sync_file(&self) -> Result<()> {
+        self.call()
+    }
+
     fn pause(&self) -> Result<()> {
         self.call()
     }

@@ -1,0 +1,151 @@
+//! Flushes any number of appenders, with one `H5Fflush` for each file.
+//!
+//! `H5Fflush` visits every open dataset, so a flush for each appender would take quadratic time.
+
+use super::Appender;
+use super::rows::Encoded;
+use crate::base::error::{Error, ErrorKind, Result};
+use crate::base::memory::with_capacity;
+use crate::base::pool;
+use crate::direct::Host;
+use crate::direct::describe::UNDESCRIBED;
+use crate::direct::open_datasets::has_failed_sync;
+use crate::hdf5::{Dataset, OpenFile};
+use crate::kernels::engine::Engine;
+
+/// A thread encodes the rows of several appenders at a time, until it has this many bytes.
+const BATCH_BYTES: usize = 256 << 10;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Flush {
+    /// Whether no more rows will come, so that a partly filled chunk is stored too.
+    pub(crate) is_last: bool,
+    /// Whether the rows must survive a power cut.
+    pub(crate) sync: bool,
+}
+
+/// An appender, with the position of its file in the list of files.
+type Member<'a> = (&'a mut Appender, usize);
+
+/// Members whose rows one thread encodes.
+type Batch<'a, 'b> = Vec<(&'a mut Member<'b>, Option<Result<Encoded>>)>;
+
+/// A failure in one file does not keep the other files from being flushed. The first is returned.
+pub(crate) fn flush_all(host: Host<'_>, appenders: &mut [&mut Appender], how: Flush) -> Result<()> {
+    let mut outcome = Ok(());
+    let mut files: Vec<(OpenFile, Result<()>)> = Vec::new();
+    let mut members: Vec<Member<'_>> = with_capacity(appenders.len())?;
+    for appender in appenders {
+        if how.is_last && appender.rows.waiting() == 0 && !appender.is_open(*host.hdf5) {
+            continue;
+        }
+        let find_file = |appender: &mut Appender| {
+            let file = host.hdf5.file_of(appender.dataset.id);
+            let file = file.ok_or_else(|| host.hdf5.failure(UNDESCRIBED))?;
+            if let Some(at) = files.iter().position(|(each, _)| each.handle.id == file.handle.id) {
+                return Ok(at);
+            }
+            if how.sync && (!host.shares_descriptors || host.hdf5.descriptor(&file).is_none()) {
+                return Err(Error::input(
+                    "cannot sync: HDF5 gives no descriptor for this file. That takes its default \
+                     driver, and on Windows also Python",
+                ));
+            }
+            files.push((file, Ok(())));
+            Ok(files.len() - 1)
+        };
+        match appender.run(host, find_file) {
+            Ok(file) => members.push((appender, file)),
+            Err(error) => outcome = outcome.and(Err(error)),
+        }
+    }
+
+    store_all(host, &mut members, how, &mut files)?;
+    for (at, (_, stored)) in files.into_iter().enumerate() {
+        let in_file = members.iter_mut().filter(|member| member.1 == at);
+        let mut in_file: Vec<_> = in_file.map(|member| &mut *member.0).collect();
+        outcome = outcome.and(flush_file(host, &mut in_file, stored, how));
+    }
+    outcome
+}
+
+/// Encodes on all threads, and stores on the calling thread. Each of `files` gets its first failure.
+fn store_all(
+    host: Host<'_>,
+    members: &mut [Member<'_>],
+    how: Flush,
+    files: &mut [(OpenFile, Result<()>)],
+) -> Result<()> {
+    let bytes = members.iter().map(|(appender, _)| appender.rows.waiting_bytes()).sum();
+    let threads = Engine::default().threads_for(bytes).min(members.len()).max(1);
+    let mut batches: Vec<Batch<'_, '_>> = Vec::new();
+    batches.resize_with(if threads == 1 { 1 } else { 2 * threads }, Vec::new);
+    let mut members = members.iter_mut();
+    pool::pipeline(
+        threads,
+        &mut batches,
+        &mut |batch| {
+            let mut bytes = 0;
+            while bytes < BATCH_BYTES
+                && let Some(member) = members.next()
+            {
+                bytes += member.0.rows.waiting_bytes();
+                batch.push((member, None));
+            }
+            Ok(!batch.is_empty())
+        },
+        &|batch| {
+            for ((appender, _), encoded) in batch {
+                *encoded = Some(appender.rows.encode_for_flush(how.is_last));
+            }
+            Ok(())
+        },
+        &mut |batch| {
+            for ((appender, file), encoded) in batch.drain(..) {
+                // After a failed store the disk is probably full, and further writes would fail too.
+                if let (Some(encoded), outcome @ Ok(())) = (encoded, &mut files[*file].1) {
+                    let dataset = host.dataset(appender.dataset.id);
+                    *outcome = appender
+                        .run(host, |appender| appender.rows.store(&dataset, encoded?, true));
+                }
+            }
+            Ok(())
+        },
+    )
+}
+
+/// `stored` is the outcome of storing the rows of `appenders`, which are all in one file.
+fn flush_file(
+    host: Host<'_>,
+    appenders: &mut [&mut Appender],
+    stored: Result<()>,
+    how: Flush,
+) -> Result<()> {
+    let has_moved_chunks = appenders.iter().any(|appender| appender.rows.has_moved_chunks);
+    let flushed = appenders[0].run(host, |Appender { rows, dataset, file_number, .. }| {
+        let dataset = &host.dataset(dataset.id);
+        rows.has_moved_chunks = has_moved_chunks;
+        if stored.is_err() {
+            return rows.protect_moved_chunks(dataset);
+        }
+        // The chunks must be on the disk before the index that points to them.
+        if how.sync || (has_moved_chunks && dataset.is_swmr()) {
+            rows.sync_file(dataset)?;
+        }
+        dataset.flush_file()?;
+        if how.sync {
+            rows.sync_file(dataset)?;
+        }
+        // A plain close claims nothing about the rows, and must be able to free the appender.
+        if (how.sync || !how.is_last) && has_failed_sync(host.hdf5, *file_number) {
+            let cause = "an earlier fsync of its file failed, so its rows cannot be called safe: \
+                         close the appender, and go on in a new file";
+            return Err(Error::new(ErrorKind::Internal, cause));
+        }
+        Ok(())
+    });
+    if flushed.is_ok() {
+        appenders.iter_mut().for_each(|appender| appender.rows.has_moved_chunks = false);
+    }
+    stored.and(flushed)
+}
