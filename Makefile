@@ -235,7 +235,7 @@ test-miri: ## The portable kernel and the direct route's model tests, under Miri
 	MIRIFLAGS="-Zmiri-disable-isolation -Zmiri-ignore-leaks" cargo +nightly miri test --locked --lib direct::tests
 
 FUZZ_RUNS ?= 10000000
-FUZZ_TARGETS ?= classic adaptive encoder
+FUZZ_TARGETS ?= classic adaptive encoder recovery
 FUZZ = cargo +nightly fuzz run --no-trace-compares $$target $(1) -- \
     $${FUZZ_SECONDS:+-max_total_time=$$FUZZ_SECONDS} -max_len=1024 -len_control=0
 # AddressSanitizer is several times slower, so it goes second, from the corpus that the first run left.

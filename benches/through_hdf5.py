@@ -16,6 +16,7 @@ import access
 import appending
 import chart
 import contiguous
+import crash
 import fields
 import patterns
 import signals
@@ -103,6 +104,7 @@ def sections(folder: str, others: str, picture: Path) -> Iterator[str]:
     yield table("Small transfers: the route's CPU time over h5py's", patterns.rows())
     waveforms = signals.load(name, folder)
     yield table("Live acquisition", appending.rows(waveforms))
+    yield table("Many channels, and recovery", crash.rows(waveforms))
     yield table("Parts of a file, and a cold disk", access.rows(waveforms, ROOT / "target"))
     # Larger chunks would hold repeats of the 60 waveforms, which flatter Zstd.
     yield all_filters(name, folder, 32, picture)

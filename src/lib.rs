@@ -38,6 +38,8 @@ mod direct;
 mod hdf5;
 #[allow(unsafe_code)]
 mod kernels;
+#[cfg(not(target_family = "wasm"))]
+mod recovery;
 pub mod tune;
 
 #[cfg(feature = "hdf5-sys")]

@@ -7,7 +7,7 @@ use std::path::Path;
 /// From the bottom up. The tuner is above the classic format, whose options it finds.
 const LAYERS: [&[&str]; 9] = [
     &["base"],
-    &["coding"],
+    &["coding", "recovery"],
     &["kernels"],
     &["classic", "adaptive"],
     &["tune"],

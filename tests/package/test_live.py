@@ -38,8 +38,8 @@ def test_a_reader_follows_and_a_kill_loses_nothing_safe(run, cli, report, root, 
     assert (writer.returncode, reader.returncode) == (-9, 0)
 
     assert events(run(*example, "read", path).stdout.splitlines()[-1]) >= safe
-    assert "h5clear -s" in cli("verify", path, status=1).stderr
-    run("h5clear", "-s", "--increment=0", path)
+    assert "deltarice recover" in cli("verify", path, status=1).stderr
+    cli("recover", path, path := tmp_path / "clean.h5")
     assert report("verify", path)["chunks"] >= 4 * safe
 
     more = np.arange(80_000, dtype="i2").reshape(20, -1)

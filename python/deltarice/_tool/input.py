@@ -8,6 +8,7 @@ import h5py
 from .failure import Failure
 
 NOT_HDF5 = "it is not an HDF5 file"
+RECOVER = "If its writer has crashed, `deltarice recover IN OUT` makes a clean copy"
 
 # Blocks may straddle the input's chunks, which should not be decompressed twice for that.
 _CHUNK_CACHE = {"rdcc_nbytes": 64 << 20, "rdcc_nslots": 10007}
@@ -55,9 +56,9 @@ def open_input(path: Path) -> h5py.File:
     except OSError as error:
         _refuse_member(path)
         if "truncated file" in str(error):
-            raise Failure("the file is truncated") from None
+            raise Failure(f"the file is truncated. {RECOVER}") from None
         if isinstance(error, BlockingIOError) or "already open for write" in str(error):
             raise Failure(
-                "another program is writing it, or was killed doing so (see `h5clear -s`)"
+                f"another program is writing it, or was killed doing so. {RECOVER}"
             ) from None
         raise

@@ -1,10 +1,12 @@
 """All that differs between operating systems, for the command."""
 
 import errno
+import glob
 import math
 import os
 import shutil
 import signal
+import stat
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -20,7 +22,7 @@ if sys.platform == "win32":
     import ctypes
     from ctypes import wintypes
 
-    _kernel = ctypes.WinDLL("kernel32")
+    _kernel = ctypes.WinDLL("kernel32", use_last_error=True)
 
     def release_files() -> None:
         """An open file cannot be removed, and HDF5 may be in no state to close it."""
@@ -40,7 +42,19 @@ if sys.platform == "win32":
     def allow_most_open_files() -> None:
         pass
 
+    def is_open_for_writing(path: Path) -> bool:
+        """Windows refuses to share a file with a reader that shuts out writers."""
+        read, share_reading, existing, sharing_violation = 0x8000_0000, 1, 3, 32
+        _kernel.CreateFileW.restype = wintypes.HANDLE
+        how = wintypes.DWORD(read), share_reading, None, existing, 0, None
+        handle = wintypes.HANDLE(_kernel.CreateFileW(str(path), *how))
+        if handle.value == wintypes.HANDLE(-1).value:
+            return ctypes.get_last_error() == sharing_violation
+        _kernel.CloseHandle(handle)
+        return False
+
 else:
+    import fcntl
     import resource
 
     def _largest_file() -> float:
@@ -51,6 +65,23 @@ else:
         hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         with suppress(ValueError, OSError):  # macOS refuses a limit of infinity.
             resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+
+    def is_open_for_writing(path: Path) -> bool:
+        """As far as can be known. HDF5 locks a file while it writes, but not under SWMR. Linux also
+        shows the open files of this user's processes on this machine.
+        """
+        with path.open("rb") as raw:
+            try:
+                fcntl.flock(raw, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            except OSError as error:  # Some disks have no locks.
+                if isinstance(error, BlockingIOError):
+                    return True
+        real = os.path.realpath(path)
+        for link in glob.iglob("/proc/[0-9]*/fd/*"):
+            with suppress(OSError):  # The file may have been closed meanwhile.
+                if os.readlink(link) == real and os.lstat(link).st_mode & stat.S_IWUSR:
+                    return True
+        return False
 
     def release_files() -> None:
         """Lets this process's open files be removed, just before it ends."""

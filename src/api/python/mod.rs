@@ -6,6 +6,7 @@ mod appender;
 mod codec;
 mod direct;
 mod interpreter;
+mod recovery;
 
 use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
 use std::mem::MaybeUninit;
@@ -38,6 +39,9 @@ unsafe extern "C" fn deltarice_private_function(
             b"appender_append" => appender::append as _,
             b"appender_flush_all" => appender::flush_all as _,
             b"appender_close_all" => appender::close_all as _,
+            b"mend_superblock" => recovery::mend_superblock as _,
+            b"mend_header" => recovery::mend_header as _,
+            b"index_entries" => recovery::index_entries as _,
             b"encode" => codec::encode as _,
             b"decode" => codec::decode as _,
             b"check_fletcher32" => codec::check_fletcher32 as _,

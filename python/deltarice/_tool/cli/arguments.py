@@ -156,6 +156,7 @@ def parse(words: list[str] | None) -> argparse.Namespace:
     importing = command("import", "make a compressed HDF5 file from another kind of file", other)
     export = command("export", "give back what import read, or a dataset as raw or .npy", file)
     verify = command("verify", "decode every chunk, and name the bad ones", tree)
+    recover = command("recover", "make a clean copy of a file whose writer has crashed", file)
     command("inspect", "show each compressed dataset's options and size", file)
     tune = command("tune", "compare settings, and print the best for h5py, C and h5repack", file)
     command("plugin-path", "print the folder to put in HDF5_PLUGIN_PATH", None).add_argument(
@@ -173,7 +174,7 @@ def parse(words: list[str] | None) -> argparse.Namespace:
             metavar="NAME",
             help="change only this dataset; wildcards work, and it can be repeated",
         )
-    for each in (compress, decompress, importing, export, tune):
+    for each in (compress, decompress, importing, export, recover, tune):
         each.add_argument("--force", action="store_true", help="replace output that exists")
     for each in (compress, decompress, verify):
         each.add_argument(
@@ -213,6 +214,12 @@ def parse(words: list[str] | None) -> argparse.Namespace:
             action="store_true",
             help="copy all that can be read, with fill values for damaged chunks",
         )
+    recover.add_argument("output", type=Path, metavar="OUT", help="the file to write")
+    recover.add_argument(
+        "--salvage",
+        action="store_true",
+        help="also keep good rows that lie behind bad ones, with fill values in the gaps",
+    )
     compress.add_argument(
         "--dry-run", action="store_true", help="write nothing, and report estimated sizes"
     )

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import sys
 from argparse import Namespace
@@ -13,13 +14,15 @@ from ..atomic import abandon, remove_partials
 from ..copy.convert import convert
 from ..copy.legend import require_lh5io
 from ..copy.plan import Settings
+from ..copy.recovery.run import recover
 from ..failure import Failure, printable
-from ..input import NOT_HDF5
+from ..input import NOT_HDF5, RECOVER
 from ..report import Report, complain
 from ..system import STOP_SIGNALS, end_quietly_on_a_closed_pipe, is_under_nohup
 from .arguments import parse
 from .inspect import inspect, inspection_text
 from .plugin_path import plugin_path
+from .recover import recovery_text
 from .report import conversion_text, tree_text
 from .tune import tune, tuning_text
 from .verify import verification_text, verify
@@ -55,6 +58,10 @@ def _run(arguments: Namespace) -> tuple[Report, ToText]:
         return _finish(
             export(arguments.input, arguments.output, *options), arguments.output
         ), export_text
+
+    if arguments.command == "recover":
+        report = recover(arguments.input, arguments.output, arguments.force, arguments.salvage)
+        return _finish(report, arguments.output), recovery_text
 
     settings = _settings(arguments)
     output = getattr(arguments, "output", None)
@@ -103,6 +110,13 @@ def _warn(report: Report) -> Report:
     return report
 
 
+def _advice(arguments: Namespace, errors: str) -> str:
+    """A file in HDF5's older format carries no mark of a crash, but for errors such as these."""
+    signs = "addr overflow|metadata checksum|bad object header|(wrong|bad) [^:]*signature|past EOA"
+    is_needed = arguments.command != "recover" and RECOVER not in errors
+    return f". {RECOVER}" if is_needed and re.search(signs, errors) else ""
+
+
 def main(words: list[str] | None = None) -> int:
     arguments = parse(words)
 
@@ -123,15 +137,18 @@ def main(words: list[str] | None = None) -> int:
     except Failure as failure:
         if arguments.json:
             print(json.dumps({"error": str(failure)}), file=out, flush=True)
-        print(f"deltarice: {failure}", file=sys.stderr, flush=True)
+        print(
+            f"deltarice: {failure}{_advice(arguments, str(failure))}", file=sys.stderr, flush=True
+        )
         abandon(1)
 
     end_quietly_on_a_closed_pipe()
     text = json.dumps(report, indent=2) if arguments.json else "\n".join(to_text(report))
     encoding = out.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), file=out)
-    problems = [
-        report.get(key) for key in ("bad_chunks", "not_checked", "unreadable", "lost", "difference")
-    ]
+    if advice := _advice(arguments, str([report.get("bad_chunks"), report.get("unreadable")])):
+        complain(advice.removeprefix(". "))
+    keys = "bad_chunks", "not_checked", "unreadable", "lost", "difference", "good_rows_behind"
+    problems = [report.get(key) for key in keys]
     problems += [report.get("totals", {}).get(status) for status in ("failed", "salvaged")]
     return int(any(problems))

@@ -17,6 +17,7 @@ from .damage import advising_salvage
 from .elsewhere import Mirror
 from .file_plan import FilePlan, Outcomes, stored_bytes
 from .plan import Settings, footprint
+from .recovery.run import open_for_salvage
 from .walk import open_dataset
 
 
@@ -103,7 +104,12 @@ def convert(
     show_progress: bool = False,
     mirror: Mirror | None = None,
 ) -> Report:
-    with advising_salvage(settings.salvage), blame(source_path), open_input(source_path) as source:
+    folder = None if settings.dry_run else target.parent
+    with (
+        advising_salvage(settings.salvage),
+        blame(source_path),
+        open_for_salvage(source_path, folder, settings.salvage) as (source, lost),
+    ):
         size = source_path.stat().st_size
         if settings.dry_run:
             if not mirror:  # The folders of a mirror are made as they are needed.
@@ -126,6 +132,7 @@ def convert(
             )
         ]
         losses = plan.edits.losses
+        lost += [loss.entry(name_of(path)) for path in losses for loss in losses[path]]
         return {
             "file": name_of(source_path),
             "output": name_of(target),
@@ -133,7 +140,7 @@ def convert(
             "bytes_before": size,
             "bytes_after": new_size,
             "datasets": plan.report(outcomes),
-            "lost": [loss.entry(name_of(path)) for path in losses for loss in losses[path]],
+            "lost": lost,
             "needs_other_files": len(lacks),
             "warnings": lacks + plan.warnings,
         }

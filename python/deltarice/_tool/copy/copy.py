@@ -184,8 +184,10 @@ class _Copier:
         original = h5o.open(self.source.id, path)
         copy = h5o.open(self.target.id, path)
         change = self.edits.changes.get(path)
+        is_decoded = isinstance(change, DecodedWaveforms)
+        lost = self.edits.lost_attributes.get(path, ())
         for name in attribute_names(original):
-            if not (isinstance(change, DecodedWaveforms) and name in change.CODEC_ATTRIBUTES):
+            if name not in (DecodedWaveforms.CODEC_ATTRIBUTES if is_decoded else lost):
                 with blame(b"attribute " + name):
                     self.copy_attribute(h5a.open(original, name), copy, name)
         if comment := self.source.id.get_comment(path):

@@ -66,10 +66,22 @@ def advising_salvage(is_on: bool) -> Iterator[None]:
         yield
     except Failure as failure:
         if not is_on and re.search(
-            r"chunk at \(|filter returned failure|its virtual source", str(failure)
+            r"chunk at \(|filter returned failure|its virtual source|metadata checksum|B-tree",
+            str(failure),
         ):
             raise Failure(f"{failure}; --salvage copies all that can be read") from failure
         raise
+
+
+def fill_value(dataset: h5py.Dataset) -> Values:
+    datatype = dataset.id.get_type()
+    # Zeros also stand for an empty sequence, and for a null reference.
+    fill = np.zeros((), values.raw_dtype(datatype))
+    dcpl = dataset.id.get_create_plist()
+    is_set = dcpl.fill_value_defined() == h5py.h5d.FILL_VALUE_USER_DEFINED
+    if is_set and values.is_self_contained(datatype):
+        _hdf5.call("H5Pget_fill_value", dcpl, datatype, ctypes.c_void_p(fill.ctypes.data))
+    return fill
 
 
 class Salvaged:
@@ -82,13 +94,7 @@ class Salvaged:
         self.datatype = samples.datatype
         self.chunks = samples.chunks
         self.corners = samples.corners
-        # Zeros also stand for an empty sequence, and for a null reference.
-        self._fill = np.zeros((), values.raw_dtype(self.datatype))
-        dcpl = dataset.id.get_create_plist()
-        is_set = dcpl.fill_value_defined() == h5py.h5d.FILL_VALUE_USER_DEFINED
-        if is_set and values.is_self_contained(self.datatype):
-            address = ctypes.c_void_p(self._fill.ctypes.data)
-            _hdf5.call("H5Pget_fill_value", dcpl, self.datatype, address)
+        self._fill = fill_value(dataset)
 
     def read(self, block: Block, out: Values | None = None) -> Values:
         out = np.empty(block[1], self._fill.dtype)

@@ -17,6 +17,8 @@ class Edits:
     changes: dict[bytes, Change] = field(default_factory=dict)
     losses: dict[bytes, list[Loss]] = field(default_factory=dict)
     """The elements that are to become fill values."""
+    lost_attributes: dict[bytes, list[bytes]] = field(default_factory=dict)
+    """The names of attributes that cannot be read, and are left out."""
     mirror: Mirror | None = None
     """If a whole folder is copied, the names of its files are made to lead into the copy."""
 

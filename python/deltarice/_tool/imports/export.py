@@ -17,11 +17,11 @@ from ..atomic import atomic_folder, atomic_output
 from ..copy import values
 from ..copy.blocks import read_in_order
 from ..copy.damage import advising_salvage, damaged_chunks, samples_of
+from ..copy.recovery.run import open_for_salvage
 from ..copy.samples import DatasetSamples
 from ..copy.virtual import SourceCheck
 from ..copy.walk import dataset_paths, open_dataset, select
 from ..failure import Failure, blame, printable
-from ..input import open_input
 from ..report import Progress, Report, name_of, progress_bar
 from ..system import end_quietly_on_a_closed_pipe
 from . import npy, rebuild
@@ -32,7 +32,10 @@ STDOUT = Path("-")
 
 
 class _Export:
-    def __init__(self, file: h5py.File, target: Path, force: bool, progress: Progress) -> None:
+    def __init__(
+        self, path: Path, file: h5py.File, target: Path, force: bool, progress: Progress
+    ) -> None:
+        self.path = path
         self.file = file
         self.target = target
         self.force = force
@@ -47,7 +50,7 @@ class _Export:
     def output(self) -> Iterator[IO[bytes]]:
         if self.target != STDOUT:
             with (
-                atomic_output(Path(self.file.filename), self.target, self.force) as partial,
+                atomic_output(self.path, self.target, self.force) as partial,
                 partial.open("wb") as out,
             ):
                 yield out
@@ -108,7 +111,7 @@ class _Export:
             )
         kept = {name_of(name): _data(value) for name, value in self.file.attrs.items()}
         copy = PlainCopy(kept)
-        with atomic_folder(Path(self.file.filename), self.target) as folder:
+        with atomic_folder(self.path, self.target) as folder:
             for path in [*copy.texts, *copy.fields]:
                 (folder / path).parent.mkdir(parents=True, exist_ok=True)
                 with (folder / path).open("xb") as out:
@@ -160,7 +163,8 @@ class _Export:
             if losses and not salvage:
                 raise Failure(losses[0].cause)
             losses += damaged_chunks(dataset) if salvage else []
-            self.lost = [loss.entry(name_of(path)) for loss in losses]
+            self.lost = [each for each in self.lost if each["dataset"] == name_of(path)]
+            self.lost += [loss.entry(name_of(path)) for loss in losses]
             blocks = map(as_bytes, read_in_order(samples_of(dataset, losses), self.scratch))
             with self.output() as out:
                 self.size += out.write(_npy_header(dataset)) if as_npy else 0
@@ -189,8 +193,16 @@ def _npy_header(dataset: h5py.Dataset) -> bytes:
 def export(
     path: Path, target: Path, dataset: str | None, format: str | None, force: bool, salvage: bool
 ) -> Report:
-    with blame(path), open_input(path) as file, progress_bar("writing", None, True) as progress:
-        run = _Export(file, target, force, progress)
+    with (
+        blame(path),
+        open_for_salvage(path, None if target == STDOUT else target.parent, salvage) as (
+            file,
+            lost,
+        ),
+        progress_bar("writing", None, True) as progress,
+    ):
+        run = _Export(path, file, target, force, progress)
+        run.lost = lost
         run.is_checked = dataset is None
         if dataset is None:
             format = run.imported()

@@ -284,6 +284,9 @@ def compare_files(
 ) -> None:
     changed = {h5o.get_info(source.id, path).addr: change for path, change in edits.changes.items()}
     lost = {h5o.get_info(source.id, path).addr: each for path, each in edits.losses.items()}
+    ignored = {
+        h5o.get_info(source.id, path).addr: names for path, names in edits.lost_attributes.items()
+    }
     closed = {
         address for address, change in changed.items() if isinstance(change, DecodedWaveforms)
     }
@@ -307,7 +310,7 @@ def compare_files(
                 require(change.matches(h5py.Dataset(pair[1]), progress), "values")
                 continue
             require(type(pair[0]) is type(pair[1]), "kind")
-            check.attributes(pair)
+            check.attributes(pair, ignored.get(address, ()))
             if isinstance(pair[0], h5d.DatasetID):
                 check.datasets(pair, change, lost.get(address, ()))
             elif isinstance(pair[0], h5t.TypeID):

@@ -1,0 +1,77 @@
+"""Flushing thousands of appenders against plain h5py, and `recover` against `cp` and `verify`."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+import deltarice
+from signals import Array
+from speed import TMPFS
+
+TURNS = 5
+
+
+def _create(file: h5py.File, name: str, length: int, **filters: object) -> h5py.Dataset:
+    shape = {"shape": (0, length), "maxshape": (None, length), "chunks": (1, length)}
+    return file.create_dataset(name, dtype="i2", **shape, **filters)
+
+
+def _flush_seconds(path: Path, channels: int, rows: Array, is_ours: bool) -> float:
+    times = []
+    with h5py.File(path, "w", libver=("v110", "v110")) as file:
+        ours = {"fletcher32": True, **deltarice.DeltaRice()}
+        datasets = [_create(file, str(at), rows.shape[1], **ours) for at in range(channels)]
+        file.swmr_mode = True
+        appenders = list(map(deltarice.Appender, datasets if is_ours else []))
+        for turn in range(TURNS):
+            for appender in appenders:
+                appender.append(rows)
+            for dataset in [] if is_ours else datasets:
+                dataset.resize((turn + 1) * len(rows), axis=0)
+                dataset[-len(rows) :] = rows
+            start = time.perf_counter()
+            deltarice.flush_all(appenders) if is_ours else file.flush()
+            times.append(time.perf_counter() - start)
+        deltarice.close_all(appenders)
+    return min(times)
+
+
+def _seconds(*commands: list[object]) -> float:
+    start = time.perf_counter()
+    for command in commands:
+        subprocess.run(list(map(str, command)), check=True, capture_output=True)
+    return time.perf_counter() - start
+
+
+def _recover_seconds(folder: Path, data: Array) -> list[float]:
+    path, command = folder / "x.h5", [sys.executable, "-m", "deltarice"]
+    with h5py.File(path, "w", libver=("v110", "v110")) as file:
+        dataset = _create(file, "x", data.shape[1], fletcher32=True, **deltarice.DeltaRice())
+        with deltarice.Appender(dataset) as appender:
+            appender.append(data)
+    recover = [*command, "recover", path, folder / "out.h5", "--force"]
+    plain = ["cp", path, folder / "copy.h5"], [*command, "verify", folder / "copy.h5"]
+    return list(np.min([(_seconds(recover), _seconds(*plain)) for _ in range(3)], axis=0))
+
+
+def rows(waveforms: Array) -> list[list[str]]:
+    found = {}
+    with tempfile.TemporaryDirectory(dir=TMPFS) as place:
+        few = np.resize(waveforms, (4, 1024))
+        for channels in 768, 3072:
+            sides = [
+                _flush_seconds(Path(place, "x.h5"), channels, few, ours) for ours in (True, False)
+            ]
+            found[f"`flush_all` of {channels:,} datasets, against `H5Fflush`"] = sides
+        for length in 1024, 8192:
+            label = (
+                f"`recover` of 50,000 waveforms of {length // 512} kB, against `cp` and `verify`"
+            )
+            found[label] = _recover_seconds(Path(place), np.resize(waveforms, (50_000, length)))
+    cells = [[name, f"{a:.3f}", f"{b:.3f}", f"{a / b:.2f}"] for name, (a, b) in found.items()]
+    return [["", "Ours, s", "The other, s", "Ratio"], *cells]

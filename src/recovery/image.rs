@@ -1,0 +1,137 @@
+//! A crashed file's bytes, and its superblock.
+
+use std::cell::Cell;
+use std::fs::File;
+
+use super::checksum::lookup3;
+use crate::base::error::{Error, ErrorKind, Result};
+use crate::base::memory::zeroed;
+use crate::base::system::read_at;
+
+const SIGNATURE: &[u8] = b"\x89HDF\r\n\x1a\n";
+/// HDF5's blocks of metadata are far smaller.
+const MOST_BLOCK_BYTES: u64 = 64 << 20;
+
+/// A little-endian number that a reader should see in place of some of the file's bytes.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub(crate) struct Patch {
+    /// From the start of the file.
+    position: u64,
+    bytes: u64,
+    value: u64,
+}
+
+pub(crate) struct Image<'a> {
+    file: &'a File,
+    size: u64,
+    /// The position of the superblock, from which addresses count.
+    pub(super) base: u64,
+    version: u8,
+    pub(super) address_bytes: usize,
+    pub(super) length_bytes: usize,
+    /// How much more may be read. Pointers that lead in a circle, or all to one block, exhaust it.
+    budget: Cell<u64>,
+}
+
+/// The little-endian number at `at`, or `u64::MAX` if the block ends before the number does.
+pub(super) fn number(block: &[u8], at: usize, bytes: usize) -> u64 {
+    let field = block.get(at..).and_then(|rest| rest.get(..bytes));
+    field.map_or(u64::MAX, |field| field.iter().rfold(0, |all, &byte| all << 8 | u64::from(byte)))
+}
+
+pub(super) fn damaged(cause: &'static str) -> Error {
+    Error::new(ErrorKind::Damaged, cause)
+}
+
+fn unreadable(error: std::io::Error) -> Error {
+    Error::new(ErrorKind::Internal, format!("cannot read the file: {error}"))
+}
+
+impl<'a> Image<'a> {
+    pub(crate) fn new(file: &'a File) -> Result<Self> {
+        let size = file.metadata().map_err(unreadable)?.len();
+        let budget = Cell::new(size.saturating_mul(2).saturating_add(4096));
+        let image =
+            Self { file, size, base: 0, version: 0, address_bytes: 8, length_bytes: 8, budget };
+        // A user block of 512 bytes, or of twice that any number of times, may come first.
+        for base in [0].into_iter().chain((9..63).map(|bits| 1 << bits)) {
+            let start = image.read(base, 16)?;
+            if start.len() == 16 && start.starts_with(SIGNATURE) {
+                let sizes = if start[8] < 2 { 13 } else { 9 };
+                let [address_bytes, length_bytes] =
+                    [start[sizes], start[sizes + 1]].map(usize::from);
+                if start[8] > 3
+                    || ![address_bytes, length_bytes].iter().all(|n| [2, 4, 8].contains(n))
+                {
+                    return Err(damaged("its superblock is damaged, or of an unknown kind"));
+                }
+                return Ok(Self { base, version: start[8], address_bytes, length_bytes, ..image });
+            }
+        }
+        Err(damaged("it is not an HDF5 file"))
+    }
+
+    /// The `bytes` at `address`, or as many of them as the file has.
+    pub(super) fn read(&self, address: u64, bytes: u64) -> Result<Vec<u8>> {
+        let position = self.base.saturating_add(address);
+        let bytes = bytes.min(self.size.saturating_sub(position));
+        let left = self.budget.get().checked_sub(bytes).filter(|_| bytes <= MOST_BLOCK_BYTES);
+        self.budget.set(left.ok_or(damaged("its metadata overlaps itself, or is too large"))?);
+        let mut block = zeroed(bytes as usize)?;
+        read_at(self.file, &mut block, position).map_err(unreadable)?;
+        Ok(block)
+    }
+
+    /// The address at `at` in a block, unless it is undefined or leads out of the file.
+    pub(super) fn address_in(&self, block: &[u8], at: usize) -> Option<u64> {
+        let address = number(block, at, self.address_bytes);
+        let undefined = u64::MAX >> (64 - 8 * self.address_bytes);
+        (address > 0 && address < undefined.min(self.size - self.base)).then_some(address)
+    }
+
+    /// Changes a number in `block`, which was read at `address`, and returns that change.
+    pub(super) fn patch(
+        &self,
+        address: u64,
+        block: &mut [u8],
+        at: usize,
+        bytes: usize,
+        value: u64,
+    ) -> Patch {
+        block[at..at + bytes].copy_from_slice(&value.to_le_bytes()[..bytes]);
+        let value = number(block, at, bytes);
+        Patch { position: self.base + address + at as u64, bytes: bytes as u64, value }
+    }
+
+    /// Corrects the checksum in the last four bytes of `block`, if that is wrong.
+    pub(super) fn reseal(&self, address: u64, block: &mut [u8]) -> Option<Patch> {
+        let end = block.len().checked_sub(4)?;
+        let checksum = lookup3(&block[..end]).into();
+        (number(block, end, 4) != checksum).then(|| self.patch(address, block, end, 4, checksum))
+    }
+
+    /// Makes the superblock say that the file is closed, and has `size` bytes. Also returns whether
+    /// it said that the file is being written under SWMR.
+    pub(crate) fn mend_superblock(&self, size: u64) -> Result<(Vec<Patch>, bool)> {
+        const FLAGS: usize = 11;
+        const SWMR_WRITE: u8 = 4;
+        // The base address is the first of four addresses, and the end of the file is the third.
+        let addresses = [24, 28, 12, 12][usize::from(self.version)];
+        let length = addresses + 4 * self.address_bytes + 4;
+        let block = &mut self.read(0, length as u64)?;
+        if block.len() < length {
+            return Err(damaged("it ends within its superblock"));
+        }
+        let end =
+            number(block, addresses, self.address_bytes).wrapping_add(size.wrapping_sub(self.base));
+        let mut patches =
+            vec![self.patch(0, block, addresses + 2 * self.address_bytes, self.address_bytes, end)];
+        let is_swmr = self.version >= 2 && block[FLAGS] & SWMR_WRITE != 0;
+        if self.version >= 2 {
+            patches.push(self.patch(0, block, FLAGS, 1, 0));
+            patches.extend(self.reseal(0, block));
+        }
+        Ok((patches, is_swmr))
+    }
+}

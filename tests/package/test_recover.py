@@ -1,0 +1,262 @@
+import itertools
+import json
+import os
+import signal
+import time
+from multiprocessing.sharedctypes import RawValue
+
+import h5py
+import numpy as np
+import pytest
+
+import deltarice
+from deltarice._tool.copy.recovery.run import recover
+
+CHECKED = {"fletcher32": True, **deltarice.DeltaRice()}
+ROWS = np.random.default_rng(0).integers(1, 30, (50_000, 24), "i2")
+# Each dataset's rows in a chunk, its limit and its filters.
+KINDS = {
+    "classic": (1, None, CHECKED),
+    "deep/adaptive": (3, None, dict(deltarice.Adaptive())),
+    "deep/gzip": (50, None, {"compression": "gzip"}),
+    "plain": (64, None, {}),
+    "limited": (2, len(ROWS), CHECKED),
+}
+CRASHES = int(os.environ.get("CRASHES", "20"))
+
+
+def start(path, kinds=KINDS, libver="latest", swmr=True, **options):
+    file = h5py.File(path, "w", libver=libver, **options)
+    file.attrs["run"] = "seven"
+    file["settings"] = np.arange(5)
+    file.create_dataset("names", data=["a", "bc"], maxshape=(None,))
+    file["alias"] = h5py.SoftLink("/settings")
+    for name, (rows, limit, filters) in kinds.items():
+        shape = {"shape": (0, 24), "maxshape": (limit, 24), "chunks": (rows, 24)}
+        file.create_dataset(name, dtype="i2", **shape, **filters).attrs["gain"] = 2.5
+    if swmr:
+        file.swmr_mode = True
+    return file, [deltarice.Appender(file[name]) for name in kinds]
+
+
+def feed(appenders, first, last):
+    for appender in appenders:
+        appender.append(ROWS[first:last])
+    return deltarice.flush_all(appenders)
+
+
+def power_cut(synced, later, rng):
+    old = np.frombuffer(synced.ljust(len(later), b"\0"), "u1")
+    is_new = np.repeat(rng.random(len(later) // 512 + 1) < rng.choice([0.1, 0.5, 0.9, 0.99]), 512)
+    mixed = np.where(is_new[: len(later)], np.frombuffer(later, "u1"), old).tobytes()
+    return mixed[: rng.choice([len(later), rng.integers(len(synced), len(later) + 1)])]
+
+
+def check(tmp_path, safe, kinds=KINDS, **how):
+    found = recover(tmp_path / "crashed.h5", tmp_path / "out.h5", True, how.get("salvage", False))
+    entries = {entry["name"][1:]: entry for entry in found["datasets"]}
+    with h5py.File(tmp_path / "out.h5") as file:
+        assert (file.attrs["run"], file["alias"][4], file["names"][1]) == ("seven", 4, b"bc")
+        for (name, (_, _, filters)), rows in zip(kinds.items(), safe, strict=True):
+            kept = file[name][...]
+            assert rows <= len(kept) == entries[name]["rows_kept"], name
+            assert entries[name]["checksum"] == bool(filters)
+            vouched = len(kept) if filters else rows
+            assert np.array_equal(kept[:vouched], ROWS[:vouched]), name
+            assert file[name].attrs["gain"] == 2.5
+    return found
+
+
+@pytest.mark.parametrize("options", [{}, {"userblock_size": 1024}, {"libver": ("v110", "v110")}])
+@pytest.mark.parametrize(
+    ("most", "cuts"), [(1500, 4), pytest.param(len(ROWS), CRASHES // 3 + 1, marks=pytest.mark.slow)]
+)
+def test_synced_rows_survive_a_power_cut(tmp_path, options, most, cuts):
+    rng = np.random.default_rng(len(str(options)))
+    file, appenders = start(live := tmp_path / "live.h5", **options)
+    with file:
+        for first, last in itertools.pairwise([0, *sorted(rng.integers(1, most, cuts + 1))]):
+            synced, safe = live.read_bytes(), deltarice.flush_all(appenders)
+            feed(appenders, first, last)
+            (tmp_path / "crashed.h5").write_bytes(
+                crashed := power_cut(synced, live.read_bytes(), rng)
+            )
+            assert check(tmp_path, safe)["swmr"]
+            assert (tmp_path / "crashed.h5").read_bytes() == crashed
+        deltarice.close_all(appenders)
+
+
+@pytest.mark.slow
+def test_flushed_rows_survive_a_kill(tmp_path):
+    rng = np.random.default_rng(0)
+    for goal in rng.integers(1, len(ROWS) - 5000, CRASHES):
+        safe = RawValue("q", 0)
+        if not (child := os.fork()):
+            try:
+                _, appenders = start(tmp_path / "crashed.h5")
+                for first in range(0, len(ROWS), 150):
+                    safe.value = min(feed(appenders, first, first + 150))
+                time.sleep(60)
+            finally:
+                os._exit(1)
+        while safe.value < goal:
+            assert os.waitpid(child, os.WNOHANG) == (0, 0)
+        time.sleep(rng.uniform(0, 0.003))
+        os.kill(child, signal.SIGKILL)
+        os.waitpid(child, 0)
+        check(tmp_path, [safe.value] * len(KINDS))
+
+
+@pytest.mark.parametrize("rows", [1, 10])
+@pytest.mark.parametrize("old_half", [0, 1])
+def test_a_length_that_lies_in_two_sectors(tmp_path, rows, old_half):
+    """From 250 rows to 515, a torn length reads 3 or 762."""
+    kinds, live = {"x": (rows, None, CHECKED)}, tmp_path / "live.h5"
+    for padding in range(1, 513):
+        with h5py.File(live, "w", libver="latest") as file:
+            file.create_group("padding").attrs["a"] = 1
+            dcpl = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            dcpl.set_layout(h5py.h5d.COMPACT)
+            file.create_dataset("compact", (300 + padding,), "u1", dcpl=dcpl)
+            dataset = file.create_dataset(
+                "x", (0, 24), "i2", maxshape=(None, 24), chunks=(rows, 24), **kinds["x"][2]
+            )
+            file.swmr_mode = True
+            with deltarice.Appender(dataset) as appender:
+                feed([appender], 0, 250)
+                synced = live.read_bytes()
+                feed([appender], 250, 515)
+        edge = synced.index(np.array([250, 24], "<u8").tobytes()) + 1
+        if edge % 512 == 0:
+            break
+    else:
+        pytest.fail("no padding puts the length across two sectors")
+    mixed, sector = bytearray(live.read_bytes()), edge - 512 * old_half
+    mixed[sector : sector + 512] = synced[sector : sector + 512]
+    (tmp_path / "crashed.h5").write_bytes(mixed)
+    recover(tmp_path / "crashed.h5", tmp_path / "out.h5", False, False)
+    with h5py.File(tmp_path / "out.h5") as file:
+        assert (
+            500 <= len(file["x"]) <= 515
+        )  # The old sector may also hold the index's last entries.
+        assert np.array_equal(file["x"], ROWS[: len(file["x"])])
+
+
+@pytest.mark.parametrize("libver", ["earliest", "latest"])
+@pytest.mark.parametrize(
+    ("shape", "limits", "chunks"),
+    [
+        ((9, 70, 5), (9, None, 8), (2, 3, 2)),
+        ((70, 9), (None, 20), (4, 4)),
+        ((70, 9), (None, None), (4, 4)),
+        ((3000, 4), (9000, 6), (1, 2)),
+        ((20, 9), (20, 9), (20, 9)),
+        pytest.param((140_000,), (None,), (1,), marks=pytest.mark.slow),
+    ],
+)
+def test_a_sound_file_comes_through_whole(tmp_path, libver, shape, limits, chunks):
+    data = np.arange(np.prod(shape), dtype="i4").reshape(shape)
+    with h5py.File(tmp_path / "in.h5", "w", libver=libver) as file:
+        for name, filters in ("plain", {}), ("lzf", {"compression": "lzf", "fletcher32": True}):
+            file.create_dataset(name, data=data, maxshape=limits, chunks=chunks, **filters)
+        file.attrs["first"] = file["plain"].ref
+    found = recover(tmp_path / "in.h5", tmp_path / "out.h5", False, False)
+    assert not any(entry["rows_dropped"] for entry in found["datasets"])
+    assert "SWMR" in found["warnings"][0]
+    with h5py.File(tmp_path / "out.h5") as file:
+        assert np.array_equal(file[file.attrs["first"]], data)
+        assert np.array_equal(file["lzf"], data)
+        assert file["lzf"].maxshape == limits
+
+
+@pytest.fixture
+def closed(tmp_path):
+    def closed(libver="latest", rows=1000):
+        file, appenders = start(tmp_path / "in.h5", {"x": KINDS["classic"]}, libver, swmr=False)
+        with file:
+            feed(appenders, 0, rows)
+            deltarice.close_all(appenders)
+            places = [file["x"].id.get_chunk_info(row).byte_offset for row in (400, rows - 1)]
+        return bytearray((tmp_path / "in.h5").read_bytes()), places
+
+    return closed
+
+
+@pytest.mark.parametrize("libver", ["earliest", "latest"])
+def test_good_rows_behind_a_bad_one(cli, tmp_path, closed, libver):
+    content, places = closed(libver)
+    for place in places:
+        content[place + 12] ^= 1
+    (tmp_path / "in.h5").write_bytes(content)
+    assert "598 good rows lie behind" in cli("recover", "in.h5", "out.h5", status=1).stdout
+    with h5py.File(tmp_path / "out.h5") as file:
+        assert np.array_equal(file["x"], ROWS[:400])
+    assert "--force" in cli("recover", "in.h5", "out.h5", status=1).stderr
+    done = cli("recover", "in.h5", "out.h5", "--salvage", "--force", "--json", status=1)
+    found = json.loads(done.stdout)
+    assert [(loss["start"], loss["stop"]) for loss in found["lost"]] == [([400, 0], [401, 24])]
+    (entry,) = (entry for entry in found["datasets"] if entry["name"] == "/x")
+    assert (entry["rows_kept"], entry["rows_dropped"], "fletcher32" in entry["cause"]) == (
+        998,
+        2,
+        True,
+    )
+    with h5py.File(tmp_path / "out.h5") as file:
+        assert np.array_equal(file["x"], ROWS[:999] * (np.arange(999) != 400)[:, None])
+
+
+@pytest.mark.parametrize(("libver", "block"), [("earliest", b"TREE\1\0"), ("latest", b"EADB")])
+def test_salvage_goes_past_a_damaged_index_block(cli, tmp_path, closed, libver, block):
+    content, places = closed(libver)
+    content[content.index(block, places[0]) + 1] ^= 1
+    (tmp_path / "in.h5").write_bytes(content)
+    for words in ["verify", "in.h5"], ["inspect", "in.h5"], ["compress", "in.h5", "out.h5"]:
+        assert "deltarice recover" in cli(*words, status=1).stderr
+    for words in ["compress", "in.h5", "out.h5"], ["export", "in.h5", "x.npy", "--dataset=x"]:
+        (loss,) = json.loads(cli(*words, "--salvage", "--json", status=1).stdout)["lost"]
+    expected = ROWS[:1000].copy()
+    expected[loss["start"][0] : loss["stop"][0]] = 0
+    assert 0 < loss["stop"][0] - loss["start"][0] <= 128
+    with h5py.File(tmp_path / "out.h5") as file:
+        assert np.array_equal(file["x"], expected)
+    assert np.array_equal(np.load(tmp_path / "x.npy"), expected)
+    assert not list(tmp_path.glob(".*"))
+
+
+@pytest.mark.parametrize("libver", ["earliest", "latest"])
+def test_what_hdf5_cannot_read_is_listed_and_left_out(cli, tmp_path, closed, libver):
+    content, _ = closed(libver)
+    with h5py.File(tmp_path / "in.h5") as file:
+        header = h5py.h5o.get_info(file["settings"].id).addr
+    content[header : header + 16] = bytes(16)
+    content[content.index(b"GCOL")] = 0
+    (tmp_path / "in.h5").write_bytes(content)
+    found = json.loads(cli("recover", "in.h5", "out.h5", "--json", status=1).stdout)
+    assert [each["name"] for each in found["unreadable"]] == ["/: attribute run", "/settings"]
+    assert [each["dataset"] for each in found["lost"]] == ["/names"]
+    with h5py.File(tmp_path / "out.h5") as file:
+        assert (list(file), list(file.attrs)) == (["alias", "names", "x"], [])
+        assert np.array_equal(file["x"], ROWS[:1000])
+
+
+def test_zeros_are_kept_but_no_checksum_vouches_for_them(tmp_path):
+    with h5py.File(tmp_path / "in.h5", "w", libver="latest") as file:
+        file.create_dataset("x", data=[1, 0, 2], maxshape=(None,), chunks=(1,), fletcher32=True)
+    (entry,) = recover(tmp_path / "in.h5", tmp_path / "out.h5", False, False)["datasets"]
+    assert (entry["rows_kept"], entry["checksum"]) == (3, False)
+
+
+@pytest.mark.parametrize("swmr", [False, True])
+def test_the_file_of_a_live_writer_is_refused(cli, tmp_path, swmr):
+    file, appenders = start(tmp_path / "in.h5", swmr=swmr)
+    with file:
+        feed(appenders, 0, 10)
+        assert "still has it open" in cli("recover", "in.h5", "out.h5", status=1).stderr
+        deltarice.close_all(appenders)
+    assert os.listdir(tmp_path) == ["in.h5"]
+
+
+def test_other_files_are_refused(cli, tmp_path):
+    (tmp_path / "text").write_text("no HDF5 here" * 100)
+    assert "not an HDF5 file" in cli("recover", "text", "out.h5", status=1).stderr
+    assert os.listdir(tmp_path) == ["text"]
