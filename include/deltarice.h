@@ -288,8 +288,15 @@ static inline size_t deltarice_list_symbols_(deltarice_symbol table[DELTARICE_MA
         DELTARICE_S_(H5Dset_extent), DELTARICE_S_(H5Fflush),
         DELTARICE_S_(H5Oopen), DELTARICE_S_(H5Tconvert),
         DELTARICE_S_(H5Tcopy), DELTARICE_S_(H5Tcreate),
+        DELTARICE_S_(H5Fopen), DELTARICE_S_(H5Iinc_ref),
+        DELTARICE_S_(H5Oexists_by_name), DELTARICE_S_(H5Pget_external_count),
+        DELTARICE_S_(H5Pget_layout), DELTARICE_S_(H5Pget_virtual_count),
+        DELTARICE_S_(H5Pget_virtual_dsetname), DELTARICE_S_(H5Pget_virtual_filename),
+        DELTARICE_S_(H5Pget_virtual_srcspace), DELTARICE_S_(H5Pget_virtual_vspace),
+        DELTARICE_S_(H5Pset_fclose_degree),
 #if H5_VERSION_GE(1, 10, 5)
-        DELTARICE_S_(H5Dget_chunk_storage_size), DELTARICE_S_(H5Dwrite_chunk),
+        DELTARICE_S_(H5Pget_virtual_prefix), DELTARICE_S_(H5Dget_chunk_storage_size),
+        DELTARICE_S_(H5Dwrite_chunk),
 #endif
 #if H5_VERSION_GE(1, 10, 5) && !H5_VERSION_GE(2, 0, 0)
         DELTARICE_S_(H5Dread_chunk),

@@ -1,6 +1,7 @@
 """The C API of include/deltarice.h, through ctypes, which releases the GIL for each call."""
 
 import ctypes
+import os
 import re
 import struct
 from collections.abc import Sequence
@@ -198,3 +199,12 @@ def tune_quickly(samples: NDArray[np.int16], length: int) -> Options:
     count = c_size_t()
     check(private("tune_quickly")(*_array(samples), c_int(length), options, byref(count)))
     return tuple(options[: count.value])
+
+
+def find_file(name: str, holder: Path, is_virtual: bool) -> Path | None:
+    """Where HDF5 finds a virtual source, or an external link's file, that `holder` names."""
+    out = ctypes.create_string_buffer(1 << 16)
+    names = os.fsencode(name), os.fsencode(holder.absolute())
+    find = private("find_file", result=c_size_t)
+    length = find(*names, ctypes.c_bool(is_virtual), out, c_size_t(len(out)))
+    return Path(os.fsdecode(out.value)) if length else None

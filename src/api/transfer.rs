@@ -98,7 +98,7 @@ pub(super) unsafe fn read_or_write(
     outcome.inspect_err(|_| handler.report())
 }
 
-fn selections(
+pub(super) fn selections(
     hdf5: Hdf5<'_>,
     [dataset, _, in_array, in_file, list]: Arguments,
 ) -> Outcome<Selections> {

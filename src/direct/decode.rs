@@ -4,9 +4,10 @@ use std::fs::File;
 use std::ops::Range;
 
 use super::Transfer;
+use super::array::ArrayLayout;
 use super::chunk_selection::ChunkSelection;
 use super::convert::{Conversion, copy_run};
-use super::locate::{LocatedChunk, read_neighbours};
+use super::locate::{Batch, LocatedChunk, read_neighbours};
 use crate::base::error::{Error, Result};
 use crate::base::memory::with_capacity;
 use crate::base::scratch::Scratch;
@@ -36,9 +37,13 @@ pub(super) struct OpenChunk<'a> {
 }
 
 impl<'a> Decoder<'a> {
-    /// Decodes chunks on this thread alone, together if that can be done. `fetched` holds their
-    /// bytes, if HDF5 fetched them.
-    pub(super) fn decode_group(&self, chunks: &[LocatedChunk], fetched: &[u8]) -> Result<()> {
+    /// Decodes a batch on this thread alone, `group` chunks at a time if that can be done.
+    pub(super) fn decode_batch(&self, batch: &Batch, group: usize) -> Result<()> {
+        batch.chunks.chunks(group).try_for_each(|chunks| self.decode_group(chunks, &batch.fetched))
+    }
+
+    /// `fetched` holds the chunks' bytes, if HDF5 fetched them.
+    fn decode_group(&self, chunks: &[LocatedChunk], fetched: &[u8]) -> Result<()> {
         if chunks.len() > 1 && self.together(chunks, fetched)? {
             return Ok(());
         }
@@ -141,6 +146,20 @@ impl OpenChunk<'_> {
         }
         Ok(())
     }
+}
+
+/// Gives `write` each run of the array that `layout` selects, with its offset among the selected
+/// bytes. The array's elements are `growth` times as large as the dataset's.
+pub(super) fn write_runs(
+    array: &mut SharedArray<'_>,
+    layout: &ArrayLayout,
+    growth: usize,
+    mut write: impl FnMut(usize, WriteOnly<'_, u8>),
+) {
+    layout.for_each_run(0..layout.bytes, |done, run| {
+        // SAFETY: the array is borrowed uniquely, and each span ends before the next is made.
+        write(done * growth, unsafe { array.span(run.start * growth..run.end * growth) });
+    });
 }
 
 /// Maps a chunk's selected bytes to the caller's array.

@@ -12,7 +12,7 @@ use crate::chunk::codec::Codec;
 use crate::chunk::filter::Filter;
 use crate::chunk::stored::allowed_sizes;
 use crate::classic::SegmentLength;
-use crate::hdf5::{Descriptor, FILTER_ID, Hdf5, Hid, OpenFile, new_serial};
+use crate::hdf5::{Descriptor, FILTER_ID, Hdf5, Hid, OpenFile, OwnedId, new_serial};
 
 /// The reason to fall back when HDF5 refuses a question. Its own function will say what is wrong.
 pub(super) const UNDESCRIBED: &str = "HDF5 could not describe the dataset";
@@ -70,12 +70,15 @@ pub(super) fn require_tested_version(hdf5: Hdf5<'_>) -> Outcome {
 pub(super) const OLD_HEADER: &str =
     "the program has a static HDF5, and was compiled with an earlier deltarice.h";
 
-pub(super) fn describe(host: Host<'_>, dataset: Hid, file: &OpenFile) -> Outcome<DatasetInfo> {
+pub(super) fn describe(
+    host: Host<'_>,
+    dataset: Hid,
+    dcpl: &OwnedId,
+    file: &OpenFile,
+) -> Outcome<DatasetInfo> {
     let hdf5 = *host.hdf5;
-    let dcpl = hdf5.own((hdf5.H5Dget_create_plist)(dataset)).or_fall_back(UNDESCRIBED)?;
-    let has_fletcher32 = has_fletcher32_after_us(hdf5, dcpl.id).or_fall_back(
-        "the dataset is virtual, or its filters are not this one alone or before fletcher32",
-    )?;
+    let has_fletcher32 = has_fletcher32_after_us(hdf5, dcpl.id)
+        .or_fall_back("the dataset's filters are not this one alone or before fletcher32")?;
     // HDF5's own functions will need the filter, and H5close makes HDF5 forget it.
     hdf5.register_filter(host.filter)?;
 

@@ -28,6 +28,7 @@ mod selection;
 mod storage;
 #[cfg(test)]
 mod tests;
+mod virtual_dataset;
 mod write;
 
 pub(crate) use append::{Appender, Flush, flush_all};
@@ -35,6 +36,7 @@ pub(crate) use explain::explain;
 pub(crate) use history::Backoff;
 pub(crate) use outcome::{OrFallBack, Outcome, Unhandled, require};
 pub(crate) use request::{OLD_ERROR_HANDLER, Request, Selections};
+pub(crate) use virtual_dataset::find_file;
 
 use std::ops::Range;
 

@@ -10,6 +10,7 @@ use super::describe::{DatasetInfo, UNDESCRIBED, describe, require_tested_version
 use super::history::AccessHistory;
 use super::outcome::{OrFallBack, Outcome, Unhandled, require};
 use super::selection::Selection;
+use super::virtual_dataset::{VirtualDataset, VirtualLayout};
 use crate::hdf5::{Hid, Lock, ObjectAddress, Sentinel};
 
 /// The table is not searched for closed datasets until it has so many entries.
@@ -21,16 +22,23 @@ pub(super) struct DatasetState {
     history: Mutex<AccessHistory>,
 }
 
+#[derive(Clone)]
+pub(super) enum Known {
+    Stored(Arc<DatasetState>),
+    Virtual(Arc<VirtualDataset>),
+}
+
 /// The datasets of one HDF5 library, which gives no identifier a second meaning until `H5close`.
 struct OpenDatasets {
     /// It is dropped only once HDF5 has closed it.
     sentinel: ManuallyDrop<Sentinel>,
     /// Every open dataset stays here, with the reason if the route cannot handle it.
-    by_identifier: BTreeMap<Hid, Result<Arc<DatasetState>, &'static str>>,
+    by_identifier: BTreeMap<Hid, Result<Known, &'static str>>,
     /// The size at which closed datasets are next removed: twice what the last pruning left.
     prune_at: usize,
     /// Datasets of read-only files, for programs that open a dataset anew for each read.
     by_address: Cache<ObjectAddress, DatasetInfo>,
+    virtual_by_address: Cache<ObjectAddress, VirtualLayout>,
     /// The numbers of the files for which `fsync` has failed.
     failed_syncs: Vec<u64>,
 }
@@ -54,6 +62,7 @@ fn remembered<R>(hdf5: Lock<'_>, body: impl FnOnce(&mut OpenDatasets) -> Outcome
         by_identifier: BTreeMap::new(),
         prune_at: FEWEST_TO_PRUNE,
         by_address: Cache::new(2 << 20),
+        virtual_by_address: Cache::new(16 << 20),
         failed_syncs: Vec::new(),
     });
     let outcome = body(&mut open);
@@ -76,6 +85,13 @@ pub(super) fn has_failed_sync(hdf5: Lock<'_>, file_number: u64) -> bool {
 }
 
 pub(super) fn dataset_state(host: Host<'_>, dataset: Hid) -> Outcome<Arc<DatasetState>> {
+    match look_up(host, dataset)? {
+        Known::Stored(state) => Ok(state),
+        Known::Virtual(_) => Err(Unhandled::Fallback("the dataset is virtual")),
+    }
+}
+
+pub(super) fn look_up(host: Host<'_>, dataset: Hid) -> Outcome<Known> {
     let hdf5 = host.hdf5;
     require_tested_version(*hdf5)?;
     remembered(hdf5, |open| {
@@ -88,8 +104,8 @@ pub(super) fn dataset_state(host: Host<'_>, dataset: Hid) -> Outcome<Arc<Dataset
             open.by_identifier.retain(|&id, _| (hdf5.H5Iis_valid)(id) > 0);
             open.prune_at = FEWEST_TO_PRUNE.max(2 * open.by_identifier.len());
         }
-        let state = match open.dataset_info(host, dataset) {
-            Ok(info) => Ok(Arc::new(DatasetState { info, history: Mutex::default() })),
+        let state = match open.describe(host, dataset) {
+            Ok(known) => Ok(known),
             Err(Unhandled::Fallback(reason)) => Err(reason),
             Err(failed) => return Err(failed),
         };
@@ -99,14 +115,31 @@ pub(super) fn dataset_state(host: Host<'_>, dataset: Hid) -> Outcome<Arc<Dataset
 }
 
 impl OpenDatasets {
-    fn dataset_info(&self, host: Host<'_>, dataset: Hid) -> Outcome<Arc<DatasetInfo>> {
-        let file = host.hdf5.file_of(dataset).or_fall_back(UNDESCRIBED)?;
-        let address = if file.is_writable { None } else { host.hdf5.address_of(dataset) };
-        let Some(address) = address else { return describe(host, dataset, &file).map(Arc::new) };
-        match self.by_address.get(address) {
-            Some(info) => Ok(info),
-            None => Ok(self.by_address.insert(address, describe(host, dataset, &file)?, 1 << 10)),
+    fn describe(&self, host: Host<'_>, dataset: Hid) -> Outcome<Known> {
+        let hdf5 = host.hdf5;
+        let stored =
+            |info| Known::Stored(Arc::new(DatasetState { info, history: Mutex::default() }));
+        let mapped = |layout| Known::Virtual(Arc::new(VirtualDataset::new(layout)));
+        let file = hdf5.file_of(dataset).or_fall_back(UNDESCRIBED)?;
+        let address = if file.is_writable { None } else { hdf5.address_of(dataset) };
+        let cached = address.and_then(|address| {
+            let known = self.by_address.get(address).map(stored);
+            known.or_else(|| self.virtual_by_address.get(address).map(mapped))
+        });
+        if let Some(known) = cached {
+            return Ok(known);
         }
+        let dcpl = hdf5.own((hdf5.H5Dget_create_plist)(dataset)).or_fall_back(UNDESCRIBED)?;
+        if hdf5.is_virtual(dcpl.id) {
+            let layout = VirtualLayout::describe(host, dataset, dcpl.id, &file)?;
+            let (address, bytes) = (address.or_fall_back(UNDESCRIBED)?, layout.footprint());
+            return Ok(mapped(self.virtual_by_address.insert(address, layout, bytes)));
+        }
+        let info = describe(host, dataset, &dcpl, &file)?;
+        Ok(stored(match address {
+            Some(address) => self.by_address.insert(address, info, 1 << 10),
+            None => Arc::new(info),
+        }))
     }
 }
 

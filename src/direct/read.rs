@@ -20,32 +20,56 @@ const BATCH_CHUNKS: usize = 1024;
 /// Ctrl-C is noticed, only at its end.
 const WAVE_BYTES: usize = 32 << 20;
 
+/// The selected bytes, and for each further chunk the cost of reading it and finding its parts. That
+/// takes about a quarter of the time of decoding it.
+pub(super) fn work(Transfer { storage, selection, .. }: &Transfer<'_>) -> usize {
+    let further = (selection.touched_chunks - 1).saturating_mul(storage.chunk_bytes() / 4);
+    selection.bytes().saturating_add(further)
+}
+
+/// How many chunks to decode together. They are then decoded whole, which pays if most of each is
+/// selected, or if each is a single segment in any case.
+fn group(Transfer { storage, selection, engine, .. }: &Transfer<'_>) -> usize {
+    let (count, chunk_bytes) = (selection.touched_chunks, storage.chunk_bytes());
+    let wants_most = 2 * selection.bytes() > count.saturating_mul(chunk_bytes)
+        || storage.codec.has_one_part(chunk_bytes);
+    if wants_most && count > 1 {
+        storage.codec.chunks_together(chunk_bytes, engine.kernel())
+    } else {
+        1
+    }
+}
+
 pub(super) fn read(
     dataset: &dyn Dataset,
     transfer: &Transfer<'_>,
     array: &SharedArray<'_>,
 ) -> Outcome {
     let Transfer { storage, selection, engine, .. } = *transfer;
-    let count = selection.touched_chunks;
-    let chunk_bytes = storage.chunk_bytes();
-    // The work is the selected bytes, and for each further chunk, reading it and finding its parts.
-    // That takes about a quarter of the time of decoding it.
-    let work = selection.bytes().saturating_add((count - 1).saturating_mul(chunk_bytes / 4));
-    // Chunks that are decoded together are decoded whole. That pays if most of each is selected, or
-    // if each is a single segment in any case.
-    let wants_most = 2 * selection.bytes() > count.saturating_mul(chunk_bytes)
-        || storage.codec.has_one_part(chunk_bytes);
-    let group = if wants_most && count > 1 {
-        storage.codec.chunks_together(chunk_bytes, engine.kernel())
-    } else {
-        1
-    };
+    let group = group(transfer);
     let locator = Locator::new(dataset, storage, selection, group > 1)?;
     let decoder = Decoder { transfer, array, file: dataset.file() };
-    match engine.plan_threads(count, chunk_bytes, work, false) {
+    match engine.plan_threads(
+        selection.touched_chunks,
+        storage.chunk_bytes(),
+        work(transfer),
+        false,
+    ) {
         ThreadPlan::WithinChunks(threads) => in_waves(dataset, locator, &decoder, threads),
         ThreadPlan::AcrossChunks(threads) => in_batches(dataset, locator, &decoder, threads, group),
     }
+}
+
+/// For a small read that another thread will decode: its chunks, and how many to decode together.
+pub(super) fn locate_all(
+    dataset: &dyn Dataset,
+    transfer: &Transfer<'_>,
+) -> Outcome<(Batch, usize)> {
+    let Transfer { storage, selection, .. } = *transfer;
+    let (mut batch, group) = (Batch::default(), group(transfer));
+    let mut locator = Locator::new(dataset, storage, selection, group > 1)?;
+    locator.fill(&mut batch, &mut selection.chunks(), selection.touched_chunks)?;
+    Ok((batch, group))
 }
 
 /// `group` is how many chunks to decode together.
@@ -81,12 +105,7 @@ fn in_batches(
                 false
             }))
         },
-        &|batch| {
-            batch
-                .chunks
-                .chunks(group)
-                .try_for_each(|chunks| decoder.decode_group(chunks, &batch.fetched))
-        },
+        &|batch| decoder.decode_batch(batch, group),
         &mut |_| Ok(()),
     )?;
     located

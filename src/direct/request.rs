@@ -6,7 +6,7 @@ use super::damage::find_damage;
 use super::describe::{Access, UNDESCRIBED};
 use super::explain::explain;
 use super::locate::FILE_CHANGED;
-use super::open_datasets::dataset_state;
+use super::open_datasets::{Known, dataset_state, look_up};
 use super::outcome::{OrFallBack, Outcome, Unhandled, require};
 use super::read::read;
 use super::selection::Selection;
@@ -23,7 +23,7 @@ pub(crate) const OLD_ERROR_HANDLER: &str = "the program's error handler was set 
 const CACHED: &str = "HDF5's chunk cache serves small, repeated transfers faster";
 const OTHER_TYPE: &str = "only HDF5 converts between these types";
 /// HDF5's own function will say what is wrong with them.
-const BAD_ARGUMENTS: &str = "the selections or the buffer do not suit the dataset";
+pub(super) const BAD_ARGUMENTS: &str = "the selections or the buffer do not suit the dataset";
 
 pub(crate) struct Selections {
     pub(crate) in_file: SpaceSelection,
@@ -42,17 +42,17 @@ pub(crate) struct Request<'a> {
 }
 
 /// What a read and a write both need to know of the caller's array.
-struct Array {
-    layout: ArrayLayout,
-    conversion: Option<Conversion>,
+pub(super) struct Array {
+    pub(super) layout: ArrayLayout,
+    pub(super) conversion: Option<Conversion>,
     /// From the array's start to the end of its last selected element.
-    bytes: usize,
+    pub(super) bytes: usize,
 }
 
 impl Host<'_> {
     /// Falls back for a dataset of which the route can handle no transfer.
     pub(crate) fn can_handle(self, dataset: Hid) -> Outcome {
-        self.reporting(dataset, || dataset_state(self, dataset).map(drop))
+        self.reporting(dataset, || look_up(self, dataset).map(drop))
     }
 
     /// `array` gives the caller's array, of which the request reaches so many bytes. Only the
@@ -63,7 +63,10 @@ impl Host<'_> {
         array: impl FnOnce(usize) -> Option<SharedArray<'a>>,
     ) -> Outcome {
         self.reporting(request.dataset, || {
-            let state = dataset_state(self, request.dataset)?;
+            let state = match look_up(self, request.dataset)? {
+                Known::Stored(state) => state,
+                Known::Virtual(dataset) => return dataset.read(self, request, array),
+            };
             let storage = &state.info.storage;
             // A chunk may be dirty in HDF5's cache, and every way to ask about it writes it out.
             let Access::ReadOnly { shape, file } = &state.info.access else {
@@ -80,7 +83,8 @@ impl Host<'_> {
 
             let file =
                 file.as_ref().map_or(Ok(None), |file| file.unchanged(self, request.dataset))?;
-            let Array { layout, conversion, bytes } = self.array(request, selection, in_array)?;
+            let Array { layout, conversion, bytes } =
+                self.array(request, selection.bytes(), selection.element_bytes, in_array)?;
             let engine = Engine::default();
             read(
                 &OpenDataset { file: file.as_deref(), ..self.dataset(request.dataset) },
@@ -111,7 +115,8 @@ impl Host<'_> {
             let whole = whole_chunks(storage, selection)?;
             require(!is_cached || request.bypasses_cache, CACHED)?;
 
-            let Array { layout, conversion, bytes } = self.array(request, selection, in_array)?;
+            let Array { layout, conversion, bytes } =
+                self.array(request, selection.bytes(), selection.element_bytes, in_array)?;
             // Only a change of byte order is its own inverse.
             require(conversion.is_none_or(|each| each.target == Target::Swapped), OTHER_TYPE)?;
             let (layout, engine) = (&layout, Engine::default());
@@ -164,10 +169,11 @@ impl Host<'_> {
         Selection::new(storage, &shape, in_file.per_axis).or_fall_back(BAD_ARGUMENTS)
     }
 
-    fn array(
+    pub(super) fn array(
         self,
         request: &Request<'_>,
-        selection: &Selection,
+        selected_bytes: usize,
+        element_bytes: usize,
         in_array: Option<SpaceSelection>,
     ) -> Outcome<Array> {
         let stored = self.hdf5.type_of(request.dataset).or_fall_back(UNDESCRIBED)?;
@@ -175,12 +181,11 @@ impl Host<'_> {
         let conversion = conversion.or_fall_back(OTHER_TYPE)?;
         let layout = match in_array {
             Some(SpaceSelection { shape, per_axis }) => {
-                ArrayLayout::new(&shape, per_axis, selection.element_bytes)
-                    .or_fall_back(BAD_ARGUMENTS)?
+                ArrayLayout::new(&shape, per_axis, element_bytes).or_fall_back(BAD_ARGUMENTS)?
             }
-            None => ArrayLayout::dense(selection.bytes()),
+            None => ArrayLayout::dense(selected_bytes),
         };
-        require(layout.bytes == selection.bytes(), BAD_ARGUMENTS)?;
+        require(layout.bytes == selected_bytes, BAD_ARGUMENTS)?;
         let bytes = layout.extent.checked_mul(Conversion::growth(conversion));
         Ok(Array { layout, conversion, bytes: bytes.or_fall_back(BAD_ARGUMENTS)? })
     }

@@ -66,6 +66,41 @@ impl AxisSelection {
         matches!(self, Self::Regular { count: 1, .. }).then(|| self.run_from(0))
     }
 
+    pub(crate) fn runs(&self) -> impl Iterator<Item = Range<usize>> {
+        self.runs_at(0..self.len())
+    }
+
+    /// The runs of the coordinates at these positions.
+    pub(crate) fn runs_at(
+        &self,
+        mut positions: Range<usize>,
+    ) -> impl Iterator<Item = Range<usize>> {
+        std::iter::from_fn(move || {
+            let run = (!positions.is_empty()).then(|| self.run_from(positions.start))?;
+            let len = run.len().min(positions.len());
+            positions.start += len;
+            Some(run.start..run.start + len)
+        })
+    }
+
+    /// The coordinates as regular patterns, each a start, a stride, a count and a block.
+    pub(super) fn patterns(&self) -> Vec<[usize; 4]> {
+        let mut patterns: Vec<[usize; 4]> = Vec::new();
+        for run in self.runs() {
+            match patterns.last_mut() {
+                Some([start, stride, count, block])
+                    if *block == run.len()
+                        && (*count == 1 || run.start == *start + *count * *stride) =>
+                {
+                    *stride = (run.start - *start) / *count;
+                    *count += 1;
+                }
+                _ => patterns.push([run.start, 1, 1, run.len()]),
+            }
+        }
+        patterns
+    }
+
     /// The coordinate at `position`, and those that follow it with no gap.
     #[inline(always)]
     pub(crate) fn run_from(&self, position: usize) -> Range<usize> {

@@ -79,17 +79,25 @@ impl Hdf5<'_> {
         self.check(status, "cannot set the filter's options")
     }
 
+    /// One element of the fill value. `None` if that is undefined.
+    pub(crate) fn fill_value(self, dcpl: Hid, datatype: Hid) -> Option<Vec<u8>> {
+        let mut element = zeroed((self.H5Tget_size)(datatype)).ok()?;
+        // SAFETY: `element` has the size of `datatype`.
+        (unsafe { (self.H5Pget_fill_value)(dcpl, datatype, element.as_mut_ptr()) } >= 0)
+            .then_some(element)
+    }
+
     /// The element with which HDF5 fills the part of a new chunk that lies past the dataset's edge.
     pub(crate) fn padding(self, dcpl: Hid, datatype: Hid) -> Option<Vec<u8>> {
         const USER_DEFINED: c_int = 2;
         const NEVER: c_int = 1;
-        let mut element = zeroed((self.H5Tget_size)(datatype)).ok()?;
         let is_used = query(|status| (self.H5Pfill_value_defined)(dcpl, status))? == USER_DEFINED
             && query(|time| (self.H5Pget_fill_time)(dcpl, time))? != NEVER;
-        // SAFETY: `element` has the size of `datatype`.
-        let failed = is_used
-            && unsafe { (self.H5Pget_fill_value)(dcpl, datatype, element.as_mut_ptr()) } < 0;
-        (!failed).then_some(element)
+        if is_used {
+            self.fill_value(dcpl, datatype)
+        } else {
+            zeroed((self.H5Tget_size)(datatype)).ok()
+        }
     }
 
     /// Whether chunks at the dataset's edge pass through the filters like the others.

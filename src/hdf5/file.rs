@@ -5,6 +5,7 @@ use std::ffi::{c_int, c_uint};
 use super::identifier::OwnedId;
 use super::lock::{Hdf5, Lock};
 use super::table::ObjectInfo;
+use super::virtual_layout::text;
 use super::{Hid, query};
 use crate::base::system::{BorrowedFile, sync_descriptor};
 
@@ -47,6 +48,12 @@ impl Hdf5<'_> {
         let intent = query(|intent| (self.H5Fget_intent)(handle.id, intent))?;
         let is_writable = intent & READ_WRITE != 0;
         Some(OpenFile { handle, is_writable, is_swmr_reader: intent & SWMR_READ != 0 })
+    }
+
+    /// The name by which the file was opened.
+    pub(crate) fn path_of(self, file: &OpenFile) -> Option<Vec<u8>> {
+        // SAFETY: `text` passes a buffer with its size.
+        text(|buffer, size| unsafe { (self.H5Fget_name)(file.handle.id, buffer, size) })
     }
 
     pub(crate) fn is_mpi(self, file: &OpenFile) -> bool {

@@ -22,6 +22,8 @@ mod spaces;
 mod symbols;
 mod table;
 mod types;
+#[cfg(not(target_family = "wasm"))]
+mod virtual_layout;
 
 use std::ffi::c_int;
 
@@ -38,6 +40,8 @@ pub(crate) use open_dataset::OpenDataset;
 pub(crate) use spaces::SpaceSelection;
 pub(crate) use symbols::SymbolEntry;
 pub(crate) use table::{Allocate, Free};
+#[cfg(not(target_family = "wasm"))]
+pub(crate) use virtual_layout::Mapping;
 
 /// `hid_t` from HDF5 1.10 on.
 pub(crate) type Hid = i64;

@@ -64,6 +64,31 @@ impl Hdf5<'_> {
         (combinations == Some(count)).then_some(SpaceSelection { shape, per_axis })
     }
 
+    /// The reverse of [`Self::space_selection`].
+    pub(super) fn space_with(self, selection: &SpaceSelection) -> Option<OwnedId> {
+        const REPLACE: c_int = 0;
+        const ADD: c_int = 1;
+        let space = self.new_space(&selection.shape)?;
+        let per_axis: Vec<_> = selection.per_axis.iter().map(AxisSelection::patterns).collect();
+        // Each combination of one pattern from every axis is a hyperslab.
+        for number in 0..per_axis.iter().map(Vec::len).product() {
+            let mut hyperslab = [dims(&[]); 4];
+            let mut rest = number;
+            for (axis, patterns) in per_axis.iter().enumerate().rev() {
+                for (field, value) in hyperslab.iter_mut().zip(patterns[rest % patterns.len()]) {
+                    field[axis] = value as u64;
+                }
+                rest /= patterns.len();
+            }
+            let [start, stride, count, block] = &hyperslab;
+            let how = if number == 0 { REPLACE } else { ADD };
+            let status =
+                (self.H5Sselect_hyperslab)(space.id, how, start, Some(stride), count, Some(block));
+            (status >= 0).then_some(())?;
+        }
+        Some(space)
+    }
+
     /// Along each axis, the coordinates that some selected element has.
     fn hyperslabs(self, space: Hid, rank: usize) -> Option<Vec<AxisSelection>> {
         // Only the bounds include an offset from `H5Soffset_simple`, so each axis starts from those.

@@ -14,6 +14,7 @@ pub(super) type ObjectInfo = [u64; 64];
 pub(crate) type Allocate = unsafe extern "C" fn(usize, bool) -> *mut c_void;
 pub(crate) type Free = unsafe extern "C" fn(*mut c_void) -> c_int;
 pub(super) type ErrorHandler = unsafe extern "C" fn(Hid, *mut c_void) -> c_int;
+pub(super) type GetText = unsafe extern "C" fn(Hid, usize, *mut u8, usize) -> isize;
 type VisitElement =
     unsafe extern "C" fn(*mut c_void, Hid, c_uint, *const u64, *mut c_void) -> c_int;
 type VisitChunk = unsafe extern "C" fn(*const u64, c_uint, u64, u64, *mut c_void) -> c_int;
@@ -113,6 +114,18 @@ symbol_table! {
     H5Tconvert: #[unsafe] fn(Hid, Hid, usize, *mut c_void, *mut c_void, Hid) -> c_int,
     H5Tcopy: fn(Hid) -> Hid,
     H5Tcreate: fn(c_int, usize) -> Hid,
+    H5Fopen: #[unsafe] fn(*const c_char, c_uint, Hid) -> Hid,
+    H5Iinc_ref: fn(Hid) -> c_int,
+    H5Oexists_by_name: #[unsafe] fn(Hid, *const c_char, Hid) -> c_int,
+    H5Pget_external_count: fn(Hid) -> c_int,
+    H5Pget_layout: fn(Hid) -> c_int,
+    H5Pget_virtual_count: fn(Hid, &mut usize) -> c_int,
+    H5Pget_virtual_dsetname: #[unsafe] fn(Hid, usize, *mut u8, usize) -> isize,
+    H5Pget_virtual_filename: #[unsafe] fn(Hid, usize, *mut u8, usize) -> isize,
+    H5Pget_virtual_srcspace: fn(Hid, usize) -> Hid,
+    H5Pget_virtual_vspace: fn(Hid, usize) -> Hid,
+    H5Pset_fclose_degree: fn(Hid, c_int) -> c_int,
+    H5Pget_virtual_prefix if (hdf5_1_10_5): #[unsafe] fn(Hid, *mut u8, usize) -> isize,
     H5Dget_chunk_storage_size if (hdf5_1_10_5): fn(Hid, &Dims, &mut u64) -> c_int,
     H5Dwrite_chunk if (hdf5_1_10_5): #[unsafe] fn(Hid, Hid, u32, &Dims, usize, *const u8) -> c_int,
     H5Dread_chunk if (hdf5_1_10_5, not(hdf5_2_0_0)): #[unsafe] fn(Hid, Hid, &Dims, &mut u32, *mut u8) -> c_int,

@@ -17,6 +17,7 @@ _READ, _WRITE, _FIND_DAMAGE = range(3)
 
 # Called with the GIL, so that ctypes raises what a signal handler or a file object has raised.
 _can_serve = _native.private("can_serve", c_void_p, c_int64, keeps_gil=True)
+_count = _native.private("count_elements", c_void_p, c_int64, keeps_gil=True, result=c_int64)
 _explain = _native.private("explain", c_void_p, c_int64, c_char_p, keeps_gil=True)
 _transfer = _native.private("transfer", c_void_p, c_char_p, keeps_gil=True)
 
@@ -37,6 +38,10 @@ def _is_served(status: int) -> bool:
 
 def can_serve(dataset: ObjectID) -> bool:
     return _is_served(_can_serve(INTERPRETER, dataset.id))
+
+
+def count_elements(dataset: ObjectID) -> int:
+    return _count(INTERPRETER, dataset.id)  # type: ignore[no-any-return]
 
 
 def explain(dataset: ObjectID, reason: str) -> None:
@@ -71,13 +76,25 @@ def transfer(
     """
     action = _WRITE if is_write else _READ
     address = 0 if backoff is None else ctypes.addressof(backoff)
-    words = [dataset.id, datatype.id, array.ctypes.data, action, address, array.nbytes]
+    words = [dataset.id, datatype.id, array.ctypes.data, action, address, array.nbytes, 0, 0]
     return _call(words, in_file, in_array)
+
+
+def read_spaces(
+    dataset: ObjectID,
+    spaces: Sequence[ObjectID],
+    array: NDArray[Any],
+    datatype: ObjectID,
+    backoff: Backoff,
+) -> bool:
+    """Like `transfer`, with the dataspaces of the array and of the dataset."""
+    words = [dataset.id, datatype.id, array.ctypes.data, _READ, ctypes.addressof(backoff)]
+    return _call([*words, array.nbytes, spaces[0].id, spaces[1].id], WHOLE_ARRAY, WHOLE_ARRAY)
 
 
 def raise_if_damaged(dataset: ObjectID, in_file: SpaceSelection) -> None:
     """After h5py has failed to read a selection, raises an error that names the damaged chunk."""
-    _call([dataset.id, 0, 0, _FIND_DAMAGE, 0, 0], in_file, WHOLE_ARRAY)
+    _call([dataset.id, 0, 0, _FIND_DAMAGE, 0, 0, 0, 0], in_file, WHOLE_ARRAY)
 
 
 def box(shape: Sequence[int], origin: Sequence[int], lengths: Sequence[int]) -> SpaceSelection:

@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 
 use super::interpreter::Interpreter;
 use crate::api::foreign::{keep_error, slice, status};
-use crate::api::transfer::{Buffer, try_direct};
+use crate::api::transfer::{Buffer, selections, try_direct};
 use crate::base::memory::guarded;
-use crate::direct::{Backoff, OrFallBack, Outcome, Request, Selections, Unhandled};
-use crate::hdf5::{AxisSelection, Hid, SpaceSelection};
+use crate::direct::{Backoff, Host, OrFallBack, Outcome, Request, Selections, Unhandled};
+use crate::hdf5::{AxisSelection, DEFAULT, Hid, SpaceSelection};
 
 /// Taking the GIL back can mean waiting for another thread, for Python's switch interval of 5 ms.
 /// So signal handlers run only this often.
@@ -20,7 +20,8 @@ const PAUSE_EVERY: Duration = Duration::from_millis(10);
 
 /// The arguments of a transfer, packed because ctypes is slow to convert each.
 ///
-/// An [`Axis`] for each axis of the dataset, and then of the array, follow it.
+/// An [`Axis`] for each axis of the dataset, and then of the array, follow it. With none, the
+/// dataspaces say what is selected.
 #[repr(C)]
 pub(super) struct Call {
     dataset: Hid,
@@ -31,6 +32,8 @@ pub(super) struct Call {
     /// The address of a `Backoff` to update. With 0, the transfer bypasses HDF5's cache.
     backoff: u64,
     array_bytes: u64,
+    array_space: Hid,
+    dataset_space: Hid,
     dataset_rank: u64,
     /// 0 if all of the array is meant.
     array_rank: u64,
@@ -90,6 +93,17 @@ pub(super) unsafe extern "C" fn can_serve(python: &Interpreter, dataset: Hid) ->
     answer(guarded(|| unsafe { python.host(&|| true) }?.can_handle(dataset)))
 }
 
+/// How many elements a dataset has, or -1. It takes a fraction of the time that h5py does.
+///
+/// # Safety
+/// The thread must hold h5py's lock.
+pub(super) unsafe extern "C" fn count_elements(python: &Interpreter, dataset: Hid) -> i64 {
+    // SAFETY: the thread holds h5py's lock.
+    let Ok(Host { hdf5, .. }) = (unsafe { python.host(&|| true) }) else { return -1 };
+    let count = || Some((hdf5.H5Sget_select_npoints)(hdf5.space_of(dataset)?.id));
+    hdf5.quietly(count).flatten().unwrap_or(-1)
+}
+
 /// Explains a transfer that the package itself leaves to h5py.
 ///
 /// # Safety
@@ -145,17 +159,22 @@ pub(super) unsafe extern "C" fn transfer(python: &Interpreter, call: *const Call
         // SAFETY: the lists have their counts.
         let select = |axes| unsafe { space_selection(axes) }.or_fall_back("the selection is empty");
         let array = call.array as *mut c_void;
+        // SAFETY: the thread holds h5py's lock.
+        let host = unsafe { python.host(&pause) }?;
         let request = Request {
             dataset: call.dataset,
             datatype: call.datatype,
             selections: &|| {
+                if axes.is_empty() {
+                    let Call { dataset, datatype, array_space, dataset_space, .. } = *call;
+                    let arguments = [dataset, datatype, array_space, dataset_space, DEFAULT];
+                    return selections(*host.hdf5, arguments);
+                }
                 let in_array = if in_array.is_empty() { None } else { Some(select(in_array)?) };
                 Ok(Selections { in_file: select(in_file)?, in_array })
             },
             bypasses_cache: call.backoff == 0,
         };
-        // SAFETY: the thread holds h5py's lock.
-        let host = unsafe { python.host(&pause) }?;
         if call.action == FIND_DAMAGE {
             return Err(host.find_damage(&request).or_fall_back("no chunk is damaged")?.into());
         }

@@ -14,6 +14,7 @@ use std::mem::MaybeUninit;
 use crate::api::c::register::register_with_all;
 use crate::api::foreign::{Out, result_slot, slice, slice_mut, status};
 use crate::base::error::{Error, Result};
+use crate::base::system::path_from_bytes;
 use crate::base::write_only::WriteOnly;
 use crate::chunk::stored::{self, ChunkShape, MAX_STORED_VALUES};
 use crate::classic::Options;
@@ -33,6 +34,8 @@ unsafe extern "C" fn deltarice_private_function(
             b"stored_options" => stored_options as _,
             b"register_with_all" => register_with_all as _,
             b"can_serve" => direct::can_serve as _,
+            b"count_elements" => direct::count_elements as _,
+            b"find_file" => find_file as _,
             b"explain" => direct::explain as _,
             b"transfer" => direct::transfer as _,
             b"appender_open" => appender::open as _,
@@ -49,6 +52,35 @@ unsafe extern "C" fn deltarice_private_function(
             _ => return Err(Error::input("the Python package is from another release")),
         });
         Ok(())
+    })
+}
+
+/// Puts the path of a virtual source, or of an external link's file, in `out`. Returns its length,
+/// which is 0 if there is no such file.
+///
+/// # Safety
+/// The first two arguments must be C strings, and `out` must hold `capacity` bytes.
+unsafe extern "C" fn find_file(
+    name: *const c_char,
+    holder: *const c_char,
+    is_virtual: bool,
+    out: *mut MaybeUninit<u8>,
+    capacity: usize,
+) -> usize {
+    // SAFETY: they are C strings.
+    let [name, holder] =
+        [name, holder].map(|text| path_from_bytes(unsafe { CStr::from_ptr(text) }.to_bytes()));
+    let variable = if is_virtual { "HDF5_VDS_PREFIX" } else { "HDF5_EXT_PREFIX" };
+    // With a default access list, a virtual dataset's prefix is the whole of the variable.
+    let prefix = std::env::var_os(variable).filter(|_| is_virtual).unwrap_or_default();
+    let found =
+        crate::direct::find_file(&name, &holder, variable, prefix.as_ref()).unwrap_or_default();
+    let found = found.as_os_str().as_encoded_bytes();
+    // SAFETY: `out` holds `capacity` bytes.
+    let out = unsafe { slice_mut(out, capacity) }.ok().filter(|out| out.len() >= found.len());
+    out.map_or(0, |out| {
+        WriteOnly::uninitialised(out).write(0, found);
+        found.len()
     })
 }
 

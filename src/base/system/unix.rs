@@ -252,3 +252,12 @@ pub(crate) fn with_signals_blocked<R>(body: impl FnOnce() -> R) -> R {
     let _restored_on_drop = Restore(before);
     body()
 }
+
+pub(crate) fn path_from_bytes(bytes: &[u8]) -> std::path::PathBuf {
+    <std::ffi::OsStr as std::os::unix::ffi::OsStrExt>::from_bytes(bytes).into()
+}
+
+pub(crate) fn is_same_file(first: &std::fs::Metadata, second: &std::fs::Metadata) -> bool {
+    use std::os::unix::fs::MetadataExt;
+    (first.dev(), first.ino()) == (second.dev(), second.ino())
+}

@@ -181,3 +181,14 @@ pub(crate) fn write_to_stderr(bytes: &[u8]) {
 pub(crate) fn with_signals_blocked<R>(body: impl FnOnce() -> R) -> R {
     body()
 }
+
+/// HDF5 and Python give paths in UTF-8.
+pub(crate) fn path_from_bytes(bytes: &[u8]) -> std::path::PathBuf {
+    String::from_utf8_lossy(bytes).into_owned().into()
+}
+
+/// Stable Rust gives no file identifier on Windows, but the times have a resolution of 100 ns.
+pub(crate) fn is_same_file(first: &std::fs::Metadata, second: &std::fs::Metadata) -> bool {
+    let stamp = |file: &std::fs::Metadata| (file.len(), file.created().ok(), file.modified().ok());
+    stamp(first) == stamp(second)
+}
