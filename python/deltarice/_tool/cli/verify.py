@@ -70,6 +70,7 @@ def verify(
                 report["warnings"].append(f"{label} lies outside the folder")
             elif named.kind == LINKED_FILE and not find_file(named.kind, named.name, holder):
                 report["warnings"].append(f"{label} is missing")
+    report["warnings"] += sources.warnings
     report["needs_other_files"] = len(report["warnings"])
     if original:
         report["against"] = name_of(original)

@@ -10,7 +10,7 @@ from pathlib import Path
 import h5py
 from h5py import h5d, h5l, h5o, h5p, h5s
 
-from ... import _hdf5
+from ... import _hdf5, _native
 from ..._hdf5 import ObjectID
 from ..failure import printable
 from ..report import name_of
@@ -21,11 +21,6 @@ from .walk import Link, open_dataset
 LINKED_FILE = "linked file"
 VIRTUAL_SOURCE = "virtual source"
 EXTERNAL_FILE = "external file"
-_PREFIX_VARIABLES = {
-    LINKED_FILE: "HDF5_EXT_PREFIX",
-    VIRTUAL_SOURCE: "HDF5_VDS_PREFIX",
-    EXTERNAL_FILE: "HDF5_EXTFILE_PREFIX",
-}
 
 Rename = Callable[[str, str], str]
 """Gives the name in the copy, for a kind of file and its name in the input."""
@@ -96,16 +91,14 @@ def named_files(file: h5py.File, links: Sequence[Link]) -> list[NamedFile]:
 
 
 def find_file(kind: str, name: str, holder: Path) -> Path | None:
-    """Looks where HDF5 does: at the name, under the environment's prefix, and beside `holder`."""
-    listed = os.environ.get(_PREFIX_VARIABLES[kind], "").replace("${ORIGIN}", str(holder.parent))
-    prefixes = list(filter(None, listed.split(os.pathsep)))
-    if kind == EXTERNAL_FILE:
-        # HDF5 tries only the first of these. The other is where a reader must run, or point it to.
-        places = [Path(*prefixes[:1], name), holder.parent / name]
-    else:
-        relative = os.path.basename(name) if os.path.isabs(name) else name
-        places = [Path(name)] * os.path.isabs(name)
-        places += [Path(folder, relative) for folder in (*prefixes, str(holder.parent), "")]
+    """Looks where HDF5 does. `holder` is the file that has the name."""
+    if kind != EXTERNAL_FILE:
+        return _native.find_file(name, holder, kind == VIRTUAL_SOURCE)
+    prefix = os.environ.get("HDF5_EXTFILE_PREFIX", "")
+    if prefix.startswith("${ORIGIN}"):
+        prefix = os.path.join(holder.parent, "") + prefix.removeprefix("${ORIGIN}")
+    # HDF5 tries only the first of these. The other is where a reader must run, or point it to.
+    places = Path(prefix, name), holder.parent / name
     return next((place for place in places if os.path.isfile(place)), None)
 
 

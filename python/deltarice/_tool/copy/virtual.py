@@ -9,7 +9,7 @@ import itertools
 import math
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import h5py
@@ -22,9 +22,12 @@ from ..system import allow_most_open_files
 from .damage import Loss, damaged_chunks
 from .elsewhere import EXTERNAL_FILE, VIRTUAL_SOURCE, Mapping, find_file, in_series, mappings
 from .unfilter import Unfilter, unavailable
+from .walk import address
 
 # For HDF5's own opening of a source, the output, and a scratch file.
 _SPARE_DESCRIPTORS = 8
+# So many members of a series are tried after the first that is missing.
+_LONGEST_GAP = 1000
 _Axis = tuple[int, int, int, int]
 """A hyperslab along one axis: its start, stride, count and block."""
 
@@ -65,11 +68,15 @@ def _count_within(space: ObjectID, shape: Shape) -> int:
     return math.prod(map(along, axes, shape))
 
 
-def _members(mapping: Mapping, shape: Shape) -> Iterator[Mapping]:
+def _is_series(mapping: Mapping) -> bool:
     """A mapping with `%b` in a name stands for a series, with a source for each block."""
+    return any(in_series(name, 0) != in_series(name, 1) for name in (mapping.file, mapping.dataset))
+
+
+def _members(mapping: Mapping, shape: Shape) -> Iterator[Mapping]:
     names = mapping.file, mapping.dataset
     axes = _axes(mapping.target) or []
-    is_series = any(in_series(name, 0) != in_series(name, 1) for name in names)
+    is_series = _is_series(mapping)
     for number in itertools.count():
         target = mapping.target
         if is_series:
@@ -85,6 +92,63 @@ def _members(mapping: Mapping, shape: Shape) -> Iterator[Mapping]:
         yield Mapping(target, file, dataset, mapping.source)
         if not is_series:
             return
+
+
+@contextmanager
+def _source(file: str, dataset: str, holder: Path) -> Iterator[object]:
+    """The object that a mapping names, or None if it cannot be opened."""
+    path = holder if file == "." else find_file(VIRTUAL_SOURCE, file, holder)
+    with ExitStack() as stack:
+        try:
+            found = path and stack.enter_context(h5py.File(path)).get(os.fsencode(dataset))
+        except HDF5_ERRORS:
+            found = None
+        yield found
+
+
+def _hidden_member(mapping: Mapping, holder: Path, shape: Shape) -> str | None:
+    """HDF5 ends a series at its first missing member. This tells of a member behind that gap."""
+
+    def exists(number: int) -> bool:
+        file, dataset = (in_series(name, number) for name in names)
+        with _source(file, dataset, holder) as source:
+            return source is not None
+
+    names = mapping.file, mapping.dataset
+    count = sum(1 for _ in _members(mapping, shape)) if exists(0) else 0
+    later = next(filter(exists, range(count + 1, count + _LONGEST_GAP)), None)
+    if later is None:
+        return None
+    name = names[in_series(names[0], 0) == in_series(names[0], 1)]
+    gap, hidden = (printable(in_series(name, number)) for number in (count, later))
+    return f"its virtual source {gap} is missing, so HDF5 hides {hidden} and all that follow"
+
+
+def files_behind(item: object, seen: set[tuple[str, str]]) -> Iterator[Path]:
+    """Every file that reading a dataset, or all of a group, can lead to, at any depth."""
+    if not isinstance(item, h5py.Dataset | h5py.Group):
+        return
+    yield (holder := Path(item.file.filename).absolute())
+    if (key := (os.path.realpath(holder), str(address(item.id)))) in seen:
+        return
+    seen.add(key)
+    if isinstance(item, h5py.Group):
+        names: list[bytes] = []
+        item.id.links.iterate(names.append)
+        for name in names:
+            with suppress(*HDF5_ERRORS):  # A link that leads nowhere needs no file.
+                yield from files_behind(item[name], seen)
+        return
+    dcpl = item.id.get_create_plist()
+    for at in range(dcpl.get_external_count()):
+        if path := find_file(EXTERNAL_FILE, os.fsdecode(dcpl.get_external(at)[0]), holder):
+            yield path
+    for mapping in mappings(dcpl):
+        for member in _members(mapping, item.shape or ()):
+            if member.file != "." and (path := find_file(VIRTUAL_SOURCE, member.file, holder)):
+                yield path
+            with _source(member.file, member.dataset, holder) as source:
+                yield from files_behind(source, seen)
 
 
 def _translated(lost: Block, source: Block, target: Block) -> Block | None:
@@ -105,6 +169,7 @@ class SourceCheck:
     """
 
     def __init__(self, held: ExitStack | None = None) -> None:
+        self.warnings: list[str] = []
         self._held = held
         self._files: dict[Path, h5py.File] = {}
         self._within: list[tuple[str, str]] = []
@@ -133,6 +198,9 @@ class SourceCheck:
                     f"its external file {printable(name)} is {'too short' if path else 'missing'}"
                 )
                 return [Loss(((0,) * len(shape), shape), cause)]
+        for series in filter(_is_series, mappings(dcpl)):
+            if warning := _hidden_member(series, holder, shape):
+                self.warnings.append(f"{printable(dataset.name)}: {warning}")
         return [
             loss
             for mapping in mappings(dcpl)

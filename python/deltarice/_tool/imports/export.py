@@ -159,7 +159,9 @@ class _Export:
             dataset = open_dataset(self.file, path)
             if dataset.shape is None or not values.is_self_contained(dataset.id.get_type()):
                 raise Failure("it is not an array of values of a fixed size")
-            losses = SourceCheck(open_sources).losses(dataset)
+            sources = SourceCheck(open_sources)
+            losses = sources.losses(dataset)
+            self.warnings += sources.warnings
             if losses and not salvage:
                 raise Failure(losses[0].cause)
             losses += damaged_chunks(dataset) if salvage else []

@@ -1,6 +1,7 @@
 """Repeats the comparison at a later time, when only the two files can say what was changed."""
 
 import filecmp
+from contextlib import suppress
 from pathlib import Path
 
 import h5py
@@ -15,6 +16,7 @@ from .. import legend
 from ..edits import Change, Edits
 from ..elsewhere import Mirror, find_file, named_files
 from ..plan import Settings, Storage
+from ..virtual import files_behind
 from ..walk import links, open_dataset
 from .compare import DISCARDED, compare_files
 
@@ -40,13 +42,24 @@ def _changes(source: h5py.File, copy: h5py.File) -> dict[bytes, Change]:
 
 def _require_independence(copy: h5py.File, path: Path, original: Path) -> None:
     """`original` is the file or the folder that is about to be deleted."""
-    for named in named_files(copy, list(links(copy))):
+
+    def is_in_input(found: Path) -> bool:
+        return found.resolve().is_relative_to(original.resolve())
+
+    names = named_files(copy, list(links(copy)))
+    for named in names:
         found = find_file(named.kind, named.first_name, path)
-        if found and found.resolve().is_relative_to(original.resolve()):
-            raise Failure(
-                f"{printable(named.path)}: its {named.kind} {printable(named.name)} is in the "
-                "input, which the output still needs"
-            )
+        label = f"{printable(named.path)}: its {named.kind} {printable(named.name)}"
+        if found and is_in_input(found):
+            raise Failure(f"{label} is in the input, which the output still needs")
+    seen: set[tuple[str, str]] = set()
+    for name in dict.fromkeys(named.path for named in names):
+        with suppress(KeyError, OSError):  # A link that leads nowhere needs no file.
+            for found in filter(is_in_input, files_behind(copy[name], seen)):
+                raise Failure(
+                    f"{printable(name)}: it reads {printable(found)} in the input, which the "
+                    "output still needs"
+                )
 
 
 def difference(
