@@ -13,6 +13,7 @@ from pathlib import Path
 import h5py
 
 import access
+import analysis
 import appending
 import chart
 import contiguous
@@ -105,6 +106,7 @@ def sections(folder: str, others: str, picture: Path) -> Iterator[str]:
     waveforms = signals.load(name, folder)
     yield table("Live acquisition", appending.rows(waveforms))
     yield table("Many channels, and recovery", crash.rows(waveforms))
+    yield table("Analysis under `accelerate()`", analysis.rows(waveforms))
     yield table("Parts of a file, and a cold disk", access.rows(waveforms, ROOT / "target"))
     # Larger chunks would hold repeats of the 60 waveforms, which flatter Zstd.
     yield all_filters(name, folder, 32, picture)

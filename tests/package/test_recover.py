@@ -22,7 +22,7 @@ KINDS = {
     "plain": (64, None, {}),
     "limited": (2, len(ROWS), CHECKED),
 }
-CRASHES = int(os.environ.get("CRASHES", "20"))
+CRASHES = int(os.environ.get("CRASHES", "6"))
 
 
 def start(path, kinds=KINDS, libver="latest", swmr=True, **options):

@@ -12,7 +12,8 @@ import numpy as np
 from .._datasets import pipeline
 from .._filters import FILTER_ID
 from .._hdf5 import LOCK
-from .route import Route, decline, name_damage, route_of
+from .low_level import set_attribute, wrap_read
+from .route import Route, SmallDatasets, decline, name_damage, route_of
 
 Method = Callable[..., Any]
 
@@ -175,6 +176,7 @@ _WRAPPERS: dict[tuple[type, str], Callable[[Method], Method]] = {
     (h5py.Dataset, "write_direct"): _write_direct,
     (h5py.Group, "create_dataset"): _create_dataset,
     (h5py.Group, "create_dataset_like"): _create_dataset_like,
+    (h5py.h5d.DatasetID, "read"): wrap_read,
 }
 
 
@@ -210,9 +212,10 @@ class Acceleration:
         self._is_on = True
         with self._lock:
             Acceleration._count += 1
+            SmallDatasets.seen = 0
             for owner, name in _WRAPPERS if self._count == 1 else ():
                 self._originals[owner, name] = getattr(owner, name)
-                setattr(owner, name, _wrapped(owner, name))
+                set_attribute(owner, name, _wrapped(owner, name))
 
     def __enter__(self) -> None:
         pass
@@ -223,7 +226,7 @@ class Acceleration:
             self._is_on = False
             while self._originals and not self._count:
                 (owner, name), original = self._originals.popitem()
-                setattr(owner, name, original)
+                set_attribute(owner, name, original)
 
 
 def accelerate() -> Acceleration:

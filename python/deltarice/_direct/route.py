@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from .._datasets import Shape
 from .._hdf5 import LOCK, ObjectID
 from .selection import WHOLE_ARRAY, SpaceSelection, parse
-from .transfer import Backoff, can_serve, explain, raise_if_damaged, transfer
+from .transfer import Backoff, can_serve, count_elements, explain, raise_if_damaged, transfer
 
 _OTHER_INDEX = "the index is empty, or is one that only h5py handles"
 _OTHER_TYPE = "only h5py converts between these types"
@@ -22,7 +22,7 @@ def decline(dataset: h5py.Dataset, reason: str) -> bool:
     return False
 
 
-def _memory_type(dtype: np.dtype[Any]) -> ObjectID | None:
+def memory_type(dtype: np.dtype[Any]) -> ObjectID | None:
     """The type that h5py would give HDF5 for an array, if it would not convert the array too."""
     try:
         return None if dtype.hasobject or dtype.subdtype else h5py.h5t.py_create(dtype)
@@ -37,7 +37,7 @@ class Route:
 
     def __init__(self, dtype: np.dtype[Any]) -> None:
         self.dtype = dtype
-        self._type = _memory_type(dtype)
+        self._type = memory_type(dtype)
         self._backoff = Backoff()
         # The indexes that were declined lately: their types, and the most rows of a slice.
         self._declined_types: set[type] = set()
@@ -72,7 +72,7 @@ class Route:
         in_array: SpaceSelection = WHOLE_ARRAY,
         is_write: bool = False,
     ) -> bool:
-        datatype = self._type if array.dtype is self.dtype else _memory_type(array.dtype)
+        datatype = self._type if array.dtype is self.dtype else memory_type(array.dtype)
         if datatype is None:
             return decline(dataset, _OTHER_TYPE)
         backoff = self._backoff
@@ -130,15 +130,34 @@ def name_damage(dataset: h5py.Dataset, index: object) -> None:
             raise_if_damaged(dataset.id, parsed[0])
 
 
+class SmallDatasets:
+    """Setting up the route for a dataset takes longer than h5py needs for all of a small one. That
+    adds up only in a program that goes through many, so `accelerate` then leaves them to h5py.
+    """
+
+    _MOST_ELEMENTS = 1 << 16
+    _MOST_TRIED = 64
+    seen = 0
+
+    @classmethod
+    def skips(cls, dataset: ObjectID) -> bool:
+        if count_elements(dataset) > cls._MOST_ELEMENTS:
+            return False
+        cls.seen += 1
+        if cls.seen == cls._MOST_TRIED + 1:
+            explain(dataset, "h5py is faster for many small datasets, so it gets all further ones")
+        return cls.seen > cls._MOST_TRIED
+
+
 def route_of(dataset: h5py.Dataset) -> Route | None:
     """None if the dataset is not one that the route serves."""
-    try:
+    if "_deltarice_route" in dataset.__dict__:
         return dataset._deltarice_route  # type: ignore[no-any-return]
-    except AttributeError:
-        pass
     with LOCK:
+        item = dataset.id
         try:
-            route = Route(dataset.dtype) if can_serve(dataset.id) else None
+            is_skipped = type(dataset) is h5py.Dataset and SmallDatasets.skips(item)
+            route = Route(dataset.dtype) if not is_skipped and can_serve(item) else None
         except (TypeError, ValueError):  # NumPy has no such type.
             route = None
     dataset._deltarice_route = route
