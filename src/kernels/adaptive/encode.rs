@@ -139,9 +139,11 @@ impl<T: Integer> Job for PackBlocks<'_, T> {
                     || block.iter().fold(T::default(), |any, &value| any | value).unsigned() >> k
                         >= ESCAPE_ZEROS.into())
             {
-                let mut writer = simd.stop_packing(packer);
-                pack_plainly(&mut writer, block, k);
-                packer = simd.start_packing(writer);
+                simd.pack_scalars(
+                    &mut packer,
+                    #[inline(always)]
+                    |writer| pack_plainly(writer, block, k),
+                );
                 continue;
             }
             for rows in values.chunks_exact(2 * S::LANES) {

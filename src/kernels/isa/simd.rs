@@ -143,6 +143,15 @@ pub(in crate::kernels) trait Simd: Wide + Entropy {
         self.pack::<WIDTH>(packer, rows[1], k);
     }
     fn stop_packing(self, packer: Self::Packer<'_>) -> Writer<'_>;
+
+    /// Lets `write` append some codes with the scalar writer.
+    #[inline(always)]
+    fn pack_scalars(self, packer: &mut Self::Packer<'_>, write: impl FnOnce(&mut Writer<'_>)) {
+        let idle = self.start_packing(Writer::new(&mut []));
+        let mut writer = self.stop_packing(std::mem::replace(packer, idle));
+        write(&mut writer);
+        *packer = self.start_packing(writer);
+    }
 }
 
 pub(in crate::kernels) const WIDE_LANES: usize = 8;

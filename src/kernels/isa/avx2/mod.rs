@@ -44,7 +44,7 @@ impl Simd for Avx2 {
     type Row = __m256i;
     type Pairs = [__m256i; 2];
     type Sums = __m256i;
-    type Packer<'a> = Writer<'a>;
+    type Packer<'a> = pack::Packer<'a>;
 
     #[inline(always)]
     fn run<J: Job>(self, job: J) -> J::Output {
@@ -225,22 +225,32 @@ impl Simd for Avx2 {
     }
 
     #[inline(always)]
-    fn start_packing(self, writer: Writer<'_>) -> Writer<'_> {
-        writer
+    fn start_packing(self, writer: Writer<'_>) -> Self::Packer<'_> {
+        pack::Packer::new(writer)
     }
 
     #[inline(always)]
-    fn pack<const WIDTH: u32>(self, packer: &mut Writer<'_>, values: __m256i, k: u32) {
+    fn pack<const WIDTH: u32>(self, packer: &mut Self::Packer<'_>, values: __m256i, k: u32) {
         self.pack_rows::<WIDTH, 1>(packer, [values], k);
     }
 
     #[inline(always)]
-    fn pack_two<const WIDTH: u32>(self, packer: &mut Writer<'_>, rows: [__m256i; 2], k: u32) {
+    fn pack_two<const WIDTH: u32>(self, packer: &mut Self::Packer<'_>, rows: [__m256i; 2], k: u32) {
         self.pack_rows::<WIDTH, 2>(packer, rows, k);
     }
 
     #[inline(always)]
-    fn stop_packing(self, packer: Self::Packer<'_>) -> Writer<'_> {
-        packer
+    fn stop_packing(self, mut packer: Self::Packer<'_>) -> Writer<'_> {
+        packer.write_queue();
+        packer.writer
+    }
+
+    #[inline(always)]
+    fn pack_scalars(self, packer: &mut Self::Packer<'_>, write: impl FnOnce(&mut Writer<'_>)) {
+        packer.write_queue();
+        // A local writer stays in registers.
+        let mut writer = std::mem::replace(&mut packer.writer, Writer::new(&mut []));
+        write(&mut writer);
+        packer.writer = writer;
     }
 }

@@ -1,6 +1,7 @@
 //! Packs codes with AVX2. Neighbouring codes are merged in vectors into pairs, fours and, if they
-//! fit 64 bits, eights. The plain writer then appends those pieces, which on Zen 3 is faster than
-//! placing them with vectors too.
+//! fit 64 bits, eights. Those pieces are queued, and scalar code appends many of them in one go.
+//! Appended at once, each would keep the CPU waiting for the long chain of vector instructions that
+//! makes it. Placing the pieces with vectors too is slower, on Zen 3 and on Zen 5.
 
 use std::arch::x86_64::*;
 
@@ -14,19 +15,59 @@ bare_shifts!(shift_halves_left, "vpsllv", "d", "avx2", __m256i, ymm_reg);
 /// Four pieces of 1 to 64 bits, each in the low bits of its lane, and their lengths.
 type Pieces = (__m256i, __m256i);
 
+const QUEUE_ROWS: usize = 16;
+
+pub(in crate::kernels) struct Packer<'a> {
+    pub(super) writer: Writer<'a>,
+    /// Each row has four pieces, at the top of their 64 bits, and then their lengths.
+    queue: [[[u64; 4]; 2]; QUEUE_ROWS],
+    queued: usize,
+}
+
+impl<'a> Packer<'a> {
+    #[inline(always)]
+    pub(super) fn new(writer: Writer<'a>) -> Self {
+        Self { writer, queue: [[[0; 4]; 2]; QUEUE_ROWS], queued: 0 }
+    }
+
+    /// [`Writer::put_top`] for each piece, with one bit position in place of the writer's two counts.
+    #[inline(always)]
+    pub(super) fn write_queue(&mut self) {
+        let Writer { out, at, pending, fill } = &mut self.writer;
+        let words = out[*at..].as_chunks_mut::<8>().0;
+        let (mut word, mut position) = (*pending, u64::from(*fill));
+        for [pieces, lens] in &self.queue[..std::mem::take(&mut self.queued)] {
+            for (&piece, &len) in pieces.iter().zip(lens) {
+                let merged = word | piece >> (position % 64);
+                words[position as usize / 64] = merged.rotate_left(32).to_le_bytes();
+                let overflow = (piece << 1) << (!position % 64);
+                let end = position + len;
+                word = std::hint::select_unpredictable(position ^ end >= 64, overflow, merged);
+                position = end;
+            }
+        }
+        *at += position as usize / 64 * 8;
+        (*pending, *fill) = (word, position as u32 % 64);
+    }
+}
+
 impl Avx2 {
     /// Appends one row or two.
     #[inline(always)]
     pub(super) fn pack_rows<const WIDTH: u32, const N: usize>(
         self,
-        writer: &mut Writer<'_>,
+        packer: &mut Packer<'_>,
         rows: [__m256i; N],
         k: u32,
     ) {
+        // Two rows make at most four rows of pieces.
+        if packer.queued + 4 > QUEUE_ROWS {
+            packer.write_queue();
+        }
         let escapes = self.splat((ESCAPE_ZEROS << k.min(8)).wrapping_neg() as i16);
         if k > 8 || avx2!(_mm256_testz_si256(_mm256_or_si256(rows[0], rows[N - 1]), escapes)) == 0 {
             for row in rows {
-                self.pack_long_codes::<WIDTH>(writer, row, k);
+                self.pack_long_codes::<WIDTH>(packer, row, k);
             }
             return;
         }
@@ -36,11 +77,11 @@ impl Avx2 {
             && k <= MOST_K_FOR_EIGHTS
             && let Some(eights) = self.merge_neighbours(first, last)
         {
-            return self.append(writer, eights, [0, 2, 1, 3]);
+            return self.append(packer, (self.in_order(eights.0), self.in_order(eights.1)));
         }
-        self.append(writer, first, [0, 1, 2, 3]);
+        self.append(packer, first);
         if N == 2 {
-            self.append(writer, last, [0, 1, 2, 3]);
+            self.append(packer, last);
         }
     }
 
@@ -68,7 +109,7 @@ impl Avx2 {
     }
 
     #[inline(always)]
-    fn pack_long_codes<const WIDTH: u32>(self, writer: &mut Writer<'_>, values: __m256i, k: u32) {
+    fn pack_long_codes<const WIDTH: u32>(self, packer: &mut Packer<'_>, values: __m256i, k: u32) {
         let [codes, quotients, lens] = self.plain_codes(values, k);
         avx2! {
             let values = self.add(values, self.splat((1_u32 << WIDTH) as i16));
@@ -82,12 +123,12 @@ impl Avx2 {
             let high = self.merge_pairs(_mm256_unpackhi_epi16(codes, markers), _mm256_unpackhi_epi16(lens, zero));
             // Unless escapes crowd together, four codes still fit a piece.
             if let Some(fours) = self.merge_neighbours(low, high) {
-                return self.append(writer, fours, [0, 1, 2, 3]);
+                return self.append(packer, fours);
             }
             let first = (_mm256_permute2x128_si256::<0x20>(low.0, high.0), _mm256_permute2x128_si256::<0x20>(low.1, high.1));
             let last = (_mm256_permute2x128_si256::<0x31>(low.0, high.0), _mm256_permute2x128_si256::<0x31>(low.1, high.1));
             for pieces in [first, last] {
-                self.append(writer, pieces, [0, 1, 2, 3]);
+                self.append(packer, pieces);
             }
         }
     }
@@ -116,15 +157,10 @@ impl Avx2 {
         }
     }
 
-    /// Appends the pieces of these lanes, in this order.
     #[inline(always)]
-    fn append(self, writer: &mut Writer<'_>, (pieces, lens): Pieces, order: [usize; 4]) {
+    fn append(self, packer: &mut Packer<'_>, (pieces, lens): Pieces) {
         let at_top = avx2!(shift_left(pieces, _mm256_sub_epi64(_mm256_set1_epi64x(64), lens)));
-        // Through memory, which is faster than extracting each value from its register.
-        let both: [[u64; 4]; 2] = bytemuck::cast([at_top, lens]);
-        let [pieces, lens] = std::hint::black_box(&both);
-        for lane in order {
-            writer.put_top(pieces[lane], lens[lane] as u32);
-        }
+        packer.queue[packer.queued % QUEUE_ROWS] = bytemuck::cast([at_top, lens]);
+        packer.queued += 1;
     }
 }

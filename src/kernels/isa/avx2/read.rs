@@ -220,9 +220,9 @@ impl Avx2 {
         avx2!(_mm256_packus_epi32(halves[0], halves[1]))
     }
 
-    /// Puts a row from [`Avx2::narrow`] in lane order.
+    /// Swaps the two middle quarters, which puts a row from [`Avx2::narrow`] in lane order.
     #[inline(always)]
-    fn in_order(self, row: __m256i) -> __m256i {
+    pub(super) fn in_order(self, row: __m256i) -> __m256i {
         avx2!(_mm256_permute4x64_epi64::<0xD8>(row))
     }
 }
