@@ -138,3 +138,18 @@ def test_a_strong_tone_is_predicted(chunk_of):
         0, 2, time.shape
     )
     assert len(chunk_of(tone.round().astype("i2"))) < 0.32 * 2 * time.size
+
+
+@pytest.mark.parametrize(("dtype", "factor", "length"), [("i4", 256, 2048), ("i2", 16, 512)])
+def test_a_counter_in_each_row_does_not_hide_a_common_factor(chunk_of, dtype, factor, length):
+    traces = np.random.default_rng(0).normal(900, 4, (128, length)).astype(dtype) * factor
+    numbered = traces.copy()
+    numbered[:, 0] = 900 * factor + np.arange(128)
+    assert len(chunk_of(numbered)) < 1.05 * len(chunk_of(traces))
+
+
+@pytest.mark.parametrize("channels", [384, 4096])
+def test_a_flat_array_of_many_channels_is_as_small_as_with_its_shape(chunk_of, channels):
+    rng = np.random.default_rng(0)
+    frames = (rng.integers(1500, 2500, channels) + rng.normal(0, 4, (64, channels))).astype("u2")
+    assert len(chunk_of(frames.ravel())) < 1.1 * len(chunk_of(frames))

@@ -6,7 +6,7 @@ use crate::adaptive::bytes::Checked;
 use crate::adaptive::series::mode;
 use crate::base::error::Result;
 use crate::base::scratch::with_values;
-use crate::coding::integer::Integer;
+use crate::coding::integer::{Integer, trailing_zeros};
 
 fn gcd(mut a: u64, mut b: u64) -> u64 {
     while b != 0 {
@@ -38,18 +38,45 @@ fn grid<T: Integer>(probe: &Probe<'_, T>) -> Option<(u64, T)> {
     (2 * lead >= windows && leader.0 > 2 && !leader.0.is_power_of_two()).then_some(leader)
 }
 
+/// A power of two that divides all but a few differences, and a value on that grid. A stream finds
+/// such a factor unaided only if all its values have it, and a counter in each row spoils that.
+fn grid_with_exceptions<T: Integer>(probe: &Probe<'_, T>) -> Option<(u64, T)> {
+    const MOST_SCANNED: usize = 1 << 14;
+    let Probe { values, hints, kernel, .. } = *probe;
+    let low_zeros = |window: &[T]| {
+        trailing_zeros(window.iter().fold(T::default(), |all, each| all | each.minus(window[0])))
+    };
+    let windows = probe.windows().take(8).map(|window| (low_zeros(window), window[0]));
+    let (shift, anchor) = windows.filter(|each| each.0 < T::BITS).max_by_key(|each| each.0)?;
+    if shift < 2 || 2 * probe.still > probe.steps {
+        return None;
+    }
+    // The sample may miss every exception, but two whole rows cannot.
+    let len = hints.row.saturating_mul(2).clamp(1024, MOST_SCANNED).min(values.len());
+    let scanned = &values[(values.len() - len) / 2..][..len];
+    let low_bits = T::wrap(((1_u64 << shift) - 1) as i64);
+    let is_off = |value: &T| u32::from(value.minus(anchor) & low_bits != T::default());
+    let exceptions = kernel.vectorise_lightly(
+        #[inline(always)]
+        || scanned.iter().map(is_off).sum::<u32>(),
+    );
+    (1..=len / 64).contains(&(exceptions as usize)).then_some((1 << shift, anchor))
+}
+
 pub(super) fn encode<T: Integer>(
     encoder: &mut Encoder<'_, '_>,
     probe: &Probe<'_, T>,
 ) -> Result<bool> {
     let Probe { values, hints, .. } = *probe;
-    if !hints.allows(mode::MULTIPLES)
-        || hints.element.is_float()
-        || 16 * probe.least > probe.still + probe.steps / 16
+    let is_coarse = 16 * probe.least <= probe.still + probe.steps / 16;
+    if !hints.allows(mode::MULTIPLES) || hints.element.is_float() || !(is_coarse || probe.shift > 1)
     {
         return Ok(false);
     }
-    let Some((grid, anchor)) = grid(probe) else { return Ok(false) };
+    let found = is_coarse.then(|| grid(probe)).flatten().or_else(|| grid_with_exceptions(probe));
+    let Some((grid, anchor)) = found else { return Ok(false) };
+    // The stretches of a trial are too short to meet rare exceptions.
+    let needs_trial = !grid.is_power_of_two();
     // Exact division is a multiplication by the odd part's inverse. Off the grid it gives
     // nonsense, which still decodes, since the remainders make up for anything.
     let shift = grid.trailing_zeros();
@@ -72,7 +99,9 @@ pub(super) fn encode<T: Integer>(
                 }
             },
         );
-        if probe.rate_of(quotients)? + probe.rate_of(remainders)? >= 0.96 * probe.rate()? {
+        if needs_trial
+            && probe.rate_of(quotients)? + probe.rate_of(remainders)? >= 0.96 * probe.rate()?
+        {
             return Ok(false);
         }
         let inner = hints.without(&[mode::MULTIPLES]);
