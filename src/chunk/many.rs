@@ -102,6 +102,30 @@ mod tests {
 
     #[test]
     #[cfg_attr(not(cpu_has_avx2), ignore = "this CPU has no kernel with a pipeline")]
+    fn the_pipeline_is_given_up_where_escapes_become_frequent() {
+        const LENGTH: usize = 8192;
+        let mut rng = fastrand::Rng::with_seed(0);
+        // Only the second quarter of each waveform has escapes.
+        let mut sample = |at: usize| match at % LENGTH / (LENGTH / 4) {
+            1 if rng.u8(..50) == 0 => 999,
+            _ => rng.i16(0..12),
+        };
+        let samples: Vec<i16> = (0..64 * LENGTH).map(&mut sample).collect();
+        let options = Options::default().with_length(SegmentLength::Samples(LENGTH)).unwrap();
+        let chunk = crate::classic::encode(&samples, &options).unwrap();
+        for kernel in Kernel::available().into_iter().filter(|kernel| kernel.name() != "portable") {
+            let engine = Engine::default().with_threads(1).with_kernel(kernel);
+            let mut decoded = vec![0; samples.len()];
+            STEPS_IN_PAIRS.set(0);
+            crate::classic::decode_into(&chunk, &options, &mut decoded, engine).unwrap();
+            assert!(decoded == samples);
+            let percent = 100 * STEPS_IN_PAIRS.get() * 8 * kernel.lanes() / samples.len();
+            assert!((20..30).contains(&percent), "{kernel:?}: {percent}%");
+        }
+    }
+
+    #[test]
+    #[cfg_attr(not(cpu_has_avx2), ignore = "this CPU has no kernel with a pipeline")]
     fn waveforms_are_read_in_pairs_from_one_chunk_or_from_many() {
         const LENGTH: usize = 1024;
         let mut rng = fastrand::Rng::with_seed(0);

@@ -49,7 +49,11 @@ pub(crate) fn decode_to(
     let samples = room.split_off(total).ok_or_else(|| Error::capacity(2 * room.len()))?;
 
     let kernel = engine.kernel();
+    // One thread with the pipeline is about as fast as two without, so threads that would get too few
+    // segments for it need twice the usual work.
     let threads = engine.threads_for(2 * total);
+    let threads =
+        if total / length > threads * kernel.lanes() { threads } else { engine.threads_for(total) };
     let per_group = kernel.group_size(total / length, length, threads);
     let per_batch = per_group * BATCH_SAMPLES.div_ceil(per_group.saturating_mul(length));
 

@@ -22,13 +22,13 @@ pub(super) fn suits(kernel: Kernel, group: &Group<'_>, count: usize, length: usi
         && (0..count).map(|stream| group.span(stream).len()).sum::<usize>() <= count * most_words
 }
 
-/// `T` must have 16 bits.
+/// `T` must have 16 bits. Returns false if it gave up, because escapes or long codes were frequent.
 pub(super) fn decode<T: Integer>(
     kernel: Kernel,
     group: &Group<'_>,
     length: usize,
     streams: &mut [(Model, &mut [T])],
-) -> Result<(), Fault> {
+) -> Result<bool, Fault> {
     let rows = padded(length.div_ceil(BLOCK)) * streams.len().div_ceil(kernel.lanes());
     with_values(rows, |parameters| {
         kernel.run_pipeline(DecodeStreams { group, length, streams, parameters })
@@ -43,6 +43,11 @@ struct Adaptive<'a, S: Simd> {
 
 impl<S: Simd> LaneFormat<S> for Adaptive<'_, S> {
     const HAS_IDLE_LANES: bool = true;
+
+    /// The other decoder starts again from the beginning.
+    fn last_chance(steps: usize) -> usize {
+        steps / 8
+    }
 
     #[inline(always)]
     fn parameters(&self, simd: S, step: usize) -> Option<S::Row> {
@@ -69,7 +74,7 @@ struct DecodeStreams<'a, 'o, T> {
 }
 
 impl<T: Integer> PairJob for DecodeStreams<'_, '_, T> {
-    type Output = Result<(), Fault>;
+    type Output = Result<bool, Fault>;
 
     #[inline(always)]
     fn run<S: PairSimd>(self, simd: S) -> Self::Output {
@@ -86,7 +91,10 @@ impl<T: Integer> PairJob for DecodeStreams<'_, '_, T> {
                 streams.iter_mut().map(|(_, out)| bytemuck::cast_slice_mut(out).into());
             groups.push(LaneGroup::new(simd, cursors, format, &mut outputs));
         }
-        decode_groups(simd, group.words, &mut groups, padded(length) / STEP);
+        let steps = padded(length) / STEP;
+        if decode_groups(simd, group.words, &mut groups, steps) < steps {
+            return Ok(false);
+        }
 
         for (first, lanes) in (0..count).step_by(S::LANES).zip(&groups) {
             if lanes.invalid != 0 {
@@ -96,6 +104,6 @@ impl<T: Integer> PairJob for DecodeStreams<'_, '_, T> {
                 group.reader(stream, cursor).finish()?;
             }
         }
-        Ok(())
+        Ok(true)
     }
 }

@@ -34,8 +34,11 @@ impl Kernel {
         length: usize,
         streams: &mut [(Model, &mut [T])],
     ) -> Result<(), Fault> {
-        if const { T::BITS == 16 } && decode_pipeline::suits(self, group, streams.len(), length) {
-            return decode_pipeline::decode(self, group, length, streams);
+        if const { T::BITS == 16 }
+            && decode_pipeline::suits(self, group, streams.len(), length)
+            && decode_pipeline::decode(self, group, length, streams)?
+        {
+            return Ok(());
         }
         let lanes = self.lanes_for::<T>();
         for (turn, streams) in streams.chunks_mut(lanes).enumerate() {

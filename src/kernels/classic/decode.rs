@@ -85,10 +85,6 @@ impl Kernel {
         if let Some(side_by_side) = out.split_off(in_lanes * length).filter(|_| suits_lanes) {
             self.run(DecodeLanes { group, length, prefilter, k, out: side_by_side })?;
         }
-        for (lane, segment) in (in_lanes..).zip(out.chunks(length)) {
-            self.decode_single(group.stream(lane), prefilter, k, segment)
-                .map_err(|fault| (lane, fault))?;
-        }
-        Ok(())
+        self.decode_few(group, in_lanes, length, prefilter, k, out)
     }
 }

@@ -25,34 +25,58 @@ impl Job for DecodeLanes<'_> {
     type Output = Result<(), (usize, Fault)>;
 
     #[inline(always)]
-    fn run<S: Simd>(self, simd: S) -> Self::Output {
-        with_inverse!(simd, self.prefilter, inverse => self.decode(simd, inverse))
+    fn run<S: Simd>(mut self, simd: S) -> Self::Output {
+        let cursors = self.group.cursors(0..self.out.len() / self.length);
+        with_inverse!(simd, self.prefilter, inverse => {
+            let progress = Progress { first: 0, done: 0, cursors, invalid: 0, inverse };
+            // SAFETY: no sample is claimed to be written.
+            unsafe { self.resume(simd, progress) }
+        })
     }
 }
 
+/// How far one group of lanes has got, in the segments from number `first` on.
+pub(super) struct Progress<I> {
+    pub(super) first: usize,
+    /// The samples of each segment that are decoded: a multiple of `STEP`.
+    pub(super) done: usize,
+    pub(super) cursors: Cursors,
+    /// A bit for each lane that has met an invalid code.
+    pub(super) invalid: u32,
+    pub(super) inverse: I,
+}
+
 impl DecodeLanes<'_> {
+    /// Decodes the rest of one group's segments.
+    ///
+    /// # Safety
+    /// The first `done` samples of each of those segments must have been written.
     #[inline(always)]
-    fn decode<S: Simd, I: Inverse<S>>(
-        mut self,
+    pub(super) unsafe fn resume<S: Simd, I: Inverse<S>>(
+        &mut self,
         simd: S,
-        mut inverse: I,
+        Progress { first, mut done, mut cursors, mut invalid, mut inverse }: Progress<I>,
     ) -> Result<(), (usize, Fault)> {
-        let Self { group, length, .. } = self;
-        let active = self.out.len() / length;
+        let Self { group, length, .. } = *self;
+        if length - done < STEP {
+            // SAFETY: all but the last `length % STEP` samples are written.
+            return unsafe {
+                self.finish_segments(first, &cursors, invalid, S::LANES, I::GIVES_SAMPLES)
+            };
+        }
         let k = PerLane([self.k; MAX_LANES]);
-        let mut cursors = group.cursors(0..active);
+        let mut out = self.out.part(first * length..self.out.len());
+        let active = (out.len() / length).min(S::LANES);
         let in_steps = length - length % STEP;
         let mut tile = Tile::new(simd);
-        let mut invalid = 0;
-        let mut done = 0;
         // A short first tile lets the later ones store whole cache lines.
-        let mut tile_rows = TILE_ROWS - (self.out.as_ptr().addr() % 64 / 2) / STEP * STEP;
+        let mut tile_rows = TILE_ROWS - ((out.as_ptr().addr() + 2 * done) % 64 / 2) / STEP * STEP;
         // Stores that bypass the cache save reading the memory first, but must fill whole lines.
         let streams = cfg!(target_arch = "x86_64")
             && S::LANES > 8
-            && self.out.is_cold()
+            && out.is_cold()
             && (2 * length).is_multiple_of(64)
-            && self.out.as_ptr().addr().is_multiple_of(2 * STEP);
+            && out.as_ptr().addr().is_multiple_of(2 * STEP);
         while done < in_steps {
             let rows = tile_rows.min(in_steps - done);
             // A copy, so that the compiler keeps the cursors themselves in vectors.
@@ -60,11 +84,11 @@ impl DecodeLanes<'_> {
             for index in 0..rows / STEP {
                 // The hardware cannot follow this many streams, so each step prefetches for a few.
                 let share = S::LANES * STEP / TILE_ROWS;
-                let first = index * S::LANES * STEP / TILE_ROWS;
-                for lane in first..first + share.max(index % 2) {
+                let start = index * S::LANES * STEP / TILE_ROWS;
+                for lane in start..start + share.max(index % 2) {
                     starts.prefetch(group.words, lane);
                     if !streams {
-                        prefetch_output(self.out.as_ptr(), lane * length + done);
+                        prefetch_output(out.as_ptr(), lane * length + done);
                     }
                 }
                 let (mut values, failed) = cursors.read::<S, 16>(simd, group.words, &k);
@@ -76,7 +100,7 @@ impl DecodeLanes<'_> {
             }
             tile.transpose(rows);
             for lane in 0..active {
-                let out = self.out.part(lane * length + done..lane * length + done + rows);
+                let out = out.part(lane * length + done..lane * length + done + rows);
                 if streams && rows == TILE_ROWS {
                     tile.stream_lane(lane, out);
                 } else {
@@ -91,7 +115,7 @@ impl DecodeLanes<'_> {
         }
 
         // SAFETY: the loop has written the first `in_steps` samples of every segment.
-        unsafe { self.finish_segments(0, &cursors, invalid, S::LANES, I::GIVES_SAMPLES) }
+        unsafe { self.finish_segments(first, &cursors, invalid, S::LANES, I::GIVES_SAMPLES) }
     }
 
     /// Reads the last samples, and checks the end, of the segments that were in `lanes` lanes from
@@ -100,7 +124,7 @@ impl DecodeLanes<'_> {
     /// # Safety
     /// In each of those segments, all samples but the last `length % STEP` must have been written.
     #[inline(always)]
-    pub(super) unsafe fn finish_segments(
+    unsafe fn finish_segments(
         &mut self,
         first: usize,
         cursors: &Cursors,

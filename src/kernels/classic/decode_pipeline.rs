@@ -1,6 +1,6 @@
 //! Decodes more segments than there are lanes, through the pipeline of `lanes/pipeline.rs`.
 
-use super::decode_lanes::DecodeLanes;
+use super::decode_lanes::{DecodeLanes, Progress};
 use super::inverse::{Inverse, with_inverse};
 use crate::base::memory::with_capacity;
 use crate::coding::rice::Fault;
@@ -15,6 +15,11 @@ struct Classic<I> {
 
 impl<S: Simd, I: Inverse<S>> LaneFormat<S> for Classic<I> {
     const HAS_IDLE_LANES: bool = false;
+
+    /// Changing over takes about as long as some steps.
+    fn last_chance(steps: usize) -> usize {
+        steps.saturating_sub(32)
+    }
 
     #[inline(always)]
     fn parameters(&self, simd: S, step: usize) -> Option<S::Row> {
@@ -53,17 +58,17 @@ impl DecodeLanes<'_> {
             let cursors = group.cursors(first..count);
             groups.push(LaneGroup::new(simd, cursors, Classic { k, inverse }, &mut streams));
         }
-        decode_groups(simd, group.words, &mut groups, steps);
+        let done = STEP * decode_groups(simd, group.words, &mut groups, steps);
 
         let mut ends = [None; 3];
         for (end, lanes) in ends.iter_mut().zip(&groups) {
-            *end = Some((lanes.cursors(), lanes.invalid));
+            *end = Some((lanes.cursors(), lanes.invalid, lanes.format.inverse));
         }
         drop((groups, streams));
-        for (turn, (cursors, invalid)) in ends.iter().flatten().enumerate() {
-            let first = turn * S::LANES;
-            // SAFETY: `decode_groups` has written the first `steps * STEP` samples of every segment.
-            unsafe { self.finish_segments(first, cursors, *invalid, S::LANES, I::GIVES_SAMPLES) }?;
+        for (turn, &(cursors, invalid, inverse)) in ends.iter().flatten().enumerate() {
+            let progress = Progress { first: turn * S::LANES, done, cursors, invalid, inverse };
+            // SAFETY: `decode_groups` has written the first `done` samples of every segment.
+            unsafe { self.resume(simd, progress) }?;
         }
         Ok(())
     }

@@ -1,87 +1,161 @@
-//! Decodes one long segment in all the lanes.
+//! Decodes segments that are too few for the lanes, by giving several lanes to each.
 //!
-//! Lanes start at evenly spaced guesses, most of them inside a code. Rice codes fall back into step
-//! within a few codes, so each lane soon reads the true ones. A plain reader then walks from the
-//! known start: when it lands where a lane has been, it takes that lane's values from there on and
-//! jumps to the lane's end. A guess that never falls into step costs time and nothing else.
+//! This is speculative decoding of a self-synchronising prefix code (Klein and Wiseman, "Parallel
+//! Huffman decoding with applications to JPEG files", 2003). A lane that starts inside a code reads
+//! nonsense at first, but within a few codes it lands on a true boundary, and is right from there on.
+//!
+//! ```text
+//! codes    |.|..|.|...|..|.|..|.|...|.|..|..|.|...|..|
+//! lane 0   ^---------------->
+//! lane 1              ^??=============>          ? wrong, = in step with the true codes
+//! lane 2                         ^???===========>
+//!
+//! for each lane in order:
+//!     read codes with the scalar reader until it is at a position where that lane has been
+//!     copy the lane's values from there on, and move the reader to the lane's end
+//! ```
+//!
+//! A lane that never synchronises costs time and nothing else: the scalar reader decodes its part.
+
+use std::ops::Range;
 
 use crate::base::scratch::with_scratch;
 use crate::base::write_only::WriteOnly;
 use crate::coding::prefilter::Prefilter;
 use crate::coding::rice::{ESCAPE_BITS, Fault, Reader, Word, unzigzag};
-use crate::kernels::Kernel;
 use crate::kernels::isa::{Job, MAX_LANE_K, MAX_LANES, PerLane, STEP, Simd, each_code};
-use crate::kernels::lanes::Cursors;
-use crate::kernels::lanes::Tile;
+use crate::kernels::lanes::{Cursors, Tile};
+use crate::kernels::{Group, Kernel};
 
 /// Codes for each lane in a round. Fewer do not repay the joining; more leave the cache.
 const SHARE: std::ops::RangeInclusive<usize> = 32..=1024;
 
-/// Codes by which lanes overlap: nearly always enough to fall into step.
+/// Codes by which lanes overlap: nearly always enough to synchronise.
 const OVERLAP: usize = 24;
 
-/// Rows between looks at whether every lane has gone far enough.
+/// Rows between checks of whether every lane has gone far enough.
 const ROWS: usize = 32;
 
+/// Short segments share a round, which makes each lane's part longer and the joins fewer.
+const MOST_TOGETHER: usize = 8;
+
+const MOST_COPIED_WORDS: usize = 1 << 12;
+
 impl Kernel {
-    pub(super) fn decode_single(
+    /// Decodes a group's segments of `length` samples, from number `first` on, into `out`.
+    pub(super) fn decode_few(
         self,
-        words: &[Word],
+        group: &Group<'_>,
+        mut first: usize,
+        length: usize,
         prefilter: Prefilter<'_>,
         k: u32,
-        out: WriteOnly<'_, i16>,
-    ) -> Result<(), Fault> {
-        // A segment that is too short for these lanes may still fill half as many.
-        let kernel =
-            if out.len() < 2 * SHARE.start() * self.lanes() { self.narrower() } else { self };
-        kernel.run(DecodeSingle { words, prefilter, k, out })
+        mut out: WriteOnly<'_, i16>,
+    ) -> Result<(), (usize, Fault)> {
+        while out.len() > 0 {
+            let most =
+                (self.lanes() * SHARE.end() / length).clamp(1, MOST_TOGETHER.min(self.lanes() / 2));
+            let mut count = 1 << (out.len() / length).clamp(1, most).ilog2();
+            // Lanes count bits in 32, and a group may have gaps between its segments.
+            if group.span(first + count - 1).end - group.span(first).start > 1 << 24 {
+                count = 1;
+            }
+            let out = out.split_off(out.len().min(count * length)).expect("it is no longer");
+            // Samples that are too few for these lanes may still fill half as many.
+            let kernel =
+                if out.len() < 2 * SHARE.start() * self.lanes() { self.narrower() } else { self };
+            kernel.run(DecodeFew { group, first, length, prefilter, k, out })?;
+            first += count;
+        }
+        Ok(())
     }
 }
 
-struct DecodeSingle<'a> {
-    words: &'a [Word],
+struct DecodeFew<'a> {
+    group: &'a Group<'a>,
+    first: usize,
+    length: usize,
     prefilter: Prefilter<'a>,
     k: u32,
     out: WriteOnly<'a, i16>,
 }
 
-impl Job for DecodeSingle<'_> {
-    type Output = Result<(), Fault>;
+#[derive(Default)]
+struct Segment<'a> {
+    number: usize,
+    /// Its words among the group's.
+    span: Range<usize>,
+    /// How many of its bits are read, and how many of its samples are written.
+    bit: u64,
+    done: usize,
+    out: WriteOnly<'a, i16>,
+}
+
+impl Segment<'_> {
+    fn left(&self) -> usize {
+        self.out.len() - self.done
+    }
+
+    fn reader<'w>(&self, words: &'w [Word]) -> Reader<'w> {
+        Reader { words: &words[self.span.clone()], bit: self.bit }
+    }
+}
+
+impl Job for DecodeFew<'_> {
+    type Output = Result<(), (usize, Fault)>;
 
     #[inline(always)]
     fn run<S: Simd>(self, simd: S) -> Self::Output {
-        let Self { k, mut out, .. } = self;
-        let mut reader = Reader::new(self.words);
-        let mut done = 0;
-        while done < out.len() {
-            let rest = out.part(done..out.len());
-            let share = (rest.len() / S::LANES).min(*SHARE.end());
-            let decoded = if SHARE.contains(&share) && k <= MAX_LANE_K {
-                let rows = (share * 3 / 2 + OVERLAP).next_multiple_of(ROWS);
-                let trail_bytes = (rows / STEP + 1) * size_of::<Trail>();
-                with_scratch(trail_bytes + 2 * rows * S::LANES, |scratch| {
-                    let (trail, residuals) = scratch.split_at_mut(trail_bytes);
-                    simd.run(Round {
-                        reader: &mut reader,
-                        k,
-                        share,
-                        trail: bytemuck::cast_slice_mut(trail),
-                        residuals: bytemuck::cast_slice_mut(residuals),
-                        out: rest,
-                    })
-                })
-                .map_err(|_| Fault::Memory)??
-            } else {
-                let rest = rest.cleared();
-                reader.residuals(k, rest)?;
-                rest.len()
-            };
-            // SAFETY: each turn has written as many samples as it counted.
-            let written = unsafe { out.part(0..done + decoded).assume_written() };
-            invert(simd, self.prefilter, written, done);
-            done += decoded;
+        let Self { group, first, length, prefilter, k, out } = self;
+        let mut segments: [Segment<'_>; MOST_TOGETHER] = Default::default();
+        let count = out.len().div_ceil(length);
+        for ((segment, out), number) in segments.iter_mut().zip(out.chunks(length)).zip(first..) {
+            *segment = Segment { number, span: group.span(number), bit: 0, done: 0, out };
         }
-        reader.finish()
+        let segments = &mut segments[..count];
+        loop {
+            let most_left = segments.iter().map(Segment::left).max().unwrap_or(0);
+            let share = (most_left / (S::LANES / count)).min(*SHARE.end());
+            if !SHARE.contains(&share) || k > MAX_LANE_K {
+                break;
+            }
+            let rows = (share * 3 / 2 + OVERLAP).next_multiple_of(ROWS);
+            let trail_bytes = (rows / STEP + 1) * size_of::<Trail>();
+            // The last lanes run past the last code, and reading near the end of the words is slow.
+            // So a few words are copied, and followed by ones, which are valid codes.
+            let end = segments[count - 1].span.end;
+            let padded_len = end + rows * (k as usize + 1) / 32 + 16;
+            let needs_copy = (group.words.len()..MOST_COPIED_WORDS).contains(&padded_len);
+            let copy_bytes = if needs_copy { 4 * padded_len } else { 0 };
+            with_scratch(trail_bytes + 2 * rows * S::LANES + copy_bytes, |scratch| {
+                let (trail, rest) = scratch.split_at_mut(trail_bytes);
+                let (residuals, copy) = rest.split_at_mut(2 * rows * S::LANES);
+                let mut words = group.words;
+                if needs_copy {
+                    copy[..4 * end].copy_from_slice(words[..end].as_flattened());
+                    copy[4 * end..].fill(u8::MAX);
+                    words = copy.as_chunks().0;
+                }
+                let (trail, residuals) =
+                    (bytemuck::cast_slice_mut(trail), bytemuck::cast_slice_mut(residuals));
+                simd.run(Round { words, segments, prefilter, k, share, trail, residuals })
+            })
+            .map_err(|_| (first, Fault::Memory))??;
+        }
+        for segment in segments {
+            let (mut reader, out) = (segment.reader(group.words), &mut segment.out);
+            let rest = out.part(segment.done..out.len()).cleared();
+            let read = reader.residuals(k, rest).and_then(|()| reader.finish());
+            read.map_err(|fault| (segment.number, fault))?;
+            // SAFETY: the rounds have written `done` samples, and the reader the rest.
+            invert(
+                simd,
+                prefilter,
+                unsafe { out.part(0..out.len()).assume_written() },
+                segment.done,
+            );
+        }
+        Ok(())
     }
 }
 
@@ -100,75 +174,94 @@ fn invert<S: Simd>(simd: S, prefilter: Prefilter<'_>, segment: &mut [i16], mut f
 /// Every lane's cursor before one step.
 type Trail = [u32; MAX_LANES];
 
-/// Decodes about `share` codes in each lane, and returns how many residuals that gave: at least 1.
-struct Round<'a, 'w> {
-    reader: &'a mut Reader<'w>,
+/// Decodes up to about `share` codes in each lane. The segments divide the lanes equally.
+struct Round<'a, 'o> {
+    words: &'a [Word],
+    segments: &'a mut [Segment<'o>],
+    prefilter: Prefilter<'a>,
     k: u32,
     share: usize,
     trail: &'a mut [Trail],
     residuals: &'a mut [i16],
-    out: WriteOnly<'a, i16>,
 }
 
 impl Job for Round<'_, '_> {
-    type Output = Result<usize, Fault>;
+    type Output = Result<(), (usize, Fault)>;
 
     #[inline(always)]
     fn run<S: Simd>(mut self, simd: S) -> Self::Output {
-        // Cursors count from the reader's word, so that they fit 32 bits in any segment.
-        let origin = self.reader.bit / 32;
-        let words = self.reader.words.get(origin as usize..).ok_or(Fault::End)?;
-        let mut reader = Reader::new(words);
-        reader.bit = self.reader.bit % 32;
-
-        let (steps, first_valid) = self.guess(simd, &reader);
+        if let Some(past) = self.segments.iter().find(|each| each.bit > 32 * each.span.len() as u64)
+        {
+            return Err((past.number, Fault::End));
+        }
+        // Cursors count from the first reader's word, so that they fit 32 bits in any segment.
+        let origin = self.segments[0].span.start + (self.segments[0].bit / 32) as usize;
+        let (steps, first_valid) = self.guess(simd, origin);
         let capacity = self.residuals.len() / S::LANES;
-        let mut done = 0;
-        for (lane, &first_valid) in first_valid[..S::LANES].iter().enumerate() {
-            for step in first_valid..steps {
-                let cursor = u64::from(self.trail[step][lane]);
-                while reader.bit < cursor && done < self.out.len() {
-                    self.out.write(done, &[unzigzag(reader.code(self.k)?)]);
-                    done += 1;
-                }
-                if reader.bit == cursor {
-                    // Stop short of a step that ran into the padding after the last code.
-                    let end = steps.min(step + (self.out.len() - done) / STEP);
-                    let found = &self.residuals[lane * capacity..][step * STEP..end * STEP];
-                    self.out.write(done, found);
-                    done += found.len();
-                    reader.bit = self.trail[end][lane].into();
-                    break;
+        let each = S::LANES / self.segments.len();
+        for (index, segment) in self.segments.iter_mut().enumerate() {
+            let mut reader = segment.reader(self.words);
+            // Adding this to a cursor gives the position in the segment.
+            let offset = (32 * origin as u64).wrapping_sub(32 * segment.span.start as u64);
+            let (before, out) = (segment.done, &mut segment.out);
+            let mut done = before;
+            for lane in index * each..(index + 1) * each {
+                let position = |step: usize| offset.wrapping_add(self.trail[step][lane].into());
+                for step in first_valid[lane]..steps {
+                    while reader.bit < position(step) && done < out.len() {
+                        let value = reader.code(self.k).map_err(|fault| (segment.number, fault))?;
+                        out.write(done, &[unzigzag(value)]);
+                        done += 1;
+                    }
+                    if reader.bit == position(step) {
+                        // Stop short of a step that ran past the segment's last code.
+                        let end = steps.min(step + (out.len() - done) / STEP);
+                        let found = &self.residuals[lane * capacity..][step * STEP..end * STEP];
+                        out.write(done, found);
+                        done += found.len();
+                        reader.bit = position(end);
+                        break;
+                    }
                 }
             }
+            if done == before {
+                // Every lane met an invalid code. The scalar reader tells whether a true code is.
+                let end = out.len().min(done + self.share);
+                let read = reader.residuals(self.k, out.part(done..end).cleared());
+                read.map_err(|fault| (segment.number, fault))?;
+                done = end;
+            }
+            // SAFETY: earlier rounds have written `before` samples, and this one the rest.
+            invert(simd, self.prefilter, unsafe { out.part(0..done).assume_written() }, before);
+            (segment.bit, segment.done) = (reader.bit, done);
         }
-        if done == 0 {
-            return Err(Fault::Code);
-        }
-        self.reader.bit = 32 * origin + reader.bit;
-        Ok(done)
+        Ok(())
     }
 }
 
 impl Round<'_, '_> {
     /// Runs the lanes. Returns their steps, and for each the step after its last invalid code.
     #[inline(always)]
-    fn guess<S: Simd>(&mut self, simd: S, reader: &Reader<'_>) -> (usize, [usize; MAX_LANES]) {
-        let end = 32 * reader.words.len() as u64;
-        let bits_for = |codes: usize| {
-            let average = end.saturating_sub(reader.bit) * codes as u64 / self.out.len() as u64;
-            average.min(codes as u64 * u64::from(ESCAPE_BITS)) as u32
-        };
-        let spacing = bits_for(self.share);
-        let overlap = bits_for(OVERLAP);
-        let end = end.min(u32::MAX.into()) as u32;
-        let mut cursors = PerLane::ZERO;
-        let mut goals = PerLane::ZERO;
-        for lane in 0..S::LANES {
-            cursors.0[lane] = reader.bit as u32 + lane as u32 * spacing;
-            goals.0[lane] = (cursors.0[lane] + spacing + overlap).min(end);
+    fn guess<S: Simd>(&mut self, simd: S, origin: usize) -> (usize, [usize; MAX_LANES]) {
+        let [mut cursors, mut goals, mut ends] = [PerLane::ZERO; 3];
+        let each = S::LANES / self.segments.len();
+        for (index, segment) in self.segments.iter().enumerate() {
+            let start = 32 * segment.span.start as u64 + segment.bit - 32 * origin as u64;
+            let end = 32 * (segment.span.end - origin) as u64;
+            let bits_for = |codes: usize| {
+                let average = (end - start) * codes as u64 / segment.left().max(1) as u64;
+                average.min(codes as u64 * u64::from(ESCAPE_BITS)) as u32
+            };
+            let spacing = bits_for(self.share.min(segment.left() / each));
+            let (overlap, end) = (bits_for(OVERLAP), end.min(u32::MAX.into()) as u32);
+            for (place, lane) in (0..).zip(index * each..(index + 1) * each) {
+                cursors.0[lane] = start as u32 + place * spacing;
+                goals.0[lane] = (cursors.0[lane] + spacing + overlap).min(end);
+                ends.0[lane] = end;
+            }
         }
 
+        let words = &self.words[origin..];
         let mut cursors = Cursors::new(cursors);
         let k = PerLane([self.k; MAX_LANES]);
         let capacity = self.residuals.len() / S::LANES;
@@ -178,7 +271,7 @@ impl Round<'_, '_> {
         loop {
             for index in 0..ROWS / STEP {
                 self.trail[steps] = cursors.at.0;
-                let (mut values, mut invalid) = cursors.read::<S, 16>(simd, reader.words, &k);
+                let (mut values, mut invalid) = cursors.read::<S, 16>(simd, words, &k);
                 each_code!(code => {
                     values[code] = simd.unzigzag(values[code]);
                 });
@@ -186,7 +279,7 @@ impl Round<'_, '_> {
                 while invalid != 0 {
                     let lane = invalid.trailing_zeros() as usize;
                     // Running off the end spoils nothing before it, and `run` takes none of it.
-                    if cursors.at.0[lane] <= end {
+                    if cursors.at.0[lane] <= ends.0[lane] {
                         first_valid[lane] = steps + 1;
                     }
                     invalid &= invalid - 1;

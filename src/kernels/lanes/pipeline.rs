@@ -6,7 +6,8 @@
 //! instructions matters, and `pin` holds it. After a change, read the assembly.
 //!
 //! The few lanes of a step that meet an escape are read again one at a time. If they are many, the
-//! group falls back on the general step for a while.
+//! group falls back on the general step for a while. If that happens so often that the pipeline is no
+//! gain, it stops, and the caller decodes the rest in another way.
 
 use super::cursors::Cursors;
 use super::output::LaneOutput;
@@ -25,6 +26,16 @@ const MOST_REPAIRS: usize = 4;
 /// The most general steps between two tries at pairs.
 const LONGEST_WAIT: u32 = 31;
 
+/// The pipeline keeps an account of the time that it has saved over the unpipelined decoder. Each
+/// step is credited, and repairs and general steps are then charged, in measured proportions.
+const SAVED_BY_STEP: i32 = 2;
+const LOST_BY_REPAIR: i32 = 5;
+const LOST_BY_GENERAL_STEP: i32 = 5;
+/// For each group. The limit lets the account ride out a pulse, but not a change in the noise.
+const FIRST_CREDIT: i32 = 16;
+const MOST_CREDIT: i32 = 200;
+const STEPS_BETWEEN_ACCOUNTS: usize = 8;
+
 #[cfg(test)]
 thread_local! {
     /// How many steps this thread has read in pairs, with no lane to read again.
@@ -35,6 +46,9 @@ thread_local! {
 pub(in crate::kernels) trait LaneFormat<S: Simd> {
     /// Whether a lane may have no codes for a while.
     const HAS_IDLE_LANES: bool;
+
+    /// The last of `steps` steps at which it still pays to give the pipeline up.
+    fn last_chance(steps: usize) -> usize;
 
     /// Each lane's `k + 1` from this step on, or 0 for an idle lane. `None` if they have not changed.
     fn parameters(&self, simd: S, step: usize) -> Option<S::Row>;
@@ -59,11 +73,13 @@ pub(in crate::kernels) struct LaneGroup<'a, S: PairSimd, F> {
     /// General steps to take before trying pairs again. On data full of escapes the wait doubles.
     wait: u32,
     next_wait: u32,
+    /// The time lost since the pipeline last added up its account.
+    lost: i32,
     /// The general step's own state.
     general: Cursors,
     /// A bit for each lane that has met an invalid code.
     pub(in crate::kernels) invalid: u32,
-    format: F,
+    pub(in crate::kernels) format: F,
     output: LaneOutput<'a, S>,
 }
 
@@ -89,6 +105,7 @@ impl<'a, S: PairSimd, F: LaneFormat<S>> LaneGroup<'a, S, F> {
             // No windows are loaded yet, and most streams start with an escape.
             wait: 1,
             next_wait: 0,
+            lost: 0,
             general: cursors,
             invalid: 0,
             format,
@@ -216,6 +233,7 @@ impl<'a, S: PairSimd, F: LaneFormat<S>> LaneGroup<'a, S, F> {
     fn recover(&mut self, simd: S, words: &[Word], failed: S::Row) {
         let mut lanes = simd.nonzero_lanes(failed);
         if lanes.count_ones() as usize > MOST_REPAIRS {
+            self.lost += LOST_BY_GENERAL_STEP; // The pairs were read in vain.
             self.wait = self.next_wait + 1;
             self.next_wait = LONGEST_WAIT.min(4 * self.next_wait + 3);
             return self.general_step(simd, words);
@@ -223,6 +241,7 @@ impl<'a, S: PairSimd, F: LaneFormat<S>> LaneGroup<'a, S, F> {
         while lanes != 0 {
             let lane = lanes.trailing_zeros() as usize;
             lanes &= lanes - 1;
+            self.lost += LOST_BY_REPAIR;
             let bit = (*lane_of::<S>(&mut self.cursors_before, lane)).into();
             let mut reader = Reader { words, bit };
             let k = bytemuck::cast_slice::<_, u16>(std::slice::from_ref(&self.k))[lane].into();
@@ -241,6 +260,7 @@ impl<'a, S: PairSimd, F: LaneFormat<S>> LaneGroup<'a, S, F> {
     #[inline(always)]
     fn general_step(&mut self, simd: S, words: &[Word]) {
         self.wait = self.wait.saturating_sub(1);
+        self.lost += LOST_BY_GENERAL_STEP;
         self.general.at = from_halves::<S>(self.cursors_before);
         let k = bytemuck::cast_slice(std::slice::from_ref(&self.k));
         let residuals = bytemuck::cast_slice_mut(&mut self.residuals);
@@ -280,13 +300,14 @@ impl Job for GeneralStep<'_> {
 }
 
 /// Decodes `steps` steps, at least one, of two or more groups. No stream may be longer than that.
+/// Returns how many it decoded, which is fewer only if it gave up. Samples after those mean nothing.
 #[inline(always)]
 pub(in crate::kernels) fn decode_groups<S: PairSimd, F: LaneFormat<S>>(
     simd: S,
     words: &[Word],
     groups: &mut [LaneGroup<'_, S, F>],
     steps: usize,
-) {
+) -> usize {
     let source = WindowSource::new(simd, words);
     let last = groups.len() - 1;
     // The first group's first step has no step before it to finish.
@@ -298,8 +319,18 @@ pub(in crate::kernels) fn decode_groups<S: PairSimd, F: LaneFormat<S>>(
 
     let mut previous = 0;
     let mut done = 0;
+    let count = groups.len() as i32;
+    let mut credit = count * FIRST_CREDIT;
     for _ in 1..steps * groups.len() {
         let current = if previous == last { 0 } else { previous + 1 };
+        if (done + 1) % STEPS_BETWEEN_ACCOUNTS == 0 && current == 0 {
+            let lost: i32 = groups.iter_mut().map(|group| std::mem::take(&mut group.lost)).sum();
+            let saved = count * STEPS_BETWEEN_ACCOUNTS as i32 * SAVED_BY_STEP;
+            credit = (credit + saved - lost).min(count * MOST_CREDIT);
+            if credit < 0 && done < F::last_chance(steps) {
+                break;
+            }
+        }
         let step = done + usize::from(current == 0);
         let [group, before] = groups.get_disjoint_mut([current, previous]).expect("there are two");
         if let Some(parameters) = group.format.parameters(simd, step) {
@@ -312,9 +343,10 @@ pub(in crate::kernels) fn decode_groups<S: PairSimd, F: LaneFormat<S>>(
     groups[last].make_samples(simd, done);
     groups[last].output.write_some(simd, done);
     for group in groups {
-        group.output.finish(simd, steps);
+        group.output.finish(simd, done + 1);
         if group.output.is_streaming {
             finish_streaming();
         }
     }
+    done + 1
 }
