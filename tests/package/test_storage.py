@@ -153,3 +153,15 @@ def test_adaptive_takes_records_and_arrays(report, h5diff, tmp_path, waveforms):
     assert arrays["bytes_after"] < records["bytes_after"] < 0.33 * events.nbytes
     assert text["left_alone"] == "not numbers"
     h5diff(tmp_path / "in", tmp_path / "out")
+
+
+@pytest.mark.parametrize(
+    ("samples", "noise", "length"),
+    [(8192, 8, 2048), (7000, 8, 1750), (8191, 8, 8191), (8192, 0, 8192)],
+)
+def test_short_segments_are_stored_where_they_divide_a_row_and_cost_little(
+    report, tmp_path, waveforms, samples, noise, length
+):
+    with h5py.File(tmp_path / "in.h5", "w") as file:
+        file["x"] = waveforms(128, samples, noise)
+    assert report("compress", "in.h5", "out.h5")["datasets"][0]["length"] == length

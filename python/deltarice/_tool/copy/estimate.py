@@ -26,6 +26,9 @@ _MOST_TRIED_CHUNKS = 256
 _THOROUGH_BYTES = 32 << 20
 # A channel to a chunk is slower to read by time, so it must be clearly smaller.
 _COLUMN_HANDICAP = 1.03
+_SHORT_SEGMENTS = 1024, 2048
+_SEGMENTS_FOR_ALL_LANES = 64
+_MOST_SEGMENT_COST = 1.015
 
 
 @dataclass(frozen=True)
@@ -176,7 +179,25 @@ class Trial:
             total = choice.bytes + index_bytes(self.shape, choice.chunks)
             return total if choice is choices[0] else total * _COLUMN_HANDICAP
 
-        return min(choices, key=weight)
+        return self._with_short_segments(min(choices, key=weight))
+
+    def _with_short_segments(self, choice: Choice) -> Choice:
+        """Short segments keep the decoder's lanes full, and so read faster through the plugin.
+
+        Their length divides a waveform's, so that selecting one waveform decodes no other.
+        """
+        if not isinstance(choice.filter, DeltaRice):
+            return choice
+        datatype, chunks = self.samples.datatype, choice.chunks
+        usual = _native.stored_options(choice.filter.filter_options, datatype, chunks)[1]
+        row = chunks[chunking.fastest_axis(chunks)]
+        longest = min(_SHORT_SEGMENTS[1], math.prod(chunks) // _SEGMENTS_FOR_ALL_LANES)
+        length = next((n for n in range(longest, _SHORT_SEGMENTS[0] - 1, -1) if row % n == 0), 0)
+        if not 0 < length < usual:
+            return choice
+        filter = DeltaRice(choice.filter.m, length, choice.filter.taps)
+        size = self.size(filter, chunks)
+        return Choice(filter, chunks, size) if size <= _MOST_SEGMENT_COST * choice.bytes else choice
 
 
 def _padded(piece: Values, chunks: Shape) -> Values:
