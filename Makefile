@@ -255,11 +255,14 @@ bench-scale: package ## Measure the command on large files, and on many
 	scripts/apt-install hdf5-tools
 	$(BIN)/python benches/scale.py --waveforms "$$WAVEFORMS"
 
-bench-baseline: build package ## Compare the coders with those of the commit BASELINE
-	rm -rf target/baseline && mkdir -p target/baseline
-	git archive "$$BASELINE" | tar -x -C target/baseline
-	cargo build --release --locked --manifest-path target/baseline/Cargo.toml
-	$(BIN)/python benches/baseline.py target/baseline/$(LIBRARY) $(LIBRARY) \
+bench-baseline: build package ## Compare the coders with the fastest of the commits in BASELINE, oldest first
+	rm -rf target/baseline && set -e && for commit in $$BASELINE; do \
+	    folder="target/baseline/$$(git rev-parse --short "$$commit")" && mkdir -p "$$folder"; \
+	    git archive "$$commit" | tar -x -C "$$folder"; \
+	    cargo build --release --locked --manifest-path "$$folder/Cargo.toml"; \
+	    set -- "$$@" "$$folder/$(LIBRARY)"; \
+	done && $(BIN)/python benches/plugin_reads.py "$$folder/$(LIBRARY)" $(LIBRARY) --waveforms "$$WAVEFORMS" && \
+	$(BIN)/python benches/baseline.py "$$@" $(LIBRARY) \
 	    --waveforms "$$WAVEFORMS" --signals "$$SIGNALS"
 
 bench-browser: package tests/browser/node_modules ## Measure reading through h5wasm

@@ -1,6 +1,6 @@
-"""`make bench-baseline`: this library's coders over those of an earlier build, on one thread.
+"""`make bench-baseline`: the coders against the fastest of some earlier builds, on one thread.
 
-Both are loaded into one process and take turns. The best turn of each is compared.
+All are loaded into one process and run alternately. The best run of each is compared.
 """
 
 import argparse
@@ -17,7 +17,7 @@ import signals
 from signals import Array
 
 TURNS = 25
-BYTES_PER_TURN = 8 << 20
+BYTES_PER_TURN = 4 << 20
 SECONDS_PER_CASE = 3
 # Past these, a case is flagged, and the run fails.
 LEAST_SPEED, MOST_SIZE = 0.9, 1.01
@@ -46,6 +46,7 @@ class Coder:
         encoding = *self.options, *data, *chunk, byref(self.size)
         decoding = *self.options, chunk[0], self.size, *decoded, byref(c_size_t())
         found = []
+        self.decoded.reshape(-1)[:8] = 0
         for name, arguments in ("encode", encoding), ("decode", decoding):
             function, start = getattr(self.library, f"deltarice_{name}"), time.perf_counter()
             for _ in range(self.repeats):
@@ -67,8 +68,11 @@ def cases(waveforms: str, others: str) -> Iterator[tuple[str, Array, list[int]]]
         yield f"classic, {name}, 1 MiB", data, [m]
     first = sets[names[0]]
     length = first.shape[1]
-    for m in 2, 4, 8, 128, 512:
-        yield f"classic, m = {m}", first, [m]
+    # Quiet and noisy channels in one chunk, so that no single m suits them all.
+    mixed = np.stack([np.resize(data, first.shape) for data in sets.values()], axis=1)
+    for name, data in (*sets.items(), ("a mix", mixed.reshape(-1, length)[: len(first)])):
+        for k in range(11):
+            yield f"sweep, {name}, m = {1 << k}", data, [1 << k]
     for rows in 1, 4, 16, 20:
         yield f"classic, segments: {rows}", first[:rows], [16, length]
     yield "classic, segments of 256", first, [16, 256]
@@ -96,7 +100,7 @@ def best_seconds(coders: list[Coder]) -> Array:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("libraries", nargs=2, type=Path, help="the earlier library, and this one")
+    parser.add_argument("libraries", nargs="+", type=Path, help="earlier libraries, then this one")
     parser.add_argument("--waveforms", default="", help="the folder of LEGEND's .npy files")
     parser.add_argument("--signals", default="", help="a folder of .npy files from other fields")
     parser.add_argument("--only", default="", help="run the cases that have this in their name")
@@ -108,9 +112,12 @@ def main() -> None:
     losses = []
     for name, data, options in cases(arguments.waveforms, arguments.signals):
         if arguments.only in name:
-            earlier, ours = coders = [Coder(library, data, options) for library in libraries]
-            base, seconds = best_seconds(coders)
-            size, speeds = ours.size.value / earlier.size.value, base / seconds
+            *_, latest, ours = coders = [Coder(library, data, options) for library in libraries]
+            # A buffer's address alone can change the speed by a tenth, so all use the same buffers.
+            for coder in coders:
+                coder.chunk, coder.decoded = ours.chunk, ours.decoded
+            *earlier, seconds = best_seconds(coders)
+            size, speeds = ours.size.value / latest.size.value, np.min(earlier, axis=0) / seconds
             pairs = data.nbytes / seconds / 1e9, speeds
             cells = " | ".join("{:.2f} / {:.2f}".format(*pair) for pair in pairs)
             has_lost = size > MOST_SIZE or float(min(speeds)) < LEAST_SPEED
