@@ -17,6 +17,7 @@ mod damage;
 #[allow(unsafe_code)]
 mod decode;
 mod describe;
+mod dispatch;
 mod explain;
 mod history;
 mod locate;
@@ -29,13 +30,15 @@ mod storage;
 #[cfg(test)]
 mod tests;
 mod virtual_dataset;
+mod virtual_read;
 mod write;
 
 pub(crate) use append::{Appender, Flush, flush_all};
+pub(crate) use dispatch::OLD_ERROR_HANDLER;
 pub(crate) use explain::explain;
 pub(crate) use history::Backoff;
 pub(crate) use outcome::{OrFallBack, Outcome, Unhandled, require};
-pub(crate) use request::{OLD_ERROR_HANDLER, Request, Selections};
+pub(crate) use request::{Request, Selections};
 pub(crate) use virtual_dataset::find_file;
 
 use std::ops::Range;

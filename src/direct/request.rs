@@ -1,27 +1,13 @@
-//! A read or a write as the caller asked for it: decides whether the route handles it, and makes it.
+//! A read or a write as the caller asked for it.
 
+use super::Host;
 use super::array::ArrayLayout;
-use super::convert::{Conversion, Target};
-use super::damage::find_damage;
-use super::describe::{Access, UNDESCRIBED};
-use super::explain::explain;
-use super::locate::FILE_CHANGED;
-use super::open_datasets::{Known, dataset_state, look_up};
-use super::outcome::{OrFallBack, Outcome, Unhandled, require};
-use super::read::read;
-use super::selection::Selection;
-use super::storage::Storage;
-use super::write::{ChunkWriter, whole_chunks};
-use super::{Host, Transfer};
-use crate::base::error::{Error, ErrorKind};
-use crate::base::memory::guarded;
-use crate::base::shared_array::{InputArray, SharedArray};
-use crate::hdf5::{Hid, OpenDataset, SpaceSelection};
-use crate::kernels::engine::Engine;
+use super::convert::Conversion;
+use super::describe::UNDESCRIBED;
+use super::outcome::{OrFallBack, Outcome, require};
+use crate::hdf5::{Hid, SpaceSelection};
 
-pub(crate) const OLD_ERROR_HANDLER: &str = "the program's error handler was set with H5Eset_auto1";
-const CACHED: &str = "HDF5's chunk cache serves small, repeated transfers faster";
-const OTHER_TYPE: &str = "only HDF5 converts between these types";
+pub(super) const OTHER_TYPE: &str = "only HDF5 converts between these types";
 /// HDF5's own function will say what is wrong with them.
 pub(super) const BAD_ARGUMENTS: &str = "the selections or the buffer do not suit the dataset";
 
@@ -50,125 +36,6 @@ pub(super) struct Array {
 }
 
 impl Host<'_> {
-    /// Falls back for a dataset of which the route can handle no transfer.
-    pub(crate) fn can_handle(self, dataset: Hid) -> Outcome {
-        self.reporting(dataset, || look_up(self, dataset).map(drop))
-    }
-
-    /// `array` gives the caller's array, of which the request reaches so many bytes. Only the
-    /// selected elements are written.
-    pub(crate) fn read<'a>(
-        self,
-        request: &Request<'_>,
-        array: impl FnOnce(usize) -> Option<SharedArray<'a>>,
-    ) -> Outcome {
-        self.reporting(request.dataset, || {
-            let state = match look_up(self, request.dataset)? {
-                Known::Stored(state) => state,
-                Known::Virtual(dataset) => return dataset.read(self, request, array),
-            };
-            let storage = &state.info.storage;
-            // A chunk may be dirty in HDF5's cache, and every way to ask about it writes it out.
-            let Access::ReadOnly { shape, file } = &state.info.access else {
-                return require(false, "the file is open for writing, so HDF5 makes its reads");
-            };
-            let Selections { in_file, in_array } = (request.selections)()?;
-            let has_same_shape = in_file.shape == *shape;
-            let selection = &self.selection(request, storage, in_file)?;
-            require(has_same_shape, FILE_CHANGED)?;
-            let is_cached = state.note_access(selection, |history| {
-                history.favours_cache(storage, selection, file.is_none())
-            });
-            require(!is_cached || request.bypasses_cache, CACHED)?;
-
-            let file =
-                file.as_ref().map_or(Ok(None), |file| file.unchanged(self, request.dataset))?;
-            let Array { layout, conversion, bytes } =
-                self.array(request, selection.bytes(), selection.element_bytes, in_array)?;
-            let engine = Engine::default();
-            read(
-                &OpenDataset { file: file.as_deref(), ..self.dataset(request.dataset) },
-                &Transfer { storage, selection, layout: &layout, conversion, engine },
-                &array(bytes).or_fall_back(BAD_ARGUMENTS)?,
-            )
-        })
-    }
-
-    /// `array` is as for [`Host::read`]. Only the selected elements are read.
-    pub(crate) fn write<'a>(
-        self,
-        request: &Request<'_>,
-        array: impl FnOnce(usize) -> Option<InputArray<'a>>,
-    ) -> Outcome {
-        self.reporting(request.dataset, || {
-            let state = dataset_state(self, request.dataset)?;
-            let storage = &state.info.storage;
-            match state.info.access {
-                Access::Writable { obstacle: None } => {}
-                Access::Writable { obstacle: Some(reason) } => return require(false, reason),
-                Access::ReadOnly { .. } => return require(false, "the file is read-only"),
-            }
-            let Selections { in_file, in_array } = (request.selections)()?;
-            let selection = &self.selection(request, storage, in_file)?;
-            let is_cached =
-                state.note_access(selection, |history| history.is_repeat(storage, selection));
-            let whole = whole_chunks(storage, selection)?;
-            require(!is_cached || request.bypasses_cache, CACHED)?;
-
-            let Array { layout, conversion, bytes } =
-                self.array(request, selection.bytes(), selection.element_bytes, in_array)?;
-            // Only a change of byte order is its own inverse.
-            require(conversion.is_none_or(|each| each.target == Target::Swapped), OTHER_TYPE)?;
-            let (layout, engine) = (&layout, Engine::default());
-            let writer = ChunkWriter {
-                transfer: Transfer { storage, selection, layout, conversion, engine },
-                codec: Some(&storage.codec),
-                array: array(bytes).or_fall_back(BAD_ARGUMENTS)?,
-                whole,
-            };
-            let dataset = &self.dataset(request.dataset);
-            Ok(writer.write_all(dataset, &writer.plan(dataset)?)?)
-        })
-    }
-
-    /// After HDF5 has failed a read that the route left to it: the damaged chunk, if that was why.
-    pub(crate) fn find_damage(self, request: &Request<'_>) -> Option<Error> {
-        let search = || -> Outcome<_> {
-            let state = dataset_state(self, request.dataset)?;
-            let storage = &state.info.storage;
-            let selection = self.selection(request, storage, (request.selections)()?.in_file)?;
-            Ok(find_damage(&self.dataset(request.dataset), storage, &selection))
-        };
-        let damage = self.hdf5.quietly(|| guarded(search))?.ok()??;
-        Some(damage.within(self.hdf5.name_of(request.dataset)))
-    }
-
-    /// Runs `body`. A failure gets the dataset's name, and a reason for falling back is explained.
-    fn reporting(self, dataset: Hid, body: impl FnOnce() -> Outcome) -> Outcome {
-        match self.hdf5.quietly(|| guarded(body)).or_fall_back(OLD_ERROR_HANDLER)? {
-            Err(Unhandled::Fallback(reason)) => {
-                explain(*self.hdf5, dataset, reason);
-                Err(Unhandled::Fallback(reason))
-            }
-            // A name would take memory.
-            Err(Unhandled::Failed(error)) if error.kind() != ErrorKind::Memory => {
-                Err(error.within(self.hdf5.name_of(dataset)).into())
-            }
-            outcome => outcome,
-        }
-    }
-
-    fn selection(
-        self,
-        request: &Request<'_>,
-        storage: &Storage,
-        in_file: SpaceSelection,
-    ) -> Outcome<Selection> {
-        let shape = self.hdf5.shape_of(request.dataset).or_fall_back(UNDESCRIBED)?;
-        require(in_file.shape == shape, BAD_ARGUMENTS)?;
-        Selection::new(storage, &shape, in_file.per_axis).or_fall_back(BAD_ARGUMENTS)
-    }
-
     pub(super) fn array(
         self,
         request: &Request<'_>,

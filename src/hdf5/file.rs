@@ -5,8 +5,7 @@ use std::ffi::{c_int, c_uint};
 use super::identifier::OwnedId;
 use super::lock::{Hdf5, Lock};
 use super::table::ObjectInfo;
-use super::virtual_layout::text;
-use super::{Hid, query};
+use super::{Hid, query, text};
 use crate::base::system::{BorrowedFile, sync_descriptor};
 
 pub(crate) struct OpenFile {

@@ -8,7 +8,7 @@ use super::identifier::OwnedId;
 use super::lock::Hdf5;
 use super::spaces::SpaceSelection;
 use super::table::GetText;
-use super::{DEFAULT, Hid, query};
+use super::{DEFAULT, Hid, query, text};
 use crate::base::error::Result;
 use crate::base::write_only::WriteOnly;
 
@@ -20,13 +20,6 @@ pub(crate) struct Mapping {
     pub(crate) source: Option<Vec<AxisSelection>>,
     pub(crate) file: Vec<u8>,
     pub(crate) dataset: CString,
-}
-
-/// Calls a function that gives a text's length, and fills a buffer if it gets one.
-pub(super) fn text(get: impl Fn(*mut u8, usize) -> isize) -> Option<Vec<u8>> {
-    let len = usize::try_from(get(std::ptr::null_mut(), 0)).ok()?;
-    let mut text = vec![0; len + 1];
-    (get(text.as_mut_ptr(), len + 1) >= 0).then(|| text[..len].into())
 }
 
 impl Hdf5<'_> {

@@ -9,9 +9,9 @@ use crate::hdf5::{AxisSelection, Mapping};
 const MOST_COMPARISONS: usize = 1 << 22;
 
 /// What one mapping gives to a read.
-pub(super) struct Share {
+pub(in crate::direct) struct Share {
     /// Along each axis, the positions among the read's selected coordinates.
-    pub(super) in_read: Vec<AxisSelection>,
+    pub(in crate::direct) in_read: Vec<AxisSelection>,
     /// The same elements, as positions among the coordinates of the mapping's target.
     in_target: Vec<AxisSelection>,
 }
@@ -63,13 +63,16 @@ pub(super) fn are_disjoint(mappings: &[Mapping], rank: usize) -> bool {
 }
 
 /// The lengths of a selection, without the axes that have only one coordinate.
-pub(super) fn long_axes(per_axis: &[AxisSelection]) -> impl Iterator<Item = usize> {
+pub(in crate::direct) fn long_axes(per_axis: &[AxisSelection]) -> impl Iterator<Item = usize> {
     per_axis.iter().map(AxisSelection::len).filter(|&len| len > 1)
 }
 
 impl Share {
     /// `None` if the read selects nothing of the mapping's target.
-    pub(super) fn new(read: &[AxisSelection], target: &[AxisSelection]) -> Result<Option<Self>> {
+    pub(in crate::direct) fn new(
+        read: &[AxisSelection],
+        target: &[AxisSelection],
+    ) -> Result<Option<Self>> {
         if !overlap(read, target) {
             return Ok(None);
         }
@@ -80,19 +83,19 @@ impl Share {
         Ok(Some(Self { in_read: positions(0)?, in_target: positions(1)? }))
     }
 
-    pub(super) fn count(&self) -> usize {
+    pub(in crate::direct) fn count(&self) -> usize {
         self.in_read.iter().map(AxisSelection::len).product()
     }
 
     /// The coordinates of the first of these elements in the virtual dataset.
-    pub(super) fn first_in(&self, target: &[AxisSelection]) -> Vec<usize> {
+    pub(in crate::direct) fn first_in(&self, target: &[AxisSelection]) -> Vec<usize> {
         let axes = target.iter().zip(&self.in_target);
         axes.map(|(all, positions)| all.run_from(positions.bounds().start).start).collect()
     }
 
     /// The coordinates of these elements in the source. `target` and `source` are the two sides of
     /// the mapping, which must have the same [`long_axes`].
-    pub(super) fn in_source(
+    pub(in crate::direct) fn in_source(
         &self,
         target: &[AxisSelection],
         source: &[AxisSelection],

@@ -1,10 +1,6 @@
-//! Reads a virtual dataset, by reading each mapping's share of the selection from its source.
-//!
-//! HDF5 keeps each source open from its first read until the virtual dataset is closed, and gives
-//! fill values once it runs out of descriptors. Here a source is open only while it is read.
+//! A virtual dataset's mappings, if the route can handle them. `virtual_read.rs` reads through them.
 
 mod geometry;
-mod read;
 mod search;
 
 use std::sync::Arc;
@@ -14,26 +10,27 @@ use super::Host;
 use super::describe::{OLD_HEADER, UNDESCRIBED};
 use super::outcome::{OrFallBack, Outcome, require};
 use crate::hdf5::{Hid, Mapping, OpenFile};
+pub(super) use geometry::{Share, long_axes};
 pub(crate) use search::find_file;
 
 /// With more mappings than this, HDF5 might run out of descriptors if it kept their sources open.
 const MOST_KEPT_OPEN: usize = 64;
 
 pub(super) struct VirtualLayout {
-    shape: Vec<usize>,
-    mappings: Vec<Mapping>,
+    pub(super) shape: Vec<usize>,
+    pub(super) mappings: Vec<Mapping>,
     /// One element, in the dataset's type.
-    fill: Vec<u8>,
-    small_reads_in_a_row: AtomicUsize,
-    has_warned: AtomicBool,
+    pub(super) fill: Vec<u8>,
+    pub(super) small_reads_in_a_row: AtomicUsize,
+    pub(super) has_warned: AtomicBool,
 }
 
 /// One identifier of a virtual dataset.
 pub(super) struct VirtualDataset {
-    layout: Arc<VirtualLayout>,
+    pub(super) layout: Arc<VirtualLayout>,
     /// For each mapping, the number of the source file that HDF5 keeps open, or 0 before the first
     /// read. Empty if there are too many mappings. See `Reader::keep_open`.
-    kept_open: Vec<AtomicU64>,
+    pub(super) kept_open: Vec<AtomicU64>,
 }
 
 impl VirtualDataset {

@@ -205,9 +205,10 @@ impl Job for Round<'_, '_> {
             let offset = (32 * origin as u64).wrapping_sub(32 * segment.span.start as u64);
             let (before, out) = (segment.done, &mut segment.out);
             let mut done = before;
-            for lane in index * each..(index + 1) * each {
+            for (lane, &first_step) in first_valid.iter().enumerate().skip(index * each).take(each)
+            {
                 let position = |step: usize| offset.wrapping_add(self.trail[step][lane].into());
-                for step in first_valid[lane]..steps {
+                for step in first_step..steps {
                     while reader.bit < position(step) && done < out.len() {
                         let value = reader.code(self.k).map_err(|fault| (segment.number, fault))?;
                         out.write(done, &[unzigzag(value)]);

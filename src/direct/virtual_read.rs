@@ -1,27 +1,29 @@
-//! One read of a virtual dataset.
+//! Reads a virtual dataset, by reading each mapping's share of the selection from its source.
+//!
+//! HDF5 keeps each source open from its first read until the virtual dataset is closed, and gives
+//! fill values once it runs out of descriptors. Here a source is open only while it is read.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::geometry::{Share, long_axes};
-use super::{VirtualDataset, find_file};
+use super::array::ArrayLayout;
+use super::convert::{Conversion, copy_run};
+use super::decode::{Decoder, write_runs};
+use super::describe::{Access, UNDESCRIBED};
+use super::locate::{Batch, FILE_CHANGED};
+use super::open_datasets::{DatasetState, dataset_state};
+use super::outcome::{OrFallBack, Outcome, Unhandled, require};
+use super::read::{locate_all, read, work};
+use super::request::{Array, BAD_ARGUMENTS, Request, Selections};
+use super::selection::Selection;
+use super::virtual_dataset::{Share, VirtualDataset, find_file, long_axes};
+use super::{Host, Transfer, explain};
 use crate::base::error::{Result, warn};
 use crate::base::pool;
 use crate::base::scratch::Scratch;
 use crate::base::shared_array::SharedArray;
 use crate::base::system::{BorrowedFile, is_same_file, path_from_bytes};
-use crate::direct::array::ArrayLayout;
-use crate::direct::convert::{Conversion, copy_run};
-use crate::direct::decode::{Decoder, write_runs};
-use crate::direct::describe::{Access, UNDESCRIBED};
-use crate::direct::locate::{Batch, FILE_CHANGED};
-use crate::direct::open_datasets::{DatasetState, dataset_state};
-use crate::direct::outcome::{OrFallBack, Outcome, Unhandled, require};
-use crate::direct::read::{locate_all, read, work};
-use crate::direct::request::{Array, BAD_ARGUMENTS, Request, Selections};
-use crate::direct::selection::Selection;
-use crate::direct::{Host, Transfer, explain};
 use crate::hdf5::{
     AxisSelection, Dataset, Mapping, OpenDataset, OpenFile, OwnedId, SpaceSelection,
 };
@@ -68,7 +70,7 @@ struct Reader<'a> {
 }
 
 impl VirtualDataset {
-    pub(in crate::direct) fn read<'a>(
+    pub(super) fn read<'a>(
         &self,
         host: Host<'_>,
         request: &Request<'_>,
