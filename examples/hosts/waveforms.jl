@@ -1,4 +1,4 @@
-# Julia with HDF5.jl. NOT RUN: written from the interface of HDF5.jl.
+# Julia with HDF5.jl.
 # Export HDF5_PLUGIN_PATH before starting Julia. Each waveform is a column.
 
 using HDF5

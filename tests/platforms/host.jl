@@ -8,6 +8,24 @@ const INT16 = unsafe_load(cglobal((:H5T_STD_I16LE_g, hdf5), Int64))
 const FLOAT32 = unsafe_load(cglobal((:H5T_IEEE_F32LE_g, hdf5), Int64))
 const READ_WRITE = 1
 
+# These stand in for HDF5.jl's objects, which close their identifiers when they are collected.
+mutable struct Object
+    id::Int64
+    Object(id) = finalizer(object -> (@ccall hdf5.H5Idec_ref(object.id::Int64)::Cint), new(id))
+end
+Base.size(::Object) = (3000, 400)
+Base.eltype(::Object) = Int16
+datatype(T) = Object(@ccall hdf5.H5Tcopy((T === Int16 ? INT16 : FLOAT32)::Int64)::Int64)
+
+function message(call)
+    try
+        call()
+        "no error"
+    catch error
+        sprint(showerror, error)
+    end
+end
+
 file = @ccall hdf5.H5Fopen("x.h5"::Cstring, READ_WRITE::Cuint, 0::Int64)::Int64
 open_dataset(name) = @ccall hdf5.H5Dopen2(file::Int64, name::Cstring, 0::Int64)::Int64
 
@@ -29,15 +47,21 @@ end
 plain = read_by_plugin(open_dataset("plain"))
 for (name, option) in ("classic" => 8, "adaptive" => 0)
     @assert read_by_plugin(open_dataset(name)) == plain
-    @assert direct_read!(zeros(Float32, size(plain)), open_dataset(name), FLOAT32) == plain
+    @assert direct_read!(zeros(Float32, size(plain)), Object(open_dataset(name))) == plain
     by_plugin = create("$name by plugin", option)
     @assert 0 == @ccall hdf5.H5Dwrite(by_plugin::Int64, INT16::Int64, 0::Int64, 0::Int64, 0::Int64, plain::Ptr{Int16})::Cint
-    direct_write(plain, create("$name direct", option), INT16)
-    with_appender(create("$name appended", option, 0), INT16) do appender
+    direct_write(plain, Object(create("$name direct", option)))
+    with_appender(Object(create("$name appended", option, 0))) do appender
         foreach(event -> append_rows(appender, plain[:, event]), 1:70)
-        @assert flush_rows(appender) == 64
+        GC.gc()
+        @assert flush_rows(appender; sync = true) == 64
+        @assert occursin("takes Int16", message(() -> append_rows(appender, zeros(Float16, 3000))))
         append_rows(appender, plain[:, 71:end])
     end
 end
+@assert occursin("DimensionMismatch", message(() -> direct_read!(zeros(Int16, 9), Object(open_dataset("plain")))))
+@ccall hdf5.H5Eset_auto2(0::Int64, C_NULL::Ptr{Cvoid}, C_NULL::Ptr{Cvoid})::Cint
+@assert occursin("cannot read the dataset", message(() -> direct_read!(copy(plain), datatype(Int16))))
+GC.gc()
 @assert 0 == @ccall hdf5.H5close()::Cint
 print("identical")
