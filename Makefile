@@ -19,7 +19,7 @@ WITH_PLUGIN := HDF5_PLUGIN_PATH="$$PWD/target/plugin"
 
 PARALLEL := -n 2 --dist loadfile
 # Unit tests compile the whole crate a second time, so they are left to test-slow.
-RUST_TESTS := cargo test --locked $(patsubst tests/%.rs,--test %,$(filter-out %/hdf5_sys.rs,$(wildcard tests/*.rs)))
+RUST_TESTS := cargo test --locked $(patsubst tests/%.rs,--test %,$(filter-out tests/hdf5_%,$(wildcard tests/*.rs)))
 SLOW_RUST := --skip exhaustive_search --skip every_flipped_bit --skip every_failed_allocation
 
 .NOTPARALLEL:
@@ -59,7 +59,7 @@ test-all: test cross-tools ## Every test target; it also needs Node 20 and micro
 	nice -n 19 $(MAKE) cross-builds >target/cross-builds.log 2>&1 & \
 	$(MAKE) test-slow test-oldest OLDEST_TESTS= test-hdf5 test-hosts test-gpu test-fpga test-mpi; \
 	status=$$?; wait; exit $$status
-	$(MAKE) test-miri test-workflows test-browser test-wheels test-arm test-windows
+	$(MAKE) test-miri test-rust-user test-workflows test-browser test-wheels test-arm test-windows
 
 # Downloading leaves the CPUs idle, so the compiler works meanwhile.
 tools: ## Install what `make test` needs
@@ -97,7 +97,7 @@ test-package: package tools ## The installed package, and the command
 test-slow: build package tools ## All the Rust tests on every seed, the manual's snippets, and other slow tests
 	cargo clippy --locked --manifest-path fuzz/Cargo.toml --all-targets -- -D warnings
 	cargo test --locked
-	cargo test --locked --features hdf5-sys --test hdf5_sys --profile dev --target-dir target/hdf5-sys
+	cargo test --locked --features hdf5 --test hdf5_sys --test hdf5_metno --profile dev --target-dir target/hdf5-sys
 	$(BIN)/pytest -n 2 -m slow tests/plugin
 	$(BIN)/pytest $(PARALLEL) -m slow tests/package
 
@@ -178,6 +178,10 @@ test-hdf5: build .venv/test.done $(HDF5_PREFIXES) ## The direct route on each se
 $(HDF5_PREFIXES):
 	$(CONDA_CREATE) "$$PWD/$@" "hdf5=$(@F)=nompi*"
 
+test-rust-user: .venv/test.done ## The typed Rust API from a new crate, with a shared and a static HDF5
+	scripts/apt-install libhdf5-dev pkg-config cmake
+	$(BIN)/pytest tests/platforms/test_rust_user.py
+
 test-workflows: target/actionlint/bin/actionlint ## Check the GitHub workflows, without running them
 	PATH="$(abspath $(<D)):$$PATH" actionlint
 
@@ -250,6 +254,9 @@ fuzz: ## Fuzz each target for FUZZ_RUNS, then a tenth of that under AddressSanit
 bench: package ## Measure speeds and sizes; WAVEFORMS= and SIGNALS= name real data
 	scripts/apt-install flac libhdf5-dev
 	$(BIN)/python benches/through_hdf5.py --waveforms "$$WAVEFORMS" --signals "$$SIGNALS"
+
+bench-rust: ## Measure the typed Rust API against the C route
+	cargo bench --locked --features hdf5 --bench rust_route
 
 bench-scale: package ## Measure the command on large files, and on many
 	scripts/apt-install hdf5-tools

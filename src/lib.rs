@@ -15,8 +15,13 @@
 //! doi:10.21105/joss.06598), of which this is an independent implementation, and [`tune`] finds its
 //! best options. [`adaptive`] is a second format that needs none. [`Codec`] codes many chunks
 //! at once, or a range of one. All work on slices, without HDF5.
-//! The same crate builds the HDF5 plugin and the C library. With the feature `hdf5-sys`,
-//! `register_hdf5`, `read_hdf5` and `write_hdf5` serve programs that link HDF5 themselves.
+//! The same crate builds the HDF5 plugin and the C library.
+//!
+//! The feature `hdf5` adds a typed API on the crate hdf5-metno: `DatasetBuilderExt`, `DatasetExt` and
+//! `Appender`. The feature `hdf5-sys` adds only `register_hdf5`, `read_hdf5` and `write_hdf5`.
+//!
+//! A debug build is about 50 times slower, unless your `Cargo.toml` has
+//! `[profile.dev.package.deltarice]` with `opt-level = 3`.
 
 #![deny(unsafe_code)]
 // Much of the crate serves only the foreign boundaries.
@@ -42,6 +47,12 @@ mod kernels;
 mod recovery;
 pub mod tune;
 
+#[cfg(feature = "hdf5")]
+pub use api::rust::{
+    appender::{AnyAppender, Appender, close_all, flush_all},
+    builder::DatasetBuilderExt,
+    dataset::DatasetExt,
+};
 #[cfg(feature = "hdf5-sys")]
 pub use api::rust::{read_hdf5, register_hdf5, write_hdf5};
 pub use base::error::{Error, ErrorKind, Result};

@@ -21,7 +21,7 @@ def root():
 def run():
     """Runs a command, which must end with `status`. Keywords are environment variables."""
 
-    def run(*command, status=0, cwd=None, **variables):
+    def run(*command, status=0, cwd=None, timeout=280, **variables):
         env = {name: str(value) for name, value in (os.environ | variables).items()}
         done = subprocess.run(
             list(map(str, command)),
@@ -29,7 +29,7 @@ def run():
             cwd=cwd,
             capture_output=True,
             errors="replace",
-            timeout=280,
+            timeout=timeout,
         )
         assert done.returncode == status, done.stdout + done.stderr
         return done

@@ -1,5 +1,12 @@
 //! The Rust API for programs that link HDF5 through `hdf5-sys`, shared or static.
 
+#[cfg(feature = "hdf5")]
+pub(crate) mod appender;
+#[cfg(feature = "hdf5")]
+pub(crate) mod builder;
+#[cfg(feature = "hdf5")]
+pub(crate) mod dataset;
+
 use hdf5_sys::{h5s, h5z};
 
 use super::plugin::class;

@@ -1,0 +1,30 @@
+"""The typed Rust API's tests and its example, built in a crate of their own as a user would."""
+
+import json
+import shutil
+
+import pytest
+
+
+@pytest.mark.parametrize("linkage", ["shared", "static"])
+def test_a_new_crate(run, root, tmp_path, linkage):
+    shutil.copy(root / "examples/acquisition.rs", tmp_path / "main.rs")
+    shutil.copy(root / "tests/hdf5_metno.rs", tmp_path / "typed.rs")
+    shutil.copy(root / "Cargo.lock", tmp_path)
+    features = json.dumps(["static"] * (linkage == "static"))
+    (tmp_path / "Cargo.toml").write_text(f"""
+        package = {{ name = "user", version = "0.1.0", edition = "2024" }}
+        bin = [{{ name = "user", path = "main.rs" }}]
+        test = [{{ name = "typed", path = "typed.rs" }}]
+        [dependencies]
+        deltarice = {{ path = {json.dumps(str(root))}, features = ["hdf5"] }}
+        hdf5-metno = {{ version = "0.15", features = {features} }}
+        ndarray = "0.17"
+    """)
+    how = {"cwd": tmp_path, "CARGO_TARGET_DIR": root / "target/user", "HDF5_PLUGIN_PATH": tmp_path}
+    assert "3 passed" in run("cargo", "test", timeout=1500, **how).stdout
+    done = run("cargo", "run", "--quiet", DELTARICE_EXPLAIN=1, **how)
+    assert (done.stdout.splitlines()[-1], done.stderr) == ("10 events pass the cut", "")
+    assert ("libhdf5" in run("ldd", root / "target/user/debug/user").stdout) == (
+        linkage == "shared"
+    )
