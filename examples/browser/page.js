@@ -58,9 +58,9 @@ async function open(file) {
   if (first) rows[datasets.indexOf(first)].querySelector("button").click();
   else say("status", "There is nothing in this file that the viewer can plot.");
   // One at a time, so that a plot never waits for more than one.
-  for (const [at, { path, obstacle }] of datasets.entries()) {
-    const ratio = obstacle ? "" : await reader.ask("ratio", path).catch(() => "unreadable");
-    rows[at].lastChild.textContent = ratio;
+  for (const [at, { path, obstacle, format }] of datasets.entries()) {
+    const ask = () => reader.ask("ratio", path, !obstacle).catch(() => "unreadable");
+    rows[at].lastChild.textContent = format ? await ask() : "";
   }
 }
 
@@ -79,6 +79,7 @@ function addRow(dataset) {
   }
   add("button", path).onclick = () => {
     for (const each of element("datasets").rows) each.ariaCurrent = each === row;
+    row.scrollIntoView({ block: "nearest" });
     const hasChannels = shape.length === 2 && shape[1] <= MOST_CHANNELS;
     show({ dataset, axis: hasChannels ? 0 : shape.length - 1, row: 0, start: 0 });
   };
@@ -126,7 +127,7 @@ async function readAndDraw() {
   const notes = drawPlot(outcome.value, start, `index along axis ${axis}`);
   const length = dataset.shape[axis];
   const part = end - start < length ? `, indices ${start} to ${end - 1} of ${length}` : "";
-  say("status", [path + part, ...notes].join(". "));
+  say("status", [path + part, dataset.note ?? [], notes].flat().join(". "));
 }
 
 function showWhetherListScrolls() {
@@ -146,11 +147,14 @@ for (const [name, step] of Object.entries(STEPS)) {
   element(name).onchange = ({ target }) => show({ [name]: target.valueAsNumber });
 }
 element("swap").onclick = () =>
-  show({ axis: view.axis === 0 ? view.dataset.shape.length - 1 : 0, row: 0, start: 0 });
+  show({ axis: (view.axis + 1) % view.dataset.shape.length, row: 0, start: 0 });
 element("list").onscroll = showWhetherListScrolls;
 new ResizeObserver(showWhetherListScrolls).observe(element("list"));
 document.ondragover = (event) => event.preventDefault();
 document.ondrop = (event) => {
   event.preventDefault();
-  open(event.dataTransfer.files[0]);
+  const entry = event.dataTransfer.items[0]?.webkitGetAsEntry();
+  if (entry?.isDirectory)
+    say("summary", `${entry.name}: it is a folder: drop one of its files`, true);
+  else open(event.dataTransfer.files[0]);
 };

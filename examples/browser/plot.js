@@ -3,8 +3,9 @@
 import uPlot from "./node_modules/uplot/dist/uPlot.esm.js";
 
 const COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7"];
-const HEIGHT = 360;
+const HEIGHT = 330;
 const DIGIT_WIDTH = 8;
+const WHOLE_STEPS = [1, 10, 100, 1000, 10_000].flatMap((power) => [power, 2 * power, 5 * power]);
 const box = document.getElementById("plot");
 const isFinite = (value) => Number.isFinite(Number(value));
 let plot;
@@ -38,6 +39,23 @@ function scaleOf(finite) {
   return { offset, unit: 10 ** Math.min(Math.max(exponent, -300), 300) };
 }
 
+/** uPlot would invent a wide range around a single index. */
+const indexRange = ({ data: [indices] }, low, high) =>
+  indices.length > 1 ? [low, high] : [indices[0] - 0.5, indices[0] + 0.5];
+
+/** `low` and `high` are those of the values in view, so the axis follows a zoom. */
+function valueRange(_, low, high) {
+  const margin = 0.05 * (high - low) || 0.2;
+  return [low - margin, high + margin];
+}
+
+/** A value between two gaps belongs to no line, so it always gets a mark. `null` marks every value. */
+function pointsToMark({ data }, line, marksAll) {
+  const isGap = (at) => (data[line][at] ?? null) === null;
+  const alone = (at) => !isGap(at) && isGap(at - 1) && isGap(at + 1);
+  return marksAll ? null : [...data[line].keys()].filter(alone);
+}
+
 /** Returns what the viewer must add in words. `start` is the index of each trace's first value. */
 export function drawPlot(traces, start, axisLabel) {
   const all = traces.flatMap(({ values }) => [...values]);
@@ -58,13 +76,14 @@ export function drawPlot(traces, start, axisLabel) {
   const lines = traces.map(({ label, values }, number) => ({
     label,
     stroke: COLOURS[number],
+    points: { filter: pointsToMark },
     value: (_plot, _height, _line, at) => (at === null ? "--" : exactly(values, at)),
   }));
   const options = {
     width: box.clientWidth,
     height: HEIGHT,
-    scales: { x: { time: false }, y: { range: (_, low, high) => [low - 0.2, high + 0.2] } },
-    axes: [{ label: axisLabel, space: 90, values: wholeTicks }, yAxis],
+    scales: { x: { time: false, range: indexRange }, y: { range: valueRange } },
+    axes: [{ label: axisLabel, space: 90, incrs: WHOLE_STEPS, values: wholeTicks }, yAxis],
     series: [{ label: "index" }, ...lines],
   };
   const indices = Array.from(traces[0].values, (_, at) => start + at);

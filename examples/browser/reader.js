@@ -4,6 +4,7 @@
 import h5wasm from "./node_modules/h5wasm/dist/esm/hdf5_hl.js";
 import { install_plugins } from "./node_modules/h5wasm-plugin-deltarice/index.mjs";
 import { describe, explain } from "./describe.js";
+import { Headers } from "./precision.js";
 
 // The ratio is measured on so many bytes, within these limits on the number of chunks.
 const SAMPLED_BYTES = 8 << 20;
@@ -12,10 +13,13 @@ const MOST_CHUNKS = 256;
 const GOLDEN_RATIO = (1 + Math.sqrt(5)) / 2;
 const product = (lengths) => lengths.reduce((a, b) => a * b, 1);
 let file;
+let headers;
+let pluginFailure;
 let lastReadBytes = 0;
 
 const ready = h5wasm.ready.then(async (module) => {
-  await install_plugins(module);
+  // Datasets without this filter can still be read.
+  await install_plugins(module).catch((error) => (pluginFailure = error.message));
   module.activate_throwing_error_handler(); // Without it, a failed read returns rubbish.
   const operations = module.FS.filesystems.WORKERFS.stream_ops;
   const read = operations.read;
@@ -30,15 +34,16 @@ function unravel(index, shape) {
 
 const actions = {
   open({ FS }, data) {
+    headers = new Headers(data);
     FS.mkdir("/dropped");
     FS.mount(FS.filesystems.WORKERFS, { blobs: [{ name: "file.h5", data }] }, "/dropped");
     file = new h5wasm.File("/dropped/file.h5", "r");
-    return file.paths().flatMap((path) => describe(file, `/${path}`) ?? []);
+    return file.paths().flatMap((path) => describe(file, `/${path}`, pluginFailure) ?? []);
   },
 
   // h5wasm does not tell a dataset's stored size. But to give one value, HDF5 ends by reading its
   // whole chunk, so a few such reads measure it.
-  ratio(_, path) {
+  ratio(_, path, isPlottable) {
     const dataset = file.get(path);
     const { shape, chunks, size, vlen, total_size } = dataset.metadata;
     if (!chunks || vlen || !total_size || dataset.filters.length === 0) return "";
@@ -52,7 +57,14 @@ const actions = {
       // One in each equal part, at places that cannot fall into step with the columns of chunks.
       const index = Math.floor(((sample + ((sample * GOLDEN_RATIO) % 1)) * total) / count);
       const corner = unravel(index, grid).map((at, axis) => at * chunks[axis]);
-      const read = () => dataset.slice(corner.map((at) => [at, at + 1]));
+      const read = () => {
+        try {
+          dataset.slice(corner.map((at) => [at, at + 1]));
+        } catch (error) {
+          // A missing plugin, or a type that h5wasm lacks, fails only after the chunk has been read.
+          if (isPlottable || error instanceof DOMException) throw error;
+        }
+      };
       read(); // This brings the index into cache, so that a chunk which was never written reads nothing.
       lastReadBytes = 0;
       read();
@@ -70,7 +82,8 @@ const actions = {
     return Array.from({ length: endRow - firstRow }, (_, at) => {
       const place = unravel(firstRow + at, dataset.shape.with(axis, 1));
       const ranges = place.map((at) => [at, at + 1]).with(axis, indices);
-      return { label: `[${place.with(axis, ":").join(", ")}]`, values: dataset.slice(ranges) };
+      const values = headers.widen(dataset, dataset.slice(ranges));
+      return { label: `[${place.with(axis, ":").join(", ")}]`, values };
     });
   },
 };

@@ -1,5 +1,6 @@
 // node drive.mjs URL STEPS: uses the viewer in Chromium, and prints what it shows after each step.
 
+import { appendFile } from "node:fs/promises";
 import { chromium } from "playwright-core";
 
 const [url, steps] = [process.argv[2], JSON.parse(process.argv[3])];
@@ -26,9 +27,14 @@ await page.addInitScript(() => {
     });
     return channel;
   };
+  const { arc } = Path2D.prototype;
+  Path2D.prototype.arc = function (...values) {
+    window.marks++;
+    arc.apply(this, values);
+  };
   const { clearRect, fillText } = CanvasRenderingContext2D.prototype;
   CanvasRenderingContext2D.prototype.clearRect = function (...values) {
-    window.drawn = [];
+    Object.assign(window, { drawn: [], marks: 0 });
     clearRect.apply(this, values);
   };
   CanvasRenderingContext2D.prototype.fillText = function (text, x, y) {
@@ -40,6 +46,22 @@ await page.addInitScript(() => {
 await page.goto(url);
 
 const actions = {
+  block: (pattern) => page.context().route(pattern, (route) => route.fulfill({ status: 404 })),
+  append: (path) => appendFile(path, "more"),
+  async zoom() {
+    const { x, y, width } = await page.locator(".u-over").boundingBox();
+    await page.mouse.move(x + 5, y + 50);
+    await page.mouse.down();
+    await page.mouse.move(x + width / 4, y + 50, { steps: 5 });
+    await page.mouse.up();
+  },
+  async dropFolder(path) {
+    const session = await page.context().newCDPSession(page);
+    const data = { items: [], files: [path], dragOperationsMask: 1 };
+    for (const type of ["dragEnter", "dragOver", "drop"]) {
+      await session.send("Input.dispatchDragEvent", { type, x: 200, y: 60, data });
+    }
+  },
   choose: (path) => page.setInputFiles("#file", path),
   async drop(path) {
     await page.evaluate(() =>
@@ -94,6 +116,9 @@ for (const [action, value] of steps) {
       : null,
     readout: [...document.querySelectorAll(".u-value")].map((cell) => cell.textContent),
     width: document.querySelector("#plot canvas")?.clientWidth,
+    bottom: document.querySelector(".u-legend")?.getBoundingClientRect().bottom + scrollY,
+    scrolled: document.getElementById("list").scrollTop,
+    marks: window.marks,
     images: document.images.length,
     drawn: window.drawn,
     reads: window.reads,

@@ -216,3 +216,85 @@ def test_a_file_too_large_for_webassemblys_memory(drive, tmp_path, waveforms):
         assert dataset.id.get_chunk_info(0).byte_offset > 6 << 30
     (view,) = drive(("choose", tmp_path / "large.h5"))
     assert np.array_equal(view["traces"], waveforms(4, 3000))
+
+
+def ticks(view, is_vertical):
+    texts = (each["text"] for each in view["drawn"] if each["isYTick"] == is_vertical)
+    return [float(text) for text in texts if text.lstrip("-").replace(".", "").isdigit()]
+
+
+def test_what_cannot_be_plotted_keeps_its_ratio_and_names_the_real_cause(drive, tmp_path):
+    with h5py.File(tmp_path / "in.h5", "w") as file:
+        blosc = file.create_dataset(
+            "blosc", data=np.arange(9999), chunks=(9999,), **hdf5plugin.Blosc()
+        )
+        records = file.create_dataset(
+            "records", data=np.ones(999, "i2,f4"), chunks=(999,), compression=1
+        )
+        ratios = [f"{each.nbytes / each.id.get_storage_size():.2f}" for each in (blosc, records)]
+        layout = h5py.VirtualLayout((9999,), "i8")
+        layout[:] = h5py.VirtualSource(".", "blosc", (9999,))
+        file.create_virtual_dataset("virtual", layout)
+        file["z\xe9ro".encode("latin-1")] = np.arange(9)
+    (view,) = drive(("choose", tmp_path / "in.h5"))
+    assert [row[4] for row in view["rows"][:2]] == ratios
+    assert "is compressed with blosc" in view["rows"][2][0]
+    assert "not in UTF-8" in view["rows"][3][0]
+
+
+def test_a_healthy_file_is_not_called_damaged(drive, file_of, tmp_path, waveforms):
+    path = file_of(x=waveforms(400, 3000))
+    folder, _, _, changed, _, no_plugin = drive(
+        ("dropFolder", tmp_path),
+        ("choose", path),
+        ("append", path),
+        ("type", ["From row", "390"]),
+        ("block", "**/libH5Zdeltarice.so"),
+        ("choose", path),
+    )
+    assert "it is a folder" in folder["summary"]
+    assert "changed on disk" in changed["status"]
+    assert "plugin, which failed to load" in no_plugin["rows"][0][0]
+
+
+@pytest.mark.parametrize("options", [{}, {"libver": "latest", "userblock_size": 512}])
+def test_a_reduced_precision_and_encoded_bytes(drive, tmp_path, options):
+    adc = h5py.h5t.STD_I16LE.copy()
+    adc.set_precision(12)
+    with h5py.File(tmp_path / "in.h5", "w", **options) as file:
+        adc.copy().commit(file.id, b"type")
+        for name, dtype in ("a", h5py.Datatype(adc)), ("b", file["type"]):
+            file.create_dataset(name, (3,), dtype)[:] = [-100, 5, 2047]
+        file["values/encoded_data/flattened_data"] = np.arange(9, dtype="u1")
+        file["values"].attrs["codec"] = "radware_sigcompress"
+    steps = [("click", name) for name in ("/b", "/values/encoded_data/flattened_data")]
+    own, named, encoded = drive(("choose", tmp_path / "in.h5"), *steps)
+    assert own["traces"] == named["traces"] == [[-100, 5, 2047]]
+    assert "not samples, but bytes in LEGEND's codec radware_sigcompress" in encoded["status"]
+
+
+def test_lone_values_zoom_and_the_middle_axis(drive, file_of):
+    cube, lone = np.arange(24).reshape(2, 3, 4), np.full(2000, np.nan)
+    lone[[100, 900, 1500]] = 1, 2, 3
+    step = np.arange(2000) % 3 + 1000 * (np.arange(2000) > 1500)
+    *_, middle, alone, single, whole, zoomed = drive(
+        ("choose", file_of(cube=cube, lone=lone, one=[7], step=step)),
+        ("click", "Swap axes"),
+        ("click", "Swap axes"),
+        *(("click", name) for name in ("/lone", "/one", "/step")),
+        ("zoom", None),
+    )
+    assert middle["traces"] == cube[0].T.tolist()
+    assert alone["marks"] == 3
+    assert ticks(single, False) == [0]
+    assert max(ticks(zoomed, True)) <= 2 < 800 < max(ticks(whole, True))
+    assert "zoom" in whole["text"]
+
+
+def test_the_chosen_row_and_the_readout_are_in_view(drive, tmp_path, waveforms):
+    with h5py.File(tmp_path / "in.h5", "w") as file:
+        file.update({f"a{at}": np.arange(9) for at in range(30)})
+        file.create_dataset("x", data=waveforms(9, 30_000), **deltarice.Adaptive())
+    _, view = drive(("width", 1280), ("choose", tmp_path / "in.h5"))
+    assert view["scrolled"] > 500
+    assert view["bottom"] <= 800
