@@ -4,7 +4,9 @@
 PYTHON ?= python3
 PREFIX ?= /usr/local
 # Where HDF5 looks when HDF5_PLUGIN_PATH is not set. Debian's build has its own place.
-DEBIAN_HDF5 := $(firstword $(wildcard /usr/lib/*/hdf5/serial))
+# That folder need not exist yet, since only libhdf5-dev and the plugin packages create it.
+DEBIAN_HDF5 := $(if $(wildcard /etc/debian_version),$(addsuffix /hdf5/serial,$(firstword \
+    $(wildcard /usr/lib/$(shell uname -m)-linux-gnu /usr/lib/*-linux-gnu*))))
 SYSTEM_PLUGINDIRS := /usr/local/hdf5/lib/plugin $(DEBIAN_HDF5:%=%/plugins)
 
 # Passed to recipes through the environment, so that any file name stays text.
@@ -16,6 +18,9 @@ BIN := .venv/bin
 LIBRARY_NAME := libdeltarice.$(if $(filter Darwin,$(shell uname)),dylib,so)
 LIBRARY := target/release/$(LIBRARY_NAME)
 WITH_PLUGIN := HDF5_PLUGIN_PATH="$$PWD/target/plugin"
+
+# Each new Rust brings new warnings, which must not stop a newcomer's `make test`.
+DENY_WARNINGS := $(if $(CI),-- -D warnings)
 
 PARALLEL := -n 2 --dist loadfile
 # Unit tests compile the whole crate a second time, so they are left to test-slow.
@@ -73,7 +78,7 @@ lint: .venv/test.done ## rustfmt, clippy, ruff and mypy
 	cargo fmt --check
 	cargo fmt --check --manifest-path fuzz/Cargo.toml
 	cargo fmt --check --manifest-path examples/gpu/Cargo.toml
-	cargo clippy --locked --all-targets --all-features -- -D warnings
+	cargo clippy --locked --all-targets --all-features $(DENY_WARNINGS)
 	$(BIN)/ruff format --check
 	$(BIN)/ruff check
 	$(BIN)/mypy
@@ -95,7 +100,7 @@ test-package: package tools ## The installed package, and the command
 	$(BIN)/pytest $(PARALLEL) -m "not slow" tests/package
 
 test-slow: build package tools ## All the Rust tests on every seed, the manual's snippets, and other slow tests
-	cargo clippy --locked --manifest-path fuzz/Cargo.toml --all-targets -- -D warnings
+	cargo clippy --locked --manifest-path fuzz/Cargo.toml --all-targets $(DENY_WARNINGS)
 	cargo test --locked
 	cargo test --locked --features hdf5 --test hdf5_sys --test hdf5_metno --profile dev --target-dir target/hdf5-sys
 	$(BIN)/pytest -n 2 -m slow tests/plugin
@@ -157,6 +162,9 @@ test-windows: package .venv/platforms.done ## The wheel for Windows, under wine
 	platforms/windows-python --install
 	FOREIGN_PYTHON=platforms/windows-python $(BIN)/pytest \
 	    tests/platforms/test_foreign.py tests/platforms/test_windows_host.py
+	@# The workflow's job for Windows runs pytest there too.
+	FOREIGN_PYTHON="Z:$$PWD/target/platforms/windows/python.exe" \
+	    platforms/windows-python -m pytest -p no:cacheprovider tests/platforms/test_foreign.py
 
 test-hosts: package .venv/test.done target/julia/bin/julia ## Julia, Fortran, Java, R, Octave, NCO and GDAL
 	scripts/apt-install octave r-bioc-rhdf5 gfortran libhdf5-dev default-jdk-headless \
@@ -220,7 +228,7 @@ bench-arm: ## Count instructions on aarch64, under qemu
 GPU := --locked --manifest-path examples/gpu/Cargo.toml
 test-gpu: package .venv/test.done ## The OpenCL example, on PoCL
 	scripts/apt-install libhdf5-dev pkg-config pocl-opencl-icd ocl-icd-opencl-dev
-	cargo clippy $(GPU) --all-targets -- -D warnings
+	cargo clippy $(GPU) --all-targets $(DENY_WARNINGS)
 	cargo test $(GPU)
 	cargo build $(GPU)
 	$(BIN)/pytest tests/gpu

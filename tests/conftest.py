@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 # `nohup` and a shell's `&` ignore these signals, which the programs under test would inherit.
-for number, handler in (signal.SIGHUP, signal.SIG_DFL), (signal.SIGINT, signal.default_int_handler):
-    if signal.getsignal(number) == signal.SIG_IGN:
+for name, handler in ("SIGHUP", signal.SIG_DFL), ("SIGINT", signal.default_int_handler):
+    if (number := getattr(signal, name, None)) and signal.getsignal(number) == signal.SIG_IGN:
         signal.signal(number, handler)
 
 

@@ -13,22 +13,22 @@ jobs:
     runs-on: ubuntu-24.04
     container: rust:1-bookworm
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v6
       - run: rustup component add clippy rustfmt
       - run: scripts/apt-install python3-venv python3-dev
-      - uses: actions/setup-node@v4
-        with: { node-version: 20 }
-      - uses: mamba-org/setup-micromamba@v2
+      - uses: actions/setup-node@v6
+        with: { node-version: 24 }
+      - uses: mamba-org/setup-micromamba@v3
       - run: make test-all
 
   wheels:
     runs-on: ubuntu-24.04
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v6
       - run: make test-wheels
         env:
           DELTARICE_MANUAL_URL: ${{ github.server_url }}/${{ github.repository }}/raw/${{ github.sha }}
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v6
         with: { name: dist, path: dist }
 
   native:
@@ -41,10 +41,10 @@ jobs:
     defaults:
       run: { shell: bash }
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v6
+      - uses: actions/setup-python@v6
         with: { python-version: "3.12" }
-      - uses: actions/download-artifact@v4
+      - uses: actions/download-artifact@v7
         with: { name: dist, path: dist }
       # The other Rust tests use Unix's guard pages.
       - run: cargo test --locked ${{ runner.os == 'Windows' && '--lib' || '' }}

@@ -1,5 +1,6 @@
 """What `make wheels` put in dist/."""
 
+import os
 import platform
 import re
 import shutil
@@ -89,7 +90,8 @@ def test_the_index_page(run, root):
         page = archive.extractfile(f"{sdist.name.removesuffix('.tar.gz')}/PKG-INFO").read().decode()
     links = re.findall(r"\]\((.+?)\)", page)
     assert [link for link in links if not link.startswith("https://")] == []
-    own = {link.partition("/source/")[2].partition("#")[0] for link in links} - {""}
+    base = os.environ.get("DELTARICE_MANUAL_URL", "/source").rstrip("/") + "/"
+    own = {link.partition(base)[2].partition("#")[0] for link in links} - {""}
     assert "docs/size-speed.png" in own
     assert own <= set(run("cargo", "package", "--list", "--allow-dirty", cwd=root).stdout.split())
 

@@ -39,8 +39,14 @@ impl Helpers {
     }
 
     fn claim(&self) -> bool {
-        let one_fewer = |idle: usize| idle.checked_sub(1);
-        self.idle.fetch_update(Ordering::AcqRel, Ordering::Acquire, one_fewer).is_ok()
+        let mut idle = self.idle.load(Ordering::Acquire);
+        while idle > 0 {
+            match self.idle.compare_exchange(idle, idle - 1, Ordering::AcqRel, Ordering::Acquire) {
+                Ok(_) => return true,
+                Err(now) => idle = now,
+            }
+        }
+        false
     }
 }
 
