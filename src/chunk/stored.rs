@@ -72,6 +72,15 @@ impl ChunkShape {
         Self { datatype, dims: dims.iter().copied().filter(|&dim| dim > 1).collect(), bytes }
     }
 
+    /// Whether each element is a pair of numbers of one type, as a complex or an I/Q sample is.
+    pub(crate) fn is_complex(&self) -> bool {
+        match self.datatype.fields()[..] {
+            [(_, 2)] => !self.datatype.numbers.is_empty(),
+            [(first, 1), (second, 1)] => first == second && self.datatype.numbers.len() == 2,
+            _ => false,
+        }
+    }
+
     fn row(&self) -> usize {
         self.dims.last().copied().unwrap_or(1)
     }
@@ -169,6 +178,21 @@ fn even_length(length: usize, total: usize, row: usize) -> usize {
 /// The sizes that a chunk of a dataset with these options may have, if they say.
 pub(crate) fn allowed_sizes(stored: &[u32]) -> Option<RangeInclusive<usize>> {
     StoredOptions::parse(stored)?.allowed_sizes()
+}
+
+/// Whether an earlier filter, with these options, can turn an even number of bytes into an odd one.
+pub(crate) fn may_give_odd_length(filter: i32, options: &[u32]) -> bool {
+    const BITSHUFFLE: i32 = 32008;
+    const BIT_GROOM: i32 = 32022;
+    const GRANULAR_BIT_ROUND: i32 = 32023;
+    match filter {
+        SHUFFLE | FLETCHER32 | BIT_GROOM | GRANULAR_BIT_ROUND => false,
+        // This option says that the type uses all its bits, so that n-bit does nothing.
+        NBIT => options.get(1) != Some(&1),
+        // This option chooses a compressor.
+        BITSHUFFLE => options.get(4).is_some_and(|&compressor| compressor != 0),
+        _ => true,
+    }
 }
 
 /// The name of an earlier filter after which this one no longer sees samples.

@@ -61,13 +61,17 @@ impl Hdf5<'_> {
 
     /// Our filter's flags and `cd_values`.
     pub(crate) fn options(self, dcpl: Hid) -> Result<(c_uint, Vec<u32>)> {
+        self.options_of(dcpl, FILTER_ID)
+    }
+
+    pub(crate) fn options_of(self, dcpl: Hid, filter: c_int) -> Result<(c_uint, Vec<u32>)> {
         // HDF5 refuses to return more. Longer lists are past the limit on taps in any case.
         let mut values = vec![0; 256];
         let (mut flags, mut count, out) = (0, values.len(), values.as_mut_ptr());
         let get = self.H5Pget_filter_by_id2;
         // SAFETY: `out` can hold `count` values, and the outputs that are null are optional.
         let status =
-            unsafe { get(dcpl, FILTER_ID, &mut flags, &mut count, out, 0, null_mut(), null_mut()) };
+            unsafe { get(dcpl, filter, &mut flags, &mut count, out, 0, null_mut(), null_mut()) };
         values.truncate(count);
         self.check(status, "cannot get the filter's options").map(|()| (flags, values))
     }

@@ -8,7 +8,9 @@ use crate::api::foreign::slice;
 use crate::base::error::{Error, ErrorKind, Result, warn};
 use crate::base::memory::guarded;
 use crate::chunk::filter::Filter;
-use crate::chunk::stored::{ChunkShape, allowed_sizes, obscuring_filter, stored_options};
+use crate::chunk::stored::{
+    ChunkShape, allowed_sizes, may_give_odd_length, obscuring_filter, stored_options,
+};
 use crate::hdf5::{FILTER_ID, Hdf5, Hid, Library};
 use crate::kernels::engine::Engine;
 
@@ -39,20 +41,38 @@ fn complete_options(hdf5: Hdf5<'_>, dcpl: Hid, datatype: Hid) -> Result<()> {
     let earlier = hdf5.filters(dcpl).take_while(|&number| number != FILTER_ID);
     let earlier: Option<Vec<_>> = earlier.map(|number| (number >= 0).then_some(number)).collect();
     let stored = stored_options(&given, &shape, earlier.as_deref())?;
-    if let Some(name) = earlier.and_then(|earlier| obscuring_filter(&earlier, &shape)) {
-        warn_once_of(name);
+    let earlier = earlier.unwrap_or_default();
+    let is_classic = matches!(Filter::for_decoding(&stored)?, Filter::Classic(_));
+    // The failure would come only when a chunk is written, perhaps in the close, where HDF5 can
+    // crash. With the optional flag, HDF5 stores such a chunk without this filter.
+    let may_be_odd = |&&number: &&i32| {
+        may_give_odd_length(number, &hdf5.options_of(dcpl, number).unwrap_or_default().1)
+    };
+    if is_classic
+        && flags & FLAG_OPTIONAL == 0
+        && let Some(number) = earlier.iter().find(may_be_odd)
+    {
+        return Err(Error::options(format!(
+            "filter {number} comes before this one, and can give it an odd number of bytes, which \
+             the classic format cannot take: put this filter first, and filter {number} after it"
+        )));
     }
-    hdf5.set_options(dcpl, flags, &stored)
-}
-
-fn warn_once_of(filter: &str) {
-    static WARNED: AtomicBool = AtomicBool::new(false);
-    if !WARNED.swap(true, Ordering::Relaxed) {
+    // Each is printed once in a process.
+    static WARNED: [AtomicBool; 2] = [const { AtomicBool::new(false) }; 2];
+    let is_first = |warning: usize| !WARNED[warning].swap(true, Ordering::Relaxed);
+    if let Some(filter) = obscuring_filter(&earlier, &shape).filter(|_| is_first(0)) {
         warn(format_args!(
             "deltarice: warning: {filter} comes before this filter and hides the samples from it. \
              Nothing is lost, but the data will take far more space: turn {filter} off"
         ));
     }
+    if is_classic && shape.is_complex() && is_first(1) {
+        warn(
+            "deltarice: warning: the classic format predicts each part of a complex sample from the \
+             other. Nothing is lost, but the data may grow: use the adaptive format (m = 0)",
+        );
+    }
+    hdf5.set_options(dcpl, flags, &stored)
 }
 
 /// On failure it returns 0 and leaves the buffer untouched, because HDF5 may store it raw.

@@ -32,6 +32,7 @@ _NAMES = {
 _SPOILERS = ("shuffle", "n-bit", "scale-offset")
 
 # One step of m from the best costs a few percent, which is not worth a rewrite.
+_GROWN = 1.02
 _BADLY_OFF = 1.10
 
 
@@ -62,6 +63,8 @@ def _warning(entry: Report, rows: Values | None) -> str | None:
             )
     if entry["format"] != "classic" or rows is None or set(earlier) - {"fletcher32"}:
         return None
+    if entry["stored_bytes"] > _GROWN * entry["raw_bytes"] and rows.itemsize > 2:
+        return "the classic format makes it larger: `deltarice compress --adaptive` suits this type"
     try:
         best = tune(rows, start=entry["taps"], step=0).filter
         now = cost(rows, DeltaRice(entry["m"], taps=entry["taps"]))
