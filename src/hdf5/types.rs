@@ -60,9 +60,17 @@ impl Hdf5<'_> {
         self.check(status, "cannot convert the rows")
     }
 
-    /// Whether these are types of numbers, and `wide` has every value of `narrow`.
+    /// Whether it is an integer with a reduced precision, such as a 14-bit ADC's.
+    pub(crate) fn has_unused_bits(self, datatype: Hid) -> bool {
+        (self.H5Tget_class)(datatype) == INTEGER
+            && (self.H5Tget_precision)(datatype) < 8 * (self.H5Tget_size)(datatype)
+    }
+
+    /// Whether these are types of numbers, and `wide` has every value of `narrow`, or would have if
+    /// it used all its bits.
     pub(crate) fn holds_every_value(self, wide: Hid, narrow: Hid) -> bool {
-        let Some((wide, narrow)) = self.number(wide).zip(self.number(narrow)) else { return false };
+        let numbers = self.number_of_any_precision(wide).zip(self.number(narrow));
+        let Some((wide, narrow)) = numbers else { return false };
         match (narrow.is_float, wide.is_float) {
             (true, false) => false,
             // A float's mantissa has over half of its bits.
@@ -73,13 +81,16 @@ impl Hdf5<'_> {
     }
 
     pub(crate) fn number(self, datatype: Hid) -> Option<Number> {
+        self.number_of_any_precision(datatype).filter(|_| !self.has_unused_bits(datatype))
+    }
+
+    fn number_of_any_precision(self, datatype: Hid) -> Option<Number> {
         const TWOS_COMPLEMENT: c_int = 1;
         let class = Some((self.H5Tget_class)(datatype))
             .filter(|&class| matches!(class, INTEGER | FLOAT))?;
         let bytes = (self.H5Tget_size)(datatype);
         let order = (self.H5Tget_order)(datatype);
         let is_usual = matches!(order, LITTLE_ENDIAN | BIG_ENDIAN)
-            && (self.H5Tget_precision)(datatype) == 8 * bytes
             && (class == INTEGER || self.is_ieee(datatype));
         let is_signed = class == FLOAT || (self.H5Tget_sign)(datatype) == TWOS_COMPLEMENT;
         is_usual.then_some(Number {

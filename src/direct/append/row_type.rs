@@ -1,6 +1,7 @@
 //! The type in which an appender is given its rows, and their conversion to the dataset's type.
 
 use crate::base::error::{Error, Result};
+use crate::base::scratch::Scratch;
 use crate::hdf5::{Hdf5, Hid, OwnedId};
 
 pub(super) struct RowType {
@@ -9,6 +10,8 @@ pub(super) struct RowType {
     /// An element's bytes in each type. The dataset's are at least as many.
     given_element: usize,
     stored_element: usize,
+    /// Whether the dataset's type has a reduced precision, so that each value must be checked.
+    has_unused_bits: bool,
 }
 
 impl RowType {
@@ -27,7 +30,12 @@ impl RowType {
                  their values",
             ));
         };
-        Ok(Self { types, given_element, stored_element })
+        Ok(Self {
+            types,
+            given_element,
+            stored_element,
+            has_unused_bits: hdf5.has_unused_bits(stored),
+        })
     }
 
     /// The caller's bytes for elements that take `stored_bytes` in the dataset.
@@ -44,7 +52,18 @@ impl RowType {
         };
         let count = input.len() / self.given_element;
         buffer.resize(start + count * self.stored_element, 0);
-        let converted = hdf5.convert(given.id, stored.id, count, &mut buffer[start..]);
-        converted.inspect_err(|_| buffer.truncate(start))
+        let mut convert = || {
+            hdf5.convert(given.id, stored.id, count, &mut buffer[start..])?;
+            if !self.has_unused_bits {
+                return Ok(());
+            }
+            // HDF5 clips a value that is too large, and a clipped value does not convert back.
+            let mut back = Scratch::new(buffer.len() - start)?;
+            back.copy_from_slice(&buffer[start..]);
+            hdf5.convert(stored.id, given.id, count, &mut back)?;
+            let cause = "a value does not fit the precision of the dataset's type";
+            if back[..input.len()] == *input { Ok(()) } else { Err(Error::input(cause)) }
+        };
+        convert().inspect_err(|_| buffer.truncate(start))
     }
 }

@@ -167,7 +167,10 @@ class _Export:
             losses += damaged_chunks(dataset) if salvage else []
             self.lost = [each for each in self.lost if each["dataset"] == name_of(path)]
             self.lost += [loss.entry(name_of(path)) for loss in losses]
-            blocks = map(as_bytes, read_in_order(samples_of(dataset, losses), self.scratch))
+            samples = samples_of(dataset, losses)
+            blocks: Iterable[Bytes] = map(as_bytes, read_in_order(samples, self.scratch))
+            if as_npy and _has_unused_bits(dataset):
+                blocks = (_with_all_bits(block, dataset) for block in blocks)
             with self.output() as out:
                 self.size += out.write(_npy_header(dataset)) if as_npy else 0
                 self.pour(blocks, out, None)
@@ -181,12 +184,28 @@ def _data(value: object) -> bytes:
     )
 
 
+def _has_unused_bits(dataset: h5py.Dataset) -> bool:
+    """Whether its type is an integer with a reduced precision, such as a 14-bit ADC's."""
+    stored = dataset.id.get_type()
+    return stored.get_class() == h5py.h5t.INTEGER and stored.get_precision() < 8 * stored.get_size()  # type: ignore[no-any-return]
+
+
+def _with_all_bits(block: Bytes, dataset: h5py.Dataset) -> Bytes:
+    block, dtype = block.copy(), dataset.dtype
+    h5py.h5t.convert(
+        dataset.id.get_type(), h5py.h5t.py_create(dtype), block.size // dtype.itemsize, block
+    )
+    return block
+
+
 def _npy_header(dataset: h5py.Dataset) -> bytes:
     dtype = dataset.dtype
     stored = dataset.id.get_type()
     # Text may differ in its padding. Other types that NumPy lacks would need converting.
     if dtype.itemsize != stored.get_size() or (
-        dtype.kind in "iuf" and h5py.h5t.py_create(dtype, logical=True) != stored
+        dtype.kind in "iuf"
+        and not _has_unused_bits(dataset)
+        and h5py.h5t.py_create(dtype, logical=True) != stored
     ):
         raise Failure("NumPy has no type with the same bytes: write it as raw binary")
     return npy.new_header(dtype.base, dataset.shape + dtype.shape, False)

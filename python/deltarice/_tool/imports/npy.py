@@ -19,6 +19,8 @@ from .sources import KEEP_ADVICE, Source, Stream, opened, size_of
 
 # NumPy's own limit of 10,000 is too small for a record of a few hundred fields.
 _MOST_HEADER_BYTES = 1 << 20
+# Fewer bytes after the array are more likely padding than a recording.
+_LEAST_EXTRA_BYTES = 16
 
 
 def _read_header(source: Source) -> tuple[bytes, Shape, bool, np.dtype[Any]]:
@@ -52,6 +54,17 @@ def declared_bytes(stream: Stream) -> int:
     return len(header) + max(0, math.prod(shape)) * dtype.itemsize
 
 
+def _uncounted_rows(source: Source, end: int, shape: Shape, dtype: np.dtype[Any]) -> int:
+    """The whole rows after the array that ends at `end`, unless those bytes are something else."""
+    extra, row_bytes = size_of(source) - end, math.prod(shape[1:]) * dtype.itemsize
+    if not shape or not row_bytes or extra < _LEAST_EXTRA_BYTES:
+        return 0
+    with opened(source) as file:
+        file.seek(end)
+        is_another_array = file.read(6) == npy_format.MAGIC_PREFIX
+    return 0 if is_another_array else extra // row_bytes
+
+
 def read(source: Source, keep_tail: bool, name: str, tail: str) -> tuple[list[Part], bytes]:
     """The parts, and the header."""
     header, shape, is_fortran, dtype = _read_header(source)
@@ -63,6 +76,14 @@ def read(source: Source, keep_tail: bool, name: str, tail: str) -> tuple[list[Pa
     size = size_of(source)
     if size < end:
         raise Failure("the file is truncated")
+    if more := _uncounted_rows(source, end, shape, dtype) * (not is_fortran):
+        if not keep_tail:
+            raise Failure(
+                f"its header counts {shape[0]} rows and the file holds {shape[0] + more}, as after "
+                "a recorder was killed: --keep-tail imports all the rows"
+            )
+        shape = (shape[0] + more, *shape[1:])
+        end = len(header) + math.prod(shape) * dtype.itemsize
     if size > end and not keep_tail:
         raise Failure(f"{size - end} bytes follow its array of {end - len(header)}: {KEEP_ADVICE}")
 

@@ -196,8 +196,8 @@ class Opener:
         return Input("npy", lambda: parts, {"npy_header": np.void(header)}, source)
 
     def _wav(self, source: Source) -> Input:
-        parts = wav.read(source, self.layout.keep_tail)
-        return Input("wav", lambda: parts, source=source)
+        parts, warnings = wav.read(source, self.layout.keep_tail)
+        return Input("wav", lambda: parts, source=source, warnings=lambda: warnings)
 
     def _zip(self, archive: zipfile.ZipFile) -> Input:
         names = [name for name in archive.namelist() if not name.endswith("/")]

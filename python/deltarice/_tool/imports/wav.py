@@ -3,8 +3,9 @@
 The standard library's `wave` does not say where the samples lie, nor read floats or RF64.
 """
 
+import re
 import struct
-from typing import IO
+from typing import IO, Literal
 
 import numpy as np
 
@@ -27,6 +28,8 @@ _TYPES = {
 _PLACEHOLDERS = 0x7FFF0000, 0x7FFFF000, 0x80000000, 2**32, 2**63, 2**64
 # So much may follow the samples of a compressed file: tags and markers, say.
 TRAILER_BYTES = 16 << 20
+# Fewer bytes after the declared samples are more likely padding than a recording.
+_LEAST_EXTRA_BYTES = 64
 
 
 def _is_placeholder(length: int, frame: int) -> bool:
@@ -63,6 +66,25 @@ def _has_chunk(file: IO[bytes], ahead: int) -> bool:
     return file.read(4) in (b"LIST", b"id3 ", b"cue ")
 
 
+def _follows_samples(
+    file: IO[bytes], start: int, size: int
+) -> Literal["chunk", "samples", "unknown"]:
+    """What the bytes from `start` on seem to be."""
+    file.seek(start)
+    head = file.read(9)
+    # A chunk starts at an even offset, but some writers leave out the padding.
+    for padding in {0, start % 2}:
+        name, length = head[padding:][:4], int.from_bytes(head[padding + 4 :][:4], "little")
+        if name.startswith((b"ID3", b"TAG", b"APET")):
+            return "chunk"
+        if re.fullmatch(rb"[ -~]{4}", name) and start + padding + 8 + length <= size:
+            return "chunk"
+    if size - start < _LEAST_EXTRA_BYTES:
+        return "chunk" if size - start < 8 else "unknown"
+    looks_like_text = re.match(rb"[ -~]{4}", head[start % 2 :])
+    return "unknown" if looks_like_text else "samples"
+
+
 def _require_readable(code: int, channels: int, frame: int) -> None:
     if code not in (_PCM, _FLOAT):
         cause = f"it is a WAV file of format {code}, and only PCM and float samples are read"
@@ -78,7 +100,8 @@ def _require_readable(code: int, channels: int, frame: int) -> None:
     raise Failure(f"{cause}: --raw takes its bytes as they are")
 
 
-def read(source: Source, keep_tail: bool) -> list[Part]:
+def read(source: Source, keep_tail: bool) -> tuple[list[Part], list[str]]:
+    """The parts, and warnings."""
     size = size_of(source)
     with opened(source) as file:
         if not (found := _find_samples(file)):
@@ -90,6 +113,17 @@ def read(source: Source, keep_tail: bool) -> list[Part]:
     _require_readable(code, channels, frame)
     if _is_placeholder(length, frame) and not is_followed_by_a_chunk:
         length = size - offset
+    warnings = []
+    if (extra := size - offset - length) > 0:
+        # A recorder that crashes, or passes 4 GB, leaves too small a size in the header.
+        with opened(source) as file:
+            rest = _follows_samples(file, offset + length, size)
+        counts = f"its header counts {length} bytes of samples, and {extra} more follow"
+        if rest == "samples":
+            warnings.append(f"{counts}, which are no RIFF chunk: they were imported as samples too")
+            length += extra
+        elif rest == "unknown":
+            warnings.append(f"{counts}: they are kept under /tail, and may be samples too")
     if offset + length > size and not keep_tail:
         raise Failure(
             f"the WAV file has {size - offset} of its {length} bytes of samples: {KEEP_ADVICE}"
@@ -114,4 +148,4 @@ def read(source: Source, keep_tail: bool) -> list[Part]:
         ),
         *loose_bytes("preamble", source, 0, offset),
         *loose_bytes("tail", source, end, size - end),
-    ]
+    ], warnings
