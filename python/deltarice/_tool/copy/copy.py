@@ -14,7 +14,7 @@ import h5py
 from h5py import h5a, h5d, h5g, h5i, h5l, h5o, h5p, h5r, h5s, h5t
 
 from ... import _hdf5
-from ..._datasets import pipeline
+from ..._datasets import chunk_origins, pipeline
 from ..._hdf5 import DEFAULT, ObjectID
 from ..failure import Failure, blame, printable
 from ..report import Progress, name_of
@@ -25,9 +25,11 @@ from .creation import copy_group_properties, create_like
 from .damage import samples_of
 from .edits import Edits
 from .elsewhere import LINKED_FILE, is_elsewhere, names_in, renamed_creation_list
+from .headers import Headers
 from .legend import DecodedWaveforms
 from .plan import Storage
 from .samples import DatasetSamples
+from .unfilter import Unfilter
 from .values import USERS_OF_A_SCALE, Values
 from .walk import Link, address, attribute_names, open_dataset
 
@@ -41,8 +43,8 @@ def copy_file(
     progress: Progress,
 ) -> list[str]:
     """Returns warnings. `at_hand` has the values of some changed datasets, already read."""
-    with create_like(source, path) as target:
-        copier = _Copier(source, target, edits, at_hand, progress)
+    with open(source.filename, "rb") as raw, create_like(source, path) as target:
+        copier = _Copier(source, Headers(raw, source), target, edits, at_hand, progress)
         copier.run(links)
     timestamps.restore(source, path, copier.copied_headers)
     return copier.warnings
@@ -75,12 +77,14 @@ class _Copier:
     def __init__(
         self,
         source: h5py.File,
+        headers: Headers,
         target: h5py.File,
         edits: Edits,
         at_hand: Mapping[bytes, Values],
         progress: Progress,
     ) -> None:
         self.source = source
+        self.headers = headers
         self.target = target
         self.edits = edits
         self.progress = progress
@@ -88,6 +92,8 @@ class _Copier:
         self.paths = {address(h5o.open(source.id, b"/")): b"/"}
         self.named_types: dict[int, ObjectID] = {}
         self.unfilled: set[bytes] = set()
+        self.keeps_chunks: set[bytes] = set()
+        """Those of `unfilled` whose chunks are copied still compressed."""
         self.copied_headers: list[tuple[int, int]] = []
         self.warnings: list[str] = []
 
@@ -129,7 +135,17 @@ class _Copier:
         datatype = dataset.id.get_type()
         named = names_in(path, dataset) if self.edits.mirror and not storage else []
         is_renamed = any(self.edits.new_name(each.kind, each.name) != each.name for each in named)
-        if not (storage or is_renamed or path in self.edits.losses) and _hdf5_can_copy(dataset):
+        is_unchanged = not (storage or is_renamed or path in self.edits.losses)
+        # H5Ocopy adds a filter's missing name without making space for it, which spoils the header.
+        if (
+            is_unchanged
+            and dataset.chunks
+            and self.headers.has_nameless_filter(address(dataset.id))
+        ):
+            if values.is_self_contained(datatype) and not datatype.committed():
+                self.keeps_chunks.add(path)
+            is_unchanged = bool(Unfilter(dataset).missing_filter())
+        if is_unchanged and _hdf5_can_copy(dataset):
             # HDF5 copies the chunks as they are, whatever their filters.
             if h5py.version.hdf5_version_tuple < (2,):  # HDF5 1.x crashes on a full disk.
                 size = self.target.id.get_filesize()
@@ -217,9 +233,14 @@ class _Copier:
 
     def copy_values(self, original: h5py.Dataset, copy: h5py.Dataset, path: bytes) -> None:
         writer = Writer(copy)
-        if (whole := self.at_hand.get(path)) is not None:
+        if (whole := self.at_hand.get(path)) is not None and path not in self.keeps_chunks:
             writer.write(((0,) * whole.ndim, whole.shape), whole)
             self.progress(whole.nbytes)
+        elif path in self.keeps_chunks:
+            for origin in chunk_origins(original):
+                mask, chunk = original.id.read_direct_chunk(origin)
+                copy.id.write_direct_chunk(origin, chunk, mask)
+                self.progress(len(chunk))
         elif original.size and original.id.get_storage_size():
             samples = samples_of(original, self.edits.losses.get(path, ()))
             folder = Path(self.target.filename).parent
