@@ -91,7 +91,9 @@ def run_tree(work: Work, runner: Runner, on_report: Callable[[Report], None]) ->
     totals: Report = dict(Counter(report["status"] for report in files))
     is_mirror = isinstance(work, Mirroring)
     for key in (
-        ("bytes_before", "bytes_after") if is_mirror else ("chunks", "chunks_without_checksum")
+        ("bytes_before", "bytes_after")
+        if is_mirror
+        else ("chunks", "chunks_without_checksum", "bytes_without_checksum")
     ):
         totals[key] = sum(report.get(key, 0) for report in files)
     totals |= {

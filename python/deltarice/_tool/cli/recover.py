@@ -13,9 +13,8 @@ def recovery_text(report: Report) -> list[str]:
         counts = entry["rows_kept"], entry["rows_dropped"]
         checksum = "yes" if entry["checksum"] else "no"
         rows.append((entry["name"], *counts, checksum, entry["cause"] or ""))
-    lines = [f"{each['name']} is lost: {each['cause']}" for each in report["unreadable"]]
     salvaged = {loss["dataset"] for loss in report["lost"]}
-    lines += [
+    lines = [
         f"{entry['name']}: {entry['good_rows_behind']} good rows lie behind a bad one"
         + (", and were kept" if entry["name"] in salvaged else ": --salvage keeps them too")
         for entry in report["datasets"]

@@ -104,6 +104,9 @@ def problem_lines(report: Report) -> list[str]:
     lines += [
         f"{each['dataset']}: not checked: {each['cause']}" for each in report.get("not_checked", [])
     ]
+    lines += [
+        f"{each['name']} cannot be read: {each['cause']}" for each in report.get("unreadable", [])
+    ]
     for loss in report.get("lost", []):
         spans = ", ".join(map("{}:{}".format, loss["start"], loss["stop"]))
         lines.append(
@@ -120,6 +123,7 @@ def tree_text(report: Report) -> list[str]:
         (Counter(file.get("left_alone")) for file in report["files"]), Counter()
     )
     better = sum(file.get("adaptive_would_save", 0) for file in report["files"])
+    bare = totals.get("bytes_without_checksum")
     statuses = ("converted", "salvaged", "copied", "verified", "ignored", "skipped", "failed")
     counts = ", ".join(f"{totals[status]} {status}" for status in statuses if status in totals)
     amount = f"{totals['chunks']} chunks read" if "chunks" in totals else change_text(totals)
@@ -130,6 +134,7 @@ def tree_text(report: Report) -> list[str]:
         ),
         *([f"Datasets on which --adaptive would save over 10% more: {better}"] if better else []),
         *(f"{title}: {totals[key]}" for key, title in _CAUTIONS.items() if totals.get(key)),
+        *([f"No checksum covers {size_text(bare)} of the stored values"] if bare else []),
         f"{totals['files']} files: {counts}",
         f"{amount} in {totals['seconds']:.1f} s" + f", {_ESTIMATED}" * report["dry_run"],
     ]

@@ -1,21 +1,26 @@
-"""`verify`: decodes every chunk of a file, names the bad ones, and compares it with its input."""
+"""`verify`: reads all of a file, names what is damaged, and compares the file with its input."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import h5py
 from h5py import h5o
 
 from ..._datasets import chunk_origins, stored_settings
+from ..copy import values
+from ..copy.blocks import read_blocks
 from ..copy.check.later import difference
 from ..copy.damage import chunk_fault
-from ..copy.elsewhere import LINKED_FILE, Mirror, find_file, lies_outside, named_files
+from ..copy.elsewhere import LINKED_FILE, Mirror, find_file, is_elsewhere, lies_outside, named_files
+from ..copy.samples import ThroughHDF5
 from ..copy.unfilter import Unfilter, unavailable
 from ..copy.virtual import SourceCheck
-from ..copy.walk import links, open_dataset
-from ..failure import blame, printable
+from ..copy.walk import attribute_names, links, open_dataset
+from ..failure import HDF5_ERRORS, blame, cause_of, printable
 from ..input import open_input
 from ..report import Progress, Report, name_of, progress_bar
-from .report import problem_lines
+from .report import percent, problem_lines, size_text
 
 
 def _check_chunks(dataset: h5py.Dataset, name: str, report: Report, progress: Progress) -> None:
@@ -34,6 +39,33 @@ def _check_chunks(dataset: h5py.Dataset, name: str, report: Report, progress: Pr
         progress(1)
 
 
+def _read_values(dataset: h5py.Dataset, scratch: Path) -> None:
+    """For a dataset with no chunks."""
+    if dataset.size and dataset.id.get_storage_size():
+        samples = ThroughHDF5(dataset)
+        for _, content in read_blocks(samples, None, scratch):
+            with values.freeing(content, samples.datatype):
+                pass
+
+
+@contextmanager
+def _noting_failure(name: str, report: Report) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    except HDF5_ERRORS as error:
+        report["unreadable"].append({"name": name, "cause": cause_of(error)})
+
+
+def _read_attributes(file: h5py.File, path: bytes, report: Report) -> None:
+    with _noting_failure(f"{name_of(path)}: its attributes", report):
+        item = h5o.open(file.id, path)
+        for name in attribute_names(item):
+            with _noting_failure(f"{name_of(path)}: attribute {name_of(name)}", report):
+                values.try_attribute(item, name)
+
+
 def verify(
     path: Path,
     show_progress: bool = False,
@@ -44,6 +76,7 @@ def verify(
     """`root` is a folder around `path` that should stand alone. `original` is its input."""
     report: Report = {"file": name_of(path), "chunks": 0, "chunks_without_checksum": 0}
     report |= {"bad_chunks": [], "not_checked": [], "without_checksum": [], "warnings": []}
+    report |= {"unreadable": [], "stored_bytes": 0, "bytes_without_checksum": 0}
     sources = SourceCheck()
     with (
         blame(path),
@@ -51,13 +84,22 @@ def verify(
         progress_bar("decoding", None, show_progress, " chunks") as progress,
     ):
         found = list(links(file))
+        for each in b"/", *(link.path for link in found if link.is_first):
+            _read_attributes(file, each, report)
         for link in found:
             if link.is_first and link.object_type == h5o.TYPE_DATASET:
                 with blame(link.path):
                     dataset = open_dataset(file, link.path)
                     name = name_of(link.path)
+                    stored = 0 if is_elsewhere(dataset) else dataset.id.get_storage_size()
+                    report["stored_bytes"] += stored
+                    if not (dataset.chunks and Unfilter(dataset).has_checksum()):
+                        report["bytes_without_checksum"] += stored
                     if dataset.chunks:
                         _check_chunks(dataset, name, report, progress)
+                    elif not is_elsewhere(dataset):
+                        with _noting_failure(name, report):
+                            _read_values(dataset, path.parent)
                     else:
                         causes = dict.fromkeys(loss.cause for loss in sources.losses(dataset))
                         report["not_checked"] += (
@@ -93,6 +135,9 @@ def verification_text(report: Report) -> list[str]:
             f"Classic datasets without fletcher32, where a flipped bit can go unseen: {count}, "
             f"with {report['chunks_without_checksum']} chunks"
         )
+    if bare := report["bytes_without_checksum"]:
+        share = percent(bare, report["stored_bytes"])
+        lines.append(f"No checksum covers {size_text(bare)} of the stored values ({share})")
     if "against" in report and not problem_lines(report):
         lines.append(f"It holds all that {printable(report['against'])} does")
     return lines

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import h5py
 import numpy as np
 
-from ... import _hdf5
+from ... import FILTER_ID, _hdf5
 from ..._datasets import Block, Shape, chunk_origins, clipped, overlap, slices, split
 from ..failure import HDF5_ERRORS, Failure, cause_of
 from ..report import Report
@@ -37,10 +37,15 @@ def chunk_fault(dataset: h5py.Dataset, unfilter: Unfilter, origin: Shape) -> str
     try:
         # Not through HDF5 first, which trusts a chunk's size and drops a filter's message.
         decoded = unfilter.read(origin)
-        if decoded is None or any(map(values.is_variable, values.parts(datatype))):
+        if decoded is None or not unfilter.agrees_with_hdf5:
             block = clipped(origin, dataset.chunks, dataset.shape)
             with values.freeing(values.read_block(dataset, datatype, block), datatype):
                 pass
+            # HDF5 decodes this filter with the same code, so only the dataset's options could have
+            # made it refuse. Any other decoder may be stricter than ours about any chunk.
+            unfilter.agrees_with_hdf5 = values.is_self_contained(datatype) and all(
+                number in (FILTER_ID, h5py.h5z.FILTER_FLETCHER32) for number, _ in unfilter.filters
+            )
     except MemoryError:
         raise
     except HDF5_ERRORS as error:

@@ -67,15 +67,15 @@ def mappings(dcpl: ObjectID) -> Iterator[Mapping]:
         yield Mapping(target, dcpl.get_virtual_filename(at), dcpl.get_virtual_dsetname(at), source)
 
 
-def names_in(path: bytes, dataset: h5py.Dataset) -> list[NamedFile]:
-    """The other files that a dataset reads from, each once."""
+def names_in(path: bytes, dataset: h5py.Dataset, repeats: bool = False) -> list[NamedFile]:
+    """The other files that a dataset reads from: each once, or with `repeats` for each use."""
     dcpl = dataset.id.get_create_plist()
     external = (dcpl.get_external(at)[0] for at in range(dcpl.get_external_count()))
     names = [NamedFile(path, EXTERNAL_FILE, os.fsdecode(name)) for name in external]
     names += [
         NamedFile(path, VIRTUAL_SOURCE, each.file) for each in mappings(dcpl) if each.file != "."
     ]
-    return list(dict.fromkeys(names))
+    return names if repeats else list(dict.fromkeys(names))
 
 
 def linked_files(links: Sequence[Link]) -> list[NamedFile]:
@@ -83,10 +83,10 @@ def linked_files(links: Sequence[Link]) -> list[NamedFile]:
     return [NamedFile(link.path, LINKED_FILE, name_of(link.target[0])) for link in external]
 
 
-def named_files(file: h5py.File, links: Sequence[Link]) -> list[NamedFile]:
+def named_files(file: h5py.File, links: Sequence[Link], repeats: bool = False) -> list[NamedFile]:
     paths = (link.path for link in links if link.is_first and link.object_type == h5o.TYPE_DATASET)
     return [
-        each for path in paths for each in names_in(path, open_dataset(file, path))
+        each for path in paths for each in names_in(path, open_dataset(file, path), repeats)
     ] + linked_files(links)
 
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from ... import FILTER_ID, _native
 from ..._datasets import Shape, clipped, filters_of, skips_edge_chunks
+from ..._filters import classic_fields
 from ..._hdf5 import ObjectID
 from ..._native import Options
 from . import foreign_filters
@@ -70,6 +71,8 @@ class Unfilter:
         dcpl = dataset.id.get_create_plist()
         datatype = dataset.id.get_type()
         self.filters = filters_of(dcpl)
+        self.agrees_with_hdf5 = False
+        """Whether HDF5 is known to read every chunk that `read` does."""
         self._skips_edges = skips_edge_chunks(dcpl)
         element_bytes = datatype.get_size()
         if not is_self_contained(datatype):
@@ -94,6 +97,14 @@ class Unfilter:
 
     def missing_filter(self) -> int | None:
         return next((number for number, _ in self.filters if not h5z.filter_avail(number)), None)
+
+    def has_checksum(self) -> bool:
+        """gzip and the adaptive format have checksums of their own."""
+        return any(
+            number in (h5z.FILTER_FLETCHER32, h5z.FILTER_DEFLATE)
+            or (number == FILTER_ID and classic_fields(options)[0] == 0)
+            for number, options in self.filters
+        )
 
     def decode(self, origin: Shape, mask: int, chunk: bytes) -> Bytes | None:
         """None means that only HDF5 can decode it."""

@@ -94,6 +94,13 @@ def read_attribute(attribute: ObjectID, datatype: ObjectID) -> Values:
     return values
 
 
+def try_attribute(item: ObjectID, name: bytes) -> None:
+    """Raises OSError if the attribute's values cannot be read."""
+    attribute = h5py.h5a.open(item, name)
+    with freeing(read_attribute(attribute, datatype := attribute.get_type()), datatype):
+        pass
+
+
 def write_attribute(attribute: ObjectID, datatype: ObjectID, values: Values) -> None:
     if values.size:
         _hdf5.call("H5Awrite", attribute, datatype, _pointer(values))

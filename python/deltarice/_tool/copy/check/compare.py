@@ -202,6 +202,8 @@ class _Check:
             require(
                 not first.size or not second.id.get_storage_size() or not second.chunks, "chunks"
             )
+            if first.size and second.id.get_storage_size():  # It must hold the fill value.
+                self.decoded_values(first, second, losses)
         elif (
             not (storage or losses)
             and first.chunks
@@ -274,6 +276,17 @@ class _Check:
             math.prod(clipped(corner, first.chunks, first.shape)[1]) for corner in copy.corners
         ]
         require(compared == (sum(sizes) or first.size), "values")
+
+
+def compare_values(source: h5py.File, copy: h5py.File, path: bytes, progress: Progress) -> None:
+    """Reads a dataset of both files through HDF5."""
+    first, second = (
+        h5py.Dataset(h5d.open(file.id, path), readonly=True) for file in (source, copy)
+    )
+    check = _Check([Inventory(file) for file in (source, copy)], None, progress)
+    check.forms((first.id, second.id))
+    if first.size:
+        check.decoded_values(first, second, ())
 
 
 def compare_files(

@@ -1,7 +1,7 @@
 """Repeats the comparison at a later time, when only the two files can say what was changed."""
 
 import filecmp
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import h5py
@@ -11,14 +11,15 @@ from .... import FILTER_ID, Adaptive
 from ...._datasets import pipeline
 from ...failure import Failure, blame, printable
 from ...input import open_input
-from ...report import progress_bar
+from ...report import Progress, progress_bar
 from .. import legend
 from ..edits import Change, Edits
-from ..elsewhere import Mirror, find_file, named_files
+from ..elsewhere import EXTERNAL_FILE, LINKED_FILE, VIRTUAL_SOURCE, Mirror, find_file, named_files
 from ..plan import Settings, Storage
-from ..virtual import files_behind
+from ..virtual import SourceCheck, files_behind
 from ..walk import links, open_dataset
-from .compare import DISCARDED, compare_files
+from .compare import DISCARDED, compare_files, compare_values
+from .outside import compare_external, other_files
 
 
 def _changes(source: h5py.File, copy: h5py.File) -> dict[bytes, Change]:
@@ -62,6 +63,36 @@ def _require_independence(copy: h5py.File, path: Path, original: Path) -> None:
                 )
 
 
+def _compare(
+    paths: tuple[Path, Path], mirror: Mirror | None, progress: Progress, seen: set[Path]
+) -> None:
+    """Compares two files, and then all that they read from other files."""
+    seen.add(paths[1].resolve())
+    with open_input(paths[0]) as source, open_input(paths[1]) as copy:
+        if not filecmp.cmp(*paths, shallow=False):
+            compare_files(source, copy, Edits(_changes(source, copy), mirror=mirror), progress)
+        names = [named_files(file, list(links(file)), repeats=True) for file in (source, copy)]
+        compared = set()
+        # The files' structures are equal, so each name in one has its counterpart in the other.
+        in_order = (sorted(each, key=lambda named: named.path) for each in names)
+        for old, new in dict.fromkeys(zip(*in_order, strict=True)):
+            with blame(new.path):
+                if new.path in compared or not (others := other_files(old, new, paths, mirror)):
+                    continue
+                if new.kind == EXTERNAL_FILE:
+                    compare_external(open_dataset(copy, new.path), new.name, *others)
+                elif new.kind == LINKED_FILE and others[1].resolve() not in seen:
+                    with blame(others[1]):
+                        _compare(others, None, progress, seen)
+                elif new.kind == VIRTUAL_SOURCE:
+                    compared.add(new.path)
+                    with ExitStack() as held:
+                        # With the sources held open, HDF5 cannot run out of descriptors.
+                        for file in source, copy:
+                            SourceCheck(held).losses(open_dataset(file, new.path))
+                        compare_values(source, copy, new.path, progress)
+
+
 def difference(
     source_path: Path, path: Path, mirror: Mirror | None, show_progress: bool
 ) -> str | None:
@@ -70,14 +101,12 @@ def difference(
     if path.resolve().is_relative_to(original.resolve()):
         return "it is its input, or a link to that"
     with blame(source_path):
-        source = open_input(source_path)
+        open_input(source_path).close()
     try:
-        with source, blame(""), open_input(path) as copy:
-            _require_independence(copy, path.absolute(), original)
-            if not filecmp.cmp(source_path, path, shallow=False):
-                with progress_bar("comparing", None, show_progress) as progress:
-                    edits = Edits(_changes(source, copy), mirror=mirror)
-                    compare_files(source, copy, edits, progress)
+        with blame(""), progress_bar("comparing", None, show_progress) as progress:
+            with open_input(path) as copy:
+                _require_independence(copy, path.absolute(), original)
+            _compare((source_path, path), mirror, progress, set())
     except Failure as failure:
         return str(failure).removeprefix(": ").removesuffix(DISCARDED)
     return None

@@ -9,9 +9,8 @@ import h5py
 import numpy as np
 from h5py import h5z
 
-from .... import FILTER_ID, _native
+from .... import _native
 from ...._datasets import Block, Shape, chunk_grid, chunk_origins, clipped, origins, split
-from ...._filters import classic_fields
 from ...failure import HDF5_ERRORS, Failure, cause_of
 from ...report import Progress
 from .. import values
@@ -42,15 +41,6 @@ def has_readable_index(dataset: h5py.Dataset) -> bool:
     return True
 
 
-def has_checksum(unfilter: Unfilter) -> bool:
-    """gzip and the adaptive format have checksums of their own."""
-    return any(
-        number in (h5z.FILTER_FLETCHER32, h5z.FILTER_DEFLATE)
-        or (number == FILTER_ID and classic_fields(options)[0] == 0)
-        for number, options in unfilter.filters
-    )
-
-
 class Chunks:
     """The chunks of one dataset. With `header`, they are found by our parser and not by HDF5."""
 
@@ -70,7 +60,7 @@ class Chunks:
         )
         if self.is_length_torn:
             self.resize(self._limits[self.axis or 0] or 1 << 62)
-        self.has_checksum = has_checksum(self._unfilter)
+        self.has_checksum = self._unfilter.has_checksum()
         self._can_decode = not self._unfilter.missing_filter()
         self._is_self_contained = values.is_self_contained(dataset.id.get_type())
         dcpl = dataset.id.get_create_plist()

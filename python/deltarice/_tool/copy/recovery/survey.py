@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import h5py
-from h5py import h5a, h5d, h5g, h5l, h5o
+from h5py import h5d, h5g, h5l, h5o
 
 from ...._hdf5 import ObjectID
 from ...failure import HDF5_ERRORS, blame, cause_of
@@ -86,11 +86,8 @@ class Survey:
 
     def _check_attributes(self, path: bytes, item: ObjectID) -> None:
         for name in attribute_names(item):
-            attribute = h5a.open(item, name)
-            datatype = attribute.get_type()
             try:
-                with values.freeing(values.read_attribute(attribute, datatype), datatype):
-                    pass
+                values.try_attribute(item, name)
             except OSError as error:
                 self.edits.lost_attributes.setdefault(path, []).append(name)
                 place = f"{name_of(path)}: attribute {name_of(name)}"
