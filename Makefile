@@ -23,9 +23,12 @@ WITH_PLUGIN := HDF5_PLUGIN_PATH="$$PWD/target/plugin"
 DENY_WARNINGS := $(if $(CI),-- -D warnings)
 
 PARALLEL := -n 2 --dist loadfile
-# Unit tests compile the whole crate a second time, so they are left to test-slow.
-RUST_TESTS := cargo test --locked $(patsubst tests/%.rs,--test %,$(filter-out tests/hdf5_%,$(wildcard tests/*.rs)))
+# SLOW=1 adds the slow tests to `make test`, so that CI builds everything and runs each test only once.
+# Without it the unit tests are left out too, because they compile the whole crate a second time.
+CARGO_TEST := cargo test --locked --features hdf5
+RUST_TESTS := $(CARGO_TEST) $(if $(SLOW),,--test '*')
 SLOW_RUST := --skip exhaustive_search --skip every_flipped_bit --skip every_failed_allocation
+MARKED := $(if $(SLOW),,-m "not slow")
 
 .NOTPARALLEL:
 .PHONY: $(shell sed -n 's/^\([a-z0-9-]*\):.* \#\# .*/\1/p' Makefile)
@@ -56,20 +59,21 @@ quick: lint ## Check an edit: lint, a few seeds of the Rust tests, and a round t
 	@cp target/debug/deps/$(LIBRARY_NAME) target/quick/deltarice/plugin
 	PYTHONPATH=target/quick $(BIN)/pytest tests/package/test_round_trip.py
 
-test: tools lint test-rust test-plugin test-package ## Lint, and all but the slow tests
+test: tools lint test-rust test-plugin test-package ## Lint, and all but the slow tests; SLOW=1 adds those
 
 # The builds for other systems take the time that the tests leave idle. Their own tests come last,
 # and repeat any build that failed here, with its messages.
-test-all: test cross-tools ## Every test target; it also needs Node 20 and micromamba
+test-all: tools cross-tools ## Every test target; it also needs Node 20 and micromamba
 	nice -n 19 $(MAKE) cross-builds >target/cross-builds.log 2>&1 & \
-	$(MAKE) test-slow test-oldest OLDEST_TESTS= test-hdf5 test-hosts test-gpu test-fpga test-mpi; \
+	$(MAKE) test SLOW=1 test-oldest OLDEST_TESTS= test-hdf5 test-hosts test-gpu test-fpga test-mpi; \
 	status=$$?; wait; exit $$status
 	$(MAKE) test-miri test-rust-user test-workflows test-browser test-wheels test-arm test-windows
 
 # Downloading leaves the CPUs idle, so the compiler works meanwhile.
 tools: ## Install what `make test` needs
+	scripts/apt-install libhdf5-dev pkg-config
 	$(RUST_TESTS) --no-run --quiet & compiler=$$!; \
-	scripts/apt-install libhdf5-dev hdf5-tools netcdf-bin valgrind pkg-config g++ git cmake patchelf && \
+	scripts/apt-install hdf5-tools netcdf-bin valgrind g++ git cmake patchelf && \
 	$(MAKE) .venv/test.done .venv/bench.done .venv/old-h5py.done; \
 	status=$$?; wait $$compiler && exit $$status
 
@@ -79,32 +83,29 @@ lint: .venv/test.done ## rustfmt, clippy, ruff and mypy
 	cargo fmt --check --manifest-path fuzz/Cargo.toml
 	cargo fmt --check --manifest-path examples/gpu/Cargo.toml
 	cargo clippy --locked --all-targets --all-features $(DENY_WARNINGS)
+	$(if $(SLOW),cargo clippy --locked --manifest-path fuzz/Cargo.toml --target-dir target --all-targets $(DENY_WARNINGS))
 	$(BIN)/ruff format --check
 	$(BIN)/ruff check
 	$(BIN)/mypy
 
 header: ## Write the header's table of HDF5's symbols
-	WRITE_HEADER=1 cargo test --locked --lib the_header_lists_every_symbol
+	WRITE_HEADER=1 $(CARGO_TEST) --lib the_header_lists_every_symbol
 
 licences: ## Write LICENSE-THIRD-PARTY, after a change of dependencies
 	$(PYTHON) scripts/licences.py >LICENSE-THIRD-PARTY
 
-test-rust: ## Each kernel of this CPU against the reference, on a quarter of the seeds
-	TEST_ONE_SEED_IN=4 $(RUST_TESTS) -- $(SLOW_RUST)
+test-rust: ## Each kernel of this CPU against the reference, on a quarter of the seeds unless SLOW=1
+	$(if $(SLOW),$(RUST_TESTS),TEST_ONE_SEED_IN=4 $(RUST_TESTS) -- $(SLOW_RUST))
 
 test-plugin: build tools ## Real hosts through HDF5_PLUGIN_PATH, and C programs
-	EXPECTED_HDF5=2. $(BIN)/pytest -n 2 -m "not slow" tests/plugin
+	EXPECTED_HDF5=2. $(BIN)/pytest -n 2 $(MARKED) tests/plugin
 	EXPECTED_HDF5=1.14 PYTHONPATH="$$PWD/.venv/old-h5py" $(BIN)/pytest tests/plugin -k h5py
 
 test-package: package tools ## The installed package, and the command
-	$(BIN)/pytest $(PARALLEL) -m "not slow" tests/package
+	$(BIN)/pytest $(PARALLEL) $(MARKED) tests/package
 
-test-slow: build package tools ## All the Rust tests on every seed, the manual's snippets, and other slow tests
-	cargo clippy --locked --manifest-path fuzz/Cargo.toml --all-targets $(DENY_WARNINGS)
-	cargo test --locked
-	cargo test --locked --features hdf5 --test hdf5_sys --test hdf5_metno --profile dev --target-dir target/hdf5-sys
-	$(BIN)/pytest -n 2 -m slow tests/plugin
-	$(BIN)/pytest $(PARALLEL) -m slow tests/package
+test-slow: ## `make test` with every seed, the manual's snippets and the other slow tests
+	$(MAKE) test SLOW=1
 
 # Once test-mpi has run, Debian's "hdf5" is the parallel build, which has no page buffer.
 SERIAL_HDF5 := $$(pkg-config --exists hdf5-serial && echo hdf5-serial || echo hdf5)
