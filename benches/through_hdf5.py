@@ -80,7 +80,7 @@ def by_layout(name: str, folder: str) -> str:
 
 
 def field_speeds(folder: str, waveforms: signals.Array) -> str:
-    """On one thread, as pcodec has. Otherwise only chunks of several bands would get more."""
+    """On one thread, as pcodec has. Otherwise only chunks of several blocks would get more."""
     one = {"DELTARICE_THREADS": "1"}
     rows = in_new_process(one, fields.speed_rows, folder, waveforms)
     for kernel in LESSER_KERNELS:

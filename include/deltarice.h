@@ -80,7 +80,7 @@ int deltarice_stored_options(const unsigned *options, size_t n_options, unsigned
  * The checksum adds 4 bytes to the bound. */
 #define DELTARICE_FLETCHER32 1u
 
-/* Fills data with a chunk's decoded bytes from offset on. It decodes only the segments or bands
+/* Fills data with a chunk's decoded bytes from offset on. It decodes only the segments or blocks
  * that hold them. */
 int deltarice_decode_range(const unsigned *options, size_t n_options, unsigned flags,
                            const void *chunk, size_t chunk_bytes, size_t offset, void *data,
@@ -136,13 +136,13 @@ int deltarice_register_h5filter(void);
  * the same text, and the error handler is called once.
  *
  * With <hdf5.h>, macros below tie these names to this program's HDF5. Without it, as from Fortran
- * or Julia, the library looks for the copy of HDF5 in the process that has the dataset. */
+ * or Julia, the library looks for the HDF5 library instance in the process that has the dataset. */
 int deltarice_H5Dread(int64_t dset_id, int64_t mem_type_id, int64_t mem_space_id,
                       int64_t file_space_id, int64_t dxpl_id, void *buf);
 int deltarice_H5Dwrite(int64_t dset_id, int64_t mem_type_id, int64_t mem_space_id,
                        int64_t file_space_id, int64_t dxpl_id, const void *buf);
 
-/* A table of these names one copy of HDF5. For a shared copy, its H5Dread alone is enough. */
+/* A table of these names one HDF5 library instance. For a shared copy, its H5Dread alone is enough. */
 typedef struct {
     const char *name;
     const void *address;

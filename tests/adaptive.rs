@@ -99,13 +99,13 @@ fn every_flipped_bit_gives_an_error_or_the_right_data() {
     }
 }
 
-/// The first band's mode, in a chunk with no bytes left over.
+/// The first block's mode, in a chunk with no bytes left over.
 fn first_mode(chunk: &[u8]) -> usize {
     chunk[28].into()
 }
 
 #[test]
-fn every_step_comes_back_and_damage_never_gives_other_data() {
+fn every_transform_comes_back_and_damage_never_gives_other_data() {
     let mut seen = [0; 12];
     for seed in support::seeds(1200) {
         let rng = &mut Rng::with_seed(seed);
@@ -122,7 +122,7 @@ fn every_step_comes_back_and_damage_never_gives_other_data() {
 }
 
 #[test]
-fn every_flipped_bit_in_every_step_gives_an_error_or_the_right_data() {
+fn every_flipped_bit_in_every_transform_gives_an_error_or_the_right_data() {
     let codec = deltarice::Codec::adaptive(Layout::new(Element::INT8));
     let small = (3..=11).map(|mode| {
         let cases = (0..20_000).map(|seed| kinds::case(&mut Rng::with_seed(seed), 900));
@@ -155,7 +155,7 @@ fn an_unknown_version_is_refused_by_name() {
 }
 
 #[test]
-fn a_step_is_refused_in_a_version_that_lacks_it() {
+fn a_transform_is_refused_in_a_version_that_lacks_it() {
     let times = (0..4000_i64).map(|at| at + (at * at % 7919 / 1500 + at / 3 * 5) * 1_000_003);
     let layout = Layout::new(Element::INT64);
     let mut chunk = round_trip(cast_slice(&times.collect::<Vec<_>>()), layout);

@@ -113,7 +113,7 @@ fn nested_chunk(bytes: u32, rounds: u32) -> Vec<u8> {
 }
 
 #[test]
-fn nested_steps_cannot_ask_for_many_times_their_band() {
+fn nested_transforms_cannot_ask_for_many_times_their_block() {
     for rounds in 1..=5 {
         let chunk = nested_chunk(1 << 16, rounds);
         let decode = || (adaptive::decode(&chunk).unwrap_err().to_string(), GRANTED.get());

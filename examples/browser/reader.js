@@ -54,12 +54,12 @@ const actions = {
     let raw = 0;
     let stored = 0;
     for (let sample = 0; sample < count; sample++) {
-      // One in each equal part, at places that cannot fall into step with the columns of chunks.
+      // One in each equal part, at places that cannot synchronise with the columns of chunks.
       const index = Math.floor(((sample + ((sample * GOLDEN_RATIO) % 1)) * total) / count);
-      const corner = unravel(index, grid).map((at, axis) => at * chunks[axis]);
+      const chunkOffset = unravel(index, grid).map((at, axis) => at * chunks[axis]);
       const read = () => {
         try {
-          dataset.slice(corner.map((at) => [at, at + 1]));
+          dataset.slice(chunkOffset.map((at) => [at, at + 1]));
         } catch (error) {
           // A missing plugin, or a type that h5wasm lacks, fails only after the chunk has been read.
           if (isPlottable || error instanceof DOMException) throw error;
@@ -71,7 +71,7 @@ const actions = {
       stored += lastReadBytes;
       raw +=
         lastReadBytes &&
-        size * product(corner.map((at, axis) => Math.min(chunks[axis], shape[axis] - at)));
+        size * product(chunkOffset.map((at, axis) => Math.min(chunks[axis], shape[axis] - at)));
     }
     return stored ? `${count < total ? "about " : ""}${(raw / stored).toFixed(2)}` : "";
   },

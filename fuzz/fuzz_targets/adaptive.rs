@@ -10,7 +10,7 @@ use deltarice::adaptive::{self, Element, Layout};
 use deltarice::{Codec, Engine};
 
 const MOST_BYTES: usize = 1 << 15;
-/// The header of a chunk with no bytes left over, and then its only band's size and checksum.
+/// The header of a chunk with no bytes left over, and then its only block's size and checksum.
 const HEADER: usize = 20;
 const BODY: usize = HEADER + 8;
 

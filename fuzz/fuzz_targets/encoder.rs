@@ -1,4 +1,4 @@
-//! The adaptive encoder, on data that is long enough for its steps and holds the input's numbers.
+//! The adaptive encoder, on data that is long enough for its transforms and holds the input's numbers.
 //!
 //! It must end, give the same bytes on two kernels, and read back.
 

@@ -58,7 +58,7 @@ def chunk_grid(shape: Sequence[int], chunks: Shape) -> list[int]:
 
 
 def origins(shape: Shape, block: Shape) -> Iterator[Shape]:
-    """The corners of the blocks that cover `shape`."""
+    """The offsets of the blocks that cover `shape`."""
     return itertools.product(*map(range, [0] * len(shape), shape, block))
 
 
@@ -68,10 +68,10 @@ def clipped(origin: Shape, block: Shape, shape: Shape) -> Block:
     )
 
 
-def slices(block: Block, corner: Shape | None = None) -> tuple[slice, ...]:
-    """The index of a block, in an array that starts at `corner`."""
+def slices(block: Block, array_offset: Shape | None = None) -> tuple[slice, ...]:
+    """The index of a block, in an array that starts at `array_offset`."""
     origin, shape = block
-    starts = origin if corner is None else map(int.__sub__, origin, corner)
+    starts = origin if array_offset is None else map(int.__sub__, origin, array_offset)
     return tuple(slice(at, at + size) for at, size in zip(starts, shape, strict=True))
 
 
@@ -126,7 +126,7 @@ def _is_stored(dataset: h5py.Dataset, origin: Shape) -> bool:
 
 
 def chunk_origins(dataset: h5py.Dataset) -> Iterable[Shape]:
-    """The corners of the chunks that were written."""
+    """The offsets of the chunks that were written."""
     if not is_sparse(dataset):
         return origins(dataset.shape, dataset.chunks)
     listed: list[Shape] = []
@@ -136,7 +136,7 @@ def chunk_origins(dataset: h5py.Dataset) -> Iterable[Shape]:
     else:
         count = dataset.id.get_num_chunks()
         listed = [dataset.id.get_chunk_info(index).chunk_offset for index in range(count)]
-    # HDF5, up to 2.0 at least, can list wrong corners when an axis after the first is unlimited.
+    # HDF5, up to 2.0 at least, can list wrong offsets when an axis after the first is unlimited.
     if None not in dataset.maxshape[1:] or all(_is_stored(dataset, at) for at in listed):
         return listed
     if _grid_size(dataset) <= _MOST_PROBES:

@@ -1,4 +1,4 @@
-"""Calls into h5py's own copy of HDF5, where h5py has no wrapper or would convert values."""
+"""Calls into the HDF5 library that h5py uses, where h5py has no wrapper or would convert values."""
 
 import ctypes
 from ctypes import c_char_p, c_int, c_int64, c_uint, c_void_p
@@ -20,7 +20,7 @@ DEFAULT = c_int64(0)
 _library = h5py_library()
 
 ADDRESS = ctypes.cast(_library.H5get_libversion, c_void_p)
-"""It tells the Rust library which copy of HDF5 an identifier belongs to."""
+"""It tells the Rust library which HDF5 library instance an identifier belongs to."""
 
 
 class _Error(ctypes.Structure):

@@ -107,7 +107,7 @@ def without_fletcher32(data: NDArray[np.uint8]) -> NDArray[np.uint8]:
 
 
 def register() -> None:
-    """Registers the filter with every copy of HDF5 that is loaded, such as netCDF4's.
+    """Registers the filter with every HDF5 library instance that is loaded, such as netCDF4's.
 
     Importing the package does so. Call it again after importing one that brings another copy.
     """
@@ -156,12 +156,12 @@ def code_into(
     way: str,
     options: Options,
     data: NDArray[np.uint8],
-    room: NDArray[np.uint8] | None,
+    buffer: NDArray[np.uint8] | None,
     checksums: int = 0,
 ) -> int:
-    """`way` is "encode" or "decode". Returns the bytes written, or with no `room` those needed."""
+    """`way` is "encode" or "decode". Returns the bytes written, or without `buffer` the bound."""
     packed = struct.pack(f"{len(options)}I", *options)
-    output = (None, 0) if room is None else (room.ctypes.data, room.size)
+    output = (None, 0) if buffer is None else (buffer.ctypes.data, buffer.size)
     size: int = _CODERS[way](packed, len(options), checksums, data.ctypes.data, data.size, *output)
     check(min(size, 0))
     return size

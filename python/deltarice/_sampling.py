@@ -35,11 +35,11 @@ def sample(data: Any) -> NDArray[Any]:
     origins = list(chunk_origins(data)) if chunks and is_sparse(data) else []
     extent = np.minimum(chunks, data.shape).tolist() if chunks and origins else data.shape
 
-    room = SAMPLE_BYTES // count // data.dtype.itemsize
+    capacity = SAMPLE_BYTES // count // data.dtype.itemsize
     piece: list[int] = []
     for size in reversed(extent):
-        piece.insert(0, max(1, min(size, room)))
-        room //= size
+        piece.insert(0, max(1, min(size, capacity)))
+        capacity //= size
     places = spread(data.shape, tuple(piece), count, origins)
     pieces = [read_in_parts((origin, tuple(piece)), chunks, read) for origin in places]
     # `dtype`, because NumPy would otherwise change the byte order.
@@ -51,18 +51,24 @@ def as_rows(values: NDArray[Any], shape: Shape) -> NDArray[Any]:
     return values.reshape(-1, next((size for size in shape[::-1] if size > 1), 1))
 
 
-def spread(shape: Shape, piece: Shape, count: int, corners: Sequence[Shape] = ()) -> list[Shape]:
-    """Origins for up to `count` pieces from all over `shape`, or from among `corners`."""
+def spread(
+    shape: Shape, piece: Shape, count: int, chunk_offsets: Sequence[Shape] = ()
+) -> list[Shape]:
+    """Origins for up to `count` pieces from all over `shape`, or from among `chunk_offsets`."""
     grid = [-(-size // part) for size, part in zip(shape, piece, strict=True)]
-    places = len(corners) or math.prod(grid)
+    places = len(chunk_offsets) or math.prod(grid)
     count = min(count, places)
     origins = []
     for index in range(count):
-        # One from each stretch, at a place that cannot fall into step with the rows. It is
+        # One from each stretch, at a place that cannot synchronise with the rows. It is
         # computed in integers, which the host's rounding mode cannot change.
         place = min(
             places - 1, (index * 10**6 + index * 618034 % 10**6) * places // (count * 10**6)
         )
-        origin = corners[place] if corners else np.multiply(np.unravel_index(place, grid), piece)
+        origin = (
+            chunk_offsets[place]
+            if chunk_offsets
+            else np.multiply(np.unravel_index(place, grid), piece)
+        )
         origins.append(tuple(np.minimum(origin, np.subtract(shape, piece)).tolist()))
     return origins

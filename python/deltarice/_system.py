@@ -12,7 +12,7 @@ LIBRARY_NAME = {"win32": "deltarice.dll", "darwin": "libdeltarice.dylib"}.get(
 
 
 def h5py_library() -> ctypes.CDLL:
-    """A handle through which the functions of h5py's own copy of HDF5 can be found."""
+    """A handle through which the functions of h5py's own HDF5 library instance can be found."""
     if sys.platform != "win32":
         return ctypes.CDLL(h5py.defs.__file__)
     # A wheel brings its own, perhaps under a longer name. Otherwise it is loaded already.

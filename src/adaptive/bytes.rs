@@ -32,9 +32,9 @@ impl From<Fault> for Flaw {
 }
 
 impl Flaw {
-    pub(super) fn in_band(self, index: usize) -> Error {
+    pub(super) fn in_block(self, index: usize) -> Error {
         match self {
-            Self::Invalid(flaw) => Error::damaged(format_args!("band {index} {flaw}")),
+            Self::Invalid(flaw) => Error::damaged(format_args!("block {index} {flaw}")),
             Self::Memory => Error::memory(),
         }
     }
@@ -85,23 +85,23 @@ impl<'a> Fields<'a> {
     }
 }
 
-/// A buffer that is filled from its start. Running out of room is the capacity error.
+/// A buffer that is filled from its start. Running out of space is the capacity error.
 pub(super) struct Sink<'a> {
-    room: &'a mut [u8],
+    buffer: &'a mut [u8],
     len: usize,
 }
 
 impl<'a> Sink<'a> {
-    pub(super) fn new(room: &'a mut [u8]) -> Self {
-        Self { room, len: 0 }
+    pub(super) fn new(buffer: &'a mut [u8]) -> Self {
+        Self { buffer, len: 0 }
     }
 
     pub(super) fn written(&mut self) -> &mut [u8] {
-        &mut self.room[..self.len]
+        &mut self.buffer[..self.len]
     }
 
     pub(super) fn put(&mut self, bytes: &[u8]) -> Result<()> {
-        let place = self.room.get_mut(self.len..self.len + bytes.len());
+        let place = self.buffer.get_mut(self.len..self.len + bytes.len());
         place.ok_or_else(|| Error::capacity(self.len))?.copy_from_slice(bytes);
         self.len += bytes.len();
         Ok(())

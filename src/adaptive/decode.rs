@@ -1,9 +1,9 @@
-//! Decodes a chunk: shares its bands among threads, and checks their checksums.
+//! Decodes a chunk: shares its blocks among threads, and checks their checksums.
 
 use super::bytes::Flaw;
 use super::header::{Header, checksum, split_frame};
-use super::steps;
-use super::together::{Band, decode_together};
+use super::together::{Block, decode_together};
+use super::transforms;
 use crate::base::error::Result;
 use crate::base::floats::with_default_floats;
 use crate::base::memory::zeroed;
@@ -44,46 +44,46 @@ pub(crate) fn decode_to(chunk: &[u8], data: WriteOnly<'_, u8>, engine: Engine) -
     output.put(header.tail())?;
 
     let threads = engine.threads_for(2 * header.bytes);
-    let together = header.bands_together(framing.parts(), threads, engine.kernel());
+    let together = header.blocks_together(framing.parts(), threads, engine.kernel());
     let groups = whole.chunks(together * framing.part_bytes).map(|data| {
-        let mut bands: [PartSpan; 2] = Default::default();
+        let mut blocks: [PartSpan; 2] = Default::default();
         let count = data.len().div_ceil(framing.part_bytes);
-        for band in &mut bands[..count] {
-            *band = cursor.next_part(chunk)?;
+        for block in &mut blocks[..count] {
+            *block = cursor.next_part(chunk)?;
         }
-        Ok((bands, count, data))
+        Ok((blocks, count, data))
     });
     pool::for_each(threads, groups, |group: Result<_>| {
-        let (bands, count, data) = group?;
-        decode_bands(&header, chunk, &bands[..count], data, engine.kernel())
+        let (blocks, count, data) = group?;
+        decode_blocks(&header, chunk, &blocks[..count], data, engine.kernel())
     })?;
     Ok(header.bytes)
 }
 
-/// Decodes one band or two, which lie in `stored`, end to end into `data`.
-pub(crate) fn decode_bands(
+/// Decodes one block or two, which lie in `stored`, end to end into `data`.
+pub(crate) fn decode_blocks(
     header: &Header,
     stored: &[u8],
-    bands: &[PartSpan],
+    blocks: &[PartSpan],
     mut data: WriteOnly<'_, u8>,
     kernel: Kernel,
 ) -> Result<()> {
-    let band =
-        |each: &PartSpan| Band { header, index: each.part, framed: &stored[each.span.clone()] };
-    if let [first, second] = bands
-        && decode_together(&[band(first), band(second)], data.part(0..data.len()), kernel)
+    let block =
+        |each: &PartSpan| Block { header, index: each.part, framed: &stored[each.span.clone()] };
+    if let [first, second] = blocks
+        && decode_together(&[block(first), block(second)], data.part(0..data.len()), kernel)
     {
         return Ok(());
     }
-    bands
+    blocks
         .iter()
-        .map(band)
-        .zip(data.chunks(header.band_bytes()))
-        .try_for_each(|(band, data)| decode_band(header, band.index, band.framed, data, kernel))
+        .map(block)
+        .zip(data.chunks(header.block_bytes()))
+        .try_for_each(|(block, data)| decode_block(header, block.index, block.framed, data, kernel))
 }
 
-/// Decodes band `index` from `framed`, which is its size, its checksum and its body.
-fn decode_band(
+/// Decodes block `index` from `framed`, which is its size, its checksum and its body.
+fn decode_block(
     header: &Header,
     index: usize,
     framed: &[u8],
@@ -92,15 +92,16 @@ fn decode_band(
 ) -> Result<()> {
     let (expected, body) = split_frame(framed);
     let data = data.cleared();
-    // Release 0.2.0 computed the scale step in its host's rounding mode. What it wrote in another
+    // Release 0.2.0 computed the scale transform in its host's rounding mode. What it wrote in another
     // mode decodes only in that one, and the checksum tells which.
     for &rounding in &Rounding::ALL[..if header.version == 2 { Rounding::ALL.len() } else { 1 }] {
-        let decode =
-            || steps::decode_band(header.series(), header.version, rounding, body, data, kernel);
-        with_default_floats(decode).map_err(|flaw| flaw.in_band(index))?;
+        let decode = || {
+            transforms::decode_block(header.series(), header.version, rounding, body, data, kernel)
+        };
+        with_default_floats(decode).map_err(|flaw| flaw.in_block(index))?;
         if checksum(index, data) == expected {
             return Ok(());
         }
     }
-    Err(Flaw::Invalid("fails its checksum").in_band(index))
+    Err(Flaw::Invalid("fails its checksum").in_block(index))
 }

@@ -1,15 +1,15 @@
-//! Encodes a chunk: shares its bands among threads, and frames them.
+//! Encodes a chunk: shares its blocks among threads, and frames them.
 
 use std::sync::atomic::{AtomicU8, Ordering};
 
 use super::bytes::Sink;
 use super::header::{FRAME_BYTES, Header, STREAMS, checksum, padded_tail};
 use super::layout::Layout;
-use super::{MAX_BYTES, rice_body, steps};
+use super::{MAX_BYTES, rice_body, transforms};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::floats::with_default_floats;
 use crate::base::output::{Output, encode_to_vec};
-use crate::base::pool::{self, Turn};
+use crate::base::pool::{self, Ticket};
 use crate::base::scratch::with_scratch;
 use crate::base::write_only::WriteOnly;
 use crate::coding::integer::with_integer;
@@ -24,7 +24,7 @@ pub fn encoded_bound(bytes: usize) -> Result<usize> {
             "a chunk of {bytes} bytes is too large: the limit is {MAX_BYTES}"
         )));
     }
-    // A plain stream of 256 bytes or more grows by one byte, and a band of 32 by ten.
+    // A raw stream of 256 bytes or more grows by one byte, and a block of 32 by ten.
     Ok(bytes.saturating_add(bytes / 128 + Header::MAX_BYTES + FRAME_BYTES + 8))
 }
 
@@ -51,8 +51,8 @@ pub(crate) fn encode_to(
     encoded_bound(data.len())?;
     let (whole, tail) = data.split_at(data.len() - data.len() % layout.element.bytes());
     let (layout @ Layout { element, row, .. }, stream_length) = with_default_floats(|| {
-        let layout = steps::refine(layout, whole, engine.kernel())?;
-        Ok((layout, steps::stream_length(layout, whole, engine.kernel())?))
+        let layout = transforms::refine(layout, whole, engine.kernel())?;
+        Ok((layout, transforms::stream_length(layout, whole, engine.kernel())?))
     })?;
     let mut header = Header {
         version: 1,
@@ -63,27 +63,33 @@ pub(crate) fn encode_to(
         tail: padded_tail(tail),
     };
     let mut output = Output::new(chunk);
-    // The version is known only when every band has been coded.
+    // The version is known only when every block has been coded.
     let mut head = output.claim(header.to_bytes().len())?;
 
     let version = AtomicU8::new(1);
-    let work = |(index, data): (usize, &[u8]), turn: Turn<'_, Output>| {
-        // First, because its one straight pass is the quickest way to bring the band into cache.
+    let work = |(index, data): (usize, &[u8]), ticket: Ticket<'_, Output>| {
+        // First, because its one straight pass is the quickest way to bring the block into cache.
         let checksum = checksum(index, data);
-        let mut turn = Some(turn);
+        let mut ticket = Some(ticket);
         let mut emit = |parts: [&[u8]; 2]| {
             let size = parts[0].len() + parts[1].len();
-            let Some(turn) = turn.take() else { return Ok(()) };
-            let mut place = Output::new(turn.take(|output| output.claim(FRAME_BYTES + size))?);
+            let Some(ticket) = ticket.take() else { return Ok(()) };
+            let mut place = Output::new(ticket.take(|output| output.claim(FRAME_BYTES + size))?);
             let frame = [size as u32, checksum].map(u32::to_le_bytes);
             [frame.as_flattened(), parts[0], parts[1]]
                 .into_iter()
                 .try_for_each(|part| place.put(part))
         };
-        // Room for a band of plain streams.
-        with_scratch(data.len() + 2 + STREAMS, |room| {
-            let mut sink = Sink::new(room);
-            match steps::encode_band(layout, header.series(), data, &mut sink, engine.kernel()) {
+        // Space for a block of raw streams.
+        with_scratch(data.len() + 2 + STREAMS, |buffer| {
+            let mut sink = Sink::new(buffer);
+            match transforms::encode_block(
+                layout,
+                header.series(),
+                data,
+                &mut sink,
+                engine.kernel(),
+            ) {
                 Ok(Some(needed)) => {
                     version.fetch_max(needed, Ordering::Relaxed);
                     emit([sink.written(), &[]])
@@ -96,11 +102,13 @@ pub(crate) fn encode_to(
             }
         })?
     };
-    let bands = whole.chunks(header.band_bytes()).enumerate();
-    let output =
-        pool::for_each_in_turn(engine.threads_for(2 * data.len()), bands, output, |band, turn| {
-            with_default_floats(|| work(band, turn))
-        })?;
+    let blocks = whole.chunks(header.block_bytes()).enumerate();
+    let output = pool::for_each_in_order(
+        engine.threads_for(2 * data.len()),
+        blocks,
+        output,
+        |block, ticket| with_default_floats(|| work(block, ticket)),
+    )?;
     header.version = version.into_inner();
     head.write(0, &header.to_bytes());
     Ok(output.written())

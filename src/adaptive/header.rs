@@ -1,4 +1,4 @@
-//! The header of a chunk, and the framing of the bands that follow it.
+//! The header of a chunk, and the framing of the blocks that follow it.
 
 use super::bytes::Fields;
 use super::element::Element;
@@ -7,13 +7,13 @@ use crate::base::error::{Error, ErrorKind, Result};
 use crate::coding::framing::Framing;
 use crate::kernels::Kernel;
 
-/// The streams in a band.
+/// The streams in a block.
 pub(super) const STREAMS: usize = 32;
 
-/// Before a band's body stand its size and its checksum.
+/// Before a block's body stand its size and its checksum.
 pub(super) const FRAME_BYTES: usize = 8;
 
-/// Version 2 adds the steps, and 3 the bins step. A chunk has the lowest version that serves it.
+/// Version 2 adds the transforms, and 3 the bins transform. A chunk has the lowest version that serves it.
 const LATEST: u8 = 3;
 
 #[derive(Clone)]
@@ -30,16 +30,16 @@ pub(crate) struct Header {
 impl Header {
     pub(crate) const MAX_BYTES: usize = 16 + 7 + 4;
 
-    /// The decoded bytes in every band but the last.
-    pub(super) fn band_bytes(&self) -> usize {
+    /// The decoded bytes in every block but the last.
+    pub(super) fn block_bytes(&self) -> usize {
         STREAMS * self.stream_length * self.element.bytes()
     }
 
-    /// How many of `bands` bands each of `threads` should decode at a time: two, if the streams of
+    /// How many of `blocks` blocks each of `threads` should decode at a time: two, if the streams of
     /// one are too few for the kernel's pipeline.
-    pub(crate) fn bands_together(&self, bands: usize, threads: usize, kernel: Kernel) -> usize {
+    pub(crate) fn blocks_together(&self, blocks: usize, threads: usize, kernel: Kernel) -> usize {
         let gains = self.element.bytes() == 2 && kernel.streams_together(2 * STREAMS) > STREAMS;
-        if gains && bands >= 2 * threads { 2 } else { 1 }
+        if gains && blocks >= 2 * threads { 2 } else { 1 }
     }
 
     pub(super) fn series(&self) -> Series {
@@ -55,12 +55,12 @@ impl Header {
         let mut fields = Fields(head);
         let header = Self::read(&mut fields)?;
         let framing = Framing {
-            name: "band",
+            name: "block",
             start: head.len() - fields.0.len(),
             end: bytes,
             frame_bytes: FRAME_BYTES as u8,
             unit_bytes: 1,
-            part_bytes: header.band_bytes(),
+            part_bytes: header.block_bytes(),
             bytes: header.bytes - header.tail().len(),
         };
         Ok((header, framing))
@@ -108,14 +108,14 @@ pub(super) fn padded_tail(tail: &[u8]) -> [u8; 8] {
     std::array::from_fn(|at| tail.get(at).copied().unwrap_or(0))
 }
 
-/// A band's checksum and its body.
+/// A block's checksum and its body.
 pub(super) fn split_frame(framed: &[u8]) -> (u32, &[u8]) {
     let (frame, body) = framed.split_at(FRAME_BYTES);
     let [_size, checksum] = bytemuck::pod_read_unaligned::<[u32; 2]>(frame).map(u32::from_le);
     (checksum, body)
 }
 
-/// The CRC-32 of a band's decoded bytes. It starts from the band's index, so that bands out of order do not pass.
+/// The CRC-32 of a block's decoded bytes. It starts from the block's index, so that blocks out of order do not pass.
 pub(super) fn checksum(index: usize, data: &[u8]) -> u32 {
     let mut hasher = crc32fast::Hasher::new_with_initial(index as u32);
     hasher.update(data);

@@ -18,7 +18,7 @@ pub struct Layout {
 
 const ONE_ROW: usize = i32::MAX as usize;
 
-/// The longest stream in bytes, so that a band stays in cache.
+/// The longest stream in bytes, so that a block stays in cache.
 const STREAM_BYTES: usize = 32 << 10;
 
 impl Layout {
@@ -117,21 +117,21 @@ impl Layout {
             .min(2 * longest - 1)
     }
 
-    /// A stream length for equal bands of whole rows, and a single one for a chunk of 1 MiB.
+    /// A stream length for equal blocks of whole rows, and a single one for a chunk of 1 MiB.
     pub(super) fn stream_of_rows(self, total: usize) -> usize {
-        let bands = total.div_ceil(40 * STREAM_BYTES / self.element.bytes()).max(1);
-        let rows = total.div_ceil(32 * bands).max(256).div_ceil(self.row);
+        let blocks = total.div_ceil(40 * STREAM_BYTES / self.element.bytes()).max(1);
+        let rows = total.div_ceil(32 * blocks).max(256).div_ceil(self.row);
         self.row * rows.min(usize::from(u16::MAX) / self.row)
     }
 
-    /// A stream length for bands of whole frames, if there is one.
+    /// A stream length for blocks of whole frames, if there is one.
     pub(super) fn stream_of_frames(self, total: usize) -> Option<usize> {
         let shortest = self.outer >> self.outer.trailing_zeros().min(32_u32.ilog2());
         let length = Self { row: 1, ..self }.stream_of_rows(total).next_multiple_of(shortest);
         (length <= u16::MAX.into()).then_some(length)
     }
 
-    /// The stream length for a series within a step. Its rows are channels, or waveforms.
+    /// The stream length for a series within a transform. Its rows are channels, or waveforms.
     pub(super) fn inner_stream_length(self, total: usize) -> usize {
         const SHORTEST_ROW: usize = 400;
         let longest = STREAM_BYTES / self.element.bytes();

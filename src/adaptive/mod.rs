@@ -12,9 +12,9 @@
 //! # Ok::<(), deltarice::Error>(())
 //! ```
 
-// A chunk is a header and bands. A band, the unit of threads and checksums, is a series.
-// A series is Rice-coded streams, or a step that turns it into other series.
-// A stream, the unit of vector lanes and predictors, is a run of blocks with a Rice parameter each.
+// A chunk is a header and blocks. A block, the unit of threads and checksums, is a series.
+// A series is Rice-coded streams, or a transform that turns it into other series.
+// A stream, the unit of vector lanes and predictors, is a run of partitions with a Rice parameter each.
 mod bytes;
 mod decode;
 mod element;
@@ -22,24 +22,24 @@ mod encode;
 mod header;
 mod layout;
 mod plan;
+mod preprocess;
 mod record;
 mod rice_body;
 mod series;
-mod steps;
 mod stored_options;
 mod stream;
 mod together;
-mod transform;
+mod transforms;
 
 pub use decode::{decode, decode_into, decoded_len};
-pub(crate) use decode::{decode_bands, decode_to};
+pub(crate) use decode::{decode_blocks, decode_to};
 pub use element::Element;
 pub(crate) use encode::encode_to;
 pub use encode::{encode, encode_into, encoded_bound};
 pub(crate) use header::Header;
 pub use layout::Layout;
 pub(crate) use stored_options::StoredOptions;
-pub(crate) use together::{Band, decode_together};
+pub(crate) use together::{Block, decode_together};
 
 /// The most bytes in one chunk.
 pub const MAX_BYTES: usize = u32::MAX as usize;

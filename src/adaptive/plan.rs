@@ -1,4 +1,4 @@
-//! The encoder's choices for one stream: its predictor, and each block's Rice parameter.
+//! The encoder's choices for one stream: its predictor, and each partition's Rice parameter.
 //!
 //! None of this is part of the format. A later release may choose better.
 
@@ -9,12 +9,12 @@ use crate::base::error::Result;
 use crate::base::memory::allocating;
 use crate::coding::integer::{Integer, median, trailing_zeros};
 use crate::coding::lpc::{self, MAX_ORDER};
-use crate::coding::model::{BLOCK, Model, WEIGHT_BITS, padded};
+use crate::coding::model::{Model, PARTITION, WEIGHT_BITS, padded};
 use crate::kernels::Kernel;
 
 pub(super) enum Plan<'a, T> {
     Constant,
-    Plain,
+    Raw,
     Coded(&'a Trial<T>),
 }
 
@@ -24,15 +24,15 @@ pub(super) struct Trial<T> {
     /// Zigzag values, padded with zeros.
     pub(super) values: Vec<T>,
     pub(super) parameters: Vec<u8>,
-    /// Estimates, for each block and for all.
-    block_bits: Vec<u16>,
+    /// Estimates, for each partition and for all.
+    partition_bits: Vec<u16>,
     pub(super) bits: u64,
 }
 
 pub(super) struct Planner<T> {
     kernel: Kernel,
     /// [`MAX_ORDER`] zeros, then the differences of the values.
-    steps: Vec<T>,
+    differences: Vec<T>,
     clipped: Vec<i16>,
     best: Trial<T>,
     trial: Trial<T>,
@@ -42,15 +42,15 @@ impl<T: Integer> Planner<T> {
     pub(super) fn new(length: usize, kernel: Kernel) -> Result<Self> {
         let trial = || -> Option<_> {
             let values = try_zeroed_vec(padded(length)).ok()?;
-            let blocks = length.div_ceil(BLOCK);
-            let parameters = try_zeroed_vec(blocks).ok()?;
-            let block_bits = try_zeroed_vec(blocks).ok()?;
-            Some(Trial { model: Model::default(), values, parameters, block_bits, bits: 0 })
+            let partitions = length.div_ceil(PARTITION);
+            let parameters = try_zeroed_vec(partitions).ok()?;
+            let partition_bits = try_zeroed_vec(partitions).ok()?;
+            Some(Trial { model: Model::default(), values, parameters, partition_bits, bits: 0 })
         };
         allocating(|| {
-            let steps = try_zeroed_vec(MAX_ORDER + length).ok()?;
+            let differences = try_zeroed_vec(MAX_ORDER + length).ok()?;
             let clipped = try_zeroed_vec(MAX_ORDER + length).ok()?;
-            Some(Self { kernel, steps, clipped, best: trial()?, trial: trial()? })
+            Some(Self { kernel, differences, clipped, best: trial()?, trial: trial()? })
         })
     }
 
@@ -64,29 +64,29 @@ impl<T: Integer> Planner<T> {
     #[inline(always)]
     fn try_models(&mut self, values: &[T]) -> Plan<'_, T> {
         let len = values.len();
-        let steps = &mut self.steps[MAX_ORDER + 1..MAX_ORDER + len];
+        let differences = &mut self.differences[MAX_ORDER + 1..MAX_ORDER + len];
         let mut changed = T::default();
-        for ((step, value), before) in steps.iter_mut().zip(&values[1..]).zip(values) {
-            *step = value.minus(*before);
-            changed = changed | *step;
+        for ((difference, value), before) in differences.iter_mut().zip(&values[1..]).zip(values) {
+            *difference = value.minus(*before);
+            changed = changed | *difference;
         }
         let shift = trailing_zeros(changed);
         if shift == T::BITS {
             return Plan::Constant;
         } else if shift > 0 {
-            steps.iter_mut().for_each(|step| *step = *step >> shift);
+            differences.iter_mut().for_each(|difference| *difference = *difference >> shift);
         }
 
         let delta = Model { accumulates: true, base: values[0].into(), shift, ..Model::default() };
-        // Odd strides, which seldom fall into step with the rows of an image.
-        let stride = (len / (3 * BLOCK)).min(7) | 1;
-        let blocks = self.try_blocks(&delta, values, stride / 2, stride);
-        let correlation = self.correlate(len, blocks);
+        // Odd strides, which seldom synchronise with the rows of an image.
+        let stride = (len / (3 * PARTITION)).min(7) | 1;
+        let partitions = self.try_partitions(&delta, values, stride / 2, stride);
+        let correlation = self.correlate(len, partitions);
         let fitted = fitted_weights(correlation, len).map(|weights| Model { weights, ..delta });
         self.best.bits = u64::MAX;
         self.try_model(fitted.unwrap_or(delta), values);
 
-        // Steps that repeat suggest a counter; steps that undo each other, noise about a level.
+        // Differences that repeat suggest a counter; differences that undo each other, noise about a level.
         let special = if correlation[1] > 0.6 * correlation[0] {
             let mut weights = [0; MAX_ORDER];
             weights[0] = 1 << WEIGHT_BITS;
@@ -99,22 +99,23 @@ impl<T: Integer> Planner<T> {
                 self.try_model(model, values);
             }
         }
-        // A last stream that is short is coded at full length, with blocks of zeros.
+        // A last stream that is short is coded at full length, with partitions of zeros.
         self.best.values[len..].fill(T::default());
-        self.best.parameters[len.div_ceil(BLOCK)..].fill(0);
+        self.best.parameters[len.div_ceil(PARTITION)..].fill(0);
         let shrinks = self.best.bits < 8 * size_of_val(values) as u64;
-        if shrinks { Plan::Coded(&self.best) } else { Plan::Plain }
+        if shrinks { Plan::Coded(&self.best) } else { Plan::Raw }
     }
 
-    /// Whether a model does about as well as the best so far on every `stride`th block. Those
-    /// include the best's dearest block, because fitted weights can do badly on a pulse.
+    /// Whether a model does about as well as the best so far on every `stride`th partition. Those
+    /// include the best's most expensive partition, because fitted weights can do badly on a pulse.
     fn may_win(&mut self, model: &Model, values: &[T], stride: usize) -> bool {
-        let whole = values.len() / BLOCK;
-        let keys =
-            (0..).zip(&self.best.block_bits[..whole]).map(|(at, &bits)| u32::from(bits) << 16 | at);
+        let whole = values.len() / PARTITION;
+        let keys = (0..)
+            .zip(&self.best.partition_bits[..whole])
+            .map(|(at, &bits)| u32::from(bits) << 16 | at);
         let first = usize::from(keys.max().unwrap_or(0) as u16) % stride;
-        self.try_blocks(model, values, first, stride);
-        let best = self.best.block_bits[first..whole].iter().step_by(stride);
+        self.try_partitions(model, values, first, stride);
+        let best = self.best.partition_bits[first..whole].iter().step_by(stride);
         let weight_bits = 8 * self.best.model.order() as u64 / stride as u64;
         // Differences alone seldom beat their own fitted weights, so they get less benefit of doubt.
         let doubt = if model.accumulates && model.order() == 0 { 128 } else { 48 };
@@ -122,18 +123,24 @@ impl<T: Integer> Planner<T> {
         self.trial.bits <= to_beat + to_beat / doubt
     }
 
-    /// Judges every `stride`th block from the `first` in `trial`, and returns how many those are.
+    /// Judges every `stride`th partition from the `first` in `trial`, and returns how many those are.
     #[inline(never)]
-    fn try_blocks(&mut self, model: &Model, values: &[T], first: usize, stride: usize) -> usize {
+    fn try_partitions(
+        &mut self,
+        model: &Model,
+        values: &[T],
+        first: usize,
+        stride: usize,
+    ) -> usize {
         let mut len = 0;
-        let end = values.len().max(BLOCK) + 1 - BLOCK;
-        for start in (first * BLOCK..end).step_by(stride * BLOCK) {
-            let block = &values[start..values.len().min(start + BLOCK)];
-            self.write_residuals(model, block, start, len);
-            len += block.len();
+        let end = values.len().max(PARTITION) + 1 - PARTITION;
+        for start in (first * PARTITION..end).step_by(stride * PARTITION) {
+            let partition = &values[start..values.len().min(start + PARTITION)];
+            self.write_residuals(model, partition, start, len);
+            len += partition.len();
         }
         self.judge(len);
-        len.div_ceil(BLOCK)
+        len.div_ceil(PARTITION)
     }
 
     /// Judges a model on the whole stream, and keeps it if it is the best so far.
@@ -151,13 +158,13 @@ impl<T: Integer> Planner<T> {
     /// Puts the residuals of `values`, which start at `start` in the stream, at `place` in `trial`.
     #[inline(never)]
     fn write_residuals(&mut self, model: &Model, values: &[T], start: usize, place: usize) {
-        let steps = &self.steps[start..][..MAX_ORDER + values.len()];
+        let differences = &self.differences[start..][..MAX_ORDER + values.len()];
         let out = &mut self.trial.values[place..][..values.len()];
         if model.order() > 0 {
-            return self.kernel.predict(model, steps, out);
+            return self.kernel.predict(model, differences, out);
         }
         let (source, base, shift) = match model.accumulates {
-            true => (&steps[MAX_ORDER..], T::default(), 0),
+            true => (&differences[MAX_ORDER..], T::default(), 0),
             false => (values, T::wrap(model.base), model.shift),
         };
         self.kernel.vectorise(
@@ -180,15 +187,16 @@ impl<T: Integer> Planner<T> {
             #[inline(always)]
             || {
                 let mut total = 0;
-                let coded = len.next_multiple_of(BLOCK).min(trial.values.len());
+                let coded = len.next_multiple_of(PARTITION).min(trial.values.len());
                 trial.values[len..coded].fill(T::default());
-                let outcomes = trial.parameters.iter_mut().zip(&mut trial.block_bits);
-                for (block, (parameter, bits)) in trial.values[..coded].chunks(BLOCK).zip(outcomes)
+                let outcomes = trial.parameters.iter_mut().zip(&mut trial.partition_bits);
+                for (partition, (parameter, bits)) in
+                    trial.values[..coded].chunks(PARTITION).zip(outcomes)
                 {
                     // A known length lets the compiler unroll the usual case.
-                    let chosen = match <&[T; BLOCK]>::try_from(block) {
+                    let chosen = match <&[T; PARTITION]>::try_from(partition) {
                         Ok(whole) => choose_parameter(whole, is_short),
-                        Err(_) => choose_parameter(block, is_short),
+                        Err(_) => choose_parameter(partition, is_short),
                     };
                     *parameter = chosen.0;
                     *bits = chosen.1 as u16;
@@ -199,18 +207,18 @@ impl<T: Integer> Planner<T> {
         );
     }
 
-    /// The autocorrelation of the steps, clipped at a few times their usual size. Otherwise a few
+    /// The autocorrelation of the differences, clipped at a few times their usual size. Otherwise a few
     /// pulse edges would decide the fit, though noise takes nearly all the bits. That size comes
-    /// from so many `blocks` of steps in `trial`.
+    /// from so many `partitions` of differences in `trial`.
     #[inline(always)]
-    fn correlate(&mut self, len: usize, blocks: usize) -> [f64; MAX_ORDER + 1] {
-        let parameters = &self.trial.parameters[..blocks];
+    fn correlate(&mut self, len: usize, partitions: usize) -> [f64; MAX_ORDER + 1] {
+        let parameters = &self.trial.parameters[..partitions];
         let quarters =
             4 * parameters.iter().map(|&parameter| usize::from(parameter)).sum::<usize>()
                 / parameters.len();
         let limit = ((4 + quarters as i128 % 4) << (quarters / 4) >> 2) as i64;
         let scale = (limit.ilog2() + 1).saturating_sub(lpc::MAX_MAGNITUDE.ilog2());
-        // Small steps are scaled up instead, so that the taper does not round them away.
+        // Small differences are scaled up instead, so that the taper does not round them away.
         let gain = 1 << lpc::MAX_MAGNITUDE.ilog2().saturating_sub(limit.ilog2() + 1);
         let low = T::saturate(-limit);
         let high = T::saturate(limit);
@@ -220,8 +228,10 @@ impl<T: Integer> Planner<T> {
         for start in (0..len).step_by(3 * stretch) {
             let clipped = &mut self.clipped[..MAX_ORDER + stretch.min(len - start)];
             let stretch = &mut clipped[MAX_ORDER..];
-            for (clipped, &step) in stretch.iter_mut().zip(&self.steps[MAX_ORDER + start..]) {
-                *clipped = Into::<i64>::into(step.max(low).min(high) >> scale) as i16 * gain;
+            for (clipped, &difference) in
+                stretch.iter_mut().zip(&self.differences[MAX_ORDER + start..])
+            {
+                *clipped = Into::<i64>::into(difference.max(low).min(high) >> scale) as i16 * gain;
             }
             taper(stretch);
             for (sum, part) in correlation.iter_mut().zip(self.kernel.autocorrelation(clipped)) {
@@ -232,11 +242,11 @@ impl<T: Integer> Planner<T> {
     }
 }
 
-/// Fades a stretch in and out. An abrupt end would drown the weak frequencies of a narrow-band signal.
+/// Fades a stretch in and out. An abrupt end would drown the weak frequencies of a narrow-block signal.
 #[inline(always)]
 fn taper(stretch: &mut [i16]) {
     const RAMP: usize = 64;
-    // A smooth step, in units of 2⁻¹⁵.
+    // A smooth difference, in units of 2⁻¹⁵.
     const RISING: [i16; RAMP] = {
         let mut ramp = [0; RAMP];
         let mut at = 0;
@@ -266,14 +276,14 @@ fn level<T: Integer>(values: &[T], shift: u32) -> Model {
     Model { base: values[0].plus(median(offsets)).into(), shift, ..Model::default() }
 }
 
-/// A block's parameter, and about how many bits its codes take.
+/// A partition's parameter, and about how many bits its codes take.
 #[inline(always)]
-fn choose_parameter<T: Integer>(block: &[T], searches_widely: bool) -> (u8, u64) {
-    let (sum, has_outlier) = T::block_sum(block);
+fn choose_parameter<T: Integer>(partition: &[T], searches_widely: bool) -> (u8, u64) {
+    let (sum, has_outlier) = T::partition_sum(partition);
     if sum == 0 {
         return (0, 0);
     }
-    let len = block.len() as u64;
+    let len = partition.len() as u64;
     let k = ((sum + sum / 16) / len).max(1).ilog2().min(T::MAX_K);
     if has_outlier || k > 55 {
         // The mean misleads: an escape may be cheaper than a wider code for every value.
@@ -281,16 +291,16 @@ fn choose_parameter<T: Integer>(block: &[T], searches_widely: bool) -> (u8, u64)
         if T::BITS > 16 {
             // Too many to try. The mean of the logarithms is not misled, and is close.
             let digits: u32 =
-                block.iter().map(|value| u64::BITS - value.unsigned().leading_zeros()).sum();
+                partition.iter().map(|value| u64::BITS - value.unsigned().leading_zeros()).sum();
             let near = (digits / len as u32).clamp(1, T::MAX_K - 1);
             tried = match searches_widely {
                 true => near.saturating_sub(3)..=*tried.end(),
                 false => near - 1..=near + 1,
             };
         }
-        let mut best = (T::block_bits(block, k), k);
+        let mut best = (T::partition_bits(partition, k), k);
         for k in tried {
-            best = best.min((T::block_bits(block, k), k));
+            best = best.min((T::partition_bits(partition, k), k));
         }
         return (best.1 as u8 + 1, best.0.into());
     }
@@ -338,10 +348,10 @@ mod tests {
     #[test]
     fn the_wide_search_finds_the_best_parameter_beside_a_pulse() {
         for loud in 1..6 {
-            let block: [i32; BLOCK] =
+            let partition: [i32; PARTITION] =
                 std::array::from_fn(|at| if at < loud { 1 << 28 } else { 3 + at as i32 % 5 });
-            let least = (0..=i32::MAX_K).map(|k| i32::block_bits(&block, k)).min().unwrap();
-            assert_eq!(choose_parameter(&block, true).1, u64::from(least));
+            let least = (0..=i32::MAX_K).map(|k| i32::partition_bits(&partition, k)).min().unwrap();
+            assert_eq!(choose_parameter(&partition, true).1, u64::from(least));
         }
     }
 }

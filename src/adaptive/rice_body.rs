@@ -2,9 +2,9 @@
 
 use super::bytes::{Checked, Fields, Sink, require};
 use super::plan::{Plan, Planner};
+use super::preprocess::Preprocessor;
 use super::series::{Series, mode};
 use super::stream::{self, Descriptor};
-use super::transform::Transform;
 use crate::base::error::Result;
 use crate::base::memory::with_capacity;
 use crate::base::scratch::{with_scratch, with_values};
@@ -51,18 +51,18 @@ fn write_streams<T: Integer>(
     words: &mut [u8],
     kernel: Kernel,
 ) -> Result<usize> {
-    let transform = Transform::choose::<T>(series, data, kernel);
+    let preprocessor = Preprocessor::choose::<T>(series, data, kernel);
     head.put(&[
-        if transform.above.is_some() { mode::VERTICAL } else { mode::FLAT },
-        transform.kept_bits as u8,
+        if preprocessor.above.is_some() { mode::VERTICAL } else { mode::FLAT },
+        preprocessor.kept_bits as u8,
     ])?;
 
     let total = data.len() / size_of::<T>();
     let mut used = 0;
     let mut planner = Planner::<T>::new(series.stream_length, kernel)?;
     for start in (0..total).step_by(series.stream_length) {
-        let room = &mut buffer[..series.stream_length.min(total - start)];
-        let values = transform.integers(data, start, room, kernel);
+        let scratch = &mut buffer[..series.stream_length.min(total - start)];
+        let values = preprocessor.integers(data, start, scratch, kernel);
         let plan = planner.plan(values);
         if let Plan::Coded(trial) = plan {
             let count = stream::write(&trial.parameters, &trial.values, &mut words[used..], kernel);
@@ -76,7 +76,7 @@ fn write_streams<T: Integer>(
         if let Plan::Constant = plan {
             head.put(&Descriptor::Constant(values[0].into()).to_bytes::<T>())?;
         } else {
-            head.put(&Descriptor::Plain.to_bytes::<T>())?;
+            head.put(&Descriptor::Raw.to_bytes::<T>())?;
             if cfg!(target_endian = "big") {
                 values.iter().try_for_each(|&value| head.value(value))?;
             } else {
@@ -131,7 +131,7 @@ pub(super) struct Body<'a> {
     descriptors: Fields<'a>,
     /// The codes of all the streams, end to end.
     pub(super) words: &'a [Word],
-    transform: Transform,
+    preprocessor: Preprocessor,
 }
 
 impl<'a> Body<'a> {
@@ -153,12 +153,12 @@ impl<'a> Body<'a> {
             match Descriptor::read::<T>(&mut fields)? {
                 Descriptor::Constant(_) => {}
                 Descriptor::Coded(_, count) => words += count,
-                Descriptor::Plain => _ = fields.take(size_of_val(values))?,
+                Descriptor::Raw => _ = fields.take(size_of_val(values))?,
             }
         }
         require(4 * words == fields.0.len(), "has streams that do not end at its end")?;
-        let transform = Transform::new(series, kept_bits, mode == mode::VERTICAL);
-        Ok(Self { descriptors, words: fields.0.as_chunks().0, transform })
+        let preprocessor = Preprocessor::new(series, kept_bits, mode == mode::VERTICAL);
+        Ok(Self { descriptors, words: fields.0.as_chunks().0, preprocessor })
     }
 
     /// The next stream's model and number of words. If it has no codes, this fills `values` instead.
@@ -170,7 +170,7 @@ impl<'a> Body<'a> {
         match Descriptor::read::<T>(&mut self.descriptors)? {
             Descriptor::Coded(model, words) => return Ok(Some((model, words))),
             Descriptor::Constant(value) => values.fill(T::wrap(value)),
-            Descriptor::Plain => {
+            Descriptor::Raw => {
                 let bytes = self.descriptors.take(size_of_val(values))?;
                 bytemuck::cast_slice_mut(values).copy_from_slice(bytes);
                 little_endian(values);
@@ -183,7 +183,7 @@ impl<'a> Body<'a> {
     pub(super) fn finish<T: Integer>(&self, values: &mut [T], kernel: Kernel) {
         kernel.vectorise(
             #[inline(always)]
-            || self.transform.undo(values),
+            || self.preprocessor.undo(values),
         );
     }
 }

@@ -1,4 +1,4 @@
-//! A run of elements that is coded as a unit: a band, or a part of a step.
+//! A run of elements that is coded as a unit: a block, or a part of a transform.
 
 use super::element::Element;
 

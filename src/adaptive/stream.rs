@@ -12,13 +12,13 @@ pub(super) const MAX_COARSENESS: u32 = 3;
 
 pub(super) enum Descriptor {
     /// The values follow.
-    Plain,
+    Raw,
     Constant(i64),
     /// With its number of words.
     Coded(Model, usize),
 }
 
-const PLAIN: u8 = 0;
+const RAW: u8 = 0;
 const CONSTANT: u8 = 1;
 const LEVEL: u8 = 2;
 const DELTA: u8 = 3;
@@ -32,7 +32,7 @@ impl Descriptor {
     pub(super) fn to_bytes<T: Integer>(&self) -> Vec<u8> {
         let integer = |value: i64| value.to_le_bytes().into_iter().take(size_of::<T>());
         let (model, words) = match *self {
-            Self::Plain => return vec![PLAIN],
+            Self::Raw => return vec![RAW],
             Self::Constant(value) => return [CONSTANT].into_iter().chain(integer(value)).collect(),
             Self::Coded(model, words) => (model, words),
         };
@@ -61,7 +61,7 @@ impl Descriptor {
     pub(super) fn read<T: Integer>(fields: &mut Fields<'_>) -> Checked<Self> {
         let [tag] = fields.array()?;
         let (order, coarseness) = match (tag, tag & !SHIFTED) {
-            (PLAIN, _) => return Ok(Self::Plain),
+            (RAW, _) => return Ok(Self::Raw),
             (CONSTANT, _) => return fields.value::<T>().map(|value| Self::Constant(value.into())),
             (_, LEVEL | DELTA) => (0, 0),
             (_, kind @ LINEAR..64) => (kind % 8 + 1, (kind - LINEAR) / 8),
@@ -82,7 +82,7 @@ impl Descriptor {
     }
 }
 
-/// Writes the changes of the block parameters, then the zigzag `values`. Returns the words.
+/// Writes the changes of the partition parameters, then the zigzag `values`. Returns the words.
 pub(super) fn write<T: Integer>(
     parameters: &[u8],
     values: &[T],
@@ -97,7 +97,7 @@ pub(super) fn write<T: Integer>(
     for _ in parameters.len()..padded(parameters.len()) {
         writer.put_code(0, 0);
     }
-    kernel.pack_blocks(writer, parameters, values).div_ceil(32)
+    kernel.pack_partitions(writer, parameters, values).div_ceil(32)
 }
 
 #[cfg(test)]
@@ -105,7 +105,7 @@ mod tests {
     use fastrand::Rng;
 
     use super::*;
-    use crate::coding::model::{BLOCK, read_stream};
+    use crate::coding::model::{PARTITION, read_stream};
     use crate::coding::rice::Word;
     use crate::kernels::Group;
 
@@ -121,11 +121,11 @@ mod tests {
         length: usize,
         style: &Style,
     ) -> (Model, Vec<Word>) {
-        let parameters: Vec<_> = (0..length.div_ceil(BLOCK))
+        let parameters: Vec<_> = (0..length.div_ceil(PARTITION))
             .map(|_| rng.u8(style.parameters.clone()) * rng.u8(0..3).min(1))
             .collect();
         let bits = |rng: &mut Rng, at: usize| {
-            (u32::from(parameters[at / BLOCK]) + rng.u32(..3)).min(T::BITS)
+            (u32::from(parameters[at / PARTITION]) + rng.u32(..3)).min(T::BITS)
         };
         let value = |at| {
             let bits = if rng.u16(..style.escape_one_in) == 0 { T::BITS } else { bits(rng, at) };
@@ -154,7 +154,7 @@ mod tests {
     }
 
     #[test]
-    fn every_kernel_decodes_as_the_plain_reader_does() {
+    fn every_kernel_decodes_as_the_scalar_reader_does() {
         for bytes in [1, 2, 4, 8] {
             crate::coding::integer::with_integer!(bytes, compare_kernels());
         }

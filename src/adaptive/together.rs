@@ -1,4 +1,4 @@
-//! Decodes several bands at once, so that their streams fill the lanes together.
+//! Decodes several blocks at once, so that their streams fill the lanes together.
 
 use super::bytes::{Checked, Fields, Flaw, require};
 use super::header::{Header, checksum, split_frame};
@@ -9,53 +9,60 @@ use crate::base::scratch::Scratch;
 use crate::base::write_only::WriteOnly;
 use crate::kernels::{Group, Kernel};
 
-/// A band of some chunk.
-pub(crate) struct Band<'a> {
+/// A block of some chunk.
+pub(crate) struct Block<'a> {
     pub(crate) header: &'a Header,
     pub(crate) index: usize,
     /// Its size, its checksum and its body.
     pub(crate) framed: &'a [u8],
 }
 
-impl Band<'_> {
+impl Block<'_> {
     fn decoded_bytes(&self) -> usize {
         let whole = self.header.bytes - self.header.tail().len();
-        self.header.band_bytes().min(whole - self.index * self.header.band_bytes())
+        self.header.block_bytes().min(whole - self.index * self.header.block_bytes())
     }
 }
 
-/// Decodes `bands` end to end into `data`, if they all hold plain streams of 16-bit values, of one
+/// Decodes `blocks` end to end into `data`, if they all hold plain streams of 16-bit values, of one
 /// length. Otherwise, or if one is damaged, it returns false, and they must be decoded one by one.
-pub(crate) fn decode_together(bands: &[Band<'_>], data: WriteOnly<'_, u8>, kernel: Kernel) -> bool {
-    let length = bands[0].header.stream_length;
-    let is_alike = |band: &Band<'_>| {
-        let has_no_step = matches!(split_frame(band.framed).1, [mode::FLAT | mode::VERTICAL, ..]);
-        has_no_step && band.header.element.bytes() == 2 && band.header.stream_length == length
+pub(crate) fn decode_together(
+    blocks: &[Block<'_>],
+    data: WriteOnly<'_, u8>,
+    kernel: Kernel,
+) -> bool {
+    let length = blocks[0].header.stream_length;
+    let is_alike = |block: &Block<'_>| {
+        let has_no_transform =
+            matches!(split_frame(block.framed).1, [mode::FLAT | mode::VERTICAL, ..]);
+        has_no_transform
+            && block.header.element.bytes() == 2
+            && block.header.stream_length == length
     };
-    bands.iter().all(is_alike)
+    blocks.iter().all(is_alike)
         && bytemuck::try_cast_slice_mut(data.cleared())
-            .is_ok_and(|values| decode_alike(bands, length, values, kernel).is_ok())
+            .is_ok_and(|values| decode_alike(blocks, length, values, kernel).is_ok())
 }
 
 fn decode_alike(
-    bands: &[Band<'_>],
+    blocks: &[Block<'_>],
     length: usize,
     values: &mut [i16],
     kernel: Kernel,
 ) -> Checked<()> {
     // A body's words start at any byte, so the lanes can share them only once they are copied.
-    let mut words = Scratch::new(bands.iter().map(|band| band.framed.len()).sum())?;
-    let mut bodies = with_capacity(bands.len())?;
-    let most_streams = values.len() / length + bands.len();
+    let mut words = Scratch::new(blocks.iter().map(|block| block.framed.len()).sum())?;
+    let mut bodies = with_capacity(blocks.len())?;
+    let most_streams = values.len() / length + blocks.len();
     let mut coded = with_capacity(most_streams)?;
     let mut spans = with_capacity(most_streams)?;
     let mut end = 0;
     let mut rest = &mut *values;
-    for band in bands {
+    for block in blocks {
         let values =
-            rest.split_off_mut(..band.decoded_bytes() / 2).ok_or(Flaw::Invalid("is too long"))?;
-        let mut fields = Fields(split_frame(band.framed).1);
-        let mut body = Body::open(band.header.series(), fields.u8()?, fields, values)?;
+            rest.split_off_mut(..block.decoded_bytes() / 2).ok_or(Flaw::Invalid("is too long"))?;
+        let mut fields = Fields(split_frame(block.framed).1);
+        let mut body = Body::open(block.header.series(), fields.u8()?, fields, values)?;
         words[4 * end..][..4 * body.words.len()].copy_from_slice(body.words.as_flattened());
         for values in values.chunks_mut(length) {
             if let Some((model, count)) = body.next_stream(values)? {
@@ -81,11 +88,12 @@ fn decode_alike(
     }
 
     let mut rest = values;
-    for (band, body) in bands.iter().zip(bodies) {
-        let values = rest.split_off_mut(..band.decoded_bytes() / 2).expect("it was split so above");
+    for (block, body) in blocks.iter().zip(bodies) {
+        let values =
+            rest.split_off_mut(..block.decoded_bytes() / 2).expect("it was split so above");
         body.finish(values, kernel);
-        let found = checksum(band.index, bytemuck::cast_slice(values));
-        require(found == split_frame(band.framed).0, "fails its checksum")?;
+        let found = checksum(block.index, bytemuck::cast_slice(values));
+        require(found == split_frame(block.framed).0, "fails its checksum")?;
     }
     Ok(())
 }

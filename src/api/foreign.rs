@@ -21,8 +21,8 @@ pub(crate) fn status(body: impl FnOnce() -> Result<()>) -> c_int {
 
 /// Keeps `error` for `deltarice_last_error`, and gives its code.
 pub(crate) fn keep_error(error: &Error) -> c_int {
-    let has_room = error.kind() != ErrorKind::Memory && require_headroom().is_ok();
-    let message = if has_room { thread_text(error) } else { Error::MEMORY_MESSAGE.as_ptr() };
+    let has_memory = error.kind() != ErrorKind::Memory && require_headroom().is_ok();
+    let message = if has_memory { thread_text(error) } else { Error::MEMORY_MESSAGE.as_ptr() };
     LAST_ERROR.set(message.cast());
     code_of(error)
 }
@@ -83,7 +83,7 @@ pub(crate) unsafe fn slice_mut<'a, T>(start: *mut T, len: usize) -> Result<&'a m
 /// # Safety
 /// As for [`slice_mut`].
 pub(crate) unsafe fn write_only<'a>(start: *mut c_void, bytes: usize) -> Result<WriteOnly<'a, u8>> {
-    // SAFETY: `start` has room for `bytes`, which are ours alone for `'a`.
+    // SAFETY: `start` has space for `bytes`, which are ours alone for `'a`.
     unsafe { slice_mut(start.cast(), bytes) }.map(WriteOnly::uninitialised)
 }
 

@@ -59,7 +59,7 @@ impl Error {
         Self::new(ErrorKind::Capacity, cause)
     }
 
-    /// Its message is a constant, since there may be no room for another.
+    /// Its message is a constant, since there may be no space for another.
     pub(crate) fn memory() -> Self {
         Self::new(ErrorKind::Memory, "cannot allocate memory")
     }

@@ -97,7 +97,7 @@ mod state {
 mod state {
     use std::ffi::c_int;
 
-    /// Room for any `fenv_t`.
+    /// Space for any `fenv_t`.
     pub(super) struct Saved([u64; 16]);
 
     unsafe extern "C" {

@@ -1,12 +1,12 @@
 //! Allocation that fails with an error, where Rust's own would abort the host's process.
 //!
-//! Buffers come from the functions here. Small blocks, such as a message, come from ordinary Rust
+//! Buffers come from the functions here. Small allocations, such as a message, come from ordinary Rust
 //! code that cannot fail. So each foreign call, and each function here, makes sure that the heap
 //! still has [`HEADROOM`] for those.
 
 use super::error::{Error, Result, without_panic};
 
-/// More than all the small blocks that are alive at once, with a thread's local storage.
+/// More than all the small allocations that are alive at once, with a thread's local storage.
 const HEADROOM: usize = 32 << 10;
 
 /// Fails unless the heap could give `bytes` now. It keeps nothing.
@@ -18,7 +18,7 @@ pub(crate) fn require_free(bytes: usize) -> Result<()> {
     Ok(())
 }
 
-/// Fails unless there is room for the small blocks that cannot report a failure.
+/// Fails unless there is space for the small allocations that cannot report a failure.
 pub(crate) fn require_headroom() -> Result<()> {
     require_free(HEADROOM)
 }
@@ -34,13 +34,13 @@ pub(crate) fn zeroed<T: bytemuck::Zeroable>(len: usize) -> Result<Vec<T>> {
     allocating(|| bytemuck::try_zeroed_vec(len).ok())
 }
 
-/// An empty vector with room for `len` items.
+/// An empty vector with space for `len` items.
 pub(crate) fn with_capacity<T>(len: usize) -> Result<Vec<T>> {
     let mut items = Vec::new();
     reserve(&mut items, len).map(|()| items)
 }
 
-/// Makes room in `items` for `more`.
+/// Makes space in `items` for `more`.
 pub(crate) fn reserve<T>(items: &mut Vec<T>, more: usize) -> Result<()> {
     if items.capacity() - items.len() >= more {
         return Ok(());

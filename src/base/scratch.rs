@@ -29,13 +29,13 @@ pub(crate) struct Scratch {
 impl Scratch {
     #[inline(never)]
     pub(crate) fn new(len: usize) -> Result<Self> {
-        let room = len.checked_add(ALIGNMENT).ok_or(Error::memory())?;
+        let capacity = len.checked_add(ALIGNMENT).ok_or(Error::memory())?;
         // `try_with`, because HDF5 flushes from `atexit`, after thread-local storage is gone.
         let kept = KEPT.try_with(|kept| kept.borrow_mut().pop()).unwrap_or_default();
-        let mut buffer = match kept.filter(|buffer| buffer.len() >= room) {
+        let mut buffer = match kept.filter(|buffer| buffer.len() >= capacity) {
             Some(buffer) => buffer,
             // A little more, since the next chunk is seldom of the very same size.
-            None => zeroed(room.saturating_add(room.min(KEPT_BYTES_EACH) / 8))?,
+            None => zeroed(capacity.saturating_add(capacity.min(KEPT_BYTES_EACH) / 8))?,
         };
         if buffer.len() > KEPT_BYTES_EACH {
             system::prefer_huge_pages(buffer.as_mut_ptr().cast(), buffer.len());

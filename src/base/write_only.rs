@@ -12,7 +12,7 @@ pub(crate) struct WriteOnly<'a, T> {
     slots: &'a mut [MaybeUninit<T>],
     holds_values: bool,
     /// Whether it is part of so much output that a writer does better to bypass the cache.
-    is_cold: bool,
+    is_non_temporal: bool,
 }
 
 impl<'a, T: Pod> From<&'a mut [T]> for WriteOnly<'a, T> {
@@ -20,23 +20,23 @@ impl<'a, T: Pod> From<&'a mut [T]> for WriteOnly<'a, T> {
     fn from(values: &'a mut [T]) -> Self {
         // SAFETY: the layouts are the same, and nothing uninitialised is written through `slots`.
         let slots = unsafe { &mut *(std::ptr::from_mut(values) as *mut [MaybeUninit<T>]) };
-        Self { slots, holds_values: true, is_cold: false }
+        Self { slots, holds_values: true, is_non_temporal: false }
     }
 }
 
 impl<'a, T: Pod> WriteOnly<'a, T> {
     pub(crate) fn uninitialised(slots: &'a mut [MaybeUninit<T>]) -> Self {
-        Self { slots, holds_values: false, is_cold: false }
+        Self { slots, holds_values: false, is_non_temporal: false }
     }
 
     /// Marks it as part of an output of `bytes`, which will not be read until all of that is written.
     pub(crate) fn within_output_of(self, bytes: usize) -> Self {
         const LARGEST_CACHE: usize = 32 << 20;
-        Self { is_cold: bytes > LARGEST_CACHE, ..self }
+        Self { is_non_temporal: bytes > LARGEST_CACHE, ..self }
     }
 
-    pub(crate) fn is_cold(&self) -> bool {
-        self.is_cold
+    pub(crate) fn is_non_temporal(&self) -> bool {
+        self.is_non_temporal
     }
 
     #[inline(always)]
@@ -59,7 +59,7 @@ impl<'a, T: Pod> WriteOnly<'a, T> {
         WriteOnly {
             slots: &mut self.slots[range],
             holds_values: self.holds_values,
-            is_cold: self.is_cold,
+            is_non_temporal: self.is_non_temporal,
         }
     }
 
@@ -69,7 +69,7 @@ impl<'a, T: Pod> WriteOnly<'a, T> {
         Some(Self {
             slots: self.slots.split_off_mut(..len)?,
             holds_values: self.holds_values,
-            is_cold: self.is_cold,
+            is_non_temporal: self.is_non_temporal,
         })
     }
 
@@ -78,7 +78,7 @@ impl<'a, T: Pod> WriteOnly<'a, T> {
         self.slots.chunks_mut(len).map(move |slots| Self {
             slots,
             holds_values: self.holds_values,
-            is_cold: self.is_cold,
+            is_non_temporal: self.is_non_temporal,
         })
     }
 
@@ -106,7 +106,7 @@ impl<'a, T: Pod> WriteOnly<'a, T> {
             // SAFETY: the same bytes, aligned, and any bits are a value of either type.
             slots: unsafe { std::slice::from_raw_parts_mut(start, bytes / size_of::<U>()) },
             holds_values: self.holds_values,
-            is_cold: self.is_cold,
+            is_non_temporal: self.is_non_temporal,
         })
     }
 

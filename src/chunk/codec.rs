@@ -16,12 +16,12 @@ use crate::{adaptive, classic};
 ///
 /// let options = Options::new(4)?.with_length(SegmentLength::Samples(1000))?;
 /// let (codec, engine) = (Codec::classic(options).with_fletcher32(), Engine::default());
-/// let blocks: Vec<Vec<u8>> = (0..8).map(|block| [block, 0].repeat(32_000)).collect();
-/// let chunks = codec.encode_many(&blocks, engine)?;
+/// let buffers: Vec<Vec<u8>> = (0..8).map(|buffer| [buffer, 0].repeat(32_000)).collect();
+/// let chunks = codec.encode_many(&buffers, engine)?;
 ///
 /// let mut waveform = [0; 2000];
 /// codec.decode_range(&chunks[5], 7 * 2000, &mut waveform, engine)?;
-/// assert_eq!(waveform, blocks[5][7 * 2000..][..2000]);
+/// assert_eq!(waveform, buffers[5][7 * 2000..][..2000]);
 /// # Ok::<(), deltarice::Error>(())
 /// ```
 #[derive(Clone, Debug)]
@@ -66,10 +66,10 @@ impl Codec {
         }
         // The checksum reads the chunk back.
         let usable = chunk.len().min(self.encoded_bound(data.len())?);
-        let room = chunk.part(0..usable).cleared();
-        let written = self.filter.encode(data, room.into(), engine)?;
-        let checksum = Fletcher::of(&room[..written], engine.kernel()).to_bytes();
-        let mut output = Output::new(room.into());
+        let buffer = chunk.part(0..usable).cleared();
+        let written = self.filter.encode(data, buffer.into(), engine)?;
+        let checksum = Fletcher::of(&buffer[..written], engine.kernel()).to_bytes();
+        let mut output = Output::new(buffer.into());
         output.claim(written)?;
         output.put(&checksum)?;
         Ok(output.written())

@@ -32,13 +32,13 @@ impl Fletcher {
         let (odd, rest) = data.split_at((self.bytes as usize % 2).min(data.len()));
         let (rows, tail) = rest.as_chunks::<{ 4 * PAIRS }>();
         self.add_bytes(odd);
-        for block in rows.chunks(ROWS) {
+        for window in rows.chunks(ROWS) {
             let (sum, moment) = kernel.vectorise(
                 #[inline(always)]
-                || block_sums(block),
+                || window_sums(window),
             );
             // Swapping a word's bytes is multiplying by 256, in this modulus.
-            self.add(256 * sum, 256 * moment, size_of_val(block));
+            self.add(256 * sum, 256 * moment, size_of_val(window));
         }
         self.add_bytes(tail);
     }
@@ -81,12 +81,12 @@ pub(crate) fn strip(data: &[u8], kernel: Kernel) -> Result<&[u8]> {
     Fletcher::of(rest, kernel).check(checksum).map(|()| rest)
 }
 
-/// The sum of a block's little-endian words, and of each times its index.
+/// The sum of a window's little-endian words, and of each times its index.
 #[inline(always)]
-fn block_sums(block: &[[u8; 4 * PAIRS]]) -> (u64, u64) {
+fn window_sums(window: &[[u8; 4 * PAIRS]]) -> (u64, u64) {
     let mut sums = [[0_u32; PAIRS]; 2];
     let mut running = [[0_u32; PAIRS]; 2];
-    for row in block {
+    for row in window {
         let pairs = bytemuck::cast::<_, [u32; PAIRS]>(*row);
         for at in 0..PAIRS {
             let pair = u32::from_le(pairs[at]);
@@ -103,7 +103,7 @@ fn block_sums(block: &[[u8; 4 * PAIRS]]) -> (u64, u64) {
     for half in 0..2 {
         for at in 0..PAIRS {
             let sum = u64::from(sums[half][at]);
-            let rows_before = block.len() as u64 * sum - u64::from(running[half][at]);
+            let rows_before = window.len() as u64 * sum - u64::from(running[half][at]);
             moment += 2 * PAIRS as u64 * rows_before + (2 * at + half) as u64 * sum;
             total += sum;
         }
@@ -128,7 +128,7 @@ mod tests {
     }
 
     #[test]
-    fn pieces_give_the_plain_checksum() {
+    fn pieces_give_the_scalar_checksum() {
         let mut rng = fastrand::Rng::with_seed(1);
         for len in (0..200).chain([16384, 70_001, 400_000]) {
             for range in [0..=0, 255..=255, 0..=255] {

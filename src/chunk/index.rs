@@ -20,7 +20,7 @@ pub(crate) struct Index {
 }
 
 impl Index {
-    /// An empty one, with room for every part.
+    /// An empty one, with space for every part.
     pub(super) fn new(parts: Parts, with_digests: bool) -> Result<Self> {
         // A part takes at least its count, so a damaged head cannot ask for much memory.
         let most = parts.framing.parts().min(parts.framing.end / COUNT_BYTES);

@@ -8,71 +8,73 @@ use crate::base::pool;
 use crate::kernels::engine::Engine;
 
 impl Codec {
-    /// Encodes each block as a chunk, in parallel.
+    /// Encodes each buffer as a chunk, in parallel.
     pub fn encode_many(
         &self,
-        blocks: &[impl AsRef<[u8]> + Sync],
+        buffers: &[impl AsRef<[u8]> + Sync],
         engine: Engine,
     ) -> Result<Vec<Vec<u8>>> {
-        let mut chunks = with_capacity(blocks.len())?;
-        chunks.resize(blocks.len(), Vec::new());
-        let bytes = blocks.iter().map(|block| block.as_ref().len()).sum();
+        let mut chunks = with_capacity(buffers.len())?;
+        chunks.resize(buffers.len(), Vec::new());
+        let bytes = buffers.iter().map(|buffer| buffer.as_ref().len()).sum();
         share_groups(
             engine,
             bytes,
-            blocks.iter().zip(&mut chunks),
-            |index, (block, chunk), engine| {
-                let block = block.as_ref();
+            buffers.iter().zip(&mut chunks),
+            |index, (buffer, chunk), engine| {
+                let buffer = buffer.as_ref();
                 let encode =
-                    |bound| encode_to_vec(bound, |room| self.encode(block, room.into(), engine));
+                    |bound| encode_to_vec(bound, |out| self.encode(buffer, out.into(), engine));
                 *chunk =
-                    self.encoded_bound(block.len()).and_then(encode).map_err(in_chunk(index))?;
+                    self.encoded_bound(buffer.len()).and_then(encode).map_err(in_chunk(index))?;
                 Ok(())
             },
         )?;
         Ok(chunks)
     }
 
-    /// Decodes each chunk into its block, in parallel. Each must fill its block exactly.
+    /// Decodes each chunk into its buffer, in parallel. Each must fill its buffer exactly.
     ///
-    /// After an error, the contents of `blocks` mean nothing.
+    /// After an error, the contents of `buffers` mean nothing.
     pub fn decode_many(
         &self,
         chunks: &[impl AsRef<[u8]> + Sync],
-        blocks: &mut [impl AsMut<[u8]> + Send],
+        buffers: &mut [impl AsMut<[u8]> + Send],
         engine: Engine,
     ) -> Result<()> {
-        if chunks.len() != blocks.len() {
+        if chunks.len() != buffers.len() {
             return Err(Error::input(format!(
-                "there are {} chunks for {} blocks",
+                "there are {} chunks for {} buffers",
                 chunks.len(),
-                blocks.len()
+                buffers.len()
             )));
         }
-        let bytes = blocks.iter_mut().map(|block| block.as_mut().len()).sum();
-        let chunk_bytes = blocks.first_mut().map_or(0, |block| block.as_mut().len());
+        let bytes = buffers.iter_mut().map(|buffer| buffer.as_mut().len()).sum();
+        let chunk_bytes = buffers.first_mut().map_or(0, |buffer| buffer.as_mut().len());
         let together = self.chunks_together(chunk_bytes, engine.kernel());
-        let groups = chunks.chunks(together).zip(blocks.chunks_mut(together));
-        share_groups(engine, bytes, groups, |number, (chunks, blocks), engine| {
-            if blocks.iter_mut().all(|block| block.as_mut().len() == chunk_bytes)
+        let groups = chunks.chunks(together).zip(buffers.chunks_mut(together));
+        share_groups(engine, bytes, groups, |number, (chunks, buffers), engine| {
+            if buffers.iter_mut().all(|buffer| buffer.as_mut().len() == chunk_bytes)
                 && let Some(decoded) = self.decode_scattered(
                     chunks.iter().map(AsRef::as_ref),
                     chunk_bytes,
                     engine.kernel(),
                 )
             {
-                for (block, bytes) in blocks.iter_mut().zip(decoded.chunks(chunk_bytes)) {
-                    block.as_mut().copy_from_slice(bytes);
+                for (buffer, bytes) in buffers.iter_mut().zip(decoded.chunks(chunk_bytes)) {
+                    buffer.as_mut().copy_from_slice(bytes);
                 }
                 return Ok(());
             }
-            (number * together..).zip(chunks).zip(blocks).try_for_each(|((index, chunk), block)| {
-                let block = block.as_mut();
-                let written = self.decode(chunk.as_ref(), block.into(), engine);
-                written
-                    .and_then(|written| expect_size(written, block.len()))
-                    .map_err(in_chunk(index))
-            })
+            (number * together..).zip(chunks).zip(buffers).try_for_each(
+                |((index, chunk), buffer)| {
+                    let buffer = buffer.as_mut();
+                    let written = self.decode(chunk.as_ref(), buffer.into(), engine);
+                    written
+                        .and_then(|written| expect_size(written, buffer.len()))
+                        .map_err(in_chunk(index))
+                },
+            )
         })
     }
 }
@@ -98,7 +100,7 @@ mod tests {
     use super::*;
     use crate::adaptive::{Element, Layout};
     use crate::classic::{Options, SegmentLength};
-    use crate::kernels::{Kernel, STEPS_IN_PAIRS};
+    use crate::kernels::{BATCHES_IN_PAIRS, Kernel};
 
     #[test]
     #[cfg_attr(not(cpu_has_avx2), ignore = "this CPU has no kernel with a pipeline")]
@@ -116,10 +118,10 @@ mod tests {
         for kernel in Kernel::available().into_iter().filter(|kernel| kernel.name() != "portable") {
             let engine = Engine::default().with_threads(1).with_kernel(kernel);
             let mut decoded = vec![0; samples.len()];
-            STEPS_IN_PAIRS.set(0);
+            BATCHES_IN_PAIRS.set(0);
             crate::classic::decode_into(&chunk, &options, &mut decoded, engine).unwrap();
             assert!(decoded == samples);
-            let percent = 100 * STEPS_IN_PAIRS.get() * 8 * kernel.lanes() / samples.len();
+            let percent = 100 * BATCHES_IN_PAIRS.get() * 8 * kernel.lanes() / samples.len();
             assert!((20..30).contains(&percent), "{kernel:?}: {percent}%");
         }
     }
@@ -139,13 +141,13 @@ mod tests {
             let engine = Engine::default().with_threads(1).with_kernel(kernel);
             for codec in [&classic, &classic.clone().with_fletcher32(), &adaptive] {
                 for chunk_bytes in [2 * LENGTH, data.len()] {
-                    let blocks: Vec<_> = data.chunks(chunk_bytes).collect();
-                    let chunks = codec.encode_many(&blocks, engine).unwrap();
+                    let buffers: Vec<_> = data.chunks(chunk_bytes).collect();
+                    let chunks = codec.encode_many(&buffers, engine).unwrap();
                     let mut decoded = vec![vec![0; chunk_bytes]; chunks.len()];
-                    STEPS_IN_PAIRS.set(0);
+                    BATCHES_IN_PAIRS.set(0);
                     codec.decode_many(&chunks, &mut decoded, engine).unwrap();
                     assert!(decoded.concat() == data);
-                    let in_pairs = STEPS_IN_PAIRS.get() * 8 * kernel.lanes();
+                    let in_pairs = BATCHES_IN_PAIRS.get() * 8 * kernel.lanes();
                     assert!(in_pairs > samples.len() / 4 * 3, "{kernel:?} {codec:?} {chunk_bytes}");
                 }
             }

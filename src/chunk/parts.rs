@@ -1,4 +1,4 @@
-//! A chunk's independent parts, segments or bands, with one interface for both formats.
+//! A chunk's independent parts, segments or blocks, with one interface for both formats.
 
 use super::filter::{Filter, as_samples};
 use crate::adaptive::{self, Header};
@@ -52,7 +52,7 @@ impl Parts {
     pub(crate) fn group_size(&self, wanted: usize, threads: usize, kernel: Kernel) -> usize {
         match self.format {
             Format::Classic(_) => kernel.group_size(wanted, self.framing.part_bytes / 2, threads),
-            Format::Adaptive(ref header) => header.bands_together(wanted, threads, kernel),
+            Format::Adaptive(ref header) => header.blocks_together(wanted, threads, kernel),
         }
     }
 
@@ -65,7 +65,7 @@ impl Parts {
         kernel: Kernel,
     ) -> Result<()> {
         match &self.format {
-            Format::Adaptive(header) => adaptive::decode_bands(header, stored, group, out, kernel),
+            Format::Adaptive(header) => adaptive::decode_blocks(header, stored, group, out, kernel),
             Format::Classic(options) => as_samples(out, |samples| {
                 let length = self.framing.part_bytes / 2;
                 classic::decode_segments(stored, group, length, options, samples, kernel)

@@ -14,7 +14,7 @@ use crate::kernels::engine::Engine;
 impl Codec {
     /// Fills `data` with a chunk's decoded bytes from `offset` on.
     ///
-    /// It decodes only the segments or bands that hold them, but checks `fletcher32` in full.
+    /// It decodes only the segments or blocks that hold them, but checks `fletcher32` in full.
     pub fn decode_range(
         &self,
         chunk: &[u8],

@@ -70,19 +70,19 @@ impl<'a> ChunkReader<'a> {
     {
         let start = self.cursor.offset();
         let left = self.cursor.parts_left();
-        let room = self.parts.framing.end - start;
+        let remaining = self.parts.framing.end - start;
         let count = count.min(left);
         spans.clear();
         reserve(spans, count)?;
 
         let mut piece = Piece::new(self.source, start, &self.ahead, buffer)?;
         // A part's size is guessed a little over the average, so that one read is usually enough.
-        let average = room / left.max(1);
+        let average = remaining / left.max(1);
         let guess = average + average / 64 + 1;
         let mut size = 0;
         for later_parts in (0..count).rev() {
             let later_bytes = guess.saturating_mul(later_parts);
-            piece.hold(room.min(size + COUNT_BYTES), later_bytes + guess)?;
+            piece.hold(remaining.min(size + COUNT_BYTES), later_bytes + guess)?;
             let PartSpan { part, span } = self.cursor.pass(&piece.bytes()[size..])?;
             piece.hold(span.end - start, later_bytes)?;
             spans.push(PartSpan { part, span: size..span.end - start });

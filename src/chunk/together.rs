@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::codec::Codec;
 use super::filter::{Filter, as_samples};
-use crate::adaptive::{self, Band, Header};
+use crate::adaptive::{self, Block, Header};
 use crate::base::error::Result;
 use crate::base::memory::{reserve, with_capacity};
 use crate::base::scratch::Scratch;
@@ -35,7 +35,7 @@ impl Codec {
                 }
                 samples / length
             }
-            // What the encoder makes of 16-bit waveforms, in a chunk of one band.
+            // What the encoder makes of 16-bit waveforms, in a chunk of one block.
             Filter::Adaptive(_) => {
                 samples.div_ceil(256).min(if chunk_bytes < USUAL_BYTES { 16 } else { 32 })
             }
@@ -59,7 +59,7 @@ impl Codec {
         let samples = chunk_bytes / 2;
         match &self.filter {
             Filter::Classic(options) => options.segment_samples(samples, samples) >= samples,
-            Filter::Adaptive(_) => chunk_bytes <= 16 << 10, // A band has 32 streams of 256 or more.
+            Filter::Adaptive(_) => chunk_bytes <= 16 << 10, // A block has 32 streams of 256 or more.
         }
     }
 
@@ -157,11 +157,11 @@ fn adaptive_together(chunks: Coded<'_, '_>, out: WriteOnly<'_, u8>, kernel: Kern
         (framing.bytes == chunk_bytes && framing.parts() == 1 && header.tail().is_empty())
             .then_some(())?;
         let mut cursor = framing.cursor();
-        let band = cursor.next_part(chunk).ok()?;
+        let block = cursor.next_part(chunk).ok()?;
         cursor.finish(chunk).ok()?;
-        opened.push((header, &chunk[band.span]));
+        opened.push((header, &chunk[block.span]));
     }
-    let mut bands = with_capacity(opened.len()).ok()?;
-    bands.extend(opened.iter().map(|(header, framed)| Band { header, index: 0, framed }));
-    adaptive::decode_together(&bands, out, kernel).then_some(())
+    let mut blocks = with_capacity(opened.len()).ok()?;
+    blocks.extend(opened.iter().map(|(header, framed)| Block { header, index: 0, framed }));
+    adaptive::decode_together(&blocks, out, kernel).then_some(())
 }

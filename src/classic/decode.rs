@@ -40,13 +40,13 @@ pub fn decode_into(
 pub(crate) fn decode_to(
     chunk: &[u8],
     options: &Options,
-    mut room: WriteOnly<'_, i16>,
+    mut output: WriteOnly<'_, i16>,
     engine: Engine,
 ) -> Result<usize> {
     let framing = framing(chunk, chunk.len(), options)?;
     let total = framing.bytes / 2;
     let length = framing.part_bytes / 2;
-    let samples = room.split_off(total).ok_or_else(|| Error::capacity(2 * room.len()))?;
+    let samples = output.split_off(total).ok_or_else(|| Error::capacity(2 * output.len()))?;
 
     let kernel = engine.kernel();
     // One thread with the pipeline is about as fast as two without, so threads that would get too few

@@ -1,6 +1,6 @@
 //! Frames coded segments as a chunk.
 //!
-//! Threads code batches into scratch memory that stays in cache, then take turns to claim their
+//! Threads code batches into scratch memory that stays in cache, then take tickets to claim their
 //! place in the output. A segment longer than a batch is coded in parts, joined bit by bit.
 
 use std::ops::Range;
@@ -8,7 +8,7 @@ use std::ops::Range;
 use super::{MAX_SAMPLES, Options};
 use crate::base::error::{Error, Result};
 use crate::base::output::{Output, encode_to_vec};
-use crate::base::pool::{self, Turn};
+use crate::base::pool::{self, Ticket};
 use crate::base::scratch::with_scratch;
 use crate::base::write_only::WriteOnly;
 use crate::coding::rice::{ESCAPE_BITS, Word, Writer};
@@ -67,16 +67,16 @@ pub(crate) fn encode_to(
     let coder = Coder { options, engine };
     if length.min(total) <= BATCH_SAMPLES {
         let batches = samples.chunks(length * (BATCH_SAMPLES / length).max(1));
-        let work = |batch, turn: Turn<'_, _>| coder.whole_segments(batch, length, turn);
-        Ok(pool::for_each_in_turn(threads, batches, output, work)?.written())
+        let work = |batch, ticket: Ticket<'_, _>| coder.whole_segments(batch, length, ticket);
+        Ok(pool::for_each_in_order(threads, batches, output, work)?.written())
     } else {
         let parts = samples.chunks(length).flat_map(|segment| {
             let starts = (0..segment.len()).step_by(BATCH_SAMPLES);
             starts.map(move |start| (segment, start..segment.len().min(start + BATCH_SAMPLES)))
         });
         let joiner = Joiner { output, count_slot: WriteOnly::default(), bits: 0, carry: 0 };
-        let work = |(segment, part), turn: Turn<'_, _>| coder.part(segment, part, turn);
-        let joiner = pool::for_each_in_turn(threads, parts, joiner, work)?;
+        let work = |(segment, part), ticket: Ticket<'_, _>| coder.part(segment, part, ticket);
+        let joiner = pool::for_each_in_order(threads, parts, joiner, work)?;
         Ok(joiner.output.written())
     }
 }
@@ -94,7 +94,12 @@ impl Coder<'_> {
         kernel.encode_segment(segment, part, options.prefilter(), options.k, out)
     }
 
-    fn whole_segments(&self, batch: &[i16], length: usize, turn: Turn<'_, Output>) -> Result<()> {
+    fn whole_segments(
+        &self,
+        batch: &[i16],
+        length: usize,
+        ticket: Ticket<'_, Output>,
+    ) -> Result<()> {
         with_scratch(scratch_bytes(batch.len(), length), |scratch| {
             let mut used = 0;
             for segment in batch.chunks(length) {
@@ -103,12 +108,12 @@ impl Coder<'_> {
                 count.copy_from_slice(&(words as u32).to_le_bytes());
                 used += 4 + 4 * words;
             }
-            turn.take(|output| output.claim(used))?.write(0, &scratch[..used]);
+            ticket.take(|output| output.claim(used))?.write(0, &scratch[..used]);
             Ok(())
         })?
     }
 
-    fn part(&self, segment: &[i16], part: Range<usize>, turn: Turn<'_, Joiner>) -> Result<()> {
+    fn part(&self, segment: &[i16], part: Range<usize>, ticket: Ticket<'_, Joiner>) -> Result<()> {
         let first = part.start == 0;
         let last = part.end == segment.len();
         with_scratch(scratch_bytes(part.len(), part.len()), |scratch| {
@@ -119,7 +124,7 @@ impl Coder<'_> {
             padded[padded.len() - 1] = [0; 4];
 
             let (mut place, shift, carry) =
-                turn.take(|joiner| joiner.add(padded, bits, first, last))?;
+                ticket.take(|joiner| joiner.add(padded, bits, first, last))?;
             if let Some(mut words) = place.cast::<Word>().filter(|words| words.len() > 0) {
                 let pairs = padded.iter().zip(&padded[1..]);
                 words.write_each(

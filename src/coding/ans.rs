@@ -1,6 +1,6 @@
 //! Range asymmetric numeral systems (Duda, 2013), a symbol at a time: the reference for the kernels.
 //!
-//! A state takes in symbols and spills 16-bit words. Decoding undoes that, last symbol first.
+//! A state takes in symbols and renormalises 16-bit words. Decoding undoes that, last symbol first.
 
 /// Frequencies sum to 2 to the power of this.
 pub(crate) const SLOT_BITS: u32 = 12;
@@ -9,8 +9,8 @@ pub(crate) const SLOTS: usize = 1 << SLOT_BITS;
 /// The least state, and the first. States stay under 2^31.
 pub(crate) const LOWEST: u32 = 1 << 15;
 
-/// A state spills a word if, less so many low bits, it reaches the symbol's frequency.
-pub(crate) const SPILL_BITS: u32 = 31 - SLOT_BITS;
+/// A state renormalises a word if, less so many low bits, it reaches the symbol's frequency.
+pub(crate) const RENORMALISE_SHIFT: u32 = 31 - SLOT_BITS;
 
 /// The states that the kernels work on side by side.
 pub(crate) const STATES: usize = 32;
@@ -34,10 +34,10 @@ impl Ranges {
     pub(crate) fn put(&self, symbol: u8, state: &mut u32, words: &mut [u16], count: &mut usize) {
         let range = self.0[usize::from(symbol)];
         let frequency = range & 0xFFFF;
-        let spills = *state >> SPILL_BITS >= range & 0xFFFF;
+        let renormalises = *state >> RENORMALISE_SHIFT >= range & 0xFFFF;
         words[*count] = *state as u16;
-        *count += usize::from(spills);
-        let kept = *state >> (16 * u32::from(spills));
+        *count += usize::from(renormalises);
+        let kept = *state >> (16 * u32::from(renormalises));
         *state = ((kept / frequency) << SLOT_BITS) + kept % frequency + (range >> 16);
     }
 }

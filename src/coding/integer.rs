@@ -19,7 +19,7 @@ pub(crate) trait Integer:
     type Sum: Integer;
 
     const BITS: u32;
-    /// The largest Rice parameter: with it, no plain code can exceed the width.
+    /// The largest Rice parameter: with it, no regular code can exceed the width.
     const MAX_K: u32 = Self::BITS - 3;
 
     fn wrap(value: i64) -> Self;
@@ -31,10 +31,10 @@ pub(crate) trait Integer:
     fn swapped(self) -> Self;
     fn unzigzag(self) -> Self;
 
-    /// The sum of a block of zigzag values, and whether one of them is over a sixth of it.
-    fn block_sum(values: &[Self]) -> (u64, bool);
-    /// The exact bits of a block of zigzag values.
-    fn block_bits(values: &[Self], k: u32) -> u32;
+    /// The sum of a partition of zigzag values, and whether one of them is over a sixth of it.
+    fn partition_sum(values: &[Self]) -> (u64, bool);
+    /// The exact bits of a partition of zigzag values.
+    fn partition_bits(values: &[Self], k: u32) -> u32;
 
     #[inline(always)]
     fn zigzag(self) -> Self {
@@ -89,7 +89,7 @@ macro_rules! integer {
             }
 
             #[inline(always)]
-            fn block_sum(values: &[Self]) -> (u64, bool) {
+            fn partition_sum(values: &[Self]) -> (u64, bool) {
                 let mut sum: $sum = 0;
                 let mut largest: $unsigned = 0;
                 for &value in values {
@@ -101,7 +101,7 @@ macro_rules! integer {
             }
 
             #[inline(always)]
-            fn block_bits(values: &[Self], k: u32) -> u32 {
+            fn partition_bits(values: &[Self], k: u32) -> u32 {
                 let mut bits = 0_u16;
                 for &value in values {
                     let quotient = (value as $unsigned >> k).min(ESCAPE_ZEROS as $unsigned) as u16;

@@ -5,7 +5,7 @@ use crate::coding::lpc::MAX_ORDER;
 use crate::coding::rice::{Fault, Reader, Word, unzigzag};
 
 /// Residuals that share a Rice parameter.
-pub(crate) const BLOCK: usize = 64;
+pub(crate) const PARTITION: usize = 64;
 
 /// Weights are in units of 2 to the minus this.
 pub(crate) const WEIGHT_BITS: u32 = 7;
@@ -18,15 +18,15 @@ pub(crate) fn padded(codes: usize) -> usize {
 /// How a stream's values follow from its residuals.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Model {
-    /// Whether each step is from the value before, or from `base`.
+    /// Whether each difference is from the value before, or from `base`.
     pub(crate) accumulates: bool,
     /// The value before the first.
     pub(crate) base: i64,
-    /// Constant low bits: every step is shifted left by this.
+    /// Constant low bits: every difference is shifted left by this.
     pub(crate) shift: u32,
-    /// They predict a step from the steps before it, latest first.
+    /// They predict a difference from the differences before it, latest first.
     pub(crate) weights: [i16; MAX_ORDER],
-    /// The block parameter before the first: 0 for a block of zeros, else `k + 1`.
+    /// The partition parameter before the first: 0 for a partition of zeros, else `k + 1`.
     pub(crate) parameter: u8,
 }
 
@@ -44,18 +44,18 @@ impl Model {
         self.weights.iter().rposition(|&weight| weight != 0).map_or(0, |last| last + 1)
     }
 
-    /// The prediction from the last steps, oldest first.
+    /// The prediction from the last differences, oldest first.
     #[inline(always)]
     pub(crate) fn predict<T: Integer>(&self, history: &[T]) -> T {
         let mut sum = Self::ROUNDING;
-        for (&step, &weight) in history[..MAX_ORDER].iter().zip(self.weights.iter().rev()) {
-            sum = sum.wrapping_add(i64::from(weight).wrapping_mul(step.into()));
+        for (&difference, &weight) in history[..MAX_ORDER].iter().zip(self.weights.iter().rev()) {
+            sum = sum.wrapping_add(i64::from(weight).wrapping_mul(difference.into()));
         }
         Self::scaled(sum)
     }
 }
 
-/// Reads the block parameters with which a stream's words start.
+/// Reads the partition parameters with which a stream's words start.
 #[derive(Clone, Copy)]
 pub(crate) struct Parameters<'a> {
     reader: Reader<'a>,
@@ -84,7 +84,7 @@ impl<'a> Parameters<'a> {
     /// The bit at which the residuals start, in a stream that was coded for `length` values.
     #[inline(always)]
     pub(crate) fn end(mut self, length: usize) -> Result<u64, Fault> {
-        for _ in 0..padded(length.div_ceil(BLOCK)) {
+        for _ in 0..padded(length.div_ceil(PARTITION)) {
             self.next()?;
         }
         Ok(self.bit())
@@ -104,26 +104,27 @@ pub(crate) fn read_stream<T: Integer>(
     let mut parameters = Parameters::new::<T>(words, model);
     let mut reader = Reader { words, bit: parameters.end(length)? };
 
-    // The last steps of the block before, then this block's.
-    let mut steps = [T::default(); MAX_ORDER + BLOCK];
+    // The last differences of the partition before, then this partition's.
+    let mut differences = [T::default(); MAX_ORDER + PARTITION];
     let mut level = T::wrap(model.base);
     let predicts = model.order() > 0;
-    let mut blocks = out.chunks_mut(BLOCK);
-    for start in (0..padded(length)).step_by(BLOCK) {
+    let mut partitions = out.chunks_mut(PARTITION);
+    for start in (0..padded(length)).step_by(PARTITION) {
         let parameter = parameters.next()?;
-        steps.copy_within(BLOCK.., 0);
-        for at in 0..BLOCK.min(padded(length) - start) {
+        differences.copy_within(PARTITION.., 0);
+        for at in 0..PARTITION.min(padded(length) - start) {
             let value = match parameter.checked_sub(1) {
                 Some(k) => reader.wide_code(k, T::BITS)?,
                 None => 0,
             };
             let residual = T::wrap(value as i64).unzigzag();
-            let predicted = if predicts { model.predict(&steps[at..]) } else { T::default() };
-            steps[MAX_ORDER + at] = residual.plus(predicted);
+            let predicted = if predicts { model.predict(&differences[at..]) } else { T::default() };
+            differences[MAX_ORDER + at] = residual.plus(predicted);
         }
-        for (value, &step) in blocks.next().unwrap_or_default().iter_mut().zip(&steps[MAX_ORDER..])
+        for (value, &difference) in
+            partitions.next().unwrap_or_default().iter_mut().zip(&differences[MAX_ORDER..])
         {
-            *value = level.plus(step << model.shift);
+            *value = level.plus(difference << model.shift);
             if model.accumulates {
                 level = *value;
             }

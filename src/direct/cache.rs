@@ -16,7 +16,7 @@ struct Entries<K, V> {
     random: u64,
 }
 
-/// When it is full, random entries make room. A loop over slightly more than fits then still hits
+/// When it is full, random entries make space. A loop over slightly more than fits then still hits
 /// most of the time, where evicting the oldest would make it miss every time.
 pub(crate) struct Cache<K, V> {
     entries: Mutex<Entries<K, V>>,

@@ -13,8 +13,8 @@ use crate::chunk::filter::Filter;
 /// The default number of slots in HDF5's cache. As there, a chunk's slot is its number modulo this.
 const SLOTS: usize = 521;
 
-/// A band of 32 waveforms of 16 kB. The route decodes a whole band to get any of its bytes.
-const USUAL_BAND_BYTES: usize = 512 << 10;
+/// A block of 32 waveforms of 16 kB. The route decodes a whole block to get any of its bytes.
+const USUAL_BLOCK_BYTES: usize = 512 << 10;
 
 /// The chunks that one open dataset has touched lately. It changes speed, and never a result.
 #[derive(Default)]
@@ -68,7 +68,7 @@ impl AccessHistory {
         let decodes_most = || {
             let span = selection.in_chunk(selection.last_chunk()).bounds.len();
             matches!(storage.codec.filter, Filter::Adaptive(_))
-                && 2 * span.max(USUAL_BAND_BYTES) > chunk_bytes
+                && 2 * span.max(USUAL_BLOCK_BYTES) > chunk_bytes
         };
         let wants_little =
             count <= capacity(storage) && 2 * selection.bytes() <= count * chunk_bytes;
@@ -97,24 +97,24 @@ impl AccessHistory {
 pub(crate) struct Backoff {
     /// The caller counts this down, for each transfer that is like the declined ones.
     skips: AtomicU32,
-    declined_in_a_row: AtomicU32,
+    consecutive_fallbacks: AtomicU32,
 }
 
 impl Backoff {
     /// Beside a larger transfer, an offer costs nothing.
     const SMALL_BYTES: usize = 1 << 20;
     /// It gives 256 skips.
-    const MOST_DECLINED: u32 = 9;
+    const MOST_FALLBACKS: u32 = 9;
 
-    pub(crate) fn record(&self, is_served: bool, bytes: usize) {
-        let before = self.declined_in_a_row.load(Relaxed);
-        let declined = match is_served {
+    pub(crate) fn record(&self, is_handled: bool, bytes: usize) {
+        let before = self.consecutive_fallbacks.load(Relaxed);
+        let fallbacks = match is_handled {
             _ if bytes > Self::SMALL_BYTES => 0,
-            // A loop over rows is served once in each chunk, which says little of the next rows.
+            // A loop over rows is handled once in each chunk, which says little of the next rows.
             true => before.saturating_sub(1),
-            false => Self::MOST_DECLINED.min(before + 1),
+            false => Self::MOST_FALLBACKS.min(before + 1),
         };
-        self.declined_in_a_row.store(declined, Relaxed);
-        self.skips.store(if is_served { 0 } else { (declined / 2).pow(4) }, Relaxed);
+        self.consecutive_fallbacks.store(fallbacks, Relaxed);
+        self.skips.store(if is_handled { 0 } else { (fallbacks / 2).pow(4) }, Relaxed);
     }
 }

@@ -26,7 +26,7 @@ pub(super) const FILE_CHANGED: &str = "another program has changed the file whil
 
 /// Listing costs 0.2 µs for each chunk of the dataset, and fetching a chunk without it 1.6 µs. A
 /// dataset is listed once this much has been read for each of its chunks, when that cost is small.
-const LISTING_BYTES: usize = 16 << 10;
+const BYTES_PER_INDEX_ENTRY: usize = 16 << 10;
 
 /// HDF5's search for one chunk passes all the others. With this much to decode for each that it
 /// passes, the search takes under a tenth of the time.
@@ -41,7 +41,7 @@ const CONFIRM_BYTES: usize = 1 << 20;
 
 /// The extent of every chunk of a dataset, by the dataset's `cache_id` and then the chunk's number.
 /// An empty listing says that HDF5 can give none.
-static LISTINGS: Cache<u64, Vec<FileExtent>> = Cache::new(32 << 20);
+static CHUNK_INDEXES: Cache<u64, Vec<FileExtent>> = Cache::new(32 << 20);
 
 /// Where the parts lie in chunks that were read in part.
 static INDEXES: Cache<ChunkKey, IndexedChunk> = Cache::new(32 << 20);
@@ -144,7 +144,7 @@ pub(super) struct Locator<'a> {
     dataset: &'a dyn Dataset,
     storage: &'a Storage,
     selection: &'a Selection,
-    listing: Option<Arc<Vec<FileExtent>>>,
+    chunk_index: Option<Arc<Vec<FileExtent>>>,
     /// Whether to ask HDF5 for each chunk's extent.
     asks: bool,
     /// Whether parts of chunks are read on their own, so that an index may help.
@@ -170,7 +170,11 @@ impl<'a> Locator<'a> {
             dataset,
             storage,
             selection,
-            listing: if has_file { listing(dataset, storage, selection)? } else { None },
+            chunk_index: if has_file {
+                load_chunk_index(dataset, storage, selection)?
+            } else {
+                None
+            },
             asks: has_file && selection.all_chunks <= storage.chunk_bytes() / SEARCH_BYTES,
             uses_indexes: has_file && !reads_whole_chunks,
             unconfirmed_bytes: CONFIRM_BYTES,
@@ -179,7 +183,7 @@ impl<'a> Locator<'a> {
 
     /// Whether chunks are fetched whole into memory.
     pub(super) fn fetches(&self) -> bool {
-        self.listing.is_none() && !self.asks
+        self.chunk_index.is_none() && !self.asks
     }
 
     /// Makes `batch` hold the next `count` of `numbers`. Returns false if there were none.
@@ -216,7 +220,7 @@ impl<'a> Locator<'a> {
             self.confirm(number, cached.extent)?;
             return Ok(Some(ChunkLocation::Indexed(cached)));
         }
-        let extent = match &self.listing {
+        let extent = match &self.chunk_index {
             Some(extents) => extents[number],
             None if self.asks => self
                 .dataset
@@ -244,25 +248,25 @@ impl<'a> Locator<'a> {
 }
 
 /// The dataset's listing, once the chunks that were looked up without it would have paid for it.
-fn listing(
+fn load_chunk_index(
     dataset: &dyn Dataset,
     storage: &Storage,
     selection: &Selection,
 ) -> Result<Option<Arc<Vec<FileExtent>>>> {
     let all = selection.all_chunks;
-    let mut listing = LISTINGS.get(storage.cache_id);
-    if listing.is_none() && all <= MOST_LISTED {
-        let bytes = selection.touched_chunks * storage.chunk_bytes().max(LISTING_BYTES);
+    let mut chunk_index = CHUNK_INDEXES.get(storage.cache_id);
+    if chunk_index.is_none() && all <= MOST_LISTED {
+        let bytes = selection.touched_chunks * storage.chunk_bytes().max(BYTES_PER_INDEX_ENTRY);
         if storage.bytes_looked_up.fetch_add(bytes, Ordering::Relaxed) + bytes
-            >= all * LISTING_BYTES
+            >= all * BYTES_PER_INDEX_ENTRY
         {
             storage.bytes_looked_up.store(0, Ordering::Relaxed);
             let extents = list(dataset, selection)?;
             let bytes = size_of_val(&extents[..]);
-            listing = Some(LISTINGS.insert(storage.cache_id, extents, bytes));
+            chunk_index = Some(CHUNK_INDEXES.insert(storage.cache_id, extents, bytes));
         }
     }
-    Ok(listing.filter(|extents| extents.len() == all))
+    Ok(chunk_index.filter(|extents| extents.len() == all))
 }
 
 fn list(dataset: &dyn Dataset, selection: &Selection) -> Result<Vec<FileExtent>> {

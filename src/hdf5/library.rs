@@ -199,11 +199,13 @@ impl Library {
         }
         let owners = || Self::loaded().filter(|library| library.table.is_dataset(dataset));
         let owner = owners().last().ok_or_else(|| {
-            Error::input("no copy of HDF5 in this program has a dataset with that identifier")
+            Error::input(
+                "no HDF5 library instance in this program has a dataset with that identifier",
+            )
         })?;
         if owners().any(|library| !library.is_same_instance(owner)) {
             return Err(Error::input(
-                "several copies of HDF5 in this program have a dataset with that identifier: say \
+                "several HDF5 library instances in this program have a dataset with that identifier: say \
                  which is meant, through deltarice_H5Dread_in or deltarice_H5Dwrite_in",
             ));
         }

@@ -128,8 +128,8 @@ impl Hdf5<'_> {
         };
         let along = |at: usize| {
             runs.clear();
-            for corners in blocks.chunks_exact(2 * rank) {
-                runs.push((size(corners[at])?, size(corners[rank + at])?));
+            for bounds in blocks.chunks_exact(2 * rank) {
+                runs.push((size(bounds[at])?, size(bounds[rank + at])?));
             }
             runs.sort_unstable();
             let start = size(first[at])?;

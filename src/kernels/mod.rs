@@ -11,5 +11,5 @@ mod lanes;
 
 pub use isa::Kernel;
 #[cfg(test)]
-pub(crate) use lanes::STEPS_IN_PAIRS;
+pub(crate) use lanes::BATCHES_IN_PAIRS;
 pub(crate) use lanes::{Group, MAX_GROUP};

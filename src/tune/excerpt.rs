@@ -33,7 +33,7 @@ impl Excerpt {
         let wanted = wanted.clamp(1, 2 * most / WINDOW).min(available);
 
         let window = |index: usize| {
-            // One from each stretch, at a place that cannot fall into step with the waveforms.
+            // One from each stretch, at a place that cannot synchronise with the waveforms.
             let edge = |index: usize| (index as u128 * available as u128 / wanted as u128) as usize;
             let scatter = (index as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15).rotate_left(29);
             let chosen = edge(index) + (scatter % (edge(index + 1) - edge(index)) as u64) as usize;

@@ -56,8 +56,10 @@ def test_it_writes_the_bytes_that_native_code_does(copy, tmp_path, waveforms):
     assert len(copy(tmp_path / "in.h5")) == len(cases)
     with h5py.File(tmp_path / "in.h5") as native, h5py.File(tmp_path / "copy.h5") as wasm:
         for name, dataset in native.items():
-            corner = (0,) * dataset.ndim
-            assert wasm[name].id.read_direct_chunk(corner) == dataset.id.read_direct_chunk(corner)
+            chunk_offset = (0,) * dataset.ndim
+            assert wasm[name].id.read_direct_chunk(chunk_offset) == dataset.id.read_direct_chunk(
+                chunk_offset
+            )
 
 
 def test_damage_gives_what_it_gives_in_native_code_and_never_a_trap(copy, tmp_path, waveforms):

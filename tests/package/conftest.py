@@ -23,16 +23,16 @@ def _no_plugin_path():
 
 
 @dataclass
-class Served:
-    """For each read and each write that was offered to the direct route, whether it was served."""
+class Handled:
+    """For each read and each write that was offered to the direct route, whether it was handled."""
 
     reads: list = field(default_factory=list)
     writes: list = field(default_factory=list)
 
 
 @pytest.fixture
-def served(monkeypatch):
-    outcomes, transfer = Served(), route.transfer
+def handled(monkeypatch):
+    outcomes, transfer = Handled(), route.transfer
 
     def recording(*arguments, is_write, **how):
         outcome = transfer(*arguments, is_write=is_write, **how)

@@ -66,8 +66,10 @@ def test_it_stores_the_chunks_that_hdf5_would(file, filters, row, chunks):
     expected = file.create_dataset("y", data=data, chunks=chunks, fillvalue=9, **filters)
     file.flush()
     for place in expected.iter_chunks():
-        corner = tuple(part.start for part in place)
-        assert dataset.id.read_direct_chunk(corner) == expected.id.read_direct_chunk(corner)
+        chunk_offset = tuple(part.start for part in place)
+        assert dataset.id.read_direct_chunk(chunk_offset) == expected.id.read_direct_chunk(
+            chunk_offset
+        )
 
 
 @pytest.mark.parametrize("rows", [1, 64])

@@ -10,9 +10,9 @@ import pytest
 import deltarice
 
 
-def damage(path, name, corner):
+def damage(path, name, chunk_offset):
     with h5py.File(path) as file:
-        info = file[name].id.get_chunk_info_by_coord(corner)
+        info = file[name].id.get_chunk_info_by_coord(chunk_offset)
     with open(path, "r+b") as raw:
         raw.seek(info.byte_offset + info.size // 2)
         raw.write(b"\xff\x00\xff\x55")
@@ -127,8 +127,8 @@ def test_salvage(cli, report, tmp_path, waveforms, action, storage):
     data = waveforms(100, 3000)
     with h5py.File(tmp_path / "in.h5", "w") as file:
         file.create_dataset("x", data=data, chunks=(30, 1000), fillvalue=-7, **storage)
-    for corner in (30, 1000), (90, 0):
-        damage(tmp_path / "in.h5", "x", corner)
+    for chunk_offset in (30, 1000), (90, 0):
+        damage(tmp_path / "in.h5", "x", chunk_offset)
     data[30:60, 1000:2000] = data[90:, :1000] = -7
     words = action, "in.h5", "out.npy", *["--dataset", "x"] * (action == "export")
     assert "--salvage" in cli(*words, status=1).stderr

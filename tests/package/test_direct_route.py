@@ -113,7 +113,7 @@ def random_dataset(rng, file, name):
 @pytest.mark.parametrize(
     "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 12))]
 )
-def test_random_datasets_and_selections_against_h5py(tmp_path, served, seed):
+def test_random_datasets_and_selections_against_h5py(tmp_path, handled, seed):
     rng = np.random.default_rng(seed)
     # With a chunk cache, many transfers are left to HDF5, and the two routes mix.
     cache = {"rdcc_nbytes": [0, 0, 1 << 20][seed % 3]}
@@ -146,15 +146,17 @@ def test_random_datasets_and_selections_against_h5py(tmp_path, served, seed):
                     )
                     reads = (each.astype(dtype).__getitem__ for each in (direct, plain))
                     assert len({outcome(read, index) for read in reads}) == 1, (index, dtype)
-            for corner in deltarice._datasets.origins(plain.shape, plain.chunks):
-                assert direct.id.read_direct_chunk(corner) == plain.id.read_direct_chunk(corner)
-    assert served.reads.count(True) > (10 if cache["rdcc_nbytes"] else 100)
-    assert True in served.writes
+            for chunk_offset in deltarice._datasets.origins(plain.shape, plain.chunks):
+                assert direct.id.read_direct_chunk(chunk_offset) == plain.id.read_direct_chunk(
+                    chunk_offset
+                )
+    assert handled.reads.count(True) > (10 if cache["rdcc_nbytes"] else 100)
+    assert True in handled.writes
 
 
 @pytest.mark.parametrize("filter", [deltarice.DeltaRice(), deltarice.Adaptive()], ids=repr)
 @pytest.mark.parametrize("fletcher32", [False, True])
-def test_large_chunks(tmp_path, waveforms, served, filter, fletcher32):
+def test_large_chunks(tmp_path, waveforms, handled, filter, fletcher32):
     data, rng = waveforms(5000, 2001), np.random.default_rng(0)
     with h5py.File(tmp_path / "x", "w") as file, deltarice.accelerate():
         file.create_dataset(
@@ -173,10 +175,10 @@ def test_large_chunks(tmp_path, waveforms, served, filter, fletcher32):
             np.s_[:, 9],
         ]:
             assert np.array_equal(fast(file["x"])[index], data[index])
-    assert (served.writes, served.reads) == ([True], [True] * 8)
+    assert (handled.writes, handled.reads) == ([True], [True] * 8)
 
 
-def test_the_other_methods(stored, data, served):
+def test_the_other_methods(stored, data, handled):
     path, room = stored(maxshape=(None, 2000)), np.zeros((120, 3000), "i2")
     with h5py.File(path, rdcc_nbytes=0) as file:
         dataset = fast(file["x"])
@@ -193,13 +195,13 @@ def test_the_other_methods(stored, data, served):
         assert np.array_equal(file["x"][120:], room[:100, :2000])
         dataset[...] = np.full((220, 2000), 1e9)
         assert (file["x"][...] == 32767).all()
-    assert (served.reads, served.writes) == ([True] * 4, [True, False])
+    assert (handled.reads, handled.writes) == ([True] * 4, [True, False])
     for dead in (lambda: dataset[0], lambda: np.asarray(dataset)):
         with pytest.raises((RuntimeError, ValueError, OSError)):
             dead()
 
 
-def test_appends(tmp_path, data, served):
+def test_appends(tmp_path, data, handled):
     with h5py.File(tmp_path / "x", "w") as file:
         options = {"maxshape": (None, 2000), "chunks": (8, 2000), "compression": CLASSIC}
         dataset, stored = file.create_dataset("x", (0, 2000), "i2", **options), []
@@ -211,10 +213,10 @@ def test_appends(tmp_path, data, served):
             stored.append(file.id.get_filesize() > size + 4000)
             assert np.array_equal(fast(dataset)[...], data[:end])
         assert np.array_equal(file["x"], data)
-    assert stored == served.writes == [False, False, True, True, True, False, True]
+    assert stored == handled.writes == [False, False, True, True, True, False, True]
 
 
-def test_accelerate_patches_and_restores(run, stored, data, served):
+def test_accelerate_patches_and_restores(run, stored, data, handled):
     original = dict(vars(h5py.Dataset))
     with h5py.File(stored()) as file:
         with deltarice.accelerate():
@@ -222,7 +224,7 @@ def test_accelerate_patches_and_restores(run, stored, data, served):
                 pass
             assert np.array_equal(file["x"][3:], data[3:])
         file["x"][3:]
-    assert (served.reads, dict(vars(h5py.Dataset))) == ([True], original)
+    assert (handled.reads, dict(vars(h5py.Dataset))) == ([True], original)
     code = "import h5py; a = h5py.Dataset.__getitem__; import deltarice; "
     code += "assert h5py.Dataset.__getitem__ is a"
     run(
@@ -232,7 +234,7 @@ def test_accelerate_patches_and_restores(run, stored, data, served):
     )
 
 
-def test_reads_of_a_writable_file_and_overwrites_are_left_to_hdf5(stored, data, served):
+def test_reads_of_a_writable_file_and_overwrites_are_left_to_hdf5(stored, data, handled):
     path = stored()
     with h5py.File(path, "r+") as file:
         plain, direct = file["x"], fast(file["x"])
@@ -245,10 +247,10 @@ def test_reads_of_a_writable_file_and_overwrites_are_left_to_hdf5(stored, data, 
         assert np.array_equal(plain[...], data + 1)
     with h5py.File(path) as file:
         assert np.array_equal(fast(file["x"])[...], data + 1)
-    assert (served.reads, served.writes) == ([False, True], [False])
+    assert (handled.reads, handled.writes) == ([False, True], [False])
 
 
-def test_a_write_stores_the_new_chunks_and_has_hdf5_replace_the_others(tmp_path, data, served):
+def test_a_write_stores_the_new_chunks_and_has_hdf5_replace_the_others(tmp_path, data, handled):
     with h5py.File(tmp_path / "x", "w") as file:
         dataset = file.create_dataset("x", data.shape, "i2", chunks=(10, 2000), **CLASSIC)
         dataset.id.write_direct_chunk((90, 0), data[:10].tobytes(), 1)
@@ -258,7 +260,7 @@ def test_a_write_stores_the_new_chunks_and_has_hdf5_replace_the_others(tmp_path,
         dataset[99, 0] = data[99, 0]
     with h5py.File(tmp_path / "x") as file:
         assert np.array_equal(file["x"], data)
-    assert served.writes == [True]
+    assert handled.writes == [True]
 
 
 def test_a_failed_store_is_raised_with_its_cause_and_can_be_made_again(run, tmp_path):
@@ -282,7 +284,7 @@ def test_a_failed_store_is_raised_with_its_cause_and_can_be_made_again(run, tmp_
     run(sys.executable, "-c", code, cwd=tmp_path)
 
 
-def test_refresh_after_another_program_has_changed_the_file(run, stored, data, served):
+def test_refresh_after_another_program_has_changed_the_file(run, stored, data, handled):
     path = stored()
     change = f"import h5py, deltarice\nwith h5py.File({str(path)!r}, 'r+') as f: f['x'][3] = 0"
     with h5py.File(path, locking=False, rdcc_nbytes=0) as file:
@@ -292,7 +294,7 @@ def test_refresh_after_another_program_has_changed_the_file(run, stored, data, s
         dataset.refresh()
         data[3] = 0
         assert np.array_equal(dataset[::3], data[::3])
-    assert served.reads == [True, False]
+    assert handled.reads == [True, False]
 
 
 def test_explain_gives_each_reason_once_for_each_dataset(run, stored):
@@ -311,7 +313,7 @@ def test_explain_gives_each_reason_once_for_each_dataset(run, stored):
 
 
 @pytest.mark.parametrize("axis", [0, 1])
-def test_a_loop_fetches_a_file_object_once(stored, data, served, axis):
+def test_a_loop_fetches_a_file_object_once(stored, data, handled, axis):
     class Counted(io.BytesIO):
         fetched = 0
 
@@ -325,11 +327,11 @@ def test_a_loop_fetches_a_file_object_once(stored, data, served, axis):
         for at in range(100):
             assert np.array_equal(dataset[:, at] if axis else dataset[at], data.take(at, axis))
     assert source.fetched < 1.2 * len(source.getvalue())
-    assert set(served.reads) == {False}
+    assert set(handled.reads) == {False}
 
 
 @pytest.mark.parametrize("filter", [deltarice.DeltaRice(4, taps=(1, -2, 1)), deltarice.Adaptive()])
-def test_create_dataset_like_keeps_the_filter(stored, data, served, filter):
+def test_create_dataset_like_keeps_the_filter(stored, data, handled, filter):
     with (
         h5py.File(stored(compression=filter, fletcher32=True), "r+") as file,
         deltarice.accelerate(),
@@ -337,7 +339,7 @@ def test_create_dataset_like_keeps_the_filter(stored, data, served, filter):
         like = file.create_dataset_like("like", file["x"], data=data)
         assert deltarice._datasets.pipeline(like) == deltarice._datasets.pipeline(file["x"])
         assert file.create_dataset_like("other", like, compression="gzip").compression == "gzip"
-    assert served.writes == [True]
+    assert handled.writes == [True]
 
 
 @pytest.mark.parametrize(
@@ -349,15 +351,15 @@ def test_create_dataset_like_keeps_the_filter(stored, data, served, filter):
         ({"fs_strategy": "page"}, {"page_buf_size": 1 << 20}),
     ],
 )
-def test_user_blocks_and_drivers(stored, data, served, creating, opening):
+def test_user_blocks_and_drivers(stored, data, handled, creating, opening):
     path = stored(creating)
     for source, keywords in (path, opening), (io.BytesIO(path.read_bytes()), {}):
         with h5py.File(source, **keywords) as file:
             assert np.array_equal(fast(file["x"])[...], data)
-    assert served.reads == [True, True]
+    assert handled.reads == [True, True]
 
 
-def test_filter_masks_and_unwritten_chunks(stored, data, served):
+def test_filter_masks_and_unwritten_chunks(stored, data, handled):
     path = stored(maxshape=(None, 2000), fillvalue=-1)
     with h5py.File(path, "r+") as file:
         file["x"].resize(200, 0)
@@ -372,10 +374,10 @@ def test_filter_masks_and_unwritten_chunks(stored, data, served):
         fast(dataset)[40:80] = data[40:80]
         assert np.array_equal(dataset[:100], data)
         assert np.array_equal(fast(dataset)[:100], data)
-    assert (served.reads[:4], served.writes) == ([False, True, False, False], [False])
+    assert (handled.reads[:4], handled.writes) == ([False, True, False, False], [False])
 
 
-def test_a_file_that_grows_under_swmr(run, stored, data, served):
+def test_a_file_that_grows_under_swmr(run, stored, data, handled):
     path = stored({"libver": "v110"}, maxshape=(None, 2000))
     append = f"""if True:
         import h5py, deltarice
@@ -391,15 +393,15 @@ def test_a_file_that_grows_under_swmr(run, stored, data, served):
         assert run(sys.executable, "-c", append, DELTARICE_EXPLAIN=1).stderr == ""
         dataset.refresh()
         assert np.array_equal(dataset[100:], data)
-    assert served.reads == []
+    assert handled.reads == []
 
 
-def test_a_file_rewritten_between_two_openings(stored, data, served):
+def test_a_file_rewritten_between_two_openings(stored, data, handled):
     for _ in range(2):
         with h5py.File(stored()) as file:
             assert np.array_equal(fast(file["x"])[7], data[7])
         data[:40] = data[:40][::-1]
-    assert served.reads == [True, True]
+    assert handled.reads == [True, True]
 
 
 def flip(path, chunk, at):
@@ -412,7 +414,7 @@ def flip(path, chunk, at):
 @pytest.mark.parametrize("keywords", [{"fletcher32": True}, {"compression": deltarice.Adaptive()}])
 @pytest.mark.parametrize("visited", [False, True])
 def test_no_unchecked_sample_comes_from_a_checksummed_chunk(
-    stored, data, served, keywords, visited
+    stored, data, handled, keywords, visited
 ):
     path = stored(**keywords)
     with h5py.File(path, locking=False, rdcc_nbytes=0) as file:
@@ -427,7 +429,7 @@ def test_no_unchecked_sample_comes_from_a_checksummed_chunk(
             with pytest.raises(OSError, match=r"deltarice: /x: chunk at \(40, 0\): damaged chunk"):
                 dataset[index]
         assert np.array_equal(dataset[80:], data[80:])
-    assert served.reads == [True] * (1 + 2 * visited)
+    assert handled.reads == [True] * (1 + 2 * visited)
     with (
         h5py.File(path, "r+") as file,
         pytest.raises(OSError, match=r"/x: chunk at \(40, 0\): dam"),
@@ -446,7 +448,7 @@ def test_a_chunk_of_the_wrong_size_is_named(stored, data):
 
 
 @pytest.mark.parametrize("source", ["<i2", "<u2", ">i2", ">u2"])
-def test_every_16_bit_value_converts_as_in_hdf5(tmp_path, served, source):
+def test_every_16_bit_value_converts_as_in_hdf5(tmp_path, handled, source):
     every = np.arange(1 << 16).astype(source).reshape(64, -1)
     swapped = every.dtype.newbyteorder()
     with h5py.File(tmp_path / "x", "w", rdcc_nbytes=0) as file:
@@ -460,11 +462,11 @@ def test_every_16_bit_value_converts_as_in_hdf5(tmp_path, served, source):
                 assert outcome(fast(plain).astype(dtype).__getitem__, index) == outcome(
                     plain.astype(dtype).__getitem__, index
                 )
-    assert (served.writes, served.reads) == ([True], [True] * 10)
+    assert (handled.writes, handled.reads) == ([True], [True] * 10)
 
 
 @pytest.mark.parametrize("how", ["name", "names", "subset", "write_direct", "nested"])
-def test_writing_some_fields_keeps_the_others(tmp_path, served, how):
+def test_writing_some_fields_keeps_the_others(tmp_path, handled, how):
     dtype = np.dtype([("a", "f4"), ("b", "i4"), ("c", [("d", "i2"), ("e", "i2")])])
     with h5py.File(tmp_path / "x", "w") as file, deltarice.accelerate():
         dataset = file.create_dataset(
@@ -490,37 +492,37 @@ def test_writing_some_fields_keeps_the_others(tmp_path, served, how):
                 }
             )
         assert np.array_equal(dataset[...], expected)
-    assert served.writes[0]
+    assert handled.writes[0]
 
 
-def test_results_own_their_memory_and_views_become_arrays(stored, data, served):
+def test_results_own_their_memory_and_views_become_arrays(stored, data, handled):
     with h5py.File(path := stored(), "r+") as file:
         file["plain"] = data
     with h5py.File(path, rdcc_nbytes=0) as file, deltarice.accelerate():
         assert all(file["x"][index].flags.owndata for index in (..., 3, np.s_[:, 5], [1, 4]))
         for dataset in file["x"], file["plain"]:
             assert np.array_equal(np.asarray(dataset.astype("f4")), data)
-    assert served.reads == [True] * 5
+    assert handled.reads == [True] * 5
 
 
 @pytest.mark.parametrize("filter", [CLASSIC, deltarice.Adaptive()], ids=repr)
-def test_loops_that_hdf5s_cache_serves_are_left_to_it(stored, data, served, filter):
+def test_loops_that_hdf5s_cache_serves_are_left_to_it(stored, data, handled, filter):
     with h5py.File(stored(compression=filter)) as file:
         dataset = fast(file["x"])
         assert np.array_equal([dataset[:, column] for column in range(2000)], data.T)
-        assert served.reads.count(True) == (filter is CLASSIC)
-        assert 1 < len(served.reads) < 30
+        assert handled.reads.count(True) == (filter is CLASSIC)
+        assert 1 < len(handled.reads) < 30
 
 
-def test_a_loop_over_rows_is_seldom_offered_though_each_new_chunk_is_served(tmp_path, served):
+def test_a_loop_over_rows_is_seldom_tried_though_each_new_chunk_is_handled(tmp_path, handled):
     rows = np.arange(4000 * 50, dtype="i2").reshape(4000, 50)
     with h5py.File(tmp_path / "x", "w") as file:
         file.create_dataset("x", data=rows, chunks=(100, 50), compression=deltarice.DeltaRice())
     with h5py.File(tmp_path / "x") as file:
         dataset = fast(file["x"])
         assert np.array_equal(list(dataset), rows)
-        assert True in served.reads
-        assert len(served.reads) < 50
+        assert True in handled.reads
+        assert len(handled.reads) < 50
 
 
 @pytest.mark.slow
@@ -533,7 +535,7 @@ def test_h5pys_own_tests_pass_under_accelerate(run, tmp_path):
     assert int(re.search(r"(\d+) passed", done.stdout)[1]) > 300
 
 
-def test_threads_share_a_dataset(stored, data, served):
+def test_threads_share_a_dataset(stored, data, handled):
     with (
         h5py.File(stored(fletcher32=True)) as file,
         ThreadPoolExecutor(8) as pool,
@@ -541,12 +543,12 @@ def test_threads_share_a_dataset(stored, data, served):
     ):
         rows = list(pool.map(lambda row: file["x"][row % 100], range(0, 7000, 7)))
     assert np.array_equal(rows, data[np.arange(0, 7000, 7) % 100])
-    assert True in served.reads
+    assert True in handled.reads
 
 
-def test_a_first_tap_that_refuses_samples_is_left_to_hdf5(tmp_path, data, served):
+def test_a_first_tap_that_refuses_samples_is_left_to_hdf5(tmp_path, data, handled):
     with h5py.File(tmp_path / "x", "w") as file, deltarice.accelerate():
         file.create_dataset("x", data=data * 2, compression=deltarice.DeltaRice(taps=(2, -2)))
     with h5py.File(tmp_path / "x") as file:
         assert np.array_equal(fast(file["x"])[...], data * 2)
-    assert served.writes == [False]
+    assert handled.writes == [False]

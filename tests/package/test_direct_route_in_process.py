@@ -1,7 +1,7 @@
 """The direct route under threads, signals, fork and exit handlers. Plain h5py sets the standard.
 
 Each script runs in a process of its own, once through each route. It fails unless the direct
-route served each kind of transfer that its test names.
+route handled each kind of transfer that its test names.
 """
 
 import sys
@@ -19,10 +19,10 @@ if sys.argv[1] == "accelerate":
     deltarice.accelerate()
 
 def reporting(*arguments, is_write, transfer=deltarice._direct.route.transfer, seen=set(), **how):
-    if (is_served := transfer(*arguments, is_write=is_write, **how)) and is_write not in seen:
-        os.write(2, b"served writes\\n" if is_write else b"served reads\\n")
+    if (is_handled := transfer(*arguments, is_write=is_write, **how)) and is_write not in seen:
+        os.write(2, b"handled writes\\n" if is_write else b"handled reads\\n")
         seen.add(is_write)
-    return is_served
+    return is_handled
 
 deltarice._direct.route.transfer = reporting
 CLASSIC = {"compression": deltarice.DeltaRice()}
@@ -50,12 +50,12 @@ def is_interrupted(action, after):
 
 @pytest.fixture
 def script(run, tmp_path):
-    def script(route, code, serves=("reads",), **variables):
+    def script(route, code, handles=("reads",), **variables):
         source = PRELUDE + textwrap.dedent(code)
         done = run(sys.executable, "-c", source, route, cwd=tmp_path, **variables)
         assert "DELTARICE_EXPLAIN" not in variables or "left to HDF5" not in done.stderr
-        for kind in serves:
-            assert (f"served {kind}" in done.stderr) == (route != "h5py")
+        for kind in handles:
+            assert (f"handled {kind}" in done.stderr) == (route != "h5py")
         return done.stdout
 
     return script

@@ -53,7 +53,7 @@ def wav(size, magic=b"RIFF", channels=2, width=2, extra=b""):
 @pytest.mark.parametrize(
     ("header", "message"),
     [
-        (npy_header(2**55), "there is room to unpack only"),
+        (npy_header(2**55), "there is space to unpack only"),
         (npy_header(5), "more bytes follow the 138 that it declares"),
         (wav(8), "more bytes follow the 52 that it declares"),
     ],

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture
 def python(run, tmp_path):
-    """PyTables and netCDF4 have copies of HDF5 of their own, which need the plugin path."""
+    """PyTables and netCDF4 have HDF5 library instances of their own, which need the plugin path."""
     path = deltarice.PLUGIN_PATH
     return lambda code: run(sys.executable, "-c", code, cwd=tmp_path, HDF5_PLUGIN_PATH=path)
 

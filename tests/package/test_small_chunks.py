@@ -18,7 +18,7 @@ ONE_TO_A_CHUNK = [
     h5py.version.hdf5_version_tuple < (1, 14), reason="it cannot list a dataset's chunks"
 )
 @pytest.mark.parametrize("filters", ONE_TO_A_CHUNK)
-def test_neighbouring_small_chunks_are_fetched_together(tmp_path, waveforms, served, filters):
+def test_neighbouring_small_chunks_are_fetched_together(tmp_path, waveforms, handled, filters):
     def reads():
         with open("/proc/self/io") as counts:
             return int(dict(line.split(": ") for line in counts)["syscr"])
@@ -30,7 +30,7 @@ def test_neighbouring_small_chunks_are_fetched_together(tmp_path, waveforms, ser
         before = reads()
         assert np.array_equal(fast(file["x"])[...], data)
         assert reads() - before < len(data) / 4
-    assert served.reads == [True]
+    assert handled.reads == [True]
 
 
 @pytest.mark.parametrize("filters", ONE_TO_A_CHUNK)

@@ -77,7 +77,7 @@ def random_index(rng, shape):
 
 
 @pytest.mark.parametrize("seeds", [range(60), pytest.param(range(60, 600), marks=pytest.mark.slow)])
-def test_random_layouts_read_as_in_hdf5(tmp_path, served, seeds):
+def test_random_layouts_read_as_in_hdf5(tmp_path, handled, seeds):
     for seed in seeds:
         rng = np.random.default_rng(seed)
         (folder := tmp_path / str(seed)).mkdir()
@@ -95,7 +95,7 @@ def test_random_layouts_read_as_in_hdf5(tmp_path, served, seeds):
             for dataset, out in zip((fast, plain), outs, strict=True):
                 dataset.read_direct(out, dest_sel=(slice(1, None, 2),) * plain.ndim)
             assert np.array_equal(*outs), seed
-    assert np.mean(served.reads) > 0.9
+    assert np.mean(handled.reads) > 0.9
     assert not h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE)
 
 
@@ -113,7 +113,7 @@ def test_only_selected_waveforms_are_decoded_and_damage_is_named(tmp_path, wavef
             deltarice.fast(file["x"])[...]
 
 
-def test_a_replaced_source_reads_as_in_hdf5(tmp_path, served):
+def test_a_replaced_source_reads_as_in_hdf5(tmp_path, handled):
     """HDF5 keeps the old file until the virtual dataset is closed."""
 
     def history(wrap):
@@ -132,7 +132,7 @@ def test_a_replaced_source_reads_as_in_hdf5(tmp_path, served):
 
     stack(tmp_path / "all.h5", "a", (4, 6))
     assert np.array_equal(list(history(deltarice.fast)), list(history(lambda dataset: dataset)))
-    assert served.reads == [True, False, True]
+    assert handled.reads == [True, False, True]
 
 
 @pytest.fixture
@@ -252,16 +252,16 @@ def test_low_level_reads_take_the_route_only_under_accelerate(tmp_path, waveform
     assert dict(vars(h5py.h5d.DatasetID)) == before
 
 
-def test_many_small_datasets_are_left_to_h5py(tmp_path, served, waveforms):
+def test_many_small_datasets_are_left_to_h5py(tmp_path, handled, waveforms):
     with h5py.File(tmp_path / "a", "w") as file:
         for at in range(100):
             file.create_dataset(str(at), data=np.full(100, at, "i2"), **OURS)
         file.create_dataset("large", data=waveforms(100, 1000), **OURS)
     with deltarice.accelerate(), h5py.File(tmp_path / "a") as file:
         assert [file[str(at)][:][0] for at in range(100)] == list(range(100))
-        assert len(served.reads) == 64
+        assert len(handled.reads) == 64
         file["large"][:]
-        assert served.reads[64:] == [True]
+        assert handled.reads[64:] == [True]
 
 
 def test_the_command_tells_of_a_gap_in_a_series(cli, tmp_path):

@@ -38,12 +38,12 @@ def coded_values(words, length, width, is_level, shift, base, weights, p):
     codes, count = Codes(words), -(-length // 8) * 8
     parameters = [p := p + codes.next(0, 16) for _ in range(-(-count // 512) * 8)]
     assert all(0 <= p <= width - 2 for p in parameters)
-    steps, values, largest = [0] * 8, [base], (1 << width - 1) - 1
+    differences, values, largest = [0] * 8, [base], (1 << width - 1) - 1
     for i in range(count):
         residual = codes.next(parameters[i // 64] - 1, width) if parameters[i // 64] else 0
-        total = wrap(64 + sum(w * steps[-1 - j] for j, w in enumerate(weights)), 64)
-        steps.append(wrap(residual + max(-largest - 1, min(largest, total // 128)), width))
-        values.append(wrap((base if is_level else values[-1]) + (steps[-1] << shift), width))
+        total = wrap(64 + sum(w * differences[-1 - j] for j, w in enumerate(weights)), 64)
+        differences.append(wrap(residual + max(-largest - 1, min(largest, total // 128)), width))
+        values.append(wrap((base if is_level else values[-1]) + (differences[-1] << shift), width))
     assert 0 <= len(codes.bits) - codes.at < 32
     assert "1" not in codes.bits[codes.at :]
     return values[1:]
@@ -104,8 +104,8 @@ def symbols(body, count, seen):
     return found
 
 
-class Step:
-    """Each method reads one kind of step, and gives its `count` elements."""
+class Transform:
+    """Each method reads one kind of transform, and gives its `count` elements."""
 
     def __init__(self, body, count, element, seen):
         self.body, self.count, self.element, self.seen = body, count, element & ~4, seen
@@ -240,16 +240,26 @@ class Step:
         return [base + (each << shift) for each in sums]
 
 
-STEPS = ["fields", "columns", "gaps", "dictionary", "scale", "multiples", "mix", "entropy", "bins"]
+TRANSFORMS = [
+    "fields",
+    "columns",
+    "gaps",
+    "dictionary",
+    "scale",
+    "multiples",
+    "mix",
+    "entropy",
+    "bins",
+]
 
 
 def elements(body, count, element, length, row, seen):
     mode = field(body, 1)
-    seen.add(["flat", "lorenzo", "constant band", *STEPS][mode])
+    seen.add(["flat", "lorenzo", "constant block", *TRANSFORMS][mode])
     if mode < 3:
         values = rice_elements(body, mode, count, element, length, row, seen)
     else:
-        values = getattr(Step(body, count, element, seen), STEPS[mode - 3])()
+        values = getattr(Transform(body, count, element, seen), TRANSFORMS[mode - 3])()
     assert (len(values), body.read()) == (count, b"")
     return [value % (1 << (8 << element % 4)) for value in values]
 
@@ -266,15 +276,15 @@ def decode(chunk, seen):
     size = 1 << element % 4
     tail = take(source, total % size)
     assert zlib.crc32(chunk[: source.tell()]) == field(source, 4)
-    bands, own = [], set()
+    blocks, own = [], set()
     for index, start in enumerate(range(0, total // size, 32 * length)):
         body_size, checksum = field(source, 4), field(source, 4)
         body, count = take(source, body_size), min(32 * length, total // size - start)
-        bands.append(
+        blocks.append(
             as_bytes(elements(io.BytesIO(body), count, element, length, row, own), element)
         )
-        assert zlib.crc32(bands[-1], index) == checksum
+        assert zlib.crc32(blocks[-1], index) == checksum
     seen |= own
-    needed = 3 if "bins" in own else 1 + any(step in own for step in STEPS)
+    needed = 3 if "bins" in own else 1 + any(transform in own for transform in TRANSFORMS)
     assert (zero, version, source.read()) == (0, needed, b"")
-    return b"".join(bands) + tail
+    return b"".join(blocks) + tail

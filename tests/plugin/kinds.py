@@ -1,10 +1,10 @@
-"""Small synthetic data of each kind that the adaptive steps are for."""
+"""Small synthetic data of each kind that the adaptive transforms are for."""
 
 import numpy as np
 
 
 def kinds(n):
-    """Each with about `n` values, a multiple of 2400, and with the step that should come first."""
+    """Each with about `n` values, a multiple of 2400, and its expected first transform."""
     rng = np.random.default_rng(n)
     counts = np.round(rng.normal(0, 30, n).cumsum() + rng.normal(0, 200, n))
     many = np.round(rng.normal(0, 3000, n).cumsum() + rng.normal(0, 2e4, n))

@@ -24,7 +24,7 @@ KINDS = {
     "shift",
     "flat",
     "lorenzo",
-    "constant band",
+    "constant block",
 }
 # These files are never written again. A new format version adds a file.
 FROZEN = {
@@ -119,9 +119,9 @@ def test_a_later_version_is_refused_by_name(create, capfd):
 @pytest.mark.parametrize("size", [1016, 1032, 8 << 20])
 def test_a_valid_chunk_of_the_wrong_size_is_refused(create, capfd, size):
     header = struct.pack("<IBBHII", 0, 1, 3, 65535, size, 1)
-    band = struct.pack("<II", 9, zlib.crc32(bytes(size))) + b"\2" + bytes(8)
+    block = struct.pack("<II", 9, zlib.crc32(bytes(size))) + b"\2" + bytes(8)
     dataset = create(np.arange(128))
-    dataset.id.write_direct_chunk((0,), header + struct.pack("<I", zlib.crc32(header)) + band)
+    dataset.id.write_direct_chunk((0,), header + struct.pack("<I", zlib.crc32(header)) + block)
     with pytest.raises(OSError, match="read"):
         dataset[...]
     assert (

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 PREFIXES = os.environ.get("HDF5_PREFIXES", "").split()
-DECLINED_VERSIONS = ["1.10.5"]
+UNSUPPORTED_VERSIONS = ["1.10.5"]
 
 
 @pytest.fixture(params=PREFIXES or ["-shlib", "-noshlib"], ids=lambda name: Path(name).name)
@@ -16,8 +16,8 @@ def hdf5(request):
 
 
 @pytest.fixture
-def is_served(hdf5):
-    return Path(hdf5).name not in DECLINED_VERSIONS
+def is_handled(hdf5):
+    return Path(hdf5).name not in UNSUPPORTED_VERSIONS
 
 
 @pytest.fixture
@@ -38,22 +38,22 @@ def numbers(text):
     return [int(number) for number in re.findall(r"\d+", text)]
 
 
-def test_values_against_hdf5s_own_functions(program, is_served):
+def test_values_against_hdf5s_own_functions(program, is_handled):
     done = program("route_random", 50, DELTARICE_THREADS=3)
     percent, stores = numbers(done.stdout)
-    assert (percent > 20 and stores > 100) if is_served else percent == stores == 0
+    assert (percent > 20 and stores > 100) if is_handled else percent == stores == 0
     assert done.stderr == ""
 
 
 @pytest.mark.parametrize("rounds", [3, pytest.param(30, marks=pytest.mark.slow)])
-def test_effects_under_failed_writes_and_kills(program, is_served, rounds):
+def test_effects_under_failed_writes_and_kills(program, is_handled, rounds):
     counts = numbers(program("route_effects", rounds).stdout)
-    assert min(counts) >= rounds if is_served else counts == [0, 0, 0]
+    assert min(counts) >= rounds if is_handled else counts == [0, 0, 0]
 
 
-def test_errors_and_atomicity(program, is_served):
+def test_errors_and_atomicity(program, is_handled):
     done = program("route_edges", DELTARICE_EXPLAIN=1)
-    if not is_served:
+    if not is_handled:
         assert "left to HDF5: the route is not tested on this version of HDF5" in done.stderr
         return
     damage = "chunk at (40, 0): damaged chunk: its 5 bytes are not one or more whole 32-bit words"
@@ -63,13 +63,13 @@ def test_errors_and_atomicity(program, is_served):
     assert "/x: left to HDF5" not in done.stderr
 
 
-def test_a_thousand_open_datasets_are_each_described_once(program, is_served):
-    assert numbers(program("route_many").stdout) == [1000 if is_served else 0]
+def test_a_thousand_open_datasets_are_each_described_once(program, is_handled):
+    assert numbers(program("route_many").stdout) == [1000 if is_handled else 0]
 
 
 @pytest.mark.parametrize("rounds", [10, pytest.param(60, marks=pytest.mark.slow)])
-def test_an_appender_under_full_disks_and_kills(program, is_served, rounds):
-    if not is_served:
+def test_an_appender_under_full_disks_and_kills(program, is_handled, rounds):
+    if not is_handled:
         pytest.skip("on this version, a full disk is left to HDF5")
     errors, kills = numbers(program("appender_effects", rounds).stdout)
     assert min(errors, kills) >= 5 * rounds
@@ -80,5 +80,5 @@ def test_an_appenders_refusals_and_lifetime(program):
     assert program("appender_edges").stderr == lost
 
 
-def test_an_appender_bypasses_the_pipeline_where_the_route_serves(program, is_served):
-    assert int(program("appender_route").stdout) == (0 if is_served else 2 * 34)
+def test_an_appender_bypasses_the_pipeline_where_the_route_handles_it(program, is_handled):
+    assert int(program("appender_route").stdout) == (0 if is_handled else 2 * 34)

@@ -1,4 +1,4 @@
-//! Seeded data of the kinds that the adaptive steps are for.
+//! Seeded data of the kinds that the adaptive transforms are for.
 
 use deltarice::adaptive::{Element, Layout};
 use fastrand::Rng;

@@ -13,7 +13,7 @@ from .._datasets import pipeline
 from .._filters import FILTER_ID
 from .._hdf5 import LOCK
 from .low_level import set_attribute, wrap_read
-from .route import Route, SmallDatasets, decline, name_damage, route_of
+from .route import Route, SmallDatasets, fall_back, name_damage, route_of
 
 Method = Callable[..., Any]
 
@@ -64,7 +64,7 @@ def _setitem(original: Method) -> Method:
         route = route_of(self)
         if route and not route.skips(args):
             if not (_is_array(val) and val.ndim):
-                decline(self, _OTHER_ARRAY)
+                fall_back(self, _OTHER_ARRAY)
             # h5py would make the same copy.
             elif route.move(self, args, val := np.ascontiguousarray(val), ..., is_write=True):
                 return
@@ -80,10 +80,10 @@ def _moved(
     if route.skips(index):
         return False
     if not (_is_array(array) and array.flags.c_contiguous and (is_write or array.flags.writeable)):
-        return decline(dataset, _OTHER_ARRAY)
+        return fall_back(dataset, _OTHER_ARRAY)
     parts = part if type(part) is tuple else (part,)
     if any(isinstance(each, list | np.ndarray) for each in parts):
-        return decline(dataset, "the array's own index has a list")
+        return fall_back(dataset, "the array's own index has a list")
     index, part = (... if each is None else each for each in (index, part))
     return route.move(dataset, index, array, part, is_write)
 

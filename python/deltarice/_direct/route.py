@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from .._datasets import Shape
 from .._hdf5 import LOCK, ObjectID
 from .selection import WHOLE_ARRAY, SpaceSelection, parse
-from .transfer import Backoff, can_serve, count_elements, explain, raise_if_damaged, transfer
+from .transfer import Backoff, can_handle, count_elements, explain, raise_if_damaged, transfer
 
 _OTHER_INDEX = "the index is empty, or is one that only h5py handles"
 _OTHER_TYPE = "only h5py converts between these types"
 
 
-def decline(dataset: h5py.Dataset, reason: str) -> bool:
+def fall_back(dataset: h5py.Dataset, reason: str) -> bool:
     """Returns False, which leaves a transfer to h5py."""
     with LOCK:
         explain(dataset.id, reason)
@@ -33,14 +33,14 @@ def memory_type(dtype: np.dtype[Any]) -> ObjectID | None:
 class Route:
     """Belongs to one `h5py.Dataset` object, and holds nothing that could keep its file open."""
 
-    __slots__ = ("_backoff", "_declined_types", "_longest_slice", "_rows", "_type", "dtype")
+    __slots__ = ("_backoff", "_fallback_types", "_longest_slice", "_rows", "_type", "dtype")
 
     def __init__(self, dtype: np.dtype[Any]) -> None:
         self.dtype = dtype
         self._type = memory_type(dtype)
         self._backoff = Backoff()
         # The indexes that were declined lately: their types, and the most rows of a slice.
-        self._declined_types: set[type] = set()
+        self._fallback_types: set[type] = set()
         self._longest_slice = 0
         self._rows = 0
 
@@ -49,7 +49,7 @@ class Route:
         kind = type(index)
         if (
             not self._backoff.skips
-            or kind not in self._declined_types
+            or kind not in self._fallback_types
             or (kind is tuple and not index)
         ):
             return False
@@ -63,7 +63,7 @@ class Route:
         self._backoff.skips -= 1
         return True
 
-    def _offer(
+    def _try_transfer(
         self,
         dataset: h5py.Dataset,
         index: object,
@@ -74,18 +74,18 @@ class Route:
     ) -> bool:
         datatype = self._type if array.dtype is self.dtype else memory_type(array.dtype)
         if datatype is None:
-            return decline(dataset, _OTHER_TYPE)
+            return fall_back(dataset, _OTHER_TYPE)
         backoff = self._backoff
         if transfer(
             dataset.id, in_file, array, datatype, in_array, is_write=is_write, backoff=backoff
         ):
             return True
         if not backoff.skips:
-            self._declined_types.clear()
+            self._fallback_types.clear()
             self._longest_slice = 0
         elif index is not Ellipsis:
             shape, per_axis = in_file
-            self._declined_types.add(type(index))
+            self._fallback_types.add(type(index))
             self._rows = shape[0]
             if type(index) is slice:
                 self._longest_slice = max(self._longest_slice, len(per_axis[0]))
@@ -96,12 +96,12 @@ class Route:
         dtype = self.dtype if dtype is None else dtype
         with LOCK:
             if not (parsed := _parse_in(dataset, index)):
-                return decline(dataset, _OTHER_INDEX) or None
+                return fall_back(dataset, _OTHER_INDEX) or None
             if not isinstance(dtype, np.dtype) or dtype.subdtype or dtype.hasobject:
-                return decline(dataset, _OTHER_TYPE) or None
+                return fall_back(dataset, _OTHER_TYPE) or None
             in_file, shape = parsed
             out = np.empty(shape, dtype)
-            if not self._offer(dataset, index, in_file, out):
+            if not self._try_transfer(dataset, index, in_file, out):
                 return None
         return out if shape else out[()]
 
@@ -113,10 +113,10 @@ class Route:
             in_file = _parse_in(dataset, index)
             in_array = parse(part, array.shape)
             if not (in_file and in_array):
-                return decline(dataset, _OTHER_INDEX)
+                return fall_back(dataset, _OTHER_INDEX)
             if in_file[1] != in_array[1]:
-                return decline(dataset, "the shapes differ, so h5py broadcasts or refuses")
-            return self._offer(dataset, index, in_file[0], array, in_array[0], is_write)
+                return fall_back(dataset, "the shapes differ, so h5py broadcasts or refuses")
+            return self._try_transfer(dataset, index, in_file[0], array, in_array[0], is_write)
 
 
 def _parse_in(dataset: h5py.Dataset, index: object) -> tuple[SpaceSelection, Shape] | None:
@@ -157,7 +157,7 @@ def route_of(dataset: h5py.Dataset) -> Route | None:
         item = dataset.id
         try:
             is_skipped = type(dataset) is h5py.Dataset and SmallDatasets.skips(item)
-            route = Route(dataset.dtype) if not is_skipped and can_serve(item) else None
+            route = Route(dataset.dtype) if not is_skipped and can_handle(item) else None
         except (TypeError, ValueError):  # NumPy has no such type.
             route = None
     dataset._deltarice_route = route

@@ -16,7 +16,7 @@ from .selection import WHOLE_ARRAY, SpaceSelection
 _READ, _WRITE, _FIND_DAMAGE = range(3)
 
 # Called with the GIL, so that ctypes raises what a signal handler or a file object has raised.
-_can_serve = _native.private("can_serve", c_void_p, c_int64, keeps_gil=True)
+_can_handle = _native.private("can_handle", c_void_p, c_int64, keeps_gil=True)
 _count = _native.private("count_elements", c_void_p, c_int64, keeps_gil=True, result=c_int64)
 _explain = _native.private("explain", c_void_p, c_int64, c_char_p, keeps_gil=True)
 _transfer = _native.private("transfer", c_void_p, c_char_p, keeps_gil=True)
@@ -25,19 +25,19 @@ _transfer = _native.private("transfer", c_void_p, c_char_p, keeps_gil=True)
 class Backoff(ctypes.Structure):
     """The route sets `skips`: how many transfers like a declined one are not worth offering."""
 
-    _fields_ = (("skips", ctypes.c_uint32), ("declined_in_a_row", ctypes.c_uint32))
+    _fields_ = (("skips", ctypes.c_uint32), ("consecutive_fallbacks", ctypes.c_uint32))
     skips: int
 
 
-def _is_served(status: int) -> bool:
+def _is_handled(status: int) -> bool:
     """False if the route declined. A failure is raised as h5py would raise it."""
     if status >= 0:
         return status > 0
     raise _native.file_error(status)
 
 
-def can_serve(dataset: ObjectID) -> bool:
-    return _is_served(_can_serve(INTERPRETER, dataset.id))
+def can_handle(dataset: ObjectID) -> bool:
+    return _is_handled(_can_handle(INTERPRETER, dataset.id))
 
 
 def count_elements(dataset: ObjectID) -> int:
@@ -57,7 +57,7 @@ def _call(words: list[int], in_file: SpaceSelection, in_array: SpaceSelection) -
                 words += length, 0, selected.start, selected.step, len(selected)
             else:
                 words += length, selected.ctypes.data, 0, 0, len(selected)
-    return _is_served(_transfer(INTERPRETER, struct.pack(f"{len(words)}Q", *words)))
+    return _is_handled(_transfer(INTERPRETER, struct.pack(f"{len(words)}Q", *words)))
 
 
 def transfer(

@@ -39,7 +39,7 @@ def check_target(source: Path | None, target: Path, force: bool) -> None:
 
 
 def _partial_prefix(name: str) -> str:
-    # A digest, because the name itself may leave no room for more characters.
+    # A digest, because the name itself may leave no space for more characters.
     return "." + hashlib.sha256(os.fsencode(name)).hexdigest()[:16]
 
 

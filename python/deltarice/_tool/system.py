@@ -103,11 +103,11 @@ def _free_bytes(folder: Path) -> float:
     return disk.free if disk.total else math.inf  # Some network disks report no sizes.
 
 
-def room_for_a_file(folder: Path) -> float:
+def free_space(folder: Path) -> float:
     return min(_largest_file(), _free_bytes(folder))
 
 
-def require_room(path: Path, size: int, more: int) -> None:
+def require_free_space(path: Path, size: int, more: int) -> None:
     """Raises what a write would, if a file of `size` bytes cannot grow by `more`."""
     if size + more > _largest_file():
         raise OSError(errno.EFBIG, os.strerror(errno.EFBIG))

@@ -115,7 +115,7 @@ unsafe extern "C" fn deltarice_stored_options(
     stored: *mut MaybeUninit<c_uint>,
     n_stored: Out<'_, usize>,
 ) -> c_int {
-    // SAFETY: `options` has `n_options` values, `dims` has `rank`, and `stored` has room for 16.
+    // SAFETY: `options` has `n_options` values, `dims` has `rank`, and `stored` has space for 16.
     unsafe {
         sized(options, n_options, n_stored, |options| {
             let element = Element::from_code(element).ok_or_else(|| {

@@ -52,7 +52,7 @@ unsafe extern "C" fn deltarice_tune(
 ) -> c_int {
     status(|| {
         let found = result_slot(found)?.write(0);
-        // SAFETY: `samples` has `count` values, and `candidates` has room for `capacity`.
+        // SAFETY: `samples` has `count` values, and `candidates` has space for `capacity`.
         let (samples, slots) =
             unsafe { (slice(samples, count)?, slice_mut(candidates, capacity)?) };
         let length = Options::from_cd_values(&[1, length as u32])?.length();

@@ -1,4 +1,4 @@
-/* HDF5 calls these. Their return address tells which copy of HDF5 it was. */
+/* HDF5 calls these. Their return address tells which HDF5 library instance it was. */
 
 #include <stddef.h>
 #include <stdint.h>

@@ -1,5 +1,5 @@
 //! The functions that HDF5 calls. Each passes on its return address, which tells the callbacks
-//! which copy of HDF5 that was. Rust cannot read that address, so shim.c does.
+//! which HDF5 library instance that was. Rust cannot read that address, so shim.c does.
 //! It also has the library's destructor.
 
 pub(super) use this::*;
@@ -33,7 +33,7 @@ mod this {
     }
 }
 
-/// WebAssembly has no return addresses, and only one copy of HDF5.
+/// WebAssembly has no return addresses, and only one HDF5 library instance.
 #[cfg(target_family = "wasm")]
 mod this {
     use std::ffi::{c_int, c_uint, c_void};

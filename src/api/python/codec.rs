@@ -16,7 +16,7 @@ use crate::kernels::engine::Engine;
 const BEFORE: c_uint = 1;
 const AFTER: c_uint = 2;
 
-/// Defines a function that gives the bytes written, or with a null output the room that it needs.
+/// Defines a function that gives the bytes written, or with a null output the space that it needs.
 /// A negative result is an error's code.
 macro_rules! coder {
     ($name:ident, $parse:path, $body:ident) => {
@@ -36,7 +36,7 @@ macro_rules! coder {
                 let filter = $parse(unsafe { slice(options, n_options) }?)?;
                 // SAFETY: `input` has `input_bytes`.
                 let input = unsafe { slice(input, input_bytes) }?;
-                // SAFETY: an output has room for `capacity`, and is this call's alone.
+                // SAFETY: an output has space for `capacity`, and is this call's alone.
                 let output = (!output.is_null()).then(|| unsafe { write_only(output, capacity) });
                 let codec = Codec { filter, has_fletcher32: checksums & AFTER != 0 };
                 $body(&codec, checksums & BEFORE != 0, input, output.transpose()?)

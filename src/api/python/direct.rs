@@ -75,7 +75,7 @@ unsafe fn space_selection(axes: &[Axis]) -> Option<SpaceSelection> {
     Some(SpaceSelection { shape, per_axis: axes.iter().map(selected).collect::<Option<_>>()? })
 }
 
-/// 1 if served, 0 if declined, or an error's code.
+/// 1 if handled, 0 if declined, or an error's code.
 fn answer(outcome: Outcome) -> c_int {
     match outcome {
         Ok(()) => 1,
@@ -88,7 +88,7 @@ fn answer(outcome: Outcome) -> c_int {
 ///
 /// # Safety
 /// The thread must hold h5py's lock.
-pub(super) unsafe extern "C" fn can_serve(python: &Interpreter, dataset: Hid) -> c_int {
+pub(super) unsafe extern "C" fn can_handle(python: &Interpreter, dataset: Hid) -> c_int {
     // SAFETY: the thread holds h5py's lock.
     answer(guarded(|| unsafe { python.host(&|| true) }?.can_handle(dataset)))
 }
@@ -125,7 +125,7 @@ pub(super) unsafe extern "C" fn explain(
 ///
 /// # Safety
 /// The thread must hold the GIL and h5py's lock. `call` must be followed by its axes, whose lists
-/// suit [`space_selection`], and its array must have room for the elements that they select.
+/// suit [`space_selection`], and its array must have space for the elements that they select.
 pub(super) unsafe extern "C" fn transfer(python: &Interpreter, call: *const Call) -> c_int {
     // SAFETY: the thread holds the GIL, and takes it back below.
     let thread = unsafe { (python.release_gil)() };

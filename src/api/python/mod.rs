@@ -33,7 +33,7 @@ unsafe extern "C" fn deltarice_private_function(
         result_slot(address)?.write(match name.to_bytes() {
             b"stored_options" => stored_options as _,
             b"register_with_all" => register_with_all as _,
-            b"can_serve" => direct::can_serve as _,
+            b"can_handle" => direct::can_handle as _,
             b"count_elements" => direct::count_elements as _,
             b"find_file" => find_file as _,
             b"explain" => direct::explain as _,
@@ -87,7 +87,7 @@ unsafe extern "C" fn find_file(
 /// What `set_local` would store, for a datatype of h5py's HDF5, which holds the address `hdf5`.
 ///
 /// # Safety
-/// The arrays must have the lengths given, `stored` room for 16, and no other thread may use HDF5.
+/// The arrays must have the lengths given, `stored` space for 16, and no other thread may use HDF5.
 unsafe extern "C" fn stored_options(
     options: *const c_uint,
     n_options: usize,
@@ -105,7 +105,7 @@ unsafe extern "C" fn stored_options(
         let hdf5 = unsafe { Library::containing(hdf5)?.enter() };
         let shape = ChunkShape::new(hdf5.datatype(datatype), dims);
         let values = stored::stored_options(options, &shape, Some(&[]))?;
-        // SAFETY: `stored` has room for 16 values.
+        // SAFETY: `stored` has space for 16 values.
         unsafe { give(&values, stored, n_stored) }
     })
 }
@@ -113,7 +113,7 @@ unsafe extern "C" fn stored_options(
 /// Gives `m`, `l` and the taps as `cd_values`.
 ///
 /// # Safety
-/// There must be `count` samples, and `options` must have room for 16.
+/// There must be `count` samples, and `options` must have space for 16.
 unsafe extern "C" fn tune_quickly(
     samples: *const i16,
     count: usize,
@@ -125,19 +125,19 @@ unsafe extern "C" fn tune_quickly(
         let length = Options::from_cd_values(&[1, length as u32])?.length();
         // SAFETY: `samples` has `count` values.
         let best = crate::tune::tune_quickly(unsafe { slice(samples, count) }?, length)?;
-        // SAFETY: `options` has room for 16 values.
+        // SAFETY: `options` has space for 16 values.
         unsafe { give(&best.options.to_cd_values(), options, n_options) }
     })
 }
 
 /// # Safety
-/// `options` must have room for 16.
+/// `options` must have space for 16.
 unsafe fn give(
     values: &[u32],
     options: *mut MaybeUninit<c_uint>,
     count: Out<'_, usize>,
 ) -> Result<()> {
-    // SAFETY: `options` has room for 16 values, and only this call uses them.
+    // SAFETY: `options` has space for 16 values, and only this call uses them.
     WriteOnly::uninitialised(unsafe { slice_mut(options, MAX_STORED_VALUES) }?).write(0, values);
     result_slot(count)?.write(values.len());
     Ok(())

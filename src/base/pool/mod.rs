@@ -1,16 +1,16 @@
 //! The library's own thread pool, and the ways that work is shared on it.
 
 mod helpers;
+mod ordered;
 mod pipeline;
-mod turns;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use super::error::{Error, Result};
 use helpers::with_helpers;
+pub(crate) use ordered::{Ticket, for_each_in_order};
 pub(crate) use pipeline::pipeline;
-pub(crate) use turns::{Turn, for_each_in_turn};
 
 /// Locks a mutex. A panic under it has already become an error, so poison is ignored.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -73,14 +73,14 @@ mod tests {
     use crate::base::error::{ErrorKind, without_panic};
 
     #[test]
-    fn turns_come_in_order() {
-        let push = |item, turn: Turn<'_, Vec<i32>>| {
-            turn.take(|seen| {
+    fn tickets_come_in_order() {
+        let push = |item, ticket: Ticket<'_, Vec<i32>>| {
+            ticket.take(|seen| {
                 seen.push(item);
                 Ok(())
             })
         };
-        let seen = for_each_in_turn(4, 0..500, Vec::new(), push).unwrap();
+        let seen = for_each_in_order(4, 0..500, Vec::new(), push).unwrap();
         assert_eq!(seen, (0..500).collect::<Vec<_>>());
     }
 
@@ -128,8 +128,8 @@ mod tests {
 
     #[test]
     fn the_first_error_wins() {
-        let result = for_each_in_turn(4, 0..500, (), |item, turn| match item {
-            ..77 => turn.take(|()| Ok(())),
+        let result = for_each_in_order(4, 0..500, (), |item, ticket| match item {
+            ..77 => ticket.take(|()| Ok(())),
             _ => Err(Error::input(format!("item {item}"))),
         });
         assert_eq!(result.unwrap_err().to_string(), "deltarice: item 77");
@@ -138,9 +138,9 @@ mod tests {
     #[test]
     fn a_panic_does_not_leave_others_waiting() {
         let result = without_panic(|| {
-            for_each_in_turn(4, 0..500, (), |item, turn| {
+            for_each_in_order(4, 0..500, (), |item, ticket| {
                 assert_ne!(item, 77);
-                turn.take(|()| Ok(()))
+                ticket.take(|()| Ok(()))
             })
         });
         assert_eq!(result.unwrap_err().kind(), ErrorKind::Internal);

@@ -1,4 +1,4 @@
-//! WebAssembly, as a side module of h5wasm. It has one thread, one heap and one copy of HDF5.
+//! WebAssembly, as a side module of h5wasm. It has one thread, one heap and one HDF5 library instance.
 //!
 //! There is no `dlsym`. The loader binds imports when the plugin is opened, and fails on one that
 //! h5wasm lacks. So this file imports only what h5wasm 0.8 and 0.10 both export.

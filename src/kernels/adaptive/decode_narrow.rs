@@ -1,6 +1,6 @@
 //! Decodes streams of 8-bit or 16-bit values, one in each 16-bit lane.
 //!
-//! Each value depends on those before it, so lanes run across streams. A step reads eight codes in
+//! Each value depends on those before it, so lanes run across streams. A batch reads eight codes in
 //! every lane, and adds each lane's own prediction from a history that stays in registers. The rows
 //! collect in a tile, which is transposed to give each stream its values.
 
@@ -9,9 +9,9 @@ use std::ops::Range;
 use super::lane_models::{LaneFields, Models};
 use crate::base::scratch::with_values;
 use crate::coding::integer::Integer;
-use crate::coding::model::{BLOCK, Model, padded};
+use crate::coding::model::{Model, PARTITION, padded};
 use crate::coding::rice::Fault;
-use crate::kernels::isa::{Job, MAX_LANES, PerLane, STEP, Simd, each_code};
+use crate::kernels::isa::{BATCH, Job, MAX_LANES, PerLane, Simd, each_code};
 use crate::kernels::lanes::{Cursors, TILE_ROWS, Tile, prefetch_output};
 use crate::kernels::{Group, Kernel};
 
@@ -23,7 +23,7 @@ pub(super) fn decode<T: Integer, const WIDTH: u32>(
 ) -> Result<(), Fault> {
     let fields = &LaneFields::of(streams, kernel.lanes());
     let job = DecodeStreams::<T, WIDTH> { group, length, fields, streams };
-    with_values(padded(length.div_ceil(BLOCK)), |parameters| kernel.run((job, parameters)))
+    with_values(padded(length.div_ceil(PARTITION)), |parameters| kernel.run((job, parameters)))
         .map_err(|_| Fault::Memory)?
 }
 
@@ -34,7 +34,7 @@ struct DecodeStreams<'a, 'o, T, const WIDTH: u32> {
     streams: &'a mut [(Model, &'o mut [T])],
 }
 
-/// With room for every block's parameter in every lane.
+/// With space for every partition's parameter in every lane.
 impl<T: Integer, const WIDTH: u32> Job
     for (DecodeStreams<'_, '_, T, WIDTH>, &mut [[i16; MAX_LANES]])
 {
@@ -56,16 +56,23 @@ impl<T: Integer, const WIDTH: u32> DecodeStreams<'_, '_, T, WIDTH> {
         let mut tile = Tile::new(simd);
         let codes = padded(self.length);
         for (done, parameters) in
-            (0..codes).step_by(TILE_ROWS).zip(parameters.chunks(TILE_ROWS / BLOCK))
+            (0..codes).step_by(TILE_ROWS).zip(parameters.chunks(TILE_ROWS / PARTITION))
         {
             let rows = TILE_ROWS.min(codes - done);
             for (lane, (_, out)) in self.streams.iter().enumerate() {
                 cursors.prefetch(self.group.words, lane);
                 prefetch_output(out.as_ptr(), done);
             }
-            for (first, parameters) in (0..rows).step_by(BLOCK).zip(parameters) {
-                let steps = first / STEP..rows.min(first + BLOCK) / STEP;
-                self.decode_block(simd, parameters, &mut cursors, &mut models, &mut tile, steps)?;
+            for (first, parameters) in (0..rows).step_by(PARTITION).zip(parameters) {
+                let batches = first / BATCH..rows.min(first + PARTITION) / BATCH;
+                self.decode_partition(
+                    simd,
+                    parameters,
+                    &mut cursors,
+                    &mut models,
+                    &mut tile,
+                    batches,
+                )?;
             }
             tile.transpose(rows);
             for (lane, (_, out)) in self.streams.iter_mut().enumerate() {
@@ -78,14 +85,14 @@ impl<T: Integer, const WIDTH: u32> DecodeStreams<'_, '_, T, WIDTH> {
     }
 
     #[inline(always)]
-    fn decode_block<S: Simd>(
+    fn decode_partition<S: Simd>(
         &self,
         simd: S,
         parameters: &[i16; MAX_LANES],
         cursors: &mut Cursors,
         models: &mut Models<S>,
         tile: &mut Tile<S>,
-        steps: Range<usize>,
+        batches: Range<usize>,
     ) -> Result<(), Fault> {
         let mut k = PerLane::ZERO;
         let mut has_codes = [0; MAX_LANES];
@@ -95,7 +102,7 @@ impl<T: Integer, const WIDTH: u32> DecodeStreams<'_, '_, T, WIDTH> {
             has_codes[lane] = parameters[lane].min(1);
             some_idle |= parameters[lane] == 0;
         }
-        // A lane whose block is all zeros has no codes. It follows one that has, and is put back.
+        // A lane whose partition is all zeros has no codes. It follows one that has, and is put back.
         let start = cursors.at;
         let mut leader = Some(0);
         if some_idle {
@@ -108,16 +115,16 @@ impl<T: Integer, const WIDTH: u32> DecodeStreams<'_, '_, T, WIDTH> {
         let k = std::hint::black_box(&k);
         let mask = simd.load(&has_codes);
         let mut invalid = 0;
-        for step in steps {
+        for batch in batches {
             let (mut values, failed) = match leader {
                 Some(_) => cursors.read::<S, WIDTH>(simd, self.group.words, k),
-                None => ([mask; STEP], 0),
+                None => ([mask; BATCH], 0),
             };
             invalid |= failed;
             each_code!(code => {
                 values[code] = models.next::<WIDTH>(simd, code, simd.mul(simd.unzigzag(values[code]), mask));
             });
-            tile.put_step(step, values);
+            tile.put_batch(batch, values);
         }
         if some_idle {
             for lane in (0..S::LANES).filter(|&lane| has_codes[lane] == 0) {

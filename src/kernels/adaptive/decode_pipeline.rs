@@ -4,18 +4,18 @@ use super::lane_models::{LaneFields, Models};
 use crate::base::memory::with_capacity;
 use crate::base::scratch::with_values;
 use crate::coding::integer::Integer;
-use crate::coding::model::{BLOCK, Model, padded};
+use crate::coding::model::{Model, PARTITION, padded};
 use crate::coding::rice::Fault;
-use crate::kernels::isa::{MAX_LANES, PairJob, PairSimd, STEP, Simd};
+use crate::kernels::isa::{BATCH, MAX_LANES, PairJob, PairSimd, Simd};
 use crate::kernels::lanes::{LaneFormat, LaneGroup, MAX_PAIR_K, decode_groups};
 use crate::kernels::{Group, Kernel};
 
-/// A block's parameter in every lane.
+/// A partition's parameter in every lane.
 type Parameters = [i16; MAX_LANES];
 
 /// Whether the streams' codes are short enough for pairs, to judge by their sizes.
 pub(super) fn suits(kernel: Kernel, group: &Group<'_>, count: usize, length: usize) -> bool {
-    // A code takes about `k + 2.3` bits. A stream's `k` varies from block to block, and one lane with
+    // A code takes about `k + 2.3` bits. A stream's `k` varies from partition to partition, and one lane with
     // long codes slows its whole group.
     let most_words = length * (MAX_PAIR_K as usize + 1) / 32 + 2;
     group.suits_pipeline(kernel, count, 2 * padded(length))
@@ -29,7 +29,7 @@ pub(super) fn decode<T: Integer>(
     length: usize,
     streams: &mut [(Model, &mut [T])],
 ) -> Result<bool, Fault> {
-    let rows = padded(length.div_ceil(BLOCK)) * streams.len().div_ceil(kernel.lanes());
+    let rows = padded(length.div_ceil(PARTITION)) * streams.len().div_ceil(kernel.lanes());
     with_values(rows, |parameters| {
         kernel.run_pipeline(DecodeStreams { group, length, streams, parameters })
     })
@@ -45,15 +45,15 @@ impl<S: Simd> LaneFormat<S> for Adaptive<'_, S> {
     const HAS_IDLE_LANES: bool = true;
 
     /// The other decoder starts again from the beginning.
-    fn last_chance(steps: usize) -> usize {
-        steps / 8
+    fn last_chance(batches: usize) -> usize {
+        batches / 8
     }
 
     #[inline(always)]
-    fn parameters(&self, simd: S, step: usize) -> Option<S::Row> {
-        const BLOCK_STEPS: usize = BLOCK / STEP;
-        if step.is_multiple_of(BLOCK_STEPS) {
-            Some(simd.load(&self.parameters[step / BLOCK_STEPS]))
+    fn parameters(&self, simd: S, batch: usize) -> Option<S::Row> {
+        const PARTITION_BATCHES: usize = PARTITION / BATCH;
+        if batch.is_multiple_of(PARTITION_BATCHES) {
+            Some(simd.load(&self.parameters[batch / PARTITION_BATCHES]))
         } else {
             None
         }
@@ -69,7 +69,7 @@ struct DecodeStreams<'a, 'o, T> {
     group: &'a Group<'a>,
     length: usize,
     streams: &'a mut [(Model, &'o mut [T])],
-    /// Room for those of each block, for one group of lanes after another.
+    /// Space for those of each partition, for one group of lanes after another.
     parameters: &'a mut [Parameters],
 }
 
@@ -81,18 +81,19 @@ impl<T: Integer> PairJob for DecodeStreams<'_, '_, T> {
         let Self { group, length, streams, parameters } = self;
         let count = streams.len();
         let mut groups = with_capacity(count.div_ceil(S::LANES)).map_err(|_| Fault::Memory)?;
-        let rooms = parameters.chunks_mut(padded(length.div_ceil(BLOCK)));
-        for (turn, (streams, parameters)) in streams.chunks_mut(S::LANES).zip(rooms).enumerate() {
+        let buffers = parameters.chunks_mut(padded(length.div_ceil(PARTITION)));
+        for (index, (streams, parameters)) in streams.chunks_mut(S::LANES).zip(buffers).enumerate()
+        {
             let fields = LaneFields::of(streams, S::LANES);
-            let mut cursors = group.cursors(turn * S::LANES..count);
+            let mut cursors = group.cursors(index * S::LANES..count);
             fields.read_parameters::<S, T>(simd, group.words, &mut cursors, parameters)?;
             let format = Adaptive { models: Models::new(simd, &fields), parameters };
             let mut outputs =
                 streams.iter_mut().map(|(_, out)| bytemuck::cast_slice_mut(out).into());
             groups.push(LaneGroup::new(simd, cursors, format, &mut outputs));
         }
-        let steps = padded(length) / STEP;
-        if decode_groups(simd, group.words, &mut groups, steps) < steps {
+        let batches = padded(length) / BATCH;
+        if decode_groups(simd, group.words, &mut groups, batches) < batches {
             return Ok(false);
         }
 

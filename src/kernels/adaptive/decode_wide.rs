@@ -1,6 +1,6 @@
 //! Decodes streams of 32-bit or 64-bit values, one in each of eight 64-bit lanes.
 //!
-//! It works as the narrow decoder does, in two passes over a block: `read_wide` reads the
+//! It works as the narrow decoder does, in two passes over a partition: `read_wide` reads the
 //! residuals, and `predict_wide` turns them into values. Each stream's are then written to its
 //! place.
 
@@ -10,9 +10,9 @@ use super::predict_wide::Predictor;
 use super::read_wide::{Lanes, SPARE_WORDS};
 use crate::base::scratch::with_values;
 use crate::coding::integer::Integer;
-use crate::coding::model::{BLOCK, Model, Parameters, padded};
+use crate::coding::model::{Model, PARTITION, Parameters, padded};
 use crate::coding::rice::{Fault, Reader};
-use crate::kernels::isa::{Job, STEP, Simd, WIDE_LANES, Wide, unroll};
+use crate::kernels::isa::{BATCH, Job, Simd, WIDE_LANES, Wide, unroll};
 use crate::kernels::{Group, Kernel};
 
 pub(super) fn decode<T: Integer>(
@@ -22,11 +22,11 @@ pub(super) fn decode<T: Integer>(
     streams: &mut [(Model, &mut [T])],
 ) -> Result<(), Fault> {
     let words = group.span(streams.len() - 1).end;
-    let blocks = length.div_ceil(BLOCK);
-    with_values(words + SPARE_WORDS + padded(blocks) * WIDE_LANES, |room: &mut [u32]| {
-        let (room, parameters) = room.split_at_mut(words + SPARE_WORDS);
+    let partitions = length.div_ceil(PARTITION);
+    with_values(words + SPARE_WORDS + padded(partitions) * WIDE_LANES, |buffer: &mut [u32]| {
+        let (buffer, parameters) = buffer.split_at_mut(words + SPARE_WORDS);
         let parameters = parameters.as_chunks_mut().0;
-        kernel.run(DecodeStreams { group, length, streams, room, parameters })
+        kernel.run(DecodeStreams { group, length, streams, buffer, parameters })
     })
     .map_err(|_| Fault::Memory)?
 }
@@ -35,8 +35,8 @@ struct DecodeStreams<'a, 'o, T> {
     group: &'a Group<'a>,
     length: usize,
     streams: &'a mut [(Model, &'o mut [T])],
-    room: &'a mut [u32],
-    /// Room for every block's parameter in every lane.
+    buffer: &'a mut [u32],
+    /// Space for every partition's parameter in every lane.
     parameters: &'a mut [[u32; WIDE_LANES]],
 }
 
@@ -45,31 +45,32 @@ impl<T: Integer> Job for DecodeStreams<'_, '_, T> {
 
     #[inline(always)]
     fn run<S: Simd>(self, simd: S) -> Self::Output {
-        let Self { group, length, streams, room, parameters } = self;
+        let Self { group, length, streams, buffer, parameters } = self;
         // Without vectors, wide lanes are slower than reading each stream alone.
         if const { !S::HAS_WIDE_VECTORS } {
             return super::one_by_one(group, length, streams);
         }
         let first_bit = |lane: usize| 32 * group.span(lane).start as u64;
-        // Spare lanes have only blocks of zeros.
+        // Spare lanes have only partitions of zeros.
         parameters.fill([0; WIDE_LANES]);
         let mut starts = [0; WIDE_LANES];
         for (lane, (model, _)) in streams.iter().enumerate().take(WIDE_LANES) {
             let mut reader = Parameters::new::<T>(group.stream(lane), model);
-            for block in &mut *parameters {
-                block[lane] = reader.next()?;
+            for partition in &mut *parameters {
+                partition[lane] = reader.next()?;
             }
             starts[lane] = (first_bit(lane) + reader.bit()) as i64;
         }
 
-        let mut lanes = Lanes::new(simd, &group.words[..room.len() - SPARE_WORDS], room, starts);
+        let mut lanes =
+            Lanes::new(simd, &group.words[..buffer.len() - SPARE_WORDS], buffer, starts);
         let models = from_fn(|lane| streams.get(lane).map(|(model, _)| *model).unwrap_or_default());
         let mut predictor = Predictor::new(simd, &models);
         let mut outs = streams.iter_mut().map(|(_, out)| &mut **out);
         let mut outs: [&mut [T]; WIDE_LANES] = from_fn(|_| outs.next().unwrap_or_default());
-        for (start, parameters) in (0..length).step_by(BLOCK).zip(parameters) {
-            lanes.start_block(*parameters);
-            for done in (start..length.min(start + BLOCK)).step_by(STEP) {
+        for (start, parameters) in (0..length).step_by(PARTITION).zip(parameters) {
+            lanes.start_partition(*parameters);
+            for done in (start..length.min(start + PARTITION)).step_by(BATCH) {
                 let mut rows = lanes.read::<T>()?;
                 predictor.apply::<T>(simd, &mut rows);
                 store(simd, rows, &mut outs, done);
@@ -86,7 +87,7 @@ impl<T: Integer> Job for DecodeStreams<'_, '_, T> {
 #[inline(always)]
 fn store<S: Wide, T: Integer>(
     simd: S,
-    rows: [S::Longs; STEP],
+    rows: [S::Longs; BATCH],
     outs: &mut [&mut [T]; WIDE_LANES],
     done: usize,
 ) {

@@ -1,37 +1,37 @@
 //! Predicts and packs one stream, a row of neighbouring values at a time.
 //!
 //! An encoder knows every value beforehand, so a vector takes consecutive values, and each weight
-//! multiplies the same values loaded a little earlier. Blocks whose codes fit 16-bit lanes go to
-//! the instruction set's packer, and the others to the plain writer.
+//! multiplies the same values loaded a little earlier. Partitions whose codes fit 16-bit lanes go to
+//! the instruction set's packer, and the others to the scalar writer.
 
 use crate::coding::integer::Integer;
 use crate::coding::lpc::MAX_ORDER;
-use crate::coding::model::{BLOCK, Model, WEIGHT_BITS};
+use crate::coding::model::{Model, PARTITION, WEIGHT_BITS};
 use crate::coding::rice::{ESCAPE_ZEROS, Writer};
 use crate::kernels::Kernel;
 use crate::kernels::isa::{Job, MAX_LANE_K, Simd, WIDE_LANES};
 use crate::kernels::lanes::store;
 
 impl Kernel {
-    /// Fills `out` with the zigzag residuals of `steps`, which start with [`MAX_ORDER`] earlier ones.
-    pub(crate) fn predict<T: Integer>(self, model: &Model, steps: &[T], out: &mut [T]) {
-        self.run(Predict { model, steps, out });
+    /// Fills `out` with the zigzag residuals of `differences`, which start with [`MAX_ORDER`] earlier ones.
+    pub(crate) fn predict<T: Integer>(self, model: &Model, differences: &[T], out: &mut [T]) {
+        self.run(Predict { model, differences, out });
     }
 
-    /// Appends blocks of zigzag values, finishes the writer, and returns its bits.
-    pub(crate) fn pack_blocks<T: Integer>(
+    /// Appends partitions of zigzag values, finishes the writer, and returns its bits.
+    pub(crate) fn pack_partitions<T: Integer>(
         self,
         writer: Writer<'_>,
         parameters: &[u8],
         values: &[T],
     ) -> usize {
-        self.run(PackBlocks { writer, parameters, values })
+        self.run(PackPartitions { writer, parameters, values })
     }
 }
 
 struct Predict<'a, T> {
     model: &'a Model,
-    steps: &'a [T],
+    differences: &'a [T],
     out: &'a mut [T],
 }
 
@@ -43,7 +43,7 @@ impl<T: Integer> Job for Predict<'_, T> {
         let done =
             if const { T::BITS <= 16 } { self.narrow_rows(simd) } else { self.wide_rows(simd) };
         for (value, window) in
-            self.out[done..].iter_mut().zip(self.steps[done..].windows(MAX_ORDER + 1))
+            self.out[done..].iter_mut().zip(self.differences[done..].windows(MAX_ORDER + 1))
         {
             *value = window[MAX_ORDER].minus(self.model.predict(window)).zigzag();
         }
@@ -59,22 +59,27 @@ impl<T: Integer> Predict<'_, T> {
             *pair = simd.pair(simd.splat(*earlier), simd.splat(*later));
         }
         let whole = self.out.len() / S::LANES * S::LANES;
-        let mut widened = [0; MAX_ORDER + 4 * BLOCK];
-        for (start, out) in (0..).step_by(4 * BLOCK).zip(self.out[..whole].chunks_mut(4 * BLOCK)) {
-            let steps = &self.steps[start..][..MAX_ORDER + out.len()];
-            let steps = if T::BITS == 16 {
-                bytemuck::cast_slice(steps)
+        let mut widened = [0; MAX_ORDER + 4 * PARTITION];
+        for (start, out) in
+            (0..).step_by(4 * PARTITION).zip(self.out[..whole].chunks_mut(4 * PARTITION))
+        {
+            let differences = &self.differences[start..][..MAX_ORDER + out.len()];
+            let differences = if T::BITS == 16 {
+                bytemuck::cast_slice(differences)
             } else {
-                widened.iter_mut().zip(steps).for_each(|(wide, &step)| *wide = step.into() as i16);
+                widened
+                    .iter_mut()
+                    .zip(differences)
+                    .for_each(|(wide, &difference)| *wide = difference.into() as i16);
                 &widened[..]
             };
             for (done, out) in (0..).step_by(S::LANES).zip(out.chunks_exact_mut(S::LANES)) {
-                let window = &steps[done..][..MAX_ORDER + S::LANES];
-                let steps = simd.load(&window[MAX_ORDER..]);
+                let window = &differences[done..][..MAX_ORDER + S::LANES];
+                let differences = simd.load(&window[MAX_ORDER..]);
                 let predicted = simd.weigh_earlier(window, &weights);
                 let residuals = match T::BITS {
-                    8 => simd.wrap_bytes(simd.sub(steps, simd.saturate_bytes(predicted))),
-                    _ => simd.sub(steps, predicted),
+                    8 => simd.wrap_bytes(simd.sub(differences, simd.saturate_bytes(predicted))),
+                    _ => simd.sub(differences, predicted),
                 };
                 store::<S, T>(simd, &simd.zigzag(residuals), out.into());
             }
@@ -91,58 +96,62 @@ impl<T: Integer> Predict<'_, T> {
         }
         let rows = self.out.as_chunks_mut::<WIDE_LANES>().0;
         let order = self.model.order();
-        for (out, window) in
-            rows.iter_mut().zip(self.steps.windows(MAX_ORDER + WIDE_LANES).step_by(WIDE_LANES))
+        for (out, window) in rows
+            .iter_mut()
+            .zip(self.differences.windows(MAX_ORDER + WIDE_LANES).step_by(WIDE_LANES))
         {
             let mut sum = rounding;
             for (age, &weight) in weights.iter().enumerate().take(order) {
-                let steps = simd.widen(&window[MAX_ORDER - 1 - age..].as_chunks().0[0]);
-                sum = simd.add_wide(sum, simd.weigh_wide::<T>(steps, weight));
+                let differences = simd.widen(&window[MAX_ORDER - 1 - age..].as_chunks().0[0]);
+                sum = simd.add_wide(sum, simd.weigh_wide::<T>(differences, weight));
             }
             *out = simd.narrow_wide(simd.scale_wide::<T, WEIGHT_BITS>(sum));
         }
-        for (value, step) in rows.as_flattened_mut().iter_mut().zip(&self.steps[MAX_ORDER..]) {
-            *value = step.minus(*value).zigzag();
+        for (value, difference) in
+            rows.as_flattened_mut().iter_mut().zip(&self.differences[MAX_ORDER..])
+        {
+            *value = difference.minus(*value).zigzag();
         }
         rows.len() * WIDE_LANES
     }
 }
 
-struct PackBlocks<'a, T> {
+struct PackPartitions<'a, T> {
     writer: Writer<'a>,
     parameters: &'a [u8],
     values: &'a [T],
 }
 
-impl<T: Integer> Job for PackBlocks<'_, T> {
+impl<T: Integer> Job for PackPartitions<'_, T> {
     type Output = usize;
 
     #[inline(always)]
     fn run<S: Simd>(self, simd: S) -> usize {
-        let blocks = self.values.as_chunks::<BLOCK>().0;
+        let partitions = self.values.as_chunks::<PARTITION>().0;
         let mut packer = simd.start_packing(self.writer);
-        for (block, &parameter) in blocks.iter().zip(self.parameters) {
+        for (partition, &parameter) in partitions.iter().zip(self.parameters) {
             let Some(k) = u32::from(parameter).checked_sub(1) else { continue };
-            let mut narrow = [0; BLOCK];
+            let mut narrow = [0; PARTITION];
             let values = if T::BITS == 16 {
-                bytemuck::cast_slice(block)
+                bytemuck::cast_slice(partition)
             } else {
                 narrow
                     .iter_mut()
-                    .zip(block)
+                    .zip(partition)
                     .for_each(|(narrow, value)| *narrow = value.unsigned() as i16);
                 &narrow[..]
             };
             // A wide value's code is that of a 16-bit one, unless it is long or an escape.
             if T::BITS > 16
                 && (k > MAX_LANE_K
-                    || block.iter().fold(T::default(), |any, &value| any | value).unsigned() >> k
+                    || partition.iter().fold(T::default(), |any, &value| any | value).unsigned()
+                        >> k
                         >= ESCAPE_ZEROS.into())
             {
                 simd.pack_scalars(
                     &mut packer,
                     #[inline(always)]
-                    |writer| pack_plainly(writer, block, k),
+                    |writer| pack_scalar(writer, partition, k),
                 );
                 continue;
             }
@@ -156,10 +165,10 @@ impl<T: Integer> Job for PackBlocks<'_, T> {
             }
         }
         let mut writer = simd.stop_packing(packer);
-        if let Some(&parameter @ 1..) = self.parameters.get(blocks.len()) {
-            pack_plainly(
+        if let Some(&parameter @ 1..) = self.parameters.get(partitions.len()) {
+            pack_scalar(
                 &mut writer,
-                &self.values[blocks.len() * BLOCK..],
+                &self.values[partitions.len() * PARTITION..],
                 u32::from(parameter) - 1,
             );
         }
@@ -169,7 +178,7 @@ impl<T: Integer> Job for PackBlocks<'_, T> {
 
 /// `values` are an even number. Two codes go in one append where they can.
 #[inline(always)]
-fn pack_plainly<T: Integer>(writer: &mut Writer<'_>, values: &[T], k: u32) {
+fn pack_scalar<T: Integer>(writer: &mut Writer<'_>, values: &[T], k: u32) {
     for pair in values.as_chunks::<2>().0 {
         let [first, second] = pair.map(T::unsigned);
         if k <= 32 - ESCAPE_ZEROS && (first | second) >> k < ESCAPE_ZEROS.into() {

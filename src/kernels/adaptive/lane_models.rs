@@ -4,7 +4,7 @@ use crate::coding::integer::Integer;
 use crate::coding::lpc::MAX_ORDER;
 use crate::coding::model::Model;
 use crate::coding::rice::{Fault, Word};
-use crate::kernels::isa::{MAX_LANES, PerLane, STEP, Simd};
+use crate::kernels::isa::{BATCH, MAX_LANES, PerLane, Simd};
 use crate::kernels::lanes::Cursors;
 
 const PAIRS: usize = MAX_ORDER / 2;
@@ -12,9 +12,9 @@ const PAIRS: usize = MAX_ORDER / 2;
 /// Every lane's [`Model`] and its state.
 pub(super) struct Models<S: Simd> {
     weights: [S::Pairs; PAIRS],
-    /// Slot `i % 8` pairs step `i` with the one before it.
-    history: [S::Pairs; STEP],
-    last_step: S::Row,
+    /// Slot `i % 8` pairs difference `i` with the one before it.
+    history: [S::Pairs; BATCH],
+    last_difference: S::Row,
     scale: S::Row,
     accumulates: S::Row,
     level: S::Row,
@@ -30,15 +30,15 @@ impl<S: Simd> Models<S> {
         }
         Self {
             weights,
-            history: [simd.pair(zero, zero); STEP],
-            last_step: zero,
+            history: [simd.pair(zero, zero); BATCH],
+            last_difference: zero,
             scale: simd.load(&fields.scale),
             accumulates: simd.load(&fields.accumulates),
             level: simd.load(&fields.base),
         }
     }
 
-    /// The values for the residuals of code `code` of a step.
+    /// The values for the residuals of code `code` of a batch.
     #[inline(always)]
     pub(super) fn next<const WIDTH: u32>(
         &mut self,
@@ -48,21 +48,21 @@ impl<S: Simd> Models<S> {
     ) -> S::Row {
         let history = &self.history;
         let recent = [
-            history[(code + 7) % STEP],
-            history[(code + 5) % STEP],
-            history[(code + 3) % STEP],
-            history[(code + 1) % STEP],
+            history[(code + 7) % BATCH],
+            history[(code + 5) % BATCH],
+            history[(code + 3) % BATCH],
+            history[(code + 1) % BATCH],
         ];
         let predicted = simd.weigh(&recent, &self.weights);
-        let step = match WIDTH {
+        let difference = match WIDTH {
             8 => simd.wrap_bytes(simd.add(residuals, simd.saturate_bytes(predicted))),
             _ => simd.add(residuals, predicted),
         };
-        self.history[code] = simd.pair(step, self.last_step);
-        self.last_step = step;
-        let step = simd.mul(step, self.scale);
-        let values = simd.add(self.level, step);
-        self.level = simd.add(self.level, simd.mul(step, self.accumulates));
+        self.history[code] = simd.pair(difference, self.last_difference);
+        self.last_difference = difference;
+        let difference = simd.mul(difference, self.scale);
+        let values = simd.add(self.level, difference);
+        self.level = simd.add(self.level, simd.mul(difference, self.accumulates));
         values
     }
 }
@@ -94,7 +94,7 @@ impl LaneFields {
         fields
     }
 
-    /// Reads every block's parameter in every lane. They stand before the streams' values.
+    /// Reads every partition's parameter in every lane. They stand before the streams' values.
     #[inline(always)]
     pub(super) fn read_parameters<S: Simd, T: Integer>(
         &self,
@@ -105,17 +105,17 @@ impl LaneFields {
     ) -> Result<(), Fault> {
         let mut row = simd.load(&self.parameter);
         let mut invalid = 0;
-        for step in parameters.as_chunks_mut::<STEP>().0 {
+        for batch in parameters.as_chunks_mut::<BATCH>().0 {
             let (changes, failed) = simd.read::<16>(words, &mut cursors.at, &PerLane::ZERO);
             invalid |= failed;
-            for (parameters, changes) in step.iter_mut().zip(changes) {
+            for (parameters, changes) in batch.iter_mut().zip(changes) {
                 row = simd.add(row, simd.unzigzag(changes));
                 simd.store(row, parameters);
             }
         }
         let mut largest = 0;
-        for block in parameters {
-            largest = block[..S::LANES].iter().fold(largest, |most, &p| most.max(p as u16));
+        for partition in parameters {
+            largest = partition[..S::LANES].iter().fold(largest, |most, &p| most.max(p as u16));
         }
         if invalid != 0 || u32::from(largest) > T::MAX_K + 1 {
             return Err(Fault::Code);

@@ -41,15 +41,15 @@ impl Kernel {
             return Ok(());
         }
         let lanes = self.lanes_for::<T>();
-        for (turn, streams) in streams.chunks_mut(lanes).enumerate() {
-            let rest = if turn == 0 { group } else { &group.starting_at(turn * lanes) };
-            self.decode_in_one_turn(rest, length, streams)?;
+        for (index, streams) in streams.chunks_mut(lanes).enumerate() {
+            let rest = if index == 0 { group } else { &group.starting_at(index * lanes) };
+            self.decode_one_group(rest, length, streams)?;
         }
         Ok(())
     }
 
     /// For no more streams than there are lanes.
-    fn decode_in_one_turn<T: Integer>(
+    fn decode_one_group<T: Integer>(
         self,
         group: &Group<'_>,
         length: usize,

@@ -1,22 +1,22 @@
 //! Turns the residuals of eight wide streams into their values, a row at a time.
 //!
-//! A row has one value of each stream. Every lane has its own weights, shift and last eight steps,
+//! A row has one value of each stream. Every lane has its own weights, shift and last eight differences,
 //! so the streams need not share a model.
 
 use crate::coding::integer::Integer;
 use crate::coding::lpc::MAX_ORDER;
 use crate::coding::model::{Model, WEIGHT_BITS};
-use crate::kernels::isa::{STEP, WIDE_LANES, Wide, each_code, unroll};
+use crate::kernels::isa::{BATCH, WIDE_LANES, Wide, each_code, unroll};
 
 /// Every lane's [`Model`] and its state.
 pub(super) struct Predictor<S: Wide> {
     order: usize,
     weights: [S::Longs; MAX_ORDER],
     shift: S::Longs,
-    /// All ones where steps accumulate.
+    /// All ones where differences accumulate.
     accumulates: S::Longs,
     level: S::Longs,
-    /// Slot `i % 8` holds step `i`.
+    /// Slot `i % 8` holds difference `i`.
     history: [S::Longs; MAX_ORDER],
 }
 
@@ -40,7 +40,7 @@ impl<S: Wide> Predictor<S> {
 
     /// Replaces rows of zigzag residuals with their values.
     #[inline(always)]
-    pub(super) fn apply<T: Integer>(&mut self, simd: S, rows: &mut [S::Longs; STEP]) {
+    pub(super) fn apply<T: Integer>(&mut self, simd: S, rows: &mut [S::Longs; BATCH]) {
         let zero = simd.splat_wide(0);
         let one = simd.splat_wide(1);
         each_code!(at => {
@@ -53,9 +53,9 @@ impl<S: Wide> Predictor<S> {
             _ => self.add_predictions::<T, MAX_ORDER>(simd, rows),
         }
         each_code!(at => {
-            let step = simd.left_wide(rows[at], self.shift);
-            rows[at] = simd.add_wide(self.level, step);
-            self.level = simd.add_wide(self.level, simd.and_wide(step, self.accumulates));
+            let difference = simd.left_wide(rows[at], self.shift);
+            rows[at] = simd.add_wide(self.level, difference);
+            self.level = simd.add_wide(self.level, simd.and_wide(difference, self.accumulates));
         });
     }
 
@@ -63,15 +63,15 @@ impl<S: Wide> Predictor<S> {
     fn add_predictions<T: Integer, const ORDER: usize>(
         &mut self,
         simd: S,
-        rows: &mut [S::Longs; STEP],
+        rows: &mut [S::Longs; BATCH],
     ) {
         each_code!(at => {
             let mut sum = simd.splat_wide(Model::ROUNDING);
-            // The latest step last: it has only just been made.
+            // The latest difference last: it has only just been made.
             unroll!(age in 7 6 5 4 3 2 1 0 => {
                 if age < ORDER {
-                    let step = self.history[(at + 7 - age) % MAX_ORDER];
-                    sum = simd.add_wide(sum, simd.weigh_wide::<T>(step, self.weights[age]));
+                    let difference = self.history[(at + 7 - age) % MAX_ORDER];
+                    sum = simd.add_wide(sum, simd.weigh_wide::<T>(difference, self.weights[age]));
                 }
             });
             rows[at] = simd.add_wide(rows[at], simd.scale_wide::<T, WEIGHT_BITS>(sum));

@@ -4,7 +4,7 @@
 
 use crate::coding::integer::Integer;
 use crate::coding::rice::{ESCAPE_ZEROS, Fault, Word};
-use crate::kernels::isa::{STEP, WIDE_LANES, Wide, unroll};
+use crate::kernels::isa::{BATCH, WIDE_LANES, Wide, unroll};
 
 /// The bytes of a load.
 const WINDOW: usize = 32;
@@ -18,28 +18,28 @@ pub(super) struct Lanes<'a, S: Wide> {
     /// In bits from the first word.
     cursors: S::Longs,
     k: S::Longs,
-    /// All ones, but in a lane whose block is all zeros and has no codes.
+    /// All ones, but in a lane whose partition is all zeros and has no codes.
     has_codes: S::Longs,
     largest_k: u32,
-    /// Whether the last step had one. Where floats cross zero, most steps do.
+    /// Whether the last batch had one. Where floats cross zero, most batches do.
     had_escape: bool,
 }
 
 impl<'a, S: Wide> Lanes<'a, S> {
-    /// `room` has [`SPARE_WORDS`] more than `words`.
+    /// `buffer` has [`SPARE_WORDS`] more than `words`.
     #[inline(always)]
     pub(super) fn new(
         simd: S,
         words: &[Word],
-        room: &'a mut [u32],
+        buffer: &'a mut [u32],
         cursors: [i64; WIDE_LANES],
     ) -> Self {
-        let (zeros, reversed) = room.split_at_mut(SPARE_WORDS);
+        let (zeros, reversed) = buffer.split_at_mut(SPARE_WORDS);
         zeros.fill(0);
         for (place, word) in reversed.iter_mut().rev().zip(words) {
             *place = u32::from_ne_bytes(*word);
         }
-        let bytes = bytemuck::cast_slice(room);
+        let bytes = bytemuck::cast_slice(buffer);
         let cursors = simd.widen(&cursors);
         let zero = simd.splat_wide(0);
         Self { simd, bytes, cursors, k: zero, has_codes: zero, largest_k: 0, had_escape: false }
@@ -51,22 +51,22 @@ impl<'a, S: Wide> Lanes<'a, S> {
     }
 
     #[inline(always)]
-    pub(super) fn start_block(&mut self, parameters: [u32; WIDE_LANES]) {
+    pub(super) fn start_partition(&mut self, parameters: [u32; WIDE_LANES]) {
         let k = parameters.map(|parameter| parameter.saturating_sub(1));
         self.k = self.simd.widen(&k.map(u32::cast_signed));
         self.has_codes = self.simd.widen(&parameters.map(|parameter| -i32::from(parameter != 0)));
         self.largest_k = k.into_iter().fold(0, u32::max);
     }
 
-    /// Reads [`STEP`] zigzag values of type `T` in each lane, a row for each code.
+    /// Reads [`BATCH`] zigzag values of type `T` in each lane, a row for each code.
     #[inline(always)]
-    pub(super) fn read<T: Integer>(&mut self) -> Result<[S::Longs; STEP], Fault> {
-        let mut rows = [self.k; STEP];
+    pub(super) fn read<T: Integer>(&mut self) -> Result<[S::Longs; BATCH], Fault> {
+        let mut rows = [self.k; BATCH];
         // A usual code has about two bits more than `k`.
         let is_read = match self.largest_k {
             _ if self.had_escape => false,
-            ..=11 => self.read_plain::<4>(&mut rows)?,
-            12..=27 => self.read_plain::<2>(&mut rows)?,
+            ..=11 => self.read_without_escapes::<4>(&mut rows)?,
+            12..=27 => self.read_without_escapes::<2>(&mut rows)?,
             _ => false,
         };
         if !is_read {
@@ -125,12 +125,12 @@ impl<'a, S: Wide> Lanes<'a, S> {
         self.cursors = self.simd.add_wide(self.cursors, self.simd.and_wide(bits, self.has_codes));
     }
 
-    /// Reads a step, `CODES` codes to a word. It gives up and moves nothing if a lane has an
+    /// Reads a batch, `CODES` codes to a word. It gives up and moves nothing if a lane has an
     /// escape, or codes that are too long for that.
     #[inline(always)]
-    fn read_plain<const CODES: usize>(
+    fn read_without_escapes<const CODES: usize>(
         &mut self,
-        rows: &mut [S::Longs; STEP],
+        rows: &mut [S::Longs; BATCH],
     ) -> Result<bool, Fault> {
         let simd = self.simd;
         let k = self.k;

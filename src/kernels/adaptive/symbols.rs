@@ -1,4 +1,4 @@
-//! Codes bytes by their frequencies. The states take them in turn, and share one run of words.
+//! Codes bytes by their frequencies. The states take them in next_state, and share one run of words.
 //!
 //! With 32 states, a row of 32 symbols has no dependence within it, and the instruction set codes
 //! it in vectors. What is left over, and any run with fewer states, goes a symbol at a time.
@@ -9,7 +9,7 @@ use crate::kernels::isa::{Job, Simd};
 
 impl Kernel {
     /// Adds the symbols to the states, so that the last state gets the last symbol. Returns how
-    /// many words spilled. `words` has room for [`STATES`] more than there are symbols.
+    /// many words were emitted. `words` has space for [`STATES`] more than there are symbols.
     pub(crate) fn put_symbols(
         self,
         ranges: &Ranges,
@@ -46,13 +46,13 @@ impl Job for Put<'_> {
     #[inline(always)]
     fn run<S: Simd>(self, simd: S) -> usize {
         let Self { ranges, symbols, states, words } = self;
-        let (plain, rows) =
+        let (scalar, rows) =
             if states.len() == STATES { symbols.as_rchunks() } else { (symbols, &[][..]) };
-        let mut turn = (states.len() - plain.len() % states.len()) % states.len();
+        let mut next_state = (states.len() - scalar.len() % states.len()) % states.len();
         let mut count = 0;
-        for &symbol in plain {
-            ranges.put(symbol, &mut states[turn], words, &mut count);
-            turn = if turn + 1 < states.len() { turn + 1 } else { 0 };
+        for &symbol in scalar {
+            ranges.put(symbol, &mut states[next_state], words, &mut count);
+            next_state = if next_state + 1 < states.len() { next_state + 1 } else { 0 };
         }
         if let Some(states) = states.first_chunk_mut() {
             count += simd.put_symbols(ranges, rows, states, &mut words[count..]);
@@ -99,7 +99,7 @@ impl Job for Get<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::coding::ans::{LOWEST, SLOTS, SPILL_BITS};
+    use crate::coding::ans::{LOWEST, RENORMALISE_SHIFT, SLOTS};
 
     /// Symbol `symbol` has this frequency, and its neighbour the rest.
     fn tables(symbol: u8, frequency: u16) -> (Ranges, Slots) {
@@ -119,8 +119,11 @@ mod tests {
             let (ranges, _) = tables(symbol, frequency as u16);
             // Multiples and their neighbours, up to the largest that does not spill.
             let start: [u32; STATES] = std::array::from_fn(|at| {
-                let quotient =
-                    if at < 3 { 1 << SPILL_BITS } else { rng.u32(LOWEST..1 << SPILL_BITS) };
+                let quotient = if at < 3 {
+                    1 << RENORMALISE_SHIFT
+                } else {
+                    rng.u32(LOWEST..1 << RENORMALISE_SHIFT)
+                };
                 (quotient * frequency + 1 - at as u32 % 3).min(i32::MAX as u32)
             });
             let mut expected = start;
@@ -130,9 +133,9 @@ mod tests {
             for kernel in Kernel::available() {
                 let mut states = start;
                 let mut found = [0; 2 * STATES];
-                let spilled =
+                let emitted =
                     kernel.put_symbols(&ranges, &[symbol; STATES], &mut states, &mut found);
-                assert_eq!((states, &found[..spilled]), (expected, &words[..count]), "{kernel:?}");
+                assert_eq!((states, &found[..emitted]), (expected, &words[..count]), "{kernel:?}");
             }
         }
     }

@@ -73,7 +73,7 @@ fn in_squares<S: Simd>(simd: S, from: &[i16], rows: usize, columns: usize, to: &
             simd.transpose(&mut square);
             for (at, &row) in square[..S::LANES.min(columns - left)].iter().enumerate() {
                 let rest = &mut to[(left + at) * rows + top..];
-                // With one band of squares, what spills over is written again by the next row.
+                // With one block of squares, what renormalises over is written again by the next row.
                 if height == S::LANES || (height == rows && rest.len() >= S::LANES) {
                     simd.store(row, rest);
                 } else {

@@ -4,7 +4,7 @@ use super::decode_lanes::DecodeLanes;
 use crate::base::write_only::WriteOnly;
 use crate::coding::prefilter::Prefilter;
 use crate::coding::rice::Fault;
-use crate::kernels::isa::{MAX_LANE_K, MAX_LANES, STEP};
+use crate::kernels::isa::{BATCH, MAX_LANE_K, MAX_LANES};
 use crate::kernels::lanes::MAX_PAIR_K;
 use crate::kernels::{Group, Kernel};
 
@@ -77,7 +77,7 @@ impl Kernel {
         let whole = out.len() / length;
         let fewest = self.lanes() / if length >= LONG_SEGMENT { 2 } else { 8 };
         let suits_lanes = whole > fewest
-            && length >= STEP
+            && length >= BATCH
             && k <= MAX_LANE_K
             && group.span(whole - 1).end <= MAX_LANES * MAX_LANE_SAMPLES * 7 / 8;
         let in_lanes = if suits_lanes { whole } else { 0 };

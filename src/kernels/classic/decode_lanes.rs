@@ -1,7 +1,7 @@
 //! Decodes across segments. One run of codes is serial, so each lane takes a segment of its own.
 //!
-//! A step reads eight codes in every lane, and undoes the prefilter on those rows. The rows collect
-//! in a tile, which is transposed to give each segment its samples. A plain reader finishes the
+//! A batch reads eight codes in every lane, and undoes the prefilter on those rows. The rows collect
+//! in a tile, which is transposed to give each segment its samples. A scalar reader finishes the
 //! last few samples of each segment, and checks its end.
 
 use super::inverse::{Inverse, with_inverse};
@@ -9,7 +9,7 @@ use crate::base::write_only::WriteOnly;
 use crate::coding::prefilter::Prefilter;
 use crate::coding::rice::Fault;
 use crate::kernels::Group;
-use crate::kernels::isa::{Job, MAX_LANES, PerLane, STEP, Simd, each_code, finish_streaming};
+use crate::kernels::isa::{BATCH, Job, MAX_LANES, PerLane, Simd, each_code, finish_streaming};
 use crate::kernels::lanes::{Cursors, TILE_ROWS, Tile, prefetch_output};
 
 /// Whole segments of `length` samples, which fill `out`.
@@ -38,7 +38,7 @@ impl Job for DecodeLanes<'_> {
 /// How far one group of lanes has got, in the segments from number `first` on.
 pub(super) struct Progress<I> {
     pub(super) first: usize,
-    /// The samples of each segment that are decoded: a multiple of `STEP`.
+    /// The samples of each segment that are decoded: a multiple of `BATCH`.
     pub(super) done: usize,
     pub(super) cursors: Cursors,
     /// A bit for each lane that has met an invalid code.
@@ -58,8 +58,8 @@ impl DecodeLanes<'_> {
         Progress { first, mut done, mut cursors, mut invalid, mut inverse }: Progress<I>,
     ) -> Result<(), (usize, Fault)> {
         let Self { group, length, .. } = *self;
-        if length - done < STEP {
-            // SAFETY: all but the last `length % STEP` samples are written.
+        if length - done < BATCH {
+            // SAFETY: all but the last `length % BATCH` samples are written.
             return unsafe {
                 self.finish_segments(first, &cursors, invalid, S::LANES, I::GIVES_SAMPLES)
             };
@@ -67,24 +67,24 @@ impl DecodeLanes<'_> {
         let k = PerLane([self.k; MAX_LANES]);
         let mut out = self.out.part(first * length..self.out.len());
         let active = (out.len() / length).min(S::LANES);
-        let in_steps = length - length % STEP;
+        let in_batches = length - length % BATCH;
         let mut tile = Tile::new(simd);
         // A short first tile lets the later ones store whole cache lines.
-        let mut tile_rows = TILE_ROWS - ((out.as_ptr().addr() + 2 * done) % 64 / 2) / STEP * STEP;
+        let mut tile_rows = TILE_ROWS - ((out.as_ptr().addr() + 2 * done) % 64 / 2) / BATCH * BATCH;
         // Stores that bypass the cache save reading the memory first, but must fill whole lines.
         let streams = cfg!(target_arch = "x86_64")
             && S::LANES > 8
-            && out.is_cold()
+            && out.is_non_temporal()
             && (2 * length).is_multiple_of(64)
-            && out.as_ptr().addr().is_multiple_of(2 * STEP);
-        while done < in_steps {
-            let rows = tile_rows.min(in_steps - done);
+            && out.as_ptr().addr().is_multiple_of(2 * BATCH);
+        while done < in_batches {
+            let rows = tile_rows.min(in_batches - done);
             // A copy, so that the compiler keeps the cursors themselves in vectors.
             let starts = std::hint::black_box(cursors);
-            for index in 0..rows / STEP {
-                // The hardware cannot follow this many streams, so each step prefetches for a few.
-                let share = S::LANES * STEP / TILE_ROWS;
-                let start = index * S::LANES * STEP / TILE_ROWS;
+            for index in 0..rows / BATCH {
+                // The hardware cannot follow this many streams, so each batch prefetches for a few.
+                let share = S::LANES * BATCH / TILE_ROWS;
+                let start = index * S::LANES * BATCH / TILE_ROWS;
                 for lane in start..start + share.max(index % 2) {
                     starts.prefetch(group.words, lane);
                     if !streams {
@@ -96,7 +96,7 @@ impl DecodeLanes<'_> {
                 each_code!(code => {
                     values[code] = inverse.next(simd, simd.unzigzag(values[code]));
                 });
-                tile.put_step(index, values);
+                tile.put_batch(index, values);
             }
             tile.transpose(rows);
             for lane in 0..active {
@@ -114,7 +114,7 @@ impl DecodeLanes<'_> {
             finish_streaming();
         }
 
-        // SAFETY: the loop has written the first `in_steps` samples of every segment.
+        // SAFETY: the loop has written the first `in_batches` samples of every segment.
         unsafe { self.finish_segments(first, &cursors, invalid, S::LANES, I::GIVES_SAMPLES) }
     }
 
@@ -122,7 +122,7 @@ impl DecodeLanes<'_> {
     /// segment `first` on.
     ///
     /// # Safety
-    /// In each of those segments, all samples but the last `length % STEP` must have been written.
+    /// In each of those segments, all samples but the last `length % BATCH` must have been written.
     #[inline(always)]
     unsafe fn finish_segments(
         &mut self,
@@ -133,7 +133,7 @@ impl DecodeLanes<'_> {
         has_samples: bool,
     ) -> Result<(), (usize, Fault)> {
         let length = self.length;
-        let done = length - length % STEP;
+        let done = length - length % BATCH;
         let segments = self.out.part(first * length..self.out.len()).chunks(length);
         for (lane, mut segment) in segments.take(lanes).enumerate() {
             if invalid & (1 << lane) != 0 {

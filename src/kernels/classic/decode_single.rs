@@ -7,7 +7,7 @@
 //! ```text
 //! codes    |.|..|.|...|..|.|..|.|...|.|..|..|.|...|..|
 //! lane 0   ^---------------->
-//! lane 1              ^??=============>          ? wrong, = in step with the true codes
+//! lane 1              ^??=============>          ? wrong, = in batch with the true codes
 //! lane 2                         ^???===========>
 //!
 //! for each lane in order:
@@ -23,7 +23,7 @@ use crate::base::scratch::with_scratch;
 use crate::base::write_only::WriteOnly;
 use crate::coding::prefilter::Prefilter;
 use crate::coding::rice::{ESCAPE_BITS, Fault, Reader, Word, unzigzag};
-use crate::kernels::isa::{Job, MAX_LANE_K, MAX_LANES, PerLane, STEP, Simd, each_code};
+use crate::kernels::isa::{BATCH, Job, MAX_LANE_K, MAX_LANES, PerLane, Simd, each_code};
 use crate::kernels::lanes::{Cursors, Tile};
 use crate::kernels::{Group, Kernel};
 
@@ -120,7 +120,7 @@ impl Job for DecodeFew<'_> {
                 break;
             }
             let rows = (share * 3 / 2 + OVERLAP).next_multiple_of(ROWS);
-            let trail_bytes = (rows / STEP + 1) * size_of::<Trail>();
+            let trail_bytes = (rows / BATCH + 1) * size_of::<Trail>();
             // The last lanes run past the last code, and reading near the end of the words is slow.
             // So a few words are copied, and followed by ones, which are valid codes.
             let end = segments[count - 1].span.end;
@@ -171,7 +171,7 @@ fn invert<S: Simd>(simd: S, prefilter: Prefilter<'_>, segment: &mut [i16], mut f
     prefilter.invert(segment, from);
 }
 
-/// Every lane's cursor before one step.
+/// Every lane's cursor before one batch.
 type Trail = [u32; MAX_LANES];
 
 /// Decodes up to about `share` codes in each lane. The segments divide the lanes equally.
@@ -196,7 +196,7 @@ impl Job for Round<'_, '_> {
         }
         // Cursors count from the first reader's word, so that they fit 32 bits in any segment.
         let origin = self.segments[0].span.start + (self.segments[0].bit / 32) as usize;
-        let (steps, first_valid) = self.guess(simd, origin);
+        let (batches, first_valid) = self.guess(simd, origin);
         let capacity = self.residuals.len() / S::LANES;
         let each = S::LANES / self.segments.len();
         for (index, segment) in self.segments.iter_mut().enumerate() {
@@ -205,19 +205,19 @@ impl Job for Round<'_, '_> {
             let offset = (32 * origin as u64).wrapping_sub(32 * segment.span.start as u64);
             let (before, out) = (segment.done, &mut segment.out);
             let mut done = before;
-            for (lane, &first_step) in first_valid.iter().enumerate().skip(index * each).take(each)
+            for (lane, &first_batch) in first_valid.iter().enumerate().skip(index * each).take(each)
             {
-                let position = |step: usize| offset.wrapping_add(self.trail[step][lane].into());
-                for step in first_step..steps {
-                    while reader.bit < position(step) && done < out.len() {
+                let position = |batch: usize| offset.wrapping_add(self.trail[batch][lane].into());
+                for batch in first_batch..batches {
+                    while reader.bit < position(batch) && done < out.len() {
                         let value = reader.code(self.k).map_err(|fault| (segment.number, fault))?;
                         out.write(done, &[unzigzag(value)]);
                         done += 1;
                     }
-                    if reader.bit == position(step) {
-                        // Stop short of a step that ran past the segment's last code.
-                        let end = steps.min(step + (out.len() - done) / STEP);
-                        let found = &self.residuals[lane * capacity..][step * STEP..end * STEP];
+                    if reader.bit == position(batch) {
+                        // Stop short of a batch that ran past the segment's last code.
+                        let end = batches.min(batch + (out.len() - done) / BATCH);
+                        let found = &self.residuals[lane * capacity..][batch * BATCH..end * BATCH];
                         out.write(done, found);
                         done += found.len();
                         reader.bit = position(end);
@@ -241,7 +241,7 @@ impl Job for Round<'_, '_> {
 }
 
 impl Round<'_, '_> {
-    /// Runs the lanes. Returns their steps, and for each the step after its last invalid code.
+    /// Runs the lanes. Returns their batches, and for each the batch after its last invalid code.
     #[inline(always)]
     fn guess<S: Simd>(&mut self, simd: S, origin: usize) -> (usize, [usize; MAX_LANES]) {
         let [mut cursors, mut goals, mut ends] = [PerLane::ZERO; 3];
@@ -268,35 +268,35 @@ impl Round<'_, '_> {
         let capacity = self.residuals.len() / S::LANES;
         let mut first_valid = [0; MAX_LANES];
         let mut tile = Tile::new(simd);
-        let mut steps = 0;
+        let mut batches = 0;
         loop {
-            for index in 0..ROWS / STEP {
-                self.trail[steps] = cursors.at.0;
+            for index in 0..ROWS / BATCH {
+                self.trail[batches] = cursors.at.0;
                 let (mut values, mut invalid) = cursors.read::<S, 16>(simd, words, &k);
                 each_code!(code => {
                     values[code] = simd.unzigzag(values[code]);
                 });
-                tile.put_step(index, values);
+                tile.put_batch(index, values);
                 while invalid != 0 {
                     let lane = invalid.trailing_zeros() as usize;
                     // Running off the end spoils nothing before it, and `run` takes none of it.
                     if cursors.at.0[lane] <= ends.0[lane] {
-                        first_valid[lane] = steps + 1;
+                        first_valid[lane] = batches + 1;
                     }
                     invalid &= invalid - 1;
                 }
-                steps += 1;
+                batches += 1;
             }
             tile.transpose(ROWS);
             let mut short = false;
             for lane in 0..S::LANES {
-                let at = lane * capacity + steps * STEP - ROWS;
+                let at = lane * capacity + batches * BATCH - ROWS;
                 tile.copy_lane(lane, (&mut self.residuals[at..][..ROWS]).into());
                 short |= cursors.at.0[lane] < goals.0[lane];
             }
-            if !short || steps * STEP == capacity {
-                self.trail[steps] = cursors.at.0;
-                return (steps, first_valid);
+            if !short || batches * BATCH == capacity {
+                self.trail[batches] = cursors.at.0;
+                return (batches, first_valid);
             }
         }
     }

@@ -5,7 +5,7 @@ use crate::coding::ans::{Ranges, STATES, Slots};
 pub(in crate::kernels) type Row = [u8; STATES];
 
 pub(in crate::kernels) trait Entropy: Copy {
-    /// Adds the rows' symbols to the states, and returns how many words spilled. `words` has room
+    /// Adds the rows' symbols to the states, and returns how many words were emitted. `words` has space
     /// for a row more than that.
     #[inline(always)]
     fn put_symbols(

@@ -46,8 +46,8 @@ mod word_windows;
 
 pub(super) use pairs::{PairJob, PairSimd};
 pub(super) use simd::{
-    Job, MAX_LANE_K, MAX_LANES, PerLane, STEP, Simd, WIDE_LANES, Wide, each_code, finish_streaming,
-    prefetch, prefetch_far, unroll,
+    BATCH, Job, MAX_LANE_K, MAX_LANES, PerLane, Simd, WIDE_LANES, Wide, each_code,
+    finish_streaming, prefetch, prefetch_far, unroll,
 };
 
 /// An instruction set that this CPU has. Every kernel gives the same bytes.
@@ -138,7 +138,7 @@ impl Kernel {
         }
     }
 
-    /// Runs plain code compiled for this instruction set. Mark the closure, and what it calls,
+    /// Runs scalar code compiled for this instruction set. Mark the closure, and what it calls,
     /// `#[inline(always)]`.
     pub(crate) fn vectorise<R>(self, body: impl FnOnce() -> R) -> R {
         self.run(Closure(body))

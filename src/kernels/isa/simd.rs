@@ -7,8 +7,8 @@ use crate::coding::rice::{Word, Writer};
 
 pub(crate) const MAX_LANES: usize = 32;
 
-/// Codes that each lane reads in one step. With the starting offset they fit 8 words.
-pub(in crate::kernels) const STEP: usize = 8;
+/// Codes that each lane reads in one batch. With the starting offset they fit 8 words.
+pub(in crate::kernels) const BATCH: usize = 8;
 
 /// The largest `k` in the lanes. Above it, a damaged code could exceed 16 bits unnoticed.
 pub(in crate::kernels) const MAX_LANE_K: u32 = 13;
@@ -107,7 +107,7 @@ pub(in crate::kernels) trait Simd: Wide + Entropy {
         place.write(0, bytemuck::cast_slice(&[row]));
     }
 
-    /// Reads [`STEP`] codes in each lane, from bit `cursors[lane]` with parameter `k[lane]`.
+    /// Reads [`BATCH`] codes in each lane, from bit `cursors[lane]` with parameter `k[lane]`.
     ///
     /// Values have `WIDTH` bits, 8 or 16, which is what follows an escape.
     /// Returns the zigzag values, a row for each code, and a mask of the lanes that met an invalid
@@ -117,16 +117,16 @@ pub(in crate::kernels) trait Simd: Wide + Entropy {
         words: &[Word],
         cursors: &mut PerLane,
         k: &PerLane,
-    ) -> ([Self::Row; STEP], u32);
+    ) -> ([Self::Row; BATCH], u32);
 
-    /// A quicker [`Simd::read`] for the usual step, of short codes with no escape. If some lane has
+    /// A quicker [`Simd::read`] for the usual batch, of short codes with no escape. If some lane has
     /// more than the kernel allows for, it gives up and moves nothing.
     fn read_easy(
         self,
         words: &[Word],
         cursors: &mut PerLane,
         k: &PerLane,
-    ) -> Option<[Self::Row; STEP]>;
+    ) -> Option<[Self::Row; BATCH]>;
 
     fn start_packing(self, writer: Writer<'_>) -> Self::Packer<'_>;
     /// Appends the codes of a row of zigzag values, which have `WIDTH` bits.
@@ -243,7 +243,7 @@ macro_rules! unroll {
 }
 pub(in crate::kernels) use unroll;
 
-/// Repeats a block for each code of a step.
+/// Repeats a block for each code of a batch.
 macro_rules! each_code {
     ($code:ident => $body:block) => {
         $crate::kernels::isa::unroll!($code in 0 1 2 3 4 5 6 7 => $body)

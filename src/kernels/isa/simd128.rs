@@ -7,8 +7,8 @@ use std::arch::wasm32::*;
 
 use bytemuck::cast;
 
-use super::portable::{PlainWide, Portable};
-use super::simd::{Job, MAX_LANES, PerLane, STEP, Simd, unroll};
+use super::portable::{Portable, ScalarWide};
+use super::simd::{BATCH, Job, MAX_LANES, PerLane, Simd, unroll};
 use crate::coding::model::WEIGHT_BITS;
 use crate::coding::rice::{Word, Writer};
 
@@ -17,7 +17,7 @@ use crate::coding::rice::{Word, Writer};
 pub(super) struct Simd128;
 
 impl super::entropy::Entropy for Simd128 {}
-impl PlainWide for Simd128 {}
+impl ScalarWide for Simd128 {}
 
 impl Simd for Simd128 {
     const LANES: usize = 8;
@@ -141,13 +141,18 @@ impl Simd for Simd128 {
         words: &[Word],
         cursors: &mut PerLane,
         k: &PerLane,
-    ) -> ([v128; STEP], u32) {
+    ) -> ([v128; BATCH], u32) {
         let (rows, invalid) = Portable.read::<WIDTH>(words, cursors, k);
         (cast(rows), invalid)
     }
 
     #[inline(always)]
-    fn read_easy(self, words: &[Word], cursors: &mut PerLane, k: &PerLane) -> Option<[v128; STEP]> {
+    fn read_easy(
+        self,
+        words: &[Word],
+        cursors: &mut PerLane,
+        k: &PerLane,
+    ) -> Option<[v128; BATCH]> {
         Portable.read_easy(words, cursors, k).map(cast)
     }
 

@@ -1,18 +1,18 @@
-//! The words that each lane loads for one step.
+//! The words that each lane loads for one batch.
 
 use std::mem::MaybeUninit;
 
 use crate::coding::rice::Word;
 
-/// How many of a window's words still matter after each code of a step, at 25 bits a code.
+/// How many of a window's words still matter after each code of a batch, at 25 bits a code.
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 pub(super) const LIVE_WORDS: [usize; 8] = [6, 5, 4, 4, 3, 2, 1, 0];
 
-/// The longest code of an easy step. Two of them leave a word's last bits unread.
+/// The longest code of an easy batch. Two of them leave a word's last bits unread.
 #[cfg(target_arch = "x86_64")]
 pub(super) const EASY_CODE_BITS: i16 = 15;
 
-/// What four words hold, wherever in the first one the step starts.
+/// What four words hold, wherever in the first one the batch starts.
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 pub(super) const EASY_BITS: i32 = 96;
 

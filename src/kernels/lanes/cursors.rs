@@ -1,13 +1,13 @@
-//! Each lane's place in the codes, and the choice between the two ways to read a step.
+//! Each lane's place in the codes, and the choice between the two ways to read a batch.
 
 use crate::coding::rice::Word;
-use crate::kernels::isa::{MAX_LANES, PerLane, STEP, Simd, prefetch};
+use crate::kernels::isa::{BATCH, MAX_LANES, PerLane, Simd, prefetch};
 
 #[derive(Clone, Copy)]
 pub(in crate::kernels) struct Cursors {
     /// Bit offsets.
     pub(in crate::kernels) at: PerLane,
-    /// Steps to wait before trying the easy way again. A failed try is wasted work, so on data
+    /// Batches to wait before trying the easy way again. A failed try is wasted work, so on data
     /// full of escapes the wait doubles.
     wait: u32,
     next_wait: u32,
@@ -34,7 +34,7 @@ impl Cursors {
         simd: S,
         words: &[Word],
         k: &PerLane,
-    ) -> ([S::Row; STEP], u32) {
+    ) -> ([S::Row; BATCH], u32) {
         if self.wait > 0 {
             self.wait -= 1;
         } else if let Some(rows) = simd.read_easy(words, &mut self.at, k) {

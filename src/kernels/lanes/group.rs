@@ -23,13 +23,13 @@ impl Kernel {
     /// How many of `streams` streams to decode together: those for two or three turns of the
     /// pipeline, if there are enough, and so that no single turn's worth is left over.
     pub(crate) fn streams_together(self, streams: usize) -> usize {
-        let turns = match streams.div_ceil(self.lanes()) {
+        let groups = match streams.div_ceil(self.lanes()) {
             _ if !self.has_pipeline() => 1,
             ..=1 => 1,
             odd if odd % 2 == 1 && odd % 3 != 1 => 3,
             _ => 2,
         };
-        turns * self.lanes()
+        groups * self.lanes()
     }
 }
 

@@ -6,7 +6,7 @@
 //! the length of both. All of it is exact, so no floating-point state matters.
 //!
 //! A float's high half holds its exponent and 7 bits, so `k` may be at most 7. A lane that meets an
-//! escape, or a pair of over 24 bits, is flagged, and the caller reads its step again.
+//! escape, or a pair of over 24 bits, is flagged, and the caller reads its batch again.
 
 use crate::coding::rice::Word;
 use crate::kernels::isa::{MAX_LANES, PairSimd, PerLane, Simd};
@@ -14,7 +14,7 @@ use crate::kernels::isa::{MAX_LANES, PairSimd, PerLane, Simd};
 pub(in crate::kernels) const MAX_PAIR_K: u32 = 7;
 
 const MANTISSA_BITS: i32 = 23;
-/// In a float's high half: one step of the exponent, and the mantissa's bits.
+/// In a float's high half: one batch of the exponent, and the mantissa's bits.
 const EXPONENT_UNIT: i16 = 128;
 const MANTISSA: i16 = EXPONENT_UNIT - 1;
 
@@ -45,7 +45,7 @@ pub(super) fn from_halves<S: Simd>(mut halves: Halves<S>) -> PerLane {
     values
 }
 
-/// All that a step needs of each lane's `k`.
+/// All that a batch needs of each lane's `k`.
 #[derive(Clone, Copy)]
 pub(super) struct PairConstants<S: Simd> {
     /// The bits of a float that hold the first code.
@@ -157,7 +157,7 @@ impl WindowStarts {
     }
 }
 
-/// One step of a group, while it is being read.
+/// One batch of a group, while it is being read.
 pub(super) struct PairReader<S: Simd> {
     windows: Windows<S>,
     pub(super) cursors: Halves<S>,
@@ -175,11 +175,11 @@ impl<S: PairSimd> PairReader<S> {
         cursors: Halves<S>,
     ) -> Self {
         // Cursors stay under 2³¹, so the difference is negative past the last one.
-        let room = [
+        let spare_bits = [
             simd.sub32(source.last_cursor, cursors[0]),
             simd.sub32(source.last_cursor, cursors[1]),
         ];
-        let any_bits = simd.signs(simd.high_halves(room[0], room[1]));
+        let any_bits = simd.signs(simd.high_halves(spare_bits[0], spare_bits[1]));
         Self { windows, cursors, any_bits, least_second: simd.splat(-1) }
     }
 

@@ -1,12 +1,12 @@
 //! Decodes two or three groups of lanes in turns.
 //!
-//! Reading a step is one long chain of instructions that each wait for the last, which leaves most
+//! Reading a batch is one long chain of instructions that each wait for the last, which leaves most
 //! of the CPU idle. So between one group's pairs of codes, the group before it is finished: its
 //! residuals become samples and are written out, and it gets its next windows. The order of the
 //! instructions matters, and `pin` holds it. After a change, read the assembly.
 //!
-//! The few lanes of a step that meet an escape are read again one at a time. If they are many, the
-//! group falls back on the general step for a while. If that happens so often that the pipeline is no
+//! The few lanes of a batch that meet an escape are read again one at a time. If they are many, the
+//! group falls back on the general batch for a while. If that happens so often that the pipeline is no
 //! gain, it stops, and the caller decodes the rest in another way.
 
 use super::cursors::Cursors;
@@ -18,28 +18,28 @@ use super::pairs::{
 use crate::base::write_only::WriteOnly;
 use crate::coding::rice::{Reader, Word, unzigzag};
 use crate::kernels::isa::{
-    Job, PairSimd, PerLane, STEP, Simd, each_code, finish_streaming, prefetch,
+    BATCH, Job, PairSimd, PerLane, Simd, each_code, finish_streaming, prefetch,
 };
 
-/// Repairing a lane takes about a quarter of the time of the general step.
+/// Repairing a lane takes about a quarter of the time of the general batch.
 const MOST_REPAIRS: usize = 4;
-/// The most general steps between two tries at pairs.
+/// The most general batches between two tries at pairs.
 const LONGEST_WAIT: u32 = 31;
 
 /// The pipeline keeps an account of the time that it has saved over the unpipelined decoder. Each
-/// step is credited, and repairs and general steps are then charged, in measured proportions.
-const SAVED_BY_STEP: i32 = 2;
+/// batch is credited, and repairs and general batches are then charged, in measured proportions.
+const SAVED_BY_BATCH: i32 = 2;
 const LOST_BY_REPAIR: i32 = 5;
-const LOST_BY_GENERAL_STEP: i32 = 5;
+const LOST_BY_GENERAL_BATCH: i32 = 5;
 /// For each group. The limit lets the account ride out a pulse, but not a change in the noise.
 const FIRST_CREDIT: i32 = 16;
 const MOST_CREDIT: i32 = 200;
-const STEPS_BETWEEN_ACCOUNTS: usize = 8;
+const BATCHES_BETWEEN_ACCOUNTS: usize = 8;
 
 #[cfg(test)]
 thread_local! {
-    /// How many steps this thread has read in pairs, with no lane to read again.
-    pub(crate) static STEPS_IN_PAIRS: std::cell::Cell<usize> = const { std::cell::Cell::new(0) };
+    /// How many batches this thread has read in pairs, with no lane to read again.
+    pub(crate) static BATCHES_IN_PAIRS: std::cell::Cell<usize> = const { std::cell::Cell::new(0) };
 }
 
 /// What a format does with the residuals of one group.
@@ -47,35 +47,35 @@ pub(in crate::kernels) trait LaneFormat<S: Simd> {
     /// Whether a lane may have no codes for a while.
     const HAS_IDLE_LANES: bool;
 
-    /// The last of `steps` steps at which it still pays to give the pipeline up.
-    fn last_chance(steps: usize) -> usize;
+    /// The last of `batches` batches at which it still pays to give the pipeline up.
+    fn last_chance(batches: usize) -> usize;
 
-    /// Each lane's `k + 1` from this step on, or 0 for an idle lane. `None` if they have not changed.
-    fn parameters(&self, simd: S, step: usize) -> Option<S::Row>;
+    /// Each lane's `k + 1` from this batch on, or 0 for an idle lane. `None` if they have not changed.
+    fn parameters(&self, simd: S, batch: usize) -> Option<S::Row>;
 
-    /// The samples for the residuals of code number `code` of a step.
+    /// The samples for the residuals of code number `code` of a batch.
     fn samples(&mut self, simd: S, code: usize, residuals: S::Row) -> S::Row;
 }
 
 /// Up to `LANES` streams on their way through the pipeline.
 pub(in crate::kernels) struct LaneGroup<'a, S: PairSimd, F> {
-    /// Each lane's offset in bits, after the latest step and before it.
+    /// Each lane's offset in bits, after the latest batch and before it.
     cursors: Halves<S>,
     cursors_before: Halves<S>,
     windows: Windows<S>,
-    /// Those of the latest step.
-    residuals: [S::Row; STEP],
+    /// Those of the latest batch.
+    residuals: [S::Row; BATCH],
     k: S::Row,
     constants: PairConstants<S>,
     /// All ones in the lanes that have codes. `None` if every lane has.
     active: Option<S::Row>,
     has_long_codes: bool,
-    /// General steps to take before trying pairs again. On data full of escapes the wait doubles.
+    /// General batches to take before trying pairs again. On data full of escapes the wait doubles.
     wait: u32,
     next_wait: u32,
     /// The time lost since the pipeline last added up its account.
     lost: i32,
-    /// The general step's own state.
+    /// The general batch's own state.
     general: Cursors,
     /// A bit for each lane that has met an invalid code.
     pub(in crate::kernels) invalid: u32,
@@ -97,7 +97,7 @@ impl<'a, S: PairSimd, F: LaneFormat<S>> LaneGroup<'a, S, F> {
             cursors: to_halves(simd, &cursors.at),
             cursors_before: [zero; 2],
             windows: [[zero; 3]; 2],
-            residuals: [zero; STEP],
+            residuals: [zero; BATCH],
             k: zero,
             constants: PairConstants::new(simd, zero),
             active: None,
@@ -132,13 +132,13 @@ impl<'a, S: PairSimd, F: LaneFormat<S>> LaneGroup<'a, S, F> {
         }
     }
 
-    /// Reads this group's next step, and meanwhile finishes step `done` of the group before it.
+    /// Reads this group's next batch, and meanwhile finishes batch `done` of the group before it.
     #[inline(always)]
-    fn take_turn(&mut self, simd: S, source: &WindowSource<'_, S>, before: &mut Self, done: usize) {
+    fn advance(&mut self, simd: S, source: &WindowSource<'_, S>, before: &mut Self, done: usize) {
         let mut starts = WindowStarts::ZERO;
         self.cursors_before = self.cursors;
         if self.wait > 0 || self.has_long_codes {
-            self.general_step(simd, source.words);
+            self.general_batch(simd, source.words);
             before.finish_alone(simd, source, done);
             return;
         }
@@ -163,7 +163,7 @@ impl<'a, S: PairSimd, F: LaneFormat<S>> LaneGroup<'a, S, F> {
         }
         self.next_wait /= 2;
         #[cfg(test)]
-        STEPS_IN_PAIRS.set(STEPS_IN_PAIRS.get() + usize::from(simd.is_zero(failed)));
+        BATCHES_IN_PAIRS.set(BATCHES_IN_PAIRS.get() + usize::from(simd.is_zero(failed)));
         if !simd.is_zero(failed) {
             self.recover(simd, source.words, failed);
         }
@@ -176,12 +176,12 @@ impl<'a, S: PairSimd, F: LaneFormat<S>> LaneGroup<'a, S, F> {
     }
 
     #[inline(always)]
-    fn make_samples(&mut self, simd: S, step: usize) {
+    fn make_samples(&mut self, simd: S, batch: usize) {
         let mut rows = self.residuals;
         each_code!(code => {
             rows[code] = self.format.samples(simd, code, rows[code]);
         });
-        self.output.put_step(simd, step, rows);
+        self.output.put_batch(simd, batch, rows);
     }
 
     #[inline(always)]
@@ -190,29 +190,29 @@ impl<'a, S: PairSimd, F: LaneFormat<S>> LaneGroup<'a, S, F> {
         simd: S,
         source: &WindowSource<'_, S>,
         starts: &WindowStarts,
-        step: usize,
+        batch: usize,
     ) {
-        self.output.write_some(simd, step);
-        // The hardware cannot follow this many streams, so each step prefetches for a few lanes.
-        for lane in 0..S::LANES / STEP {
+        self.output.write_some(simd, batch);
+        // The hardware cannot follow this many streams, so each batch prefetches for a few lanes.
+        for lane in 0..S::LANES / BATCH {
             prefetch(
                 source.words.as_ptr(),
-                starts.get(step % STEP * (S::LANES / STEP) + lane) + 32,
+                starts.get(batch % BATCH * (S::LANES / BATCH) + lane) + 32,
             );
         }
     }
 
-    /// Finishes a step with no reading to overlap it with.
+    /// Finishes a batch with no reading to overlap it with.
     #[inline(always)]
-    fn finish_alone(&mut self, simd: S, source: &WindowSource<'_, S>, step: usize) {
+    fn finish_alone(&mut self, simd: S, source: &WindowSource<'_, S>, batch: usize) {
         let mut starts = WindowStarts::ZERO;
         source.find_starts(simd, &self.cursors, &mut starts);
-        self.make_samples(simd, step);
+        self.make_samples(simd, batch);
         for half in 0..if self.wait == 0 { 2 } else { 0 } {
             // SAFETY: this source has just found the starts.
             self.windows[half] = unsafe { source.load(simd, &starts, half, self.cursors[half]) };
         }
-        self.write_some(simd, source, &starts, step);
+        self.write_some(simd, source, &starts, batch);
     }
 
     /// An idle lane reads whatever follows its cursor. This takes that back.
@@ -228,15 +228,15 @@ impl<'a, S: PairSimd, F: LaneFormat<S>> LaneGroup<'a, S, F> {
         }
     }
 
-    /// Reads the latest step again, in the lanes that are not zero in `failed`.
+    /// Reads the latest batch again, in the lanes that are not zero in `failed`.
     #[inline(always)]
     fn recover(&mut self, simd: S, words: &[Word], failed: S::Row) {
         let mut lanes = simd.nonzero_lanes(failed);
         if lanes.count_ones() as usize > MOST_REPAIRS {
-            self.lost += LOST_BY_GENERAL_STEP; // The pairs were read in vain.
+            self.lost += LOST_BY_GENERAL_BATCH; // The pairs were read in vain.
             self.wait = self.next_wait + 1;
             self.next_wait = LONGEST_WAIT.min(4 * self.next_wait + 3);
-            return self.general_step(simd, words);
+            return self.general_batch(simd, words);
         }
         while lanes != 0 {
             let lane = lanes.trailing_zeros() as usize;
@@ -246,7 +246,7 @@ impl<'a, S: PairSimd, F: LaneFormat<S>> LaneGroup<'a, S, F> {
             let mut reader = Reader { words, bit };
             let k = bytemuck::cast_slice::<_, u16>(std::slice::from_ref(&self.k))[lane].into();
             let residuals = bytemuck::cast_slice_mut::<_, i16>(&mut self.residuals);
-            for code in 0..STEP {
+            for code in 0..BATCH {
                 match reader.code(k) {
                     Ok(value) => residuals[code * S::LANES + lane] = unzigzag(value),
                     Err(_) => self.invalid |= 1 << lane,
@@ -256,15 +256,16 @@ impl<'a, S: PairSimd, F: LaneFormat<S>> LaneGroup<'a, S, F> {
         }
     }
 
-    /// Reads the step that starts at `cursors_before`, whatever its codes.
+    /// Reads the batch that starts at `cursors_before`, whatever its codes.
     #[inline(always)]
-    fn general_step(&mut self, simd: S, words: &[Word]) {
+    fn general_batch(&mut self, simd: S, words: &[Word]) {
         self.wait = self.wait.saturating_sub(1);
-        self.lost += LOST_BY_GENERAL_STEP;
+        self.lost += LOST_BY_GENERAL_BATCH;
         self.general.at = from_halves::<S>(self.cursors_before);
         let k = bytemuck::cast_slice(std::slice::from_ref(&self.k));
         let residuals = bytemuck::cast_slice_mut(&mut self.residuals);
-        let mut invalid = simd.run(GeneralStep { words, cursors: &mut self.general, k, residuals });
+        let mut invalid =
+            simd.run(GeneralBatch { words, cursors: &mut self.general, k, residuals });
         self.cursors = to_halves(simd, &self.general.at);
         if let Some(active) = self.active.filter(|_| F::HAS_IDLE_LANES) {
             invalid &= simd.nonzero_lanes(active);
@@ -275,14 +276,14 @@ impl<'a, S: PairSimd, F: LaneFormat<S>> LaneGroup<'a, S, F> {
 }
 
 /// A job of its own, so that it is compiled once, and not into each format's loop.
-struct GeneralStep<'a> {
+struct GeneralBatch<'a> {
     words: &'a [Word],
     cursors: &'a mut Cursors,
     k: &'a [u16],
     residuals: &'a mut [i16],
 }
 
-impl Job for GeneralStep<'_> {
+impl Job for GeneralBatch<'_> {
     type Output = u32;
 
     #[inline(always)]
@@ -299,46 +300,46 @@ impl Job for GeneralStep<'_> {
     }
 }
 
-/// Decodes `steps` steps, at least one, of two or more groups. No stream may be longer than that.
+/// Decodes `batches` batches, at least one, of two or more groups. No stream may be longer than that.
 /// Returns how many it decoded, which is fewer only if it gave up. Samples after those mean nothing.
 #[inline(always)]
 pub(in crate::kernels) fn decode_groups<S: PairSimd, F: LaneFormat<S>>(
     simd: S,
     words: &[Word],
     groups: &mut [LaneGroup<'_, S, F>],
-    steps: usize,
+    batches: usize,
 ) -> usize {
     let source = WindowSource::new(simd, words);
     let last = groups.len() - 1;
-    // The first group's first step has no step before it to finish.
+    // The first group's first batch has no batch before it to finish.
     let first = &mut groups[0];
     first
         .set_parameters(simd, first.format.parameters(simd, 0).expect("they are set at the start"));
     first.cursors_before = first.cursors;
-    first.general_step(simd, words);
+    first.general_batch(simd, words);
 
     let mut previous = 0;
     let mut done = 0;
     let count = groups.len() as i32;
     let mut credit = count * FIRST_CREDIT;
-    for _ in 1..steps * groups.len() {
+    for _ in 1..batches * groups.len() {
         let current = if previous == last { 0 } else { previous + 1 };
-        if (done + 1) % STEPS_BETWEEN_ACCOUNTS == 0 && current == 0 {
+        if (done + 1) % BATCHES_BETWEEN_ACCOUNTS == 0 && current == 0 {
             let lost: i32 = groups.iter_mut().map(|group| std::mem::take(&mut group.lost)).sum();
-            let saved = count * STEPS_BETWEEN_ACCOUNTS as i32 * SAVED_BY_STEP;
+            let saved = count * BATCHES_BETWEEN_ACCOUNTS as i32 * SAVED_BY_BATCH;
             credit = (credit + saved - lost).min(count * MOST_CREDIT);
-            if credit < 0 && done < F::last_chance(steps) {
+            if credit < 0 && done < F::last_chance(batches) {
                 break;
             }
         }
-        let step = done + usize::from(current == 0);
+        let batch = done + usize::from(current == 0);
         let [group, before] = groups.get_disjoint_mut([current, previous]).expect("there are two");
-        if let Some(parameters) = group.format.parameters(simd, step) {
+        if let Some(parameters) = group.format.parameters(simd, batch) {
             group.set_parameters(simd, parameters);
         }
-        group.take_turn(simd, &source, before, done);
+        group.advance(simd, &source, before, done);
         previous = current;
-        done = step;
+        done = batch;
     }
     groups[last].make_samples(simd, done);
     groups[last].output.write_some(simd, done);

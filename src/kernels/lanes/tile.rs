@@ -2,7 +2,7 @@
 
 use crate::base::write_only::WriteOnly;
 use crate::coding::integer::Integer;
-use crate::kernels::isa::{STEP, Simd, prefetch};
+use crate::kernels::isa::{BATCH, Simd, prefetch};
 
 /// Rows in a tile: a few cache lines for each stream, and the whole well within the L1 cache.
 pub(in crate::kernels) const TILE_ROWS: usize = 128;
@@ -19,10 +19,10 @@ impl<S: Simd> Tile<S> {
         Self { simd, rows }
     }
 
-    /// Takes the rows of step number `index`. Half of the transposing is done here, while they
+    /// Takes the rows of batch number `index`. Half of the transposing is done here, while they
     /// are in registers.
     #[inline(always)]
-    pub(in crate::kernels) fn put_step(&mut self, index: usize, mut rows: [S::Row; STEP]) {
+    pub(in crate::kernels) fn put_batch(&mut self, index: usize, mut rows: [S::Row; BATCH]) {
         self.simd.transpose_blocks(&mut rows);
         self.rows.as_chunks_mut().0[index] = rows;
     }

@@ -61,8 +61,8 @@ int main(int argc, char **argv)
                 "Encoding");
         require(H5Dset_extent(dataset, shape) >= 0, "Extending the dataset");
         for (int i = 0; i < BATCH; i++) {
-            hsize_t corner[] = {first + i * ROWS, 0};
-            require(H5Dwrite_chunk(dataset, H5P_DEFAULT, 0, corner, jobs[i].written,
+            hsize_t chunk_offset[] = {first + i * ROWS, 0};
+            require(H5Dwrite_chunk(dataset, H5P_DEFAULT, 0, chunk_offset, jobs[i].written,
                                    jobs[i].output) >= 0,
                     "Writing a chunk");
         }
@@ -70,15 +70,15 @@ int main(int argc, char **argv)
     }
 
     /* One waveform, without decoding the rest of its chunk. */
-    hsize_t event = 1234, corner[] = {event / ROWS * ROWS, 0}, stored;
+    hsize_t event = 1234, chunk_offset[] = {event / ROWS * ROWS, 0}, stored;
     uint32_t skipped;
     int16_t found[LENGTH], expected[LENGTH];
-    require(H5Dget_chunk_storage_size(dataset, corner, &stored) >= 0 && stored <= capacity,
+    require(H5Dget_chunk_storage_size(dataset, chunk_offset, &stored) >= 0 && stored <= capacity,
             "Finding the chunk");
 #if H5_VERSION_GE(2, 0, 0)
-    require(H5Dread_chunk2(dataset, H5P_DEFAULT, corner, &skipped, room, &capacity) >= 0, "Reading");
+    require(H5Dread_chunk2(dataset, H5P_DEFAULT, chunk_offset, &skipped, room, &capacity) >= 0, "Reading");
 #else
-    require(H5Dread_chunk(dataset, H5P_DEFAULT, corner, &skipped, room) >= 0, "Reading");
+    require(H5Dread_chunk(dataset, H5P_DEFAULT, chunk_offset, &skipped, room) >= 0, "Reading");
 #endif
     require(!skipped && deltarice_decode_range(options, 2, DELTARICE_FLETCHER32, room, stored,
                                                event % ROWS * sizeof found, found,

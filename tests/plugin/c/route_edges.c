@@ -42,7 +42,7 @@ static void *write_and_read(void *number)
 
 int main(int argc, char **argv)
 {
-    const hsize_t shape[] = {ROWS, LENGTH}, chunk[] = {20, LENGTH}, corner[] = {40, 0}, points[] = {9, 1, 2, 0};
+    const hsize_t shape[] = {ROWS, LENGTH}, chunk[] = {20, LENGTH}, chunk_offset[] = {40, 0}, points[] = {9, 1, 2, 0};
     const hid_t file = H5Fcreate(argv[argc - 1], H5F_ACC_TRUNC, H5P_DEFAULT, H5P_DEFAULT);
     const hid_t space = H5Screate_simple(2, shape, NULL), dcpl = H5Pcreate(H5P_DATASET_CREATE);
     const hid_t two = H5Screate_simple(1, points + 2, NULL), transform = H5Pcreate(H5P_DATASET_XFER);
@@ -83,7 +83,7 @@ int main(int argc, char **argv)
     write_and_read((void *)1);
 #endif
 
-    CHECK(H5Dwrite_chunk(set, H5P_DEFAULT, 0, corner, 5, "12345") >= 0);
+    CHECK(H5Dwrite_chunk(set, H5P_DEFAULT, 0, chunk_offset, 5, "12345") >= 0);
     CHECK(WHOLE(deltarice_H5Dread, H5P_DEFAULT, values[1]) < 0 && reports == 6);
     H5Ewalk2(H5E_DEFAULT, H5E_WALK_UPWARD, print_error, NULL);
 

@@ -27,7 +27,7 @@ static struct {
     row_t model[ROWS], flushed[ROWS];
     char has_changed[ROWS]; /* whether the row's chunk was written since the last flush */
     hsize_t rows, flushed_rows;
-    long writes, stores, served_reads, recoveries;
+    long writes, stores, handled_reads, recoveries;
 } *shared;
 
 static const char *path;
@@ -73,13 +73,13 @@ ssize_t pwrite64(int descriptor, const void *data, size_t bytes, off64_t at)
     return pwrite(descriptor, data, bytes, at);
 }
 
-static herr_t watched_store(hid_t id, hid_t dxpl, uint32_t mask, const hsize_t *corner, size_t bytes,
+static herr_t watched_store(hid_t id, hid_t dxpl, uint32_t mask, const hsize_t *chunk_offset, size_t bytes,
                             const void *data)
 {
     hsize_t size = 0;
-    CHECK(H5Dget_chunk_storage_size(id, corner, &size) < 0 || size == 0); /* only new chunks */
+    CHECK(H5Dget_chunk_storage_size(id, chunk_offset, &size) < 0 || size == 0); /* only new chunks */
     shared->stores++;
-    const herr_t status = H5Dwrite_chunk(id, dxpl, mask, corner, bytes, data);
+    const herr_t status = H5Dwrite_chunk(id, dxpl, mask, chunk_offset, bytes, data);
     has_store_failed = status < 0;
     return status;
 }
@@ -112,7 +112,7 @@ static herr_t transfer(int is_write, int is_direct, hsize_t first, hsize_t count
         return deltarice_H5Dwrite_in(table, symbols, set, type, memory, space, H5P_DEFAULT, rows);
     is_left_to_hdf5 = 0;
     const herr_t status = deltarice_H5Dread_in(table, symbols, set, type, memory, space, H5P_DEFAULT, rows);
-    shared->served_reads += !is_left_to_hdf5;
+    shared->handled_reads += !is_left_to_hdf5;
     return status;
 }
 
@@ -205,10 +205,10 @@ static void append_raw_chunks(void)
         return;
     resize(first + chunk[0]);
     change_model(first, chunk[0]);
-    for (hsize_t corner[] = {first, 0}; corner[1] < LENGTH; corner[1] += chunk[1]) {
+    for (hsize_t chunk_offset[] = {first, 0}; chunk_offset[1] < LENGTH; chunk_offset[1] += chunk[1]) {
         for (hsize_t row = 0; row < chunk[0]; row++)
-            memcpy(raw + row * chunk[1], shared->model[first + row] + corner[1], 2 * chunk[1]);
-        must(H5Dwrite_chunk(set, H5P_DEFAULT, 3, corner, 2 * chunk[0] * chunk[1], raw));
+            memcpy(raw + row * chunk[1], shared->model[first + row] + chunk_offset[1], 2 * chunk[1]);
+        must(H5Dwrite_chunk(set, H5P_DEFAULT, 3, chunk_offset, 2 * chunk[0] * chunk[1], raw));
     }
     flush_file(2); /* HDF5 itself misreads such a chunk until the dataset is opened again */
 }
@@ -370,6 +370,6 @@ int main(int argc, char **argv)
     shared = mmap(NULL, sizeof *shared, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
     for (round_ = 0; round_ < atoi(argv[argc - 1]); round_++)
         one_round();
-    printf("%ld stores, %ld recoveries, %ld reads\n", shared->stores, shared->recoveries, shared->served_reads);
+    printf("%ld stores, %ld recoveries, %ld reads\n", shared->stores, shared->recoveries, shared->handled_reads);
     return 0;
 }

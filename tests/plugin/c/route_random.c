@@ -21,10 +21,10 @@ static herr_t counted_read(hid_t set, hid_t type, hid_t memory, hid_t file, hid_
     return H5Dread(set, type, memory, file, dxpl, buf);
 }
 
-static herr_t counted_store(hid_t set, hid_t dxpl, uint32_t mask, const hsize_t *corner, size_t bytes, const void *buf)
+static herr_t counted_store(hid_t set, hid_t dxpl, uint32_t mask, const hsize_t *chunk_offset, size_t bytes, const void *buf)
 {
     stores++;
-    return H5Dwrite_chunk(set, dxpl, mask, corner, bytes, buf);
+    return H5Dwrite_chunk(set, dxpl, mask, chunk_offset, bytes, buf);
 }
 
 /* The header's table, with the two functions above in place of HDF5's. */
@@ -164,6 +164,6 @@ int main(int argc, char **argv)
         srand(round_);
         one_round(argv[1]);
     }
-    printf("%d%% of reads served, %d chunks stored\n", 100 - 100 * left_to_hdf5 / calls, stores);
+    printf("%d%% of reads handled, %d chunks stored\n", 100 - 100 * left_to_hdf5 / calls, stores);
     return 0;
 }

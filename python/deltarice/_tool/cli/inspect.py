@@ -8,7 +8,7 @@ from h5py import h5z
 
 from ... import FILTER_ID, DeltaRice, cost, tune
 from ..._datasets import is_sparse, pipeline, stored_settings
-from ..copy import room
+from ..copy import unused_space
 from ..copy.estimate import Trial
 from ..copy.samples import DatasetSamples
 from ..copy.unfilter import Unfilter
@@ -82,7 +82,7 @@ def inspect(path: Path) -> Report:
     with blame(path), open_input(path) as file:
         names = dataset_paths(file)
         size = path.stat().st_size
-        unused = room.unused_bytes(file, list(links(file)))
+        unused = unused_space.unused_bytes(file, list(links(file)))
         outside_chunks = [
             name_of(name) for name in names if has_sequences(open_dataset(file, name).id.get_type())
         ]
@@ -109,7 +109,9 @@ def inspect(path: Path) -> Report:
                 ]
                 try:
                     entry["warning"] = (
-                        _warning(entry, _sample(dataset)) if is_in_chunks else room.OUTSIDE_CHUNKS
+                        _warning(entry, _sample(dataset))
+                        if is_in_chunks
+                        else unused_space.OUTSIDE_CHUNKS
                     )
                 except HDF5_ERRORS as error:
                     entry["warning"] = (
@@ -120,12 +122,14 @@ def inspect(path: Path) -> Report:
     others = len(names) - len(entries)
     listed = {entry["name"] for entry in entries}
     warnings = [
-        f"{printable(name)}: {room.OUTSIDE_CHUNKS}" for name in outside_chunks if name not in listed
+        f"{printable(name)}: {unused_space.OUTSIDE_CHUNKS}"
+        for name in outside_chunks
+        if name not in listed
     ]
-    if unused and room.is_much(unused, size):
+    if unused and unused_space.is_much(unused, size):
         warnings.append(
             f"about {size_text(unused)} of the file ({percent(unused, size)}) is unused: "
-            "`deltarice compress` reclaims that room"
+            "`deltarice compress` reclaims that space"
         )
     return {
         "file": name_of(path),

@@ -29,13 +29,13 @@ def _ceil(count: int, each: int) -> int:
 def _grown(unit: Shape, shape: Shape, elements: int) -> Shape:
     """Whole units, with up to so many elements, growing along the fastest axes first."""
     block = list(unit)
-    room = elements // math.prod(unit)
+    capacity = elements // math.prod(unit)
     if math.prod(unit) > 1:
-        room = min(room, MOST_CHUNKS)
+        capacity = min(capacity, MOST_CHUNKS)
     for axis in reversed(range(len(shape))):
-        times = max(1, min(room, _ceil(shape[axis], block[axis])))
+        times = max(1, min(capacity, _ceil(shape[axis], block[axis])))
         block[axis] *= times
-        room //= times
+        capacity //= times
     return tuple(block)
 
 
@@ -54,8 +54,10 @@ def read_blocks(
     shape = samples.shape
     datatype = samples.datatype
     unit = unit or (1,) * len(shape)
-    if samples.corners:
-        blocks: Iterator[Block] = (clipped(corner, unit, shape) for corner in samples.corners)
+    if samples.chunk_offsets:
+        blocks: Iterator[Block] = (
+            clipped(chunk_offset, unit, shape) for chunk_offset in samples.chunk_offsets
+        )
         yield from ((block, samples.read(block)) for block in blocks)
         return
     everything = ((0,) * len(shape), shape)
@@ -74,9 +76,9 @@ def read_blocks(
             yield from _rearranged(samples, region, pieces, unit, scratch)
         return
     largest = _grown(cover, shape, BLOCK_BYTES // size)
-    room = np.zeros(math.prod(map(min, largest, shape)), values.raw_dtype(datatype))
+    buffer = np.zeros(math.prod(map(min, largest, shape)), values.raw_dtype(datatype))
     for block in _within(everything, largest):
-        yield block, samples.read(block, room[: math.prod(block[1])].reshape(block[1]))
+        yield block, samples.read(block, buffer[: math.prod(block[1])].reshape(block[1]))
 
 
 def read_in_order(samples: Samples, scratch: Path) -> Iterator[Values]:
@@ -89,12 +91,12 @@ def read_in_order(samples: Samples, scratch: Path) -> Iterator[Values]:
     pieces = tuple(map(min, samples.chunks or ones, shape))
     # The least that holds whole chunks and is not broken in C order.
     axis = next((axis for axis, length in enumerate(pieces) if length > 1), len(shape))
-    band = pieces[: axis + 1] + shape[axis + 1 :]
+    slab = pieces[: axis + 1] + shape[axis + 1 :]
     everything = ((0,) * len(shape), shape)
-    if math.prod(band) <= max(_REARRANGED_BYTES // size, math.prod(pieces)):
-        yield from map(samples.read, _within(everything, _grown(band, shape, BLOCK_BYTES // size)))
+    if math.prod(slab) <= max(_REARRANGED_BYTES // size, math.prod(pieces)):
+        yield from map(samples.read, _within(everything, _grown(slab, shape, BLOCK_BYTES // size)))
         return
-    for region in _within(everything, band):
+    for region in _within(everything, slab):
         yield from (values for _, values in _rearranged(samples, region, pieces, ones, scratch))
 
 
@@ -102,7 +104,7 @@ def _rearranged(
     samples: Samples, region: Block, pieces: Shape, unit: Shape, scratch: Path
 ) -> Iterator[tuple[Block, Values]]:
     """For chunks that cross the units, as tall columns do rows: each is decoded once, to disk."""
-    corner, shape = region
+    chunk_offset, shape = region
     dtype = values.raw_dtype(samples.datatype)
     incoming, outgoing = (
         _grown(each, shape, 2 * BLOCK_BYTES // dtype.itemsize) for each in (pieces, unit)
@@ -112,9 +114,9 @@ def _rearranged(
         tiles = tuple(map(min, incoming, outgoing, shape))
         plain = file.create_dataset("plain", shape, dtype, chunks=tiles)
         for block in _within(region, incoming):
-            plain[slices(block, corner)] = samples.read(block)
+            plain[slices(block, chunk_offset)] = samples.read(block)
         for block in _within(region, outgoing):
-            yield block, plain[slices(block, corner)]
+            yield block, plain[slices(block, chunk_offset)]
 
 
 class Writer:

@@ -32,13 +32,13 @@ def _even(length: int, most: int) -> int:
 
 def row_chunks(shape: Shape, element_bytes: int) -> Shape:
     """Whole waveforms, where those run along the last axis."""
-    room = CHUNK_BYTES // element_bytes
+    capacity = CHUNK_BYTES // element_bytes
     chunks = []
     if math.prod(shape[:-1]) > 1 and shape[-1] * element_bytes <= _LONGEST_WAVEFORM_BYTES:
-        room = max(room, shape[-1])
+        capacity = max(capacity, shape[-1])
     for length in reversed(shape):
-        chunks.append(_even(length, room))
-        room //= max(1, length)
+        chunks.append(_even(length, capacity))
+        capacity //= max(1, length)
     return tuple(reversed(chunks))
 
 

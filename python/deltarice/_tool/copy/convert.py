@@ -9,7 +9,7 @@ from ..atomic import atomic_output, check_target, copy_bytes
 from ..failure import Failure, blame, printable
 from ..input import open_input
 from ..report import Report, name_of, progress_bar
-from . import elsewhere, room
+from . import elsewhere, unused_space
 from .check.compare import compare_files
 from .copy import copy_file
 from .creation import trailing_bytes
@@ -51,11 +51,11 @@ def _rewrite(plan: FilePlan, partial: Path, show_progress: bool) -> Outcomes | N
     return outcomes
 
 
-def _reclaim_room(plan: FilePlan, partial: Path, show_progress: bool) -> bool:
+def _reclaim_space(plan: FilePlan, partial: Path, show_progress: bool) -> bool:
     """Rewrites a file in which nothing changes, if much of it is unused."""
     size = Path(plan.source.filename).stat().st_size
     plan.warnings = []
-    if not room.is_much(room.unused_bytes(plan.source, plan.links), size):
+    if not unused_space.is_much(unused_space.unused_bytes(plan.source, plan.links), size):
         return False
     try:
         _rewrite(plan, partial, show_progress)
@@ -64,7 +64,7 @@ def _reclaim_room(plan: FilePlan, partial: Path, show_progress: bool) -> bool:
             raise
         plan.warnings = [f"much of it is unused, and stays so: {failure}"]
         return False
-    if room.is_much(size - partial.stat().st_size, size):
+    if unused_space.is_much(size - partial.stat().st_size, size):
         return True
     plan.warnings = []
     return False
@@ -74,7 +74,7 @@ def _write(plan: FilePlan, partial: Path, show_progress: bool) -> Outcomes:
     outcomes = None
     while outcomes is None and (plan.changes or plan.must_rewrite):
         outcomes = _rewrite(plan, partial, show_progress)
-    if outcomes is None and not _reclaim_room(plan, partial, show_progress):
+    if outcomes is None and not _reclaim_space(plan, partial, show_progress):
         # Some readers depend on a file's exact structure, so it is not rewritten for nothing.
         copy_bytes(Path(plan.source.filename), partial)
     elif count := trailing_bytes(plan.source):
@@ -86,8 +86,8 @@ def _write(plan: FilePlan, partial: Path, show_progress: bool) -> Outcomes:
 
 
 def _expected_size(plan: FilePlan, size: int) -> int:
-    unused = room.unused_bytes(plan.source, plan.links) or 0
-    if not (plan.changes or plan.must_rewrite or room.is_much(unused, size)):
+    unused = unused_space.unused_bytes(plan.source, plan.links) or 0
+    if not (plan.changes or plan.must_rewrite or unused_space.is_much(unused, size)):
         return size
     before = (
         plan.footprints.get(path) or int(plan.entries[path]["bytes_before"])

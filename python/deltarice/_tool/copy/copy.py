@@ -18,7 +18,7 @@ from ..._datasets import chunk_origins, pipeline
 from ..._hdf5 import DEFAULT, ObjectID
 from ..failure import Failure, blame, printable
 from ..report import Progress, name_of
-from ..system import require_room
+from ..system import require_free_space
 from . import timestamps, values
 from .blocks import Writer, read_blocks
 from .creation import copy_group_properties, create_like
@@ -149,7 +149,7 @@ class _Copier:
             # HDF5 copies the chunks as they are, whatever their filters.
             if h5py.version.hdf5_version_tuple < (2,):  # HDF5 1.x crashes on a full disk.
                 size = self.target.id.get_filesize()
-                require_room(Path(self.target.filename), size, dataset.id.get_storage_size())
+                require_free_space(Path(self.target.filename), size, dataset.id.get_storage_size())
             how = h5p.create(h5p.OBJECT_COPY)
             how.set_copy_object(h5o.COPY_WITHOUT_ATTR_FLAG)
             h5o.copy(self.source.id, path, self.target.id, path, how, lcpl)

@@ -98,7 +98,7 @@ class Salvaged:
         self.shape = samples.shape
         self.datatype = samples.datatype
         self.chunks = samples.chunks
-        self.corners = samples.corners
+        self.chunk_offsets = samples.chunk_offsets
         self._fill = fill_value(dataset)
 
     def read(self, block: Block, out: Values | None = None) -> Values:
@@ -129,5 +129,5 @@ def samples_of(dataset: h5py.Dataset, losses: Sequence[Loss] = ()) -> Samples:
     # Where DatasetSamples reads through HDF5, it first refuses any damage, wherever that is.
     is_checked_whole = not samples.chunks or not values.is_self_contained(samples.datatype)
     salvaged = Salvaged(ThroughHDF5(dataset) if is_checked_whole else samples, dataset, losses)
-    salvaged.corners = samples.corners
+    salvaged.chunk_offsets = samples.chunk_offsets
     return salvaged

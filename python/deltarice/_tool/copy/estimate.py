@@ -54,7 +54,7 @@ class Trial:
         self.shape = samples.shape
         self.element_bytes: int = samples.datatype.get_size()
         is_small = (
-            math.prod(self.shape) * self.element_bytes <= SAMPLE_BYTES and not samples.corners
+            math.prod(self.shape) * self.element_bytes <= SAMPLE_BYTES and not samples.chunk_offsets
         )
         self.whole = samples.read(((0,) * len(self.shape), self.shape)) if is_small else None
         """All the values, if they are few. The estimates are then exact."""
@@ -66,7 +66,7 @@ class Trial:
     def _sample(self, box: Shape, count: int) -> list[Values]:
         if (box, count) not in self._boxes:
             shape, most = self._affordable(box, count)
-            places = spread(self.shape, shape, most, self.samples.corners)
+            places = spread(self.shape, shape, most, self.samples.chunk_offsets)
             self._boxes[box, count] = [self._read((origin, shape)) for origin in places]
         return self._boxes[box, count]
 
@@ -111,22 +111,26 @@ class Trial:
         else:
             box = list(map(min, chunks, self.shape))
             axis = chunking.fastest_axis(chunks)
-            room = max(1, SAMPLE_BYTES // count // self.element_bytes)
+            capacity = max(1, SAMPLE_BYTES // count // self.element_bytes)
             # Neighbouring channels lie together, and cost nothing more to read.
-            for later in range(axis + 1, len(box)) if not self.samples.corners else ():
+            for later in range(axis + 1, len(box)) if not self.samples.chunk_offsets else ():
                 box[later] = min(self.shape[later], max(1, 16 // math.prod(box[axis + 1 :])))
             for at in range(axis + 1):
-                box[at] = max(1, min(box[at], room // math.prod(box[at + 1 :])))
+                box[at] = max(1, min(box[at], capacity // math.prod(box[at + 1 :])))
             boxes = self._sample(tuple(box), count)
             piece = tuple(map(min, chunks, boxes[0].shape))
         shape = boxes[0].shape
-        corners = (
+        chunk_offsets = (
             list(origins(shape, piece))
             if math.prod(shape) <= math.prod(piece) << 12
             else spread(shape, tuple(map(min, piece, shape)), _MOST_TRIED_CHUNKS)
         )
-        corners = corners[:: -(-len(corners) // _MOST_TRIED_CHUNKS)]
-        return [box[slices(clipped(corner, piece, shape))] for box in boxes for corner in corners]
+        chunk_offsets = chunk_offsets[:: -(-len(chunk_offsets) // _MOST_TRIED_CHUNKS)]
+        return [
+            box[slices(clipped(chunk_offset, piece, shape))]
+            for box in boxes
+            for chunk_offset in chunk_offsets
+        ]
 
     def rows(self, chunks: Shape) -> NDArray[np.void]:
         """A sample as the filter would see it in chunks of this shape."""
@@ -143,7 +147,7 @@ class Trial:
             filter.filter_options, self.samples.datatype, pieces[0].shape
         )
         coded = sum(len(_native.encode(options, raw_bytes(piece))) for piece in pieces)
-        whole = len(self.samples.corners) or math.prod(chunk_grid(self.shape, chunks))
+        whole = len(self.samples.chunk_offsets) or math.prod(chunk_grid(self.shape, chunks))
         if self.whole is not None:
             return coded * whole / len(pieces)
         raw = written_bytes(self.samples, chunks)

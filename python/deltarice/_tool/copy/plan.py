@@ -16,8 +16,8 @@ from .chunking import at_most, frame_chunks
 from .damage import Loss, samples_of
 from .elsewhere import is_elsewhere
 from .estimate import Choice, Trial, Wishes, index_bytes
-from .room import OUTSIDE_CHUNKS
 from .unfilter import WrongSize, unavailable
+from .unused_space import OUTSIDE_CHUNKS
 from .values import Values, has_sequences, is_self_contained, parts
 from .walk import attribute_names
 
@@ -174,7 +174,7 @@ def shapes_to_try(
 ) -> list[Shape]:
     # Keeping a sparse dataset's chunks keeps the unwritten ones unwritten.
     if dataset.chunks and (
-        settings.chunks == "keep" or trial.samples.corners or _reader_needs_chunks(dataset)
+        settings.chunks == "keep" or trial.samples.chunk_offsets or _reader_needs_chunks(dataset)
     ):
         return [dataset.chunks]
     asked = settings.chunks
@@ -191,7 +191,7 @@ def shapes_to_try(
 def _expected_footprint(
     dataset: h5py.Dataset, trial: Trial, choice: Choice, is_recent: bool
 ) -> float:
-    index = index_bytes(dataset.shape, choice.chunks, len(trial.samples.corners))
+    index = index_bytes(dataset.shape, choice.chunks, len(trial.samples.chunk_offsets))
     # From HDF5 1.10 on, an index has no empty nodes, and its entries are about a third the size.
     index = (index - index_bytes(dataset.shape, dataset.shape)) // 3 if is_recent else index
     # An estimate from a sample must promise more than it could be wrong by.
@@ -237,7 +237,9 @@ def decide(
             dataset, trial, trial.best(shapes, Wishes(adaptive=True)), is_recent
         )
     if has_checksum := settings.adds_checksum(choice.filter) or dataset.fletcher32:
-        count = len(trial.samples.corners) or math.prod(chunk_grid(dataset.shape, choice.chunks))
+        count = len(trial.samples.chunk_offsets) or math.prod(
+            chunk_grid(dataset.shape, choice.chunks)
+        )
         choice = replace(choice, bytes=choice.bytes + _CHECKSUM_BYTES * count)
     lacks_checksum = settings.checksum and not dataset.fletcher32
     has_other_chunks = isinstance(settings.chunks, tuple) and choice.chunks != dataset.chunks

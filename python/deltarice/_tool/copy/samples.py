@@ -40,8 +40,8 @@ class Samples(Protocol):
     datatype: ObjectID
     chunks: Shape | None
     """The shape of the pieces that must be decompressed whole, if there are such."""
-    corners: Sequence[Shape]
-    """If only some chunks were written, their corners."""
+    chunk_offsets: Sequence[Shape]
+    """If only some chunks were written, their offsets."""
 
     def read(self, block: Block, out: Values | None = None) -> Values:
         """Reads a block. It may or may not use `out`, which has the block's shape."""
@@ -50,7 +50,7 @@ class Samples(Protocol):
 class ThroughHDF5:
     """A dataset's values as any reader gets them."""
 
-    corners: Sequence[Shape] = ()
+    chunk_offsets: Sequence[Shape] = ()
 
     def __init__(self, dataset: h5py.Dataset) -> None:
         self.dataset = dataset
@@ -68,7 +68,7 @@ class DatasetSamples:
         self.shape = dataset.shape
         self.datatype = dataset.id.get_type()
         self.is_sparse = is_sparse(dataset)
-        self.corners: Sequence[Shape] = list(chunk_origins(dataset)) if self.is_sparse else ()
+        self.chunk_offsets: Sequence[Shape] = list(chunk_origins(dataset)) if self.is_sparse else ()
         self._unfilter = Unfilter(dataset) if dataset.chunks else None
         self.chunks = dataset.chunks if self._unfilter and self._unfilter.filters else None
         self._is_self_contained = values.is_self_contained(self.datatype)
@@ -138,8 +138,8 @@ class DatasetSamples:
 
 def written_bytes(samples: Samples, chunks: Shape | None = None) -> int:
     count = (
-        len(samples.corners) * math.prod(chunks or ())
-        if samples.corners
+        len(samples.chunk_offsets) * math.prod(chunks or ())
+        if samples.chunk_offsets
         else math.prod(samples.shape)
     )
     return int(count * samples.datatype.get_size())

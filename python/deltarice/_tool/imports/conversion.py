@@ -58,8 +58,8 @@ class Conversion:
             self.original = np.dtype(ast.literal_eval(spelled) if spelled[0] in "[{(" else spelled)
             self.stored = _storable(self.original)
         # The classic format needs little-endian samples.
-        self.is_turned = spelled in (">i2", ">u2")
-        if self.is_turned:
+        self.is_byte_swapped = spelled in (">i2", ">u2")
+        if self.is_byte_swapped:
             self.stored = self.stored.newbyteorder("<")
         try:
             self.datatype = h5t.py_create(self.stored, logical=True)
@@ -74,7 +74,7 @@ class Conversion:
             wide[:, 1:] = values.reshape(-1).view(np.uint8).reshape(-1, 3)
             signed: Values = (wide.view("<i4") >> 8).astype("<i4").view("V4")
             return signed.reshape(values.shape)
-        if self.is_turned:
+        if self.is_byte_swapped:
             values.view(np.uint16).byteswap(inplace=True)
         for unicode, utf8 in _texts(values.view(self.original), values.view(self.stored)):
             utf8[...] = np.char.encode(unicode, "utf-8", "surrogatepass")
@@ -84,7 +84,7 @@ class Conversion:
         if self.spelled == INT24:
             narrow = values.reshape(-1).view(np.uint8).reshape(-1, 4)[:, :3]
             return np.ascontiguousarray(narrow).view("V3").reshape(values.shape)
-        if self.is_turned:
+        if self.is_byte_swapped:
             values.view(np.uint16).byteswap(inplace=True)
         for unicode, utf8 in _texts(values.view(self.original), values.view(self.stored)):
             unicode[...] = np.char.decode(utf8, "utf-8", "surrogatepass")

@@ -36,7 +36,7 @@ class Strided:
     """An array that lies in a file at fixed distances, read in the type in which it is stored."""
 
     chunks: Shape | None = None
-    corners: Sequence[Shape] = ()
+    chunk_offsets: Sequence[Shape] = ()
 
     def __init__(
         self, source: Source, offset: int, shape: Shape, strides: Shape, conversion: Conversion
@@ -85,14 +85,14 @@ def copy_values(values: Values, out: Values) -> None:
     out.view(unit)[...] = values.view(unit)
 
 
-def _read_exactly(file: Any, start: int, room: NDArray[np.uint8]) -> NDArray[np.uint8]:
+def _read_exactly(file: Any, start: int, buffer: NDArray[np.uint8]) -> NDArray[np.uint8]:
     file.seek(start)
     done = 0
-    while done < len(room):
-        if not (count := file.readinto(room[done:])):
+    while done < len(buffer):
+        if not (count := file.readinto(buffer[done:])):
             raise Failure("it shrank while it was being read")
         done += count
-    return room
+    return buffer
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ Reader = Callable[[h5py.Dataset], Samples]
 class _Transposed:
     """A dataset with its axes reversed, whose C order is the dataset's Fortran order."""
 
-    corners: Sequence[Shape] = ()
+    chunk_offsets: Sequence[Shape] = ()
 
     def __init__(self, samples: Samples) -> None:
         self._samples = samples
@@ -37,9 +37,9 @@ class _Transposed:
 
     def read(self, block: Block, out: Values | None = None) -> Values:
         values = self._samples.read((block[0][::-1], block[1][::-1]))
-        turned = np.empty(block[1], values.dtype)
-        copy_values(values.T, turned)
-        return turned
+        transposed = np.empty(block[1], values.dtype)
+        copy_values(values.T, transposed)
+        return transposed
 
 
 def as_bytes(values: Values | bytes) -> Bytes:

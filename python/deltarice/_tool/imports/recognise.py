@@ -23,7 +23,7 @@ from .sources import (
     Stream,
     gathered,
     open_zip,
-    require_room_to_unpack,
+    require_space_to_unpack,
     sha256_of,
     size_of,
     zip_member,
@@ -149,7 +149,7 @@ class Opener:
             declared: int | None = npy.declared_bytes(stream)
         else:  # --keep-tail also accepts a WAV file that is shorter than it declares.
             declared = None if keep_tail else wav.declared_bytes(stream)
-        require_room_to_unpack(declared or 0, self.target)
+        require_space_to_unpack(declared or 0, self.target)
         if keep_tail or declared is None:
             return gathered(stream.blocks(), self.target)
         slack = wav.TRAILER_BYTES if kind == "wav" else 0

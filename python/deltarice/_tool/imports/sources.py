@@ -14,7 +14,7 @@ from typing import IO
 
 from ..atomic import hidden_beside
 from ..failure import Failure
-from ..system import room_for_a_file
+from ..system import free_space
 from .streams import Concatenated
 
 Source = Path | bytes
@@ -90,14 +90,14 @@ class Stream(io.RawIOBase):
         return len(self.peek(_HELD_BYTES + 1)) <= _HELD_BYTES
 
 
-class NoRoom(Failure):
+class OutOfSpace(Failure):
     pass
 
 
-def require_room_to_unpack(declared: int, beside: Path) -> None:
-    if declared > max(_HELD_BYTES, room := room_for_a_file(beside.parent)):
-        raise NoRoom(
-            f"it declares {declared} bytes, and there is room to unpack only {int(room)} beside "
+def require_space_to_unpack(declared: int, beside: Path) -> None:
+    if declared > max(_HELD_BYTES, available := free_space(beside.parent)):
+        raise OutOfSpace(
+            f"it declares {declared} bytes, and there is space to unpack only {int(available)} "
             "the output"
         )
 
@@ -133,10 +133,10 @@ def opened(source: Source) -> IO[bytes]:
 
 def sha256_of(source: Source) -> str:
     digest = hashlib.sha256()
-    room = memoryview(bytearray(1 << 20))
+    buffer = memoryview(bytearray(1 << 20))
     with opened(source) as file:
-        while count := file.readinto(room):  # type: ignore[attr-defined]
-            digest.update(room[:count])
+        while count := file.readinto(buffer):  # type: ignore[attr-defined]
+            digest.update(buffer[:count])
     return digest.hexdigest()
 
 
@@ -154,7 +154,7 @@ def open_zip(source: Source) -> Iterator[zipfile.ZipFile]:
 @contextmanager
 def zip_member(archive: zipfile.ZipFile, name: str, beside: Path) -> Iterator[Stream]:
     info = archive.getinfo(name)
-    require_room_to_unpack(info.file_size, beside)
+    require_space_to_unpack(info.file_size, beside)
     # `zipfile` puts no bound on what it unpacks of bzip2, so it is asked only for the stored bytes.
     # bzip2 has a checksum of its own.
     stored = copy.copy(info)

@@ -84,10 +84,12 @@ def check(dataset: h5py.Dataset, part: Part, progress: Progress) -> None:
             starts = range(0, block[1][-1], _MAPPED_COLUMNS)
             pieces = [(..., slice(at, at + _MAPPED_COLUMNS)) for at in starts]
         index: Any = (*slices(block), ...)
-        content = content if conversion.is_turned else conversion.to_original(content)
+        content = content if conversion.is_byte_swapped else conversion.to_original(content)
         for piece in pieces:
             expected = part.expected()[index][piece]
-            expected = expected.astype(conversion.stored) if conversion.is_turned else expected
+            expected = (
+                expected.astype(conversion.stored) if conversion.is_byte_swapped else expected
+            )
             require(same_bytes(expected.view(content.dtype), content[piece]), "values")
         compared += content.nbytes
         progress(content.nbytes)

@@ -9,7 +9,7 @@ use std::arch::x86_64::*;
 use bytemuck::cast;
 
 use super::Avx2;
-use crate::coding::ans::{LOWEST, Ranges, SLOT_BITS, SLOTS, SPILL_BITS, STATES, Slots};
+use crate::coding::ans::{LOWEST, RENORMALISE_SHIFT, Ranges, SLOT_BITS, SLOTS, STATES, Slots};
 use crate::kernels::isa::entropy::{Entropy, Row};
 use crate::kernels::isa::unroll;
 
@@ -105,12 +105,12 @@ impl Avx2 {
             let low_half = _mm256_set1_epi32(0xFFFF);
             let frequencies = _mm256_and_si256(ranges, low_half);
             let starts = _mm256_srli_epi32::<16>(ranges);
-            let stays = _mm256_cmpgt_epi32(frequencies, _mm256_srli_epi32::<{ SPILL_BITS as i32 }>(states));
-            let spills = !_mm256_movemask_ps(cast(stays)) as u8;
+            let stays = _mm256_cmpgt_epi32(frequencies, _mm256_srli_epi32::<{ RENORMALISE_SHIFT as i32 }>(states));
+            let renormalises = !_mm256_movemask_ps(cast(stays)) as u8;
             let [low, high] = cast(_mm256_and_si256(states, low_half));
-            let spilled: [u16; 8] = cast(_mm_shuffle_epi8(_mm_packus_epi32(low, high), cast(SHUFFLES[CLOSE][usize::from(spills)])));
-            words[*count..][..8].copy_from_slice(&spilled);
-            *count += spills.count_ones() as usize;
+            let emitted: [u16; 8] = cast(_mm_shuffle_epi8(_mm_packus_epi32(low, high), cast(SHUFFLES[CLOSE][usize::from(renormalises)])));
+            words[*count..][..8].copy_from_slice(&emitted);
+            *count += renormalises.count_ones() as usize;
             let kept = _mm256_blendv_epi8(_mm256_srli_epi32::<16>(states), states, stays);
 
             // A quotient has 19 bits, so in floats it is near enough to be right or one too large.

@@ -20,7 +20,7 @@ mod wide;
 use std::arch::x86_64::*;
 
 use super::Job;
-use super::simd::{INTERLEAVE, MAX_LANES, PerLane, STEP, Simd};
+use super::simd::{BATCH, INTERLEAVE, MAX_LANES, PerLane, Simd};
 use crate::base::write_only::WriteOnly;
 use crate::coding::model::WEIGHT_BITS;
 use crate::coding::rice::{Word, Writer};
@@ -210,8 +210,8 @@ impl Simd for Avx2 {
         words: &[Word],
         cursors: &mut PerLane,
         k: &PerLane,
-    ) -> ([__m256i; STEP], u32) {
-        self.read_any_step::<WIDTH>(words, cursors, k)
+    ) -> ([__m256i; BATCH], u32) {
+        self.read_any_batch::<WIDTH>(words, cursors, k)
     }
 
     #[inline(always)]
@@ -220,8 +220,8 @@ impl Simd for Avx2 {
         words: &[Word],
         cursors: &mut PerLane,
         k: &PerLane,
-    ) -> Option<[__m256i; STEP]> {
-        self.read_easy_step(words, cursors, k)
+    ) -> Option<[__m256i; BATCH]> {
+        self.read_easy_batch(words, cursors, k)
     }
 
     #[inline(always)]

@@ -87,7 +87,7 @@ impl Avx2 {
 
     /// Each value's code as if it were no escape, its quotient, and its length.
     #[inline(always)]
-    fn plain_codes(self, values: __m256i, k: u32) -> [__m256i; 3] {
+    fn regular_codes(self, values: __m256i, k: u32) -> [__m256i; 3] {
         avx2! {
             let marker = self.splat((1_u16 << k) as i16);
             let remainder = _mm256_and_si256(values, self.sub(marker, self.splat(1)));
@@ -99,7 +99,7 @@ impl Avx2 {
     /// Merges codes of up to 16 bits into pieces of four.
     #[inline(always)]
     fn fours(self, values: __m256i, k: u32) -> Pieces {
-        let [codes, _, lens] = self.plain_codes(values, k);
+        let [codes, _, lens] = self.regular_codes(values, k);
         avx2! {
             let first = _mm256_and_si256(codes, _mm256_set1_epi32(0xFFFF));
             let first = shift_halves_left(first, _mm256_srli_epi32::<16>(lens));
@@ -110,13 +110,13 @@ impl Avx2 {
 
     #[inline(always)]
     fn pack_long_codes<const WIDTH: u32>(self, packer: &mut Packer<'_>, values: __m256i, k: u32) {
-        let [codes, quotients, lens] = self.plain_codes(values, k);
+        let [codes, quotients, lens] = self.regular_codes(values, k);
         avx2! {
             let values = self.add(values, self.splat((1_u32 << WIDTH) as i16));
             let zero = self.splat(0);
-            let plain = _mm256_cmpeq_epi16(_mm256_and_si256(quotients, self.splat(-(ESCAPE_ZEROS as i16))), zero);
-            let codes = _mm256_blendv_epi8(values, codes, plain);
-            let lens = _mm256_blendv_epi8(self.splat(escape_bits(WIDTH) as i16), lens, plain);
+            let is_regular = _mm256_cmpeq_epi16(_mm256_and_si256(quotients, self.splat(-(ESCAPE_ZEROS as i16))), zero);
+            let codes = _mm256_blendv_epi8(values, codes, is_regular);
+            let lens = _mm256_blendv_epi8(self.splat(escape_bits(WIDTH) as i16), lens, is_regular);
             // Bit 16 marks a 16-bit escape, the only code of its length.
             let markers = _mm256_subs_epu16(lens, self.splat(ESCAPE_BITS as i16 - 1));
             let low = self.merge_pairs(_mm256_unpacklo_epi16(codes, markers), _mm256_unpacklo_epi16(lens, zero));

@@ -1,4 +1,4 @@
-//! Reads a step of codes in 16 lanes, by the method of the AVX-512 kernel.
+//! Reads a batch of codes in 16 lanes, by the method of the AVX-512 kernel.
 //!
 //! AVX2 cannot count leading zeros, so the count comes from the exponent of a conversion to float.
 
@@ -6,7 +6,7 @@ use std::arch::x86_64::*;
 
 use super::Avx2;
 use crate::coding::rice::{ESCAPE_ZEROS, Word, escape_bits};
-use crate::kernels::isa::simd::{PerLane, STEP, Simd, each_code, unroll};
+use crate::kernels::isa::simd::{BATCH, PerLane, Simd, each_code, unroll};
 use crate::kernels::isa::word_windows::{
     EASY_BITS, EASY_CODE_BITS, LIVE_WORDS, Padded, Windows, last_window,
 };
@@ -21,17 +21,17 @@ bare_shifts!("d", "avx2", __m256i, ymm_reg);
 
 impl Avx2 {
     #[inline(always)]
-    pub(super) fn read_easy_step(
+    pub(super) fn read_easy_batch(
         self,
         words: &[Word],
         cursors: &mut PerLane,
         k: &PerLane,
-    ) -> Option<[__m256i; STEP]> {
+    ) -> Option<[__m256i; BATCH]> {
         let before = self.halves(cursors);
         let k = self.in_packing_order(self.halves(k));
         let mut bits = self.load_windows::<4>(words, self.in_packing_order(before));
         let zero = self.splat(0);
-        let mut rows = [zero; STEP];
+        let mut rows = [zero; BATCH];
         avx2! {
             let scale = self.narrow([_mm256_sllv_epi32(self.int(1), k[0]), _mm256_sllv_epi32(self.int(1), k[1])]);
             let mut all_rests = zero;
@@ -63,7 +63,7 @@ impl Avx2 {
                     least_rest = _mm256_min_epi16(least_rest, rest);
                 }
             });
-            let used = self.sub(self.splat(32 * STEP as i16), all_rests);
+            let used = self.sub(self.splat(32 * BATCH as i16), all_rests);
             let longest = self.add(self.narrow(k), self.splat(ESCAPE_ZEROS as i16));
             let limit = self.sub(self.splat(32), _mm256_min_epi16(longest, self.splat(EASY_CODE_BITS)));
             let too_many = _mm256_cmpgt_epi16(used, self.splat(EASY_BITS as i16));
@@ -88,17 +88,17 @@ impl Avx2 {
     }
 
     #[inline(always)]
-    pub(super) fn read_any_step<const WIDTH: u32>(
+    pub(super) fn read_any_batch<const WIDTH: u32>(
         self,
         words: &[Word],
         cursors: &mut PerLane,
         k: &PerLane,
-    ) -> ([__m256i; STEP], u32) {
+    ) -> ([__m256i; BATCH], u32) {
         let mut at = self.halves(cursors);
         let k = self.halves(k);
         let mut bits = self.load_windows::<8>(words, at);
         let zero = self.splat(0);
-        let mut rows = [zero; STEP];
+        let mut rows = [zero; BATCH];
         let mut most_zeros = zero;
         avx2! {
             let scale = self.narrow([_mm256_sllv_epi32(self.int(1), k[0]), _mm256_sllv_epi32(self.int(1), k[1])]);
@@ -116,7 +116,7 @@ impl Avx2 {
                     at[half] = _mm256_add_epi32(at[half], len);
                     self.advance(&mut bits[half], LIVE_WORDS[code], len, rest);
                 }
-                // A plain code's marker bit counts as a quotient of 1. An escape's was cut off.
+                // A regular code's marker bit counts as a quotient of 1. An escape's was cut off.
                 let zeros = self.sub(self.splat(NO_ZEROS as i16), self.narrow(exponents));
                 let quotients = _mm256_and_si256(self.sub(zeros, self.splat(1)), _mm256_cmpgt_epi16(escape, zeros));
                 rows[code] = self.in_order(self.add(self.narrow(marked), self.mul(quotients, scale)));

@@ -85,15 +85,15 @@ impl Wide for Avx2 {
 
     #[inline(always)]
     fn rows_wide(self, lanes: [&[u8; 32]; WIDE_LANES]) -> [Self::Longs; 4] {
-        let [a, b, c, d] = self.turn(cast([*lanes[0], *lanes[1], *lanes[2], *lanes[3]]));
-        let [e, f, g, h] = self.turn(cast([*lanes[4], *lanes[5], *lanes[6], *lanes[7]]));
+        let [a, b, c, d] = self.transpose_4x4(cast([*lanes[0], *lanes[1], *lanes[2], *lanes[3]]));
+        let [e, f, g, h] = self.transpose_4x4(cast([*lanes[4], *lanes[5], *lanes[6], *lanes[7]]));
         [[a, e], [b, f], [c, g], [d, h]]
     }
 
     #[inline(always)]
     fn lanes_wide(self, rows: [Self::Longs; 4]) -> [[i64; 4]; WIDE_LANES] {
         let [[a, e], [b, f], [c, g], [d, h]] = rows;
-        cast([self.turn([a, b, c, d]), self.turn([e, f, g, h])])
+        cast([self.transpose_4x4([a, b, c, d]), self.transpose_4x4([e, f, g, h])])
     }
 
     #[inline(always)]
@@ -119,7 +119,7 @@ impl Avx2 {
 
     /// Transposes a square of four.
     #[inline(always)]
-    fn turn(self, [a, b, c, d]: [__m256i; 4]) -> [__m256i; 4] {
+    fn transpose_4x4(self, [a, b, c, d]: [__m256i; 4]) -> [__m256i; 4] {
         avx2! {
             let (a, c) = (_mm256_permute2x128_si256::<0x20>(a, c), _mm256_permute2x128_si256::<0x31>(a, c));
             let (b, d) = (_mm256_permute2x128_si256::<0x20>(b, d), _mm256_permute2x128_si256::<0x31>(b, d));

@@ -8,7 +8,7 @@ use std::arch::x86_64::*;
 use bytemuck::cast;
 
 use super::Avx512;
-use crate::coding::ans::{LOWEST, Ranges, SLOT_BITS, SLOTS, SPILL_BITS, STATES, Slots};
+use crate::coding::ans::{LOWEST, RENORMALISE_SHIFT, Ranges, SLOT_BITS, SLOTS, STATES, Slots};
 use crate::kernels::isa::entropy::{Entropy, Row};
 
 /// 256 values of 16 bits.
@@ -89,11 +89,11 @@ impl Avx512 {
         count: &mut usize,
     ) -> __m512i {
         avx512! {
-            let spills = _mm512_cmpge_epi32_mask(_mm512_srli_epi32::<SPILL_BITS>(states), frequencies);
-            let spilled: [u16; 16] = cast(_mm512_cvtepi32_epi16(_mm512_maskz_compress_epi32(spills, states)));
-            words[*count..][..16].copy_from_slice(&spilled);
-            *count += spills.count_ones() as usize;
-            let kept = _mm512_mask_srli_epi32::<16>(states, spills, states);
+            let renormalises = _mm512_cmpge_epi32_mask(_mm512_srli_epi32::<RENORMALISE_SHIFT>(states), frequencies);
+            let emitted: [u16; 16] = cast(_mm512_cvtepi32_epi16(_mm512_maskz_compress_epi32(renormalises, states)));
+            words[*count..][..16].copy_from_slice(&emitted);
+            *count += renormalises.count_ones() as usize;
+            let kept = _mm512_mask_srli_epi32::<16>(states, renormalises, states);
 
             // A quotient has 19 bits, so in floats it is near enough to be right or one too large.
             let inverses = _mm512_div_ps(_mm512_set1_ps(1.0), _mm512_cvtepi32_ps(frequencies));

@@ -21,7 +21,7 @@ use std::arch::x86_64::*;
 
 use super::Job;
 use super::avx2::Avx2;
-use super::simd::{INTERLEAVE, MAX_LANES, PerLane, STEP, Simd};
+use super::simd::{BATCH, INTERLEAVE, MAX_LANES, PerLane, Simd};
 use crate::base::write_only::WriteOnly;
 use crate::coding::model::WEIGHT_BITS;
 use crate::coding::rice::{Word, Writer};
@@ -221,8 +221,8 @@ impl Simd for Avx512 {
         words: &[Word],
         cursors: &mut PerLane,
         k: &PerLane,
-    ) -> ([__m512i; STEP], u32) {
-        self.read_any_step::<WIDTH>(words, cursors, k)
+    ) -> ([__m512i; BATCH], u32) {
+        self.read_any_batch::<WIDTH>(words, cursors, k)
     }
 
     #[inline(always)]
@@ -231,8 +231,8 @@ impl Simd for Avx512 {
         words: &[Word],
         cursors: &mut PerLane,
         k: &PerLane,
-    ) -> Option<[__m512i; STEP]> {
-        self.read_easy_step(words, cursors, k)
+    ) -> Option<[__m512i; BATCH]> {
+        self.read_easy_batch(words, cursors, k)
     }
 
     #[inline(always)]

@@ -56,7 +56,7 @@ impl Avx512 {
 
     /// Each value's code as if it were no escape, its quotient, and its length.
     #[inline(always)]
-    fn plain_codes(self, values: __m512i, k: u32) -> [__m512i; 3] {
+    fn regular_codes(self, values: __m512i, k: u32) -> [__m512i; 3] {
         avx512! {
             let marker = self.splat((1_u16 << k) as i16);
             let remainder = _mm512_and_si512(values, self.sub(marker, self.splat(1)));
@@ -68,7 +68,7 @@ impl Avx512 {
     /// Merges codes of up to 16 bits into pieces of four, and gives those with their lengths.
     #[inline(always)]
     fn fours(self, values: __m512i, k: u32) -> (__m512i, __m512i) {
-        let [codes, _, lens] = self.plain_codes(values, k);
+        let [codes, _, lens] = self.regular_codes(values, k);
         avx512! {
             let first = _mm512_and_si512(codes, _mm512_set1_epi32(0xFFFF));
             let first = _mm512_shldv_epi32(first, self.splat(0), _mm512_srli_epi32::<16>(lens));
@@ -79,7 +79,7 @@ impl Avx512 {
 
     #[inline(always)]
     fn pack_long_codes<const WIDTH: u32>(self, packer: &mut Packer<'_>, values: __m512i, k: u32) {
-        let [codes, quotients, lens] = self.plain_codes(values, k);
+        let [codes, quotients, lens] = self.regular_codes(values, k);
         avx512! {
             let escapes = _mm512_cmpge_epu16_mask(quotients, self.splat(ESCAPE_ZEROS as i16));
             let values = self.add(values, self.splat((1_u32 << WIDTH) as i16));

@@ -1,4 +1,4 @@
-//! Reads a step of codes in 32 lanes.
+//! Reads a batch of codes in 32 lanes.
 //!
 //! Each lane's next words are loaded and transposed, so that register `j` holds word `j` of 16
 //! lanes. A code is then a count of leading zeros and a funnel shift; nothing branches or gathers.
@@ -8,7 +8,7 @@ use std::arch::x86_64::*;
 
 use super::Avx512;
 use crate::coding::rice::{ESCAPE_ZEROS, Word, escape_bits};
-use crate::kernels::isa::simd::{PerLane, STEP, Simd, each_code, unroll};
+use crate::kernels::isa::simd::{BATCH, PerLane, Simd, each_code, unroll};
 use crate::kernels::isa::word_windows::{
     EASY_BITS, EASY_CODE_BITS, LIVE_WORDS, Padded, Windows, last_window,
 };
@@ -18,19 +18,19 @@ type Halves = [__m512i; 2];
 
 impl Avx512 {
     #[inline(always)]
-    pub(super) fn read_easy_step(
+    pub(super) fn read_easy_batch(
         self,
         words: &[Word],
         cursors: &mut PerLane,
         k: &PerLane,
-    ) -> Option<[__m512i; STEP]> {
+    ) -> Option<[__m512i; BATCH]> {
         let start: Halves = bytemuck::cast(cursors.0);
         let k: Halves = bytemuck::cast(k.0);
         let start = self.in_packing_order(start);
         let k = self.in_packing_order(k);
         let mut bits = self.load_windows::<4>(words, start);
         let zero = self.splat(0);
-        let mut rows = [zero; STEP];
+        let mut rows = [zero; BATCH];
         avx512! {
             let one = _mm512_set1_epi32(1);
             let shortest = [_mm512_add_epi32(k[0], one), _mm512_add_epi32(k[1], one)];
@@ -83,18 +83,18 @@ impl Avx512 {
     }
 
     #[inline(always)]
-    pub(super) fn read_any_step<const WIDTH: u32>(
+    pub(super) fn read_any_batch<const WIDTH: u32>(
         self,
         words: &[Word],
         cursors: &mut PerLane,
         k: &PerLane,
-    ) -> ([__m512i; STEP], u32) {
+    ) -> ([__m512i; BATCH], u32) {
         let mut at: Halves = bytemuck::cast(cursors.0);
         let k: Halves = bytemuck::cast(k.0);
         let mut bits = self.load_windows::<8>(words, at);
         let zero = self.splat(0);
         let escape = self.splat(ESCAPE_ZEROS as i16);
-        let mut rows = [zero; STEP];
+        let mut rows = [zero; BATCH];
         let mut most_zeros = zero;
         avx512! {
             let one = _mm512_set1_epi32(1);
@@ -105,13 +105,13 @@ impl Avx512 {
                 let mut marked = [zero; 2];
                 for half in 0..2 {
                     zeros[half] = _mm512_lzcnt_epi32(bits[half][0]);
-                    let plain_len = _mm512_add_epi32(zeros[half], _mm512_add_epi32(k[half], one));
-                    let len = _mm512_max_epu32(plain_len, _mm512_shuffle_epi8(escape_lens, zeros[half]));
+                    let regular_len = _mm512_add_epi32(zeros[half], _mm512_add_epi32(k[half], one));
+                    let len = _mm512_max_epu32(regular_len, _mm512_shuffle_epi8(escape_lens, zeros[half]));
                     marked[half] = _mm512_shldv_epi32(zero, bits[half][0], len);
                     at[half] = _mm512_add_epi32(at[half], len);
                     self.advance(&mut bits[half], LIVE_WORDS[code], len);
                 }
-                // A plain code's marker bit counts as a quotient of 1. An escape's is cut off.
+                // A regular code's marker bit counts as a quotient of 1. An escape's is cut off.
                 let zeros = self.narrow(zeros);
                 let marked = _mm512_and_si512(self.narrow(marked), self.splat(((1 << WIDTH) - 1) as i16));
                 let quotients = _mm512_sllv_epi16(self.sub(zeros, self.splat(1)), self.narrow(k));

@@ -1,7 +1,7 @@
 //! The NEON kernel, for 64-bit Arm: 8 lanes.
 //!
 //! This file has the arithmetic on rows of eight 16-bit values. `read` and `pack` have the Rice
-//! codes, and `wide` the 64-bit lanes. The entropy coder is the plain one.
+//! codes, and `wide` the 64-bit lanes. The entropy coder is the scalar one.
 
 /// Runs register-only intrinsics in a method of [`Neon`].
 macro_rules! neon {
@@ -19,7 +19,7 @@ use std::arch::aarch64::*;
 
 use bytemuck::cast;
 
-use super::simd::{Job, MAX_LANES, PerLane, STEP, Simd};
+use super::simd::{BATCH, Job, MAX_LANES, PerLane, Simd};
 use crate::coding::model::WEIGHT_BITS;
 use crate::coding::rice::{Word, Writer};
 
@@ -167,8 +167,8 @@ impl Simd for Neon {
         words: &[Word],
         cursors: &mut PerLane,
         k: &PerLane,
-    ) -> ([int16x8_t; STEP], u32) {
-        self.read_any_step::<WIDTH>(words, cursors, k)
+    ) -> ([int16x8_t; BATCH], u32) {
+        self.read_any_batch::<WIDTH>(words, cursors, k)
     }
 
     #[inline(always)]
@@ -177,8 +177,8 @@ impl Simd for Neon {
         words: &[Word],
         cursors: &mut PerLane,
         k: &PerLane,
-    ) -> Option<[int16x8_t; STEP]> {
-        self.read_easy_step(words, cursors, k)
+    ) -> Option<[int16x8_t; BATCH]> {
+        self.read_easy_batch(words, cursors, k)
     }
 
     #[inline(always)]

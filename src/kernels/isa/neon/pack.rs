@@ -1,4 +1,4 @@
-//! Packs codes. Neighbours are merged into pieces in vectors, and the plain writer appends those.
+//! Packs codes. Neighbours are merged into pieces in vectors, and the scalar writer appends those.
 
 use std::arch::aarch64::*;
 

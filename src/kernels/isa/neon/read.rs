@@ -1,6 +1,6 @@
-//! Reads a step of codes in 8 lanes, by the method of the AVX-512 kernel.
+//! Reads a batch of codes in 8 lanes, by the method of the AVX-512 kernel.
 //!
-//! The easy step works on 16-bit pieces of the words, so that one register holds all the lanes.
+//! The easy batch works on 16-bit pieces of the words, so that one register holds all the lanes.
 //! A shift by a negative count is a shift to the right.
 
 use std::arch::aarch64::*;
@@ -9,28 +9,28 @@ use bytemuck::cast;
 
 use super::Neon;
 use crate::coding::rice::{ESCAPE_ZEROS, Word, escape_bits};
-use crate::kernels::isa::simd::{PerLane, STEP, Simd, each_code};
+use crate::kernels::isa::simd::{BATCH, PerLane, Simd, each_code};
 use crate::kernels::isa::word_windows::{EASY_BITS, LIVE_WORDS, Padded, Windows, last_window};
 
 /// 32-bit values of lanes 0 to 3, and of lanes 4 to 7.
 type Halves = [uint32x4_t; 2];
 
-/// How many of an easy step's 16-bit pieces still matter after each code.
-const LIVE_PIECES: [usize; STEP] = [6, 6, 5, 4, 3, 2, 1, 0];
+/// How many of an easy batch's 16-bit pieces still matter after each code.
+const LIVE_PIECES: [usize; BATCH] = [6, 6, 5, 4, 3, 2, 1, 0];
 
 impl Neon {
     #[inline(always)]
-    pub(super) fn read_easy_step(
+    pub(super) fn read_easy_batch(
         self,
         words: &[Word],
         cursors: &mut PerLane,
         k: &PerLane,
-    ) -> Option<[int16x8_t; STEP]> {
+    ) -> Option<[int16x8_t; BATCH]> {
         let start = halves(cursors);
         let k = self.narrow(halves(k));
         let [mut loaded] = self.load_windows::<1>(words, start);
         self.transpose(&mut loaded);
-        let mut rows = [self.splat(0); STEP];
+        let mut rows = [self.splat(0); BATCH];
         neon! {
             // A word's top half comes first, and lies second.
             let offset = self.narrow(start);
@@ -55,8 +55,8 @@ impl Neon {
                 longest = vmaxq_u16(longest, len);
                 self.advance_pieces(&mut pieces, LIVE_PIECES[code], len);
             });
-            let plain = vminq_u16(vaddq_u16(k, vdupq_n_u16(ESCAPE_ZEROS as u16)), vdupq_n_u16(16));
-            let is_hard = vorrq_u16(vcgtq_u16(longest, plain), vcgtq_u16(used, vdupq_n_u16(EASY_BITS as u16)));
+            let longest_regular = vminq_u16(vaddq_u16(k, vdupq_n_u16(ESCAPE_ZEROS as u16)), vdupq_n_u16(16));
+            let is_hard = vorrq_u16(vcgtq_u16(longest, longest_regular), vcgtq_u16(used, vdupq_n_u16(EASY_BITS as u16)));
             if vmaxvq_u16(is_hard) != 0 {
                 return None;
             }
@@ -67,17 +67,17 @@ impl Neon {
     }
 
     #[inline(always)]
-    pub(super) fn read_any_step<const WIDTH: u32>(
+    pub(super) fn read_any_batch<const WIDTH: u32>(
         self,
         words: &[Word],
         cursors: &mut PerLane,
         k: &PerLane,
-    ) -> ([int16x8_t; STEP], u32) {
+    ) -> ([int16x8_t; BATCH], u32) {
         let mut at = halves(cursors);
         let k = halves(k);
         let loaded = self.load_windows::<2>(words, at);
         let mut bits = [[k[0]; 8]; 2];
-        let mut rows = [self.splat(0); STEP];
+        let mut rows = [self.splat(0); BATCH];
         neon! {
             for half in 0..2 {
                 for (quad, loaded) in bits[half].as_chunks_mut::<4>().0.iter_mut().zip(&loaded) {
@@ -97,14 +97,14 @@ impl Neon {
                 let mut marked = k;
                 for half in 0..2 {
                     zeros[half] = vclzq_u32(bits[half][0]);
-                    let is_plain = vcltq_u32(zeros[half], vdupq_n_u32(ESCAPE_ZEROS));
-                    let plain_len = vaddq_u32(zeros[half], vaddq_u32(k[half], vdupq_n_u32(1)));
-                    let len = vbslq_u32(is_plain, plain_len, vdupq_n_u32(escape_bits(WIDTH)));
+                    let is_regular = vcltq_u32(zeros[half], vdupq_n_u32(ESCAPE_ZEROS));
+                    let regular_len = vaddq_u32(zeros[half], vaddq_u32(k[half], vdupq_n_u32(1)));
+                    let len = vbslq_u32(is_regular, regular_len, vdupq_n_u32(escape_bits(WIDTH)));
                     marked[half] = vshlq_u32(bits[half][0], cast(vsubq_u32(len, vdupq_n_u32(32))));
                     at[half] = vaddq_u32(at[half], len);
                     self.advance_words(&mut bits[half], LIVE_WORDS[code], len);
                 }
-                // A plain code's marker bit counts as a quotient of 1. An escape's is cut off.
+                // A regular code's marker bit counts as a quotient of 1. An escape's is cut off.
                 let zeros = self.narrow(zeros);
                 let marked = vandq_u16(self.narrow(marked), vdupq_n_u16(((1 << WIDTH) - 1) as u16));
                 let quotients = vandq_u16(vsubq_u16(zeros, vdupq_n_u16(1)), vcltq_u16(zeros, escape));

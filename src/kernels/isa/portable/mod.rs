@@ -1,4 +1,4 @@
-//! The kernel for any CPU: plain loops over eight lanes.
+//! The kernel for any CPU: scalar loops over eight lanes.
 //!
 //! The compiler turns the row arithmetic into SSE2 or NEON. Codes are read by table, and the
 //! processor overlaps the look-ups of different lanes.
@@ -7,10 +7,10 @@ mod wide;
 
 use std::array::from_fn;
 
-pub(super) use wide::PlainWide;
+pub(super) use wide::ScalarWide;
 
 use super::Job;
-use super::simd::{MAX_LANE_K, MAX_LANES, PerLane, STEP, Simd, each_code, unroll};
+use super::simd::{BATCH, MAX_LANE_K, MAX_LANES, PerLane, Simd, each_code, unroll};
 use super::word_windows::{Padded, Windows, last_window};
 use crate::coding::model::WEIGHT_BITS;
 use crate::coding::rice::{self, ESCAPE_ZEROS, Word, Writer, escape_bits};
@@ -23,7 +23,7 @@ type Row = [i16; LANES];
 
 /// What the first 9 bits of a code say, for each width and `k`. The low byte is the code's length. The top
 /// half, added to the code, replaces its marker bit with its quotient. Between them are flags,
-/// spaced so that a step's entries can be summed.
+/// spaced so that a batch's entries can be summed.
 static PREFIXES: [Prefixes; 2] = [prefixes(8), prefixes(16)];
 type Prefixes = [[u32; 512]; MAX_LANE_K as usize + 1];
 
@@ -73,13 +73,13 @@ fn two_words(windows: &Windows<'_, LANES>, lane: usize, index: usize) -> u64 {
 
 #[cfg(any(test, not(target_arch = "x86_64")))]
 #[inline(always)]
-fn plain_pair_products(a: Row, b: Row) -> [i32; LANES / 2] {
+fn scalar_pair_products(a: Row, b: Row) -> [i32; LANES / 2] {
     let products: [_; LANES] = from_fn(|lane| i32::from(a[lane]) * i32::from(b[lane]));
     from_fn(|at| products[2 * at].wrapping_add(products[2 * at + 1]))
 }
 
 #[cfg(not(target_arch = "x86_64"))]
-use plain_pair_products as pair_products;
+use scalar_pair_products as pair_products;
 
 /// The compiler does not find this instruction, without which adaptive decoding takes twice as long.
 #[cfg(target_arch = "x86_64")]
@@ -92,7 +92,7 @@ fn pair_products(a: Row, b: Row) -> [i32; LANES / 2] {
 }
 
 impl super::entropy::Entropy for Portable {}
-impl PlainWide for Portable {}
+impl ScalarWide for Portable {}
 
 impl Simd for Portable {
     const LANES: usize = LANES;
@@ -224,11 +224,11 @@ impl Simd for Portable {
         words: &[Word],
         cursors: &mut PerLane,
         k: &PerLane,
-    ) -> ([Row; STEP], u32) {
+    ) -> ([Row; BATCH], u32) {
         let mut starts = [0; LANES];
         let mut spare = Padded::uninit();
         let windows = windows(words, cursors, &mut starts, &mut spare);
-        let mut rows = [[0; LANES]; STEP];
+        let mut rows = [[0; LANES]; BATCH];
         let mut invalid = 0;
         for first in (0..LANES).step_by(TOGETHER) {
             let mut sums: [_; TOGETHER] = from_fn(|lane| cursors.0[first + lane] % 32);
@@ -251,7 +251,7 @@ impl Simd for Portable {
 
     /// Four codes come from each load of 64 bits.
     #[inline(always)]
-    fn read_easy(self, words: &[Word], cursors: &mut PerLane, k: &PerLane) -> Option<[Row; STEP]> {
+    fn read_easy(self, words: &[Word], cursors: &mut PerLane, k: &PerLane) -> Option<[Row; BATCH]> {
         let mut starts = [0; LANES];
         let mut spare = Padded::uninit();
         let windows = windows(words, cursors, &mut starts, &mut spare);
@@ -260,7 +260,7 @@ impl Simd for Portable {
         }
         let tables: [_; LANES] = from_fn(|lane| &PREFIXES[1][k.0[lane] as usize]);
         let mut sums: [_; LANES] = from_fn(|lane| cursors.0[lane] % 32);
-        let mut rows = [[0; LANES]; STEP];
+        let mut rows = [[0; LANES]; BATCH];
         for four in rows.as_chunks_mut::<4>().0 {
             let mut bits = [0; LANES];
             unroll!(lane in 0 1 2 3 4 5 6 7 => {
@@ -340,7 +340,7 @@ mod tests {
     fn pair_products_wrap_alike_on_every_cpu() {
         let a = [i16::MIN, i16::MIN, i16::MAX, i16::MAX, 2, -3, 0, 1];
         let b = [i16::MIN, i16::MIN, i16::MIN, i16::MIN, 5, 7, 9, -1];
-        for products in [pair_products, plain_pair_products] {
+        for products in [pair_products, scalar_pair_products] {
             assert_eq!(products(a, b), [i32::MIN, i32::MIN + (1 << 16), -11, -1]);
         }
     }

@@ -6,9 +6,9 @@ use crate::coding::integer::Integer;
 use crate::kernels::isa::simd::{WIDE_LANES, Wide};
 
 /// An instruction set that does its 64-bit arithmetic this way.
-pub(in crate::kernels::isa) trait PlainWide: Copy {}
+pub(in crate::kernels::isa) trait ScalarWide: Copy {}
 
-impl<S: PlainWide> Wide for S {
+impl<S: ScalarWide> Wide for S {
     type Longs = [i64; WIDE_LANES];
     const HAS_WIDE_VECTORS: bool = false;
 

@@ -218,7 +218,7 @@ class _Check:
     def written(
         self, first: h5py.Dataset, second: h5py.Dataset, lost: Container[Shape] = ()
     ) -> list[Shape] | None:
-        """The corners of the chunks if only some were written, proved the same in both."""
+        """The offsets of the chunks if only some were written, proved the same in both."""
         if not first.chunks:
             return None
         count = first.id.get_num_chunks()
@@ -226,18 +226,19 @@ class _Check:
             -(-length // chunk) for length, chunk in zip(first.shape, first.chunks, strict=True)
         ):
             return None
-        corners = sorted(set(chunk_origins(second)))
+        chunk_offsets = sorted(set(chunk_origins(second)))
         require(
-            len(corners) == count == second.id.get_num_chunks() and first.chunks == second.chunks,
+            len(chunk_offsets) == count == second.id.get_num_chunks()
+            and first.chunks == second.chunks,
             "chunks",
         )
         try:
-            for corner in corners:
-                if corner not in lost:
-                    first.id.read_direct_chunk(corner)
+            for chunk_offset in chunk_offsets:
+                if chunk_offset not in lost:
+                    first.id.read_direct_chunk(chunk_offset)
         except HDF5_ERRORS:
             require(False, "chunks")
-        return corners
+        return chunk_offsets
 
     def stored_chunks(self, first: h5py.Dataset, second: h5py.Dataset) -> None:
         """These were copied still compressed, perhaps by a filter that is not available."""
@@ -246,9 +247,9 @@ class _Check:
             _hdf5.get("H5Pget_chunk_opts", each.id.get_create_plist()) for each in (first, second)
         ]
         require(edges[0] == edges[1], "storage")
-        for corner in self.written(first, second) or chunk_origins(second):
-            chunk = first.id.read_direct_chunk(corner)
-            require(chunk == second.id.read_direct_chunk(corner), "chunks")
+        for chunk_offset in self.written(first, second) or chunk_origins(second):
+            chunk = first.id.read_direct_chunk(chunk_offset)
+            require(chunk == second.id.read_direct_chunk(chunk_offset), "chunks")
             self.progress(len(chunk[1]))
 
     def decoded_values(
@@ -258,22 +259,23 @@ class _Check:
             Salvaged(ThroughHDF5(first), first, losses) if losses else ThroughHDF5(first)
         )
         copy = ThroughHDF5(second)
-        copy.corners = self.written(first, second, {loss.block[0] for loss in losses}) or ()
+        copy.chunk_offsets = self.written(first, second, {loss.block[0] for loss in losses}) or ()
         types = (source.datatype, copy.datatype)
         compared = 0
         is_plain = not self.readers(types)[0]
-        room = np.zeros(0, values.raw_dtype(source.datatype))
+        buffer = np.zeros(0, values.raw_dtype(source.datatype))
         # The copier rearranges the source to suit the copy, so this does the reverse.
         for block, content in read_blocks(copy, source.chunks, self.scratch):
-            if not is_plain or room.size < content.size:
-                room = np.zeros(content.size, room.dtype)
+            if not is_plain or buffer.size < content.size:
+                buffer = np.zeros(content.size, buffer.dtype)
             self.values(
-                [source.read(block, room[: content.size].reshape(content.shape)), content], types
+                [source.read(block, buffer[: content.size].reshape(content.shape)), content], types
             )
             self.progress(content.nbytes)
             compared += content.size
         sizes = [
-            math.prod(clipped(corner, first.chunks, first.shape)[1]) for corner in copy.corners
+            math.prod(clipped(chunk_offset, first.chunks, first.shape)[1])
+            for chunk_offset in copy.chunk_offsets
         ]
         require(compared == (sum(sizes) or first.size), "values")
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...failure import Failure, printable
 from ..slim import Decoder
-from ..sources import BLOCK_BYTES, Stream, require_room_to_unpack
+from ..sources import BLOCK_BYTES, Stream, require_space_to_unpack
 from .specification import Field
 
 SUFFIXES = {
@@ -93,7 +93,7 @@ def _from_runs(stream: Stream, dtype: np.dtype[Any], order: str, beside: Path) -
         runs = np.frombuffer(block, record)
         if (np.diff(runs["last"], prepend=done - 1) <= 0).any() or runs["last"][-1] >> 48:
             raise Failure("its sample numbers do not rise, or are out of range")
-        require_room_to_unpack((int(runs["last"][-1]) + 1 - done) * dtype.itemsize, beside)
+        require_space_to_unpack((int(runs["last"][-1]) + 1 - done) * dtype.itemsize, beside)
         while done <= runs["last"][-1]:
             samples = np.arange(done, min(done + BLOCK_BYTES // 16, int(runs["last"][-1]) + 1))
             yield runs["value"][np.searchsorted(runs["last"], samples)].tobytes()

@@ -12,7 +12,7 @@ from ...failure import Failure, blame, printable
 from ..parts import Part
 from ..raw import Layout, records
 from ..slim import Decoder
-from ..sources import NoRoom, Source, Stream, gathered, open_zip, sha256_of, zip_member
+from ..sources import OutOfSpace, Source, Stream, gathered, open_zip, sha256_of, zip_member
 from .encodings import IN_ARCHIVE, SUFFIXES, decoded
 from .specification import MOST_TEXT_BYTES, Field, Specification
 
@@ -125,7 +125,7 @@ class Dirfile:
             blocks = decoded(stream, encoding, field, slim, self._beside)
             return stack.enter_context(gathered(blocks, self._beside)), encoding
         except Failure as failure:
-            if self._is_outside(path) and not isinstance(failure, NoRoom):
+            if self._is_outside(path) and not isinstance(failure, OutOfSpace):
                 raise Failure(
                     f"{printable(path)} cannot be read as {encoding}, and is not quoted since it "
                     "is outside the dirfile"
