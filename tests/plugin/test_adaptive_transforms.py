@@ -145,7 +145,8 @@ def test_a_counter_in_each_row_does_not_hide_a_common_factor(chunk_of, dtype, fa
     traces = np.random.default_rng(0).normal(900, 4, (128, length)).astype(dtype) * factor
     numbered = traces.copy()
     numbered[:, 0] = 900 * factor + np.arange(128)
-    assert len(chunk_of(numbered)) < 1.05 * len(chunk_of(traces))
+    # A hidden factor doubles the size. The margin allows for another choice of coder.
+    assert len(chunk_of(numbered)) < 1.1 * len(chunk_of(traces))
 
 
 @pytest.mark.parametrize("channels", [384, 4096])
