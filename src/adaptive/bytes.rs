@@ -7,14 +7,14 @@ use crate::coding::rice::Fault;
 /// Why a part of a chunk cannot be decoded.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Flaw {
-    /// The end of a sentence that names the part.
+    /// The text continues a sentence that starts with the part's name, such as "block 3".
     Invalid(&'static str),
     Memory,
 }
 
 pub(super) type Checked<T> = std::result::Result<T, Flaw>;
 
-/// Only a lack of memory can make a decoder's helpers fail.
+/// The functions that a decoder calls return an `Error` only when memory runs out.
 impl From<Error> for Flaw {
     fn from(_: Error) -> Self {
         Self::Memory
@@ -68,7 +68,7 @@ impl<'a> Fields<'a> {
         self.array().map(u32::from_le_bytes)
     }
 
-    /// A 32-bit count that must lie in `allowed`.
+    /// Reads a 32-bit count, and refuses it unless it lies in `allowed`.
     pub(super) fn count(&mut self, allowed: std::ops::RangeInclusive<usize>) -> Checked<usize> {
         let count = self.u32()? as usize;
         require(allowed.contains(&count), "has a count that is out of range").map(|()| count)
@@ -85,7 +85,7 @@ impl<'a> Fields<'a> {
     }
 }
 
-/// A buffer that is filled from its start. Running out of space is the capacity error.
+/// A buffer that is filled from its start. Writing past its end gives [`Error::capacity`].
 pub(super) struct Sink<'a> {
     buffer: &'a mut [u8],
     len: usize,

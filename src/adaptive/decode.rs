@@ -92,8 +92,8 @@ fn decode_block(
 ) -> Result<()> {
     let (expected, body) = split_frame(framed);
     let data = data.cleared();
-    // Release 0.2.0 computed the scale transform in its host's rounding mode. What it wrote in another
-    // mode decodes only in that one, and the checksum tells which.
+    // Release 0.2.0 computed the scale transform in whichever rounding mode its host had set. Such
+    // a block decodes only in the same mode, so each mode is tried until the checksum matches.
     for &rounding in &Rounding::ALL[..if header.version == 2 { Rounding::ALL.len() } else { 1 }] {
         let decode = || {
             transforms::decode_block(header.series(), header.version, rounding, body, data, kernel)

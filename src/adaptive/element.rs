@@ -57,12 +57,12 @@ impl Element {
         Self(self.0 & !BIG_ENDIAN | (u8::from(cfg!(target_endian = "big")) * BIG_ENDIAN))
     }
 
-    /// Integers of so many bytes, in this CPU's byte order.
+    /// The integer type of `bytes` bytes, in this CPU's byte order.
     pub(super) fn integer(bytes: usize) -> Self {
         Self(bytes.ilog2() as u8).native()
     }
 
-    /// The widest integer, up to 32 bits, of which `bytes` make a whole number.
+    /// The widest integer type, up to 32 bits, whose size divides `bytes`.
     pub(super) fn word_for(bytes: usize) -> Self {
         Self(bytes.trailing_zeros().min(2) as u8)
     }

@@ -24,7 +24,8 @@ pub fn encoded_bound(bytes: usize) -> Result<usize> {
             "a chunk of {bytes} bytes is too large: the limit is {MAX_BYTES}"
         )));
     }
-    // A raw stream of 256 bytes or more grows by one byte, and a block of 32 by ten.
+    // In the worst case every stream is stored raw. A stream of at least 256 bytes then grows by
+    // one byte, and each block of 32 streams by ten more.
     Ok(bytes.saturating_add(bytes / 128 + Header::MAX_BYTES + FRAME_BYTES + 8))
 }
 
@@ -68,7 +69,8 @@ pub(crate) fn encode_to(
 
     let version = AtomicU8::new(1);
     let work = |(index, data): (usize, &[u8]), ticket: Ticket<'_, Output>| {
-        // First, because its one straight pass is the quickest way to bring the block into cache.
+        // The checksum comes first, because its sequential pass is the quickest way to bring the
+        // block into cache.
         let checksum = checksum(index, data);
         let mut ticket = Some(ticket);
         let mut emit = |parts: [&[u8]; 2]| {
@@ -80,7 +82,7 @@ pub(crate) fn encode_to(
                 .into_iter()
                 .try_for_each(|part| place.put(part))
         };
-        // Space for a block of raw streams.
+        // The buffer is large enough for the worst case, in which every stream is stored raw.
         with_scratch(data.len() + 2 + STREAMS, |buffer| {
             let mut sink = Sink::new(buffer);
             match transforms::encode_block(

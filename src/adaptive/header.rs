@@ -13,7 +13,8 @@ pub(super) const STREAMS: usize = 32;
 /// Before a block's body stand its size and its checksum.
 pub(super) const FRAME_BYTES: usize = 8;
 
-/// Version 2 adds the transforms, and 3 the bins transform. A chunk has the lowest version that serves it.
+/// Version 2 adds the transforms, and version 3 the bins transform. A chunk is written with the
+/// lowest version that has all that it uses, so that older releases can read it.
 const LATEST: u8 = 3;
 
 #[derive(Clone)]
@@ -35,8 +36,8 @@ impl Header {
         STREAMS * self.stream_length * self.element.bytes()
     }
 
-    /// How many of `blocks` blocks each of `threads` should decode at a time: two, if the streams of
-    /// one are too few for the kernel's pipeline.
+    /// How many of `blocks` blocks each of `threads` should decode at a time. That is two if a
+    /// single block has too few streams to fill the kernel's pipeline.
     pub(crate) fn blocks_together(&self, blocks: usize, threads: usize, kernel: Kernel) -> usize {
         let gains = self.element.bytes() == 2 && kernel.streams_together(2 * STREAMS) > STREAMS;
         if gains && blocks >= 2 * threads { 2 } else { 1 }
@@ -50,7 +51,8 @@ impl Header {
         &self.tail[..self.bytes % self.element.bytes()]
     }
 
-    /// The header and the framing of a chunk of `bytes` that starts with `head`.
+    /// Parses the header of a chunk that is `bytes` long and starts with `head`, and returns it
+    /// with the framing of the blocks.
     pub(crate) fn open(head: &[u8], bytes: usize) -> Result<(Self, Framing)> {
         let mut fields = Fields(head);
         let header = Self::read(&mut fields)?;

@@ -1,4 +1,4 @@
-//! What the encoder is told about the data. A wrong layout costs size and never data.
+//! What the encoder is told about the data. A wrong layout compresses worse, but loses no data.
 
 use super::element::Element;
 use super::record::Record;
@@ -12,7 +12,7 @@ pub struct Layout {
     pub(super) row: usize,
     /// The elements in a frame of a stack, or the records in a row of records. 0 if unknown.
     pub(super) outer: usize,
-    /// If it has fields, a row is one record.
+    /// The fields of a compound type. If there are any, each row is one record.
     pub(super) record: Record,
 }
 
@@ -36,7 +36,8 @@ impl Layout {
             fields.iter().max_by_key(|field| size(field)).map_or(Element::INT8, |field| field.0);
         let word = Element::word_for(bytes);
         let is_alone = fields.len() == 1;
-        // A stream must hold a whole record. Beside a longer one, its other fields hardly count.
+        // A stream must hold a whole record. A record that is too long for that is coded as plain
+        // words, since its small fields hardly affect the size.
         if is_alone || bytes / word.bytes() > u16::MAX.into() {
             let is_usable = bytes.is_multiple_of(largest.bytes());
             let element = if is_usable { largest } else { word };
@@ -69,7 +70,8 @@ impl Layout {
         Self::new(word).with_row(bytes / word.bytes())
     }
 
-    /// What the options leave out means one row of 16-bit integers. `None` if they are not valid.
+    /// The layout that stored options describe, or `None` if they are invalid. Missing options
+    /// default to one row of 16-bit integers.
     pub(crate) fn from_stored(options: &StoredOptions) -> Option<Self> {
         let element = match options.tap_count {
             None => Element::INT16,
@@ -98,7 +100,7 @@ impl Layout {
         }
     }
 
-    /// The `cd_values` to give HDF5. The original fails cleanly on options of this shape.
+    /// The `cd_values` to give HDF5. The original C filter refuses them with an error.
     pub fn to_cd_values(self) -> Vec<u32> {
         self.to_stored().to_cd_values()
     }
@@ -106,7 +108,8 @@ impl Layout {
     /// The elements in each stream of a chunk of `total` elements.
     pub(super) fn stream_length(self, total: usize) -> usize {
         let longest = STREAM_BYTES / self.element.bytes();
-        // A stream costs about 12 bytes. Short ones are the price of filling the lanes.
+        // Each stream has about 12 bytes of overhead. Short streams are used only where a chunk
+        // would otherwise have too few to fill the vector lanes.
         let shortest = match self.row {
             ..2048 => (total / 32).clamp(512, longest / 2),
             _ => 512,
@@ -117,7 +120,8 @@ impl Layout {
             .min(2 * longest - 1)
     }
 
-    /// A stream length for equal blocks of whole rows, and a single one for a chunk of 1 MiB.
+    /// A stream length that gives equal blocks of whole rows. A chunk of up to 1 MiB becomes one
+    /// block.
     pub(super) fn stream_of_rows(self, total: usize) -> usize {
         let blocks = total.div_ceil(40 * STREAM_BYTES / self.element.bytes()).max(1);
         let rows = total.div_ceil(32 * blocks).max(256).div_ceil(self.row);
@@ -135,7 +139,8 @@ impl Layout {
     pub(super) fn inner_stream_length(self, total: usize) -> usize {
         const SHORTEST_ROW: usize = 400;
         let longest = STREAM_BYTES / self.element.bytes();
-        // Wide values fill their lanes with eight streams, and more would only cost descriptors.
+        // Wide values need only eight streams to fill the vector lanes. More streams would only add
+        // descriptors.
         let lanes = if self.element.bytes() > 2 { 8 } else { 32 };
         if (SHORTEST_ROW..=total / lanes).contains(&self.row) {
             return piece_length(total, self.row, SHORTEST_ROW, longest).min(2 * longest - 1);

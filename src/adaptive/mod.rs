@@ -12,9 +12,10 @@
 //! # Ok::<(), deltarice::Error>(())
 //! ```
 
-// A chunk is a header and blocks. A block, the unit of threads and checksums, is a series.
-// A series is Rice-coded streams, or a transform that turns it into other series.
-// A stream, the unit of vector lanes and predictors, is a run of partitions with a Rice parameter each.
+// A chunk is a header followed by blocks. A block has its own checksum, is decoded by one thread,
+// and holds one series. A series is either Rice-coded streams, or a transform that turns it into
+// other series. A stream has its own predictor and is decoded in one vector lane. Its residuals
+// form partitions of 64, each with its own Rice parameter.
 mod bytes;
 mod decode;
 mod element;

@@ -24,7 +24,7 @@ pub(super) struct Trial<T> {
     /// Zigzag values, padded with zeros.
     pub(super) values: Vec<T>,
     pub(super) parameters: Vec<u8>,
-    /// Estimates, for each partition and for all.
+    /// The estimated bits of each partition, and of the whole stream.
     partition_bits: Vec<u16>,
     pub(super) bits: u64,
 }
@@ -78,7 +78,7 @@ impl<T: Integer> Planner<T> {
         }
 
         let delta = Model { accumulates: true, base: values[0].into(), shift, ..Model::default() };
-        // Odd strides, which seldom synchronise with the rows of an image.
+        // An odd stride seldom matches the row length of an image, which would bias the sample.
         let stride = (len / (3 * PARTITION)).min(7) | 1;
         let partitions = self.try_partitions(&delta, values, stride / 2, stride);
         let correlation = self.correlate(len, partitions);
@@ -86,7 +86,8 @@ impl<T: Integer> Planner<T> {
         self.best.bits = u64::MAX;
         self.try_model(fitted.unwrap_or(delta), values);
 
-        // Differences that repeat suggest a counter; differences that undo each other, noise about a level.
+        // Differences that are positively correlated suggest a counter. Negatively correlated
+        // differences suggest noise around a constant level.
         let special = if correlation[1] > 0.6 * correlation[0] {
             let mut weights = [0; MAX_ORDER];
             weights[0] = 1 << WEIGHT_BITS;
@@ -106,8 +107,9 @@ impl<T: Integer> Planner<T> {
         if shrinks { Plan::Coded(&self.best) } else { Plan::Raw }
     }
 
-    /// Whether a model does about as well as the best so far on every `stride`th partition. Those
-    /// include the best's most expensive partition, because fitted weights can do badly on a pulse.
+    /// Whether `model` does about as well as the best model so far, on every `stride`th partition.
+    /// The sample includes the best model's most expensive partition, because fitted weights can do
+    /// badly on a pulse.
     fn may_win(&mut self, model: &Model, values: &[T], stride: usize) -> bool {
         let whole = values.len() / PARTITION;
         let keys = (0..)
@@ -117,13 +119,14 @@ impl<T: Integer> Planner<T> {
         self.try_partitions(model, values, first, stride);
         let best = self.best.partition_bits[first..whole].iter().step_by(stride);
         let weight_bits = 8 * self.best.model.order() as u64 / stride as u64;
-        // Differences alone seldom beat their own fitted weights, so they get less benefit of doubt.
+        // Unweighted differences seldom beat fitted weights, so they get a smaller margin.
         let doubt = if model.accumulates && model.order() == 0 { 128 } else { 48 };
         let to_beat = best.map(|&bits| u64::from(bits)).sum::<u64>() + weight_bits;
         self.trial.bits <= to_beat + to_beat / doubt
     }
 
-    /// Judges every `stride`th partition from the `first` in `trial`, and returns how many those are.
+    /// Estimates every `stride`th partition from `first` on into `self.trial`, and returns how many
+    /// partitions that was.
     #[inline(never)]
     fn try_partitions(
         &mut self,
@@ -180,7 +183,7 @@ impl<T: Integer> Planner<T> {
     /// Chooses the parameters for the first `len` residuals in `trial`, and counts their bits.
     #[inline(never)]
     fn judge(&mut self, len: usize) {
-        // Only a small chunk has such short streams, and there a wider search takes little time.
+        // Only a small chunk has very short streams, and there a wider search takes little time.
         let trial = &mut self.trial;
         let is_short = self.clipped.len() < MAX_ORDER + 512;
         self.kernel.vectorise(
@@ -207,9 +210,9 @@ impl<T: Integer> Planner<T> {
         );
     }
 
-    /// The autocorrelation of the differences, clipped at a few times their usual size. Otherwise a few
-    /// pulse edges would decide the fit, though noise takes nearly all the bits. That size comes
-    /// from so many `partitions` of differences in `trial`.
+    /// The autocorrelation of the differences, clipped at a few times their typical size. Without
+    /// clipping, a few pulse edges would decide the fit, although the noise takes nearly all the
+    /// bits. The typical size comes from the first `partitions` partitions of `self.trial`.
     #[inline(always)]
     fn correlate(&mut self, len: usize, partitions: usize) -> [f64; MAX_ORDER + 1] {
         let parameters = &self.trial.parameters[..partitions];
@@ -242,11 +245,12 @@ impl<T: Integer> Planner<T> {
     }
 }
 
-/// Fades a stretch in and out. An abrupt end would drown the weak frequencies of a narrow-block signal.
+/// Applies a window function that fades a stretch in and out. Abrupt ends would cause spectral
+/// leakage, which hides the weak frequencies of a narrow-band signal.
 #[inline(always)]
 fn taper(stretch: &mut [i16]) {
     const RAMP: usize = 64;
-    // A smooth difference, in units of 2⁻¹⁵.
+    // The smoothstep function, in units of 2⁻¹⁵.
     const RISING: [i16; RAMP] = {
         let mut ramp = [0; RAMP];
         let mut at = 0;
@@ -268,7 +272,8 @@ fn taper(stretch: &mut [i16]) {
     }
 }
 
-/// The model that predicts a median. That is one of the values, so it has their constant low bits.
+/// The model that predicts a constant level, the median. The median is one of the values, so it has
+/// their constant low bits.
 #[inline(never)]
 fn level<T: Integer>(values: &[T], shift: u32) -> Model {
     let offsets: [T; 63] =
@@ -286,10 +291,12 @@ fn choose_parameter<T: Integer>(partition: &[T], searches_widely: bool) -> (u8, 
     let len = partition.len() as u64;
     let k = ((sum + sum / 16) / len).max(1).ilog2().min(T::MAX_K);
     if has_outlier || k > 55 {
-        // The mean misleads: an escape may be cheaper than a wider code for every value.
+        // An outlier inflates the mean. One escape may be cheaper than a wider code for every
+        // value, so smaller parameters are tried too.
         let mut tried = 0..=(k + 1).min(T::MAX_K);
         if T::BITS > 16 {
-            // Too many to try. The mean of the logarithms is not misled, and is close.
+            // There are too many parameters to try. The mean of the logarithms is robust to
+            // outliers, and is close to the best one.
             let digits: u32 =
                 partition.iter().map(|value| u64::BITS - value.unsigned().leading_zeros()).sum();
             let near = (digits / len as u32).clamp(1, T::MAX_K - 1);
@@ -309,7 +316,8 @@ fn choose_parameter<T: Integer>(partition: &[T], searches_widely: bool) -> (u8, 
     (k as u8 + 1, len * u64::from(k + 1) + quotients)
 }
 
-/// The quantised weights of the order that best repays its bytes, if any does.
+/// The quantised weights of the predictor order that saves the most, after counting the bytes of
+/// the weights. `None` if no order saves anything.
 fn fitted_weights(correlation: [f64; MAX_ORDER + 1], len: usize) -> Option<[i16; MAX_ORDER]> {
     // Scaling the error by this costs about as many bits as one more weight.
     let penalty = 1.0 + 12.0 / len as f64;
@@ -330,7 +338,8 @@ fn fitted_weights(correlation: [f64; MAX_ORDER + 1], len: usize) -> Option<[i16;
 
 fn quantise(fit: &lpc::Fit, coarseness: u32) -> Option<[i16; MAX_ORDER]> {
     let mut weights = [0; MAX_ORDER];
-    // Carrying each rounding error on keeps the sum of the weights, and so the response to a slope.
+    // Each weight's rounding error is carried into the next weight. That preserves their sum, which
+    // decides how well a slope is predicted.
     let mut wanted = 0.0;
     for (weight, exact) in weights.iter_mut().zip(&fit.weights[..fit.order]) {
         wanted += exact * f64::from(1 << (WEIGHT_BITS - coarseness));

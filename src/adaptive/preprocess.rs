@@ -23,7 +23,8 @@ impl Preprocessor {
     pub(super) fn choose<T: Integer>(series: Series, block: &[u8], kernel: Kernel) -> Self {
         let mut flat = Self::new(series, 0, false);
         if series.element.is_float() {
-            // Not `constant_bits`, because a block need not be aligned for its type.
+            // `constant_bits` cannot be used here, because the block's bytes may not be aligned for
+            // `T`.
             let first: T = bytemuck::pod_read_unaligned(&block[..size_of::<T>()]);
             let changed = kernel.vectorise(
                 #[inline(always)]
@@ -34,7 +35,8 @@ impl Preprocessor {
         Self::new(series, flat.kept_bits, flat.lorenzo_wins::<T>(block, series.row, kernel))
     }
 
-    /// Compares the magnitudes of the two kinds of residual, at places spread over the block.
+    /// Whether subtracting the row above gives smaller residuals, judged at places spread over the
+    /// block.
     fn lorenzo_wins<T: Integer>(self, block: &[u8], row: usize, kernel: Kernel) -> bool {
         const RUN: usize = 9;
         let places = (block.len() / size_of::<T>()).saturating_sub(row + RUN - 1);
@@ -66,7 +68,8 @@ impl Preprocessor {
         if self.element.is_swapped() { value.swapped() } else { value }
     }
 
-    /// Makes floats rise as integers do. It is its own inverse.
+    /// Maps a float's bits to an integer that sorts in the same order. The mapping is its own
+    /// inverse.
     #[inline(always)]
     fn order<T: Integer>(self, value: T) -> T {
         let magnitude = T::saturate(i64::MAX) >> self.kept_bits << self.kept_bits;
@@ -90,7 +93,8 @@ impl Preprocessor {
         }
     }
 
-    /// Like [`Preprocessor::load`] into `buffer`, but it lends the block's own bytes where they will do.
+    /// Like [`Preprocessor::load`] into `buffer`, but borrows the block's own bytes if they need no
+    /// change.
     pub(super) fn integers<'a, T: Integer>(
         self,
         block: &'a [u8],
@@ -109,7 +113,8 @@ impl Preprocessor {
         }
     }
 
-    /// Turns elements from index `start` on into integers. One copy of this serves every caller.
+    /// Turns the elements from index `start` on into integers. It is compiled once, for all
+    /// callers.
     #[inline(never)]
     fn apply<T: Integer>(self, block: &[u8], start: usize, values: &mut [T], kernel: Kernel) {
         kernel.vectorise(

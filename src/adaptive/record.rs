@@ -49,7 +49,7 @@ impl Record {
         Self(std::array::from_fn(|at| bytes.get(at).copied().unwrap_or(0)))
     }
 
-    /// They are only a hint, so a list that does not make a record of `bytes` is ignored.
+    /// The fields are only a hint, so they are ignored unless they add up to a record of `bytes`.
     pub(super) fn from_cd_values(values: &[u32], bytes: usize) -> Self {
         let byte = |at: usize| values.get(at / 4).map_or(0, |value| value.to_le_bytes()[at % 4]);
         let record = Self(std::array::from_fn(byte));

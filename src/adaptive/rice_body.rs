@@ -1,4 +1,5 @@
-//! The body of version 1: a mode, the streams' descriptors, then their words. Or one constant.
+//! A body of Rice codes, the only kind in version 1: a mode byte, the streams' descriptors and then
+//! their words. A constant series has only its value.
 
 use super::bytes::{Checked, Fields, Sink, require};
 use super::plan::{Plan, Planner};
@@ -30,7 +31,8 @@ pub(super) fn encode<T: Integer>(
         return emit([&[mode::CONSTANT], &data[..width]]);
     }
     let head_bytes = 2 + (data.len() / width).div_ceil(length) * Descriptor::MAX_BYTES + data.len();
-    // A stream's words are kept only if they are fewer than its bytes, but the try may be all escapes.
+    // A stream's codes are kept only if they are smaller than its raw bytes, but the attempt needs
+    // space for the worst case, in which every code is an escape.
     let worst_try = padded(length) * (width + 2) + 32 + Writer::SLACK;
     with_scratch(head_bytes + data.len() + worst_try, |scratch| {
         let (head, words) = scratch.split_at_mut(head_bytes);
@@ -127,7 +129,7 @@ pub(super) fn decode<T: Integer>(
 
 /// A body of streams whose sizes have been checked.
 pub(super) struct Body<'a> {
-    /// Those that have not been taken yet.
+    /// The descriptors of the streams that have not been read yet.
     descriptors: Fields<'a>,
     /// The codes of all the streams, end to end.
     pub(super) words: &'a [Word],
@@ -135,7 +137,8 @@ pub(super) struct Body<'a> {
 }
 
 impl<'a> Body<'a> {
-    /// For what follows a `mode` that is flat or vertical, and will fill `values`.
+    /// Checks the bytes that follow a flat or vertical `mode` byte, for a series that will fill
+    /// `values`.
     pub(super) fn open<T: Integer>(
         series: Series,
         mode: u8,
@@ -145,8 +148,8 @@ impl<'a> Body<'a> {
         let kept_bits = fields.u8()?.into();
         require(kept_bits < T::BITS, "has an invalid mode")?;
 
-        // The words follow the last descriptor. Reading the descriptors twice needs no list of
-        // them, which for short streams would be many times the size of their values.
+        // The words start after the last descriptor, so the descriptors are parsed twice. Keeping
+        // them in a list would take many times the memory of the values, if the streams are short.
         let descriptors = fields.clone();
         let mut words = 0;
         for values in values.chunks(series.stream_length) {
@@ -179,7 +182,7 @@ impl<'a> Body<'a> {
         Ok(None)
     }
 
-    /// Turns the values of all the streams into the series' own.
+    /// Undoes the preprocessing, once all the streams have been decoded into `values`.
     pub(super) fn finish<T: Integer>(&self, values: &mut [T], kernel: Kernel) {
         kernel.vectorise(
             #[inline(always)]

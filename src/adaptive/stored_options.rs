@@ -7,7 +7,7 @@
 #[derive(Default)]
 pub(crate) struct StoredOptions {
     pub(super) row: Option<u32>,
-    /// Where the classic format has its number of taps. It must be 1.
+    /// This position holds the classic format's number of taps. It must be 1.
     pub(super) tap_count: Option<u32>,
     pub(super) element: Option<u32>,
     /// The sizes that a chunk of the dataset may decode to. Zeros if there is no dataset.
@@ -36,7 +36,7 @@ impl StoredOptions {
         })
     }
 
-    /// It leaves out a tail that says nothing.
+    /// The `cd_values`, without trailing values that equal their defaults.
     pub(crate) fn to_cd_values(&self) -> Vec<u32> {
         let mut values = vec![Self::M];
         values.extend([self.row, self.tap_count, self.element].into_iter().flatten());

@@ -11,10 +11,10 @@ use crate::kernels::Kernel;
 pub(super) const MAX_COARSENESS: u32 = 3;
 
 pub(super) enum Descriptor {
-    /// The values follow.
+    /// The values follow, uncompressed.
     Raw,
     Constant(i64),
-    /// With its number of words.
+    /// Rice codes: the model, and the number of 32-bit words.
     Coded(Model, usize),
 }
 
@@ -22,7 +22,7 @@ const RAW: u8 = 0;
 const CONSTANT: u8 = 1;
 const LEVEL: u8 = 2;
 const DELTA: u8 = 3;
-/// Plus `8 × coarseness + order - 1`.
+/// A linear predictor's tag is this value plus `8 × coarseness + order - 1`.
 const LINEAR: u8 = 32;
 const SHIFTED: u8 = 128;
 
@@ -82,7 +82,8 @@ impl Descriptor {
     }
 }
 
-/// Writes the changes of the partition parameters, then the zigzag `values`. Returns the words.
+/// Writes the differences between the partitions' parameters, then the zigzag `values`. Returns the
+/// number of words written.
 pub(super) fn write<T: Integer>(
     parameters: &[u8],
     values: &[T],
@@ -109,7 +110,7 @@ mod tests {
     use crate::coding::rice::Word;
     use crate::kernels::Group;
 
-    /// What the streams of a group share. Kernels choose their way of reading by it.
+    /// Properties that the streams of a test group share. They decide which path a kernel takes.
     struct Style {
         parameters: std::ops::RangeInclusive<u8>,
         escape_one_in: u16,

@@ -24,8 +24,9 @@ impl Block<'_> {
     }
 }
 
-/// Decodes `blocks` end to end into `data`, if they all hold plain streams of 16-bit values, of one
-/// length. Otherwise, or if one is damaged, it returns false, and they must be decoded one by one.
+/// Decodes `blocks` end to end into `data`, if they all hold 16-bit streams of one length, with no
+/// transform. Otherwise, or if a block is damaged, returns false, and the caller must decode the
+/// blocks one by one.
 pub(crate) fn decode_together(
     blocks: &[Block<'_>],
     data: WriteOnly<'_, u8>,
@@ -50,7 +51,8 @@ fn decode_alike(
     values: &mut [i16],
     kernel: Kernel,
 ) -> Checked<()> {
-    // A body's words start at any byte, so the lanes can share them only once they are copied.
+    // The kernel addresses all lanes from one aligned base, so the blocks' words are first copied
+    // into one buffer.
     let mut words = Scratch::new(blocks.iter().map(|block| block.framed.len()).sum())?;
     let mut bodies = with_capacity(blocks.len())?;
     let most_streams = values.len() / length + blocks.len();

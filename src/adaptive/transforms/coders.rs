@@ -1,5 +1,5 @@
-//! Chooses what codes a series in which no transform has found structure. Each candidate gets an estimate
-//! from a sample, and only the winner is written.
+//! Chooses the coder for a series in which no transform has found structure. Each candidate is
+//! estimated from a sample, and only the winner is written.
 
 use super::nesting::Encoder;
 use super::probe::Probe;
@@ -12,22 +12,22 @@ use crate::coding::integer::{Integer, trailing_zeros};
 /// Sorting a sample takes as long as Rice-coding several kB. A series that codes to less than this
 /// cannot save enough to pay for that.
 const FEWEST_BYTES: f64 = 800.0;
-/// Nor can one that has no more bytes than this before coding.
+/// A series that has at most this many bytes before coding cannot save enough either.
 const SHORT_BYTES: usize = 4 << 10;
-/// Pieces take several such estimates.
+/// Cutting values into pieces needs several such estimates, so it has a higher threshold.
 const FEWEST_BYTES_FOR_PIECES: f64 = 4000.0;
 
-/// The most that bins or pieces may take of the bits of Rice codes, which are quicker.
+/// Rice codes are faster, so bins or pieces are chosen only below this fraction of their size.
 const MARGIN: f64 = 0.94;
-/// The bits for each value that a trial of Rice codes leaves out, such as those of the parameters.
+/// The bits for each value that a trial of Rice codes does not count, such as the parameters.
 const RICE_OVERHEAD: f64 = 0.25;
 
 enum Coder {
     Entropy,
     Bins(bins::Estimate),
-    /// Whole bytes of each value apart, in pieces of these sizes.
+    /// Each value is split into pieces of whole bytes, of these sizes, which are coded separately.
     Bytes(Vec<usize>),
-    /// The bits below this one apart from the others.
+    /// Each value is split at this bit, and the two sides are coded separately.
     Cut(u32),
 }
 
@@ -37,7 +37,7 @@ pub(super) struct Choice {
     pub(super) rate: f64,
 }
 
-/// `None` means Rice codes.
+/// Returns the best coder, or `None` if that is Rice codes.
 pub(super) fn choose<T: Integer>(probe: &Probe<'_, T>) -> Result<Option<Choice>> {
     let Probe { values, hints, .. } = *probe;
     let mut best = match entropy::estimate(probe)? {
@@ -45,7 +45,8 @@ pub(super) fn choose<T: Integer>(probe: &Probe<'_, T>) -> Result<Option<Choice>>
         None => planes::estimate_noise(probe)?
             .map(|(sizes, rate)| Choice { coder: Coder::Bytes(sizes), rate }),
     };
-    // The entropy coder already gives each byte its own frequency.
+    // For 8-bit values, bins cannot beat the entropy coder, which gives each value its own
+    // frequency.
     if const { T::BITS == 8 } || size_of_val(values) <= SHORT_BYTES {
         return Ok(best);
     }
@@ -57,14 +58,16 @@ pub(super) fn choose<T: Integer>(probe: &Probe<'_, T>) -> Result<Option<Choice>>
     let sample = Sample::new(values, (values.len() / 32).clamp(256, 512))?;
     // A float's sign changes often, and its exponent seldom.
     let changes = planes::Changes::count(&sample, T::BITS - u32::from(hints.element.is_float()));
-    // Pieces of an inner transform's numbers could nest past the decoder's bound on memory.
+    // Splitting the output of another transform could nest deeper than the decoder's memory limit
+    // allows.
     let may_be_packed = !hints.is_within_transform && changes.look_packed();
     if !may_suit_bins && !may_be_packed {
         return Ok(best);
     }
     let mut least = match &best {
         Some(best) => 0.98 * best.rate,
-        // Such a series is mostly a small part of its block, so its speed counts for little.
+        // A short inner series is usually a small part of its block, so a slower coder costs little
+        // time.
         None if is_inner && values.len() < 1 << 14 => probe.rate()? + RICE_OVERHEAD,
         None => MARGIN * (probe.rate()? + RICE_OVERHEAD),
     };
@@ -99,7 +102,7 @@ pub(super) fn choose<T: Integer>(probe: &Probe<'_, T>) -> Result<Option<Choice>>
 }
 
 impl Choice {
-    /// Whether each value is several numbers, of which no transform could make sense.
+    /// Whether each value seems to be several packed numbers, which no other transform could use.
     pub(super) fn is_for_packed_words(&self, rice_rate: f64) -> bool {
         matches!(self.coder, Coder::Bytes(_) | Coder::Cut(_)) && self.rate < 0.85 * rice_rate
     }

@@ -1,4 +1,5 @@
-//! Time × channel, I/Q and the like: the series is transposed, so that streams run along time.
+//! The columns transform, for time × channel arrays, I/Q samples and the like. The series is
+//! transposed, so that streams run along time.
 
 use super::nesting::{Decoder, Encoder, Hints};
 use super::probe::{Probe, magnitude, starts};
@@ -15,12 +16,13 @@ pub(super) const FEWEST_ROWS: usize = 48;
 
 pub(super) fn wins<T: Integer>(element: Element, row: usize, data: &[u8], kernel: Kernel) -> bool {
     let total = data.len() / size_of::<T>();
-    // Each channel starts with a jump, which costs about 40 bits.
+    // After transposing, each channel starts with a jump, which costs about 40 bits.
     let margin = 0.25 + 40.0 * row as f64 / total as f64;
     row >= 2 && total / row >= FEWEST_ROWS && is_nearer::<T>(element, row, data, margin, kernel)
 }
 
-/// Whether values differ less from those `row` earlier than from their neighbours, by `margin` bits.
+/// Whether values differ less from those `row` earlier than from their neighbours, by at least
+/// `margin` bits.
 pub(super) fn is_nearer<T: Integer>(
     element: Element,
     row: usize,

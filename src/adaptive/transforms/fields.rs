@@ -1,4 +1,4 @@
-//! Records, and the parts of a float: a series for each field.
+//! The fields transform, for records and for the parts of a float: each field becomes a series.
 
 use super::interleaving;
 use super::nesting::{Decoder, Encoder, Hints};
@@ -12,7 +12,8 @@ use crate::base::scratch::with_values;
 use crate::coding::integer::{Integer, with_integer};
 use crate::kernels::Kernel;
 
-/// A series costs about 30 bytes. With less than this in each, the fields stay together.
+/// Each series has about 30 bytes of overhead. Fields that would have fewer bytes than this are not
+/// split.
 const FEWEST_BYTES: usize = 128;
 
 const WINDOW_BYTES: usize = 16 << 10;
@@ -90,7 +91,8 @@ fn encode_field<T: Integer>(
             }
         }
         super::swap_if(field.element.is_swapped(), values, encoder.kernel);
-        // A field may cycle through channels or antennas, as the records come.
+        // Successive records may cycle through channels or antennas, so a field can itself be
+        // interleaved.
         let is_flat = hints.row >= values.len() && T::BITS > 8;
         let data = bytemuck::cast_slice(values);
         let find = || interleaving::channels::<T>(hints.element, data, encoder.kernel);
@@ -167,8 +169,8 @@ fn interleave(fields: &[(usize, usize, &[u8])], data: &mut [u8], record: usize, 
     }
 }
 
-/// Puts a field of type `P` into records that are one word `R` each, a vector of words at a time.
-/// It does nothing, and returns false, unless both are aligned and little-endian.
+/// Puts a field of type `P` into records that are each one word of type `R`, in vectors. Returns
+/// false, and does nothing, unless both slices are aligned and the CPU is little-endian.
 fn merge_piece<R: Integer, P: Integer>(
     column: &[u8],
     records: &mut [u8],

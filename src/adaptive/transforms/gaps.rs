@@ -1,4 +1,5 @@
-//! Fill values, zero suppression and runs: stretches of one value are left out, and counted.
+//! The gaps transform, for fill values, zero suppression and runs. Stretches of one value are left
+//! out, and only their lengths are stored.
 //!
 //! A gap holds a fixed value, or repeats the value before it.
 
@@ -59,7 +60,8 @@ fn most_repeated<T: Integer>(probe: &Probe<'_, T>) -> T {
     leader
 }
 
-/// The least and the greatest value in the sample. With the sign bit as `flip`, they are unsigned.
+/// The least and the greatest value in the sample. To compare them as unsigned, pass the sign bit
+/// as `flip`.
 #[inline(always)]
 fn extremes<T: Integer>(probe: &Probe<'_, T>, flip: T) -> [T; 2] {
     let mut low = probe.values[0] ^ flip;
@@ -73,7 +75,8 @@ fn extremes<T: Integer>(probe: &Probe<'_, T>, flip: T) -> [T; 2] {
     [low ^ flip, high ^ flip]
 }
 
-/// The likeliest fill value, with its count: the one most repeated, or early on a frequent extreme.
+/// The likeliest fill value, with its count in the sample. That is the most repeated value or, in
+/// the early pass, a frequent minimum or maximum.
 #[inline(always)]
 fn likely_fill<T: Integer>(probe: &Probe<'_, T>, is_early: bool) -> Option<(usize, T)> {
     let mut best = None;
@@ -127,7 +130,7 @@ fn rate<T: Integer>(probe: &Probe<'_, T>, gap: Gap<T>) -> Result<f64> {
         kept += len;
         total = total + stretch.len() - 1;
     }
-    // Lengths are taken to be geometric.
+    // The estimate assumes that the lengths have a geometric distribution.
     let length_bits = |sum: usize| {
         let mean = sum as f64 / f64::from(runs.max(1));
         if mean > 1.0 {
@@ -139,7 +142,8 @@ fn rate<T: Integer>(probe: &Probe<'_, T>, gap: Gap<T>) -> Result<f64> {
     Ok((bits + f64::from(runs) * (length_bits(kept) + length_bits(total - kept))) / total as f64)
 }
 
-/// Whether so few values are left that the sample cannot judge them.
+/// Whether the gaps cover so much that too few values are left in the sample to estimate their
+/// size.
 fn is_overwhelming<T>(count: usize, probe: &Probe<'_, T>) -> bool {
     16 * count > 15 * probe.differences
 }
@@ -164,7 +168,7 @@ fn choose<T: Integer>(probe: &Probe<'_, T>, is_early: bool) -> Result<Option<Gap
     let mut best = None;
     let mut least = f64::INFINITY;
     for (_, gap) in candidates.into_iter().flatten() {
-        // The entropy coder is much the quicker of the two.
+        // The entropy coder is much faster than gaps, so it wins a close comparison.
         least = least
             .min(0.98 * probe.rate()?)
             .min(0.9 * entropy::rate(probe).unwrap_or(f64::INFINITY));
@@ -189,7 +193,8 @@ fn run_of<T: Integer>(value: T, values: &[T]) -> usize {
     whole + values[whole..].iter().take_while(|&&each| each == value).count()
 }
 
-/// Early, it takes only fill values, which would mislead the other transforms, and the clearest cases.
+/// Writes the transform if it pays. The selector calls this twice. The early pass takes only clear
+/// cases and fill values, which would mislead the other transforms' estimates.
 pub(super) fn encode<T: Integer>(
     encoder: &mut Encoder<'_, '_>,
     probe: &Probe<'_, T>,
@@ -236,7 +241,8 @@ pub(super) fn encode<T: Integer>(
             for lengths in [&gap_lengths[..runs], &kept_lengths[..runs]] {
                 encoder.series(lengths, flat_hints.of::<i32>().without(&[mode::GAPS]))?;
             }
-            // What is left may have a second fill value, or runs, unless it is nearly all there was.
+            // The remaining values may have a second fill value, or runs. That is not tried if this
+            // pass removed little.
             let is_much_left = 4 * count > 3 * values.len();
             encoder.series(
                 &kept[..count],
@@ -268,7 +274,8 @@ pub(super) fn decode<T: Integer>(decoder: &mut Decoder<'_>, values: &mut [T]) ->
                     for (&skipped, &count) in gap_lengths.iter().zip(&*kept_lengths) {
                         let skipped = skipped as usize;
                         let count = count as usize;
-                        // Short runs are written as whole windows. What renormalises over is written again.
+                        // A short run is written as a fixed 32 values, which is faster. The excess
+                        // is overwritten next.
                         match values[at..].first_chunk_mut::<32>() {
                             Some(window) if skipped <= 32 => *window = [fill; 32],
                             _ => values[at..][..skipped].fill(fill),

@@ -13,7 +13,8 @@ use crate::kernels::Kernel;
 
 const MOST_CHANNELS: usize = 64;
 const RUN: usize = 64;
-/// Larger counts get a quicker, rougher search.
+/// The most channels that are searched for. Counts above `MOST_CHANNELS` get a faster, rougher
+/// search.
 const MOST_IN_AN_ARRAY: usize = 1 << 14;
 
 /// How many channels there seem to be, if coding each apart would be clearly smaller.
@@ -38,7 +39,8 @@ pub(super) fn channels<T: Integer>(
         count = far_lag::<T>(flat, data, kernel)?.filter(is_period);
     }
     let Some(count) = count else { return Ok(None) };
-    // A tone also repeats, but the streams predict it. Only a trial tells the two apart.
+    // A periodic signal also repeats, but the streams' predictors handle that well. Only trial
+    // coding tells it from interleaved channels.
     let len = count * (total / count).min(4 * STRETCH).min((1 << 20) / count);
     with_values(2 * len, |both: &mut [T]| {
         let (values, transposed) = both.split_at_mut(len);
@@ -49,8 +51,9 @@ pub(super) fn channels<T: Integer>(
     })?
 }
 
-/// The distance at which values differ least. Its multiples do about as well, so the first wins.
-/// Also whether neighbours are hardly nearer than other values, as with many unrelated channels.
+/// The lag at which values differ least. Multiples of the true lag do about as well, so the
+/// smallest wins. Also returns whether neighbours are hardly closer than other values, as happens
+/// with many unrelated channels.
 #[inline(always)]
 fn nearest_lag<T: Integer>(flat: Preprocessor, data: &[u8], kernel: Kernel) -> (usize, bool) {
     let total = data.len() / size_of::<T>();

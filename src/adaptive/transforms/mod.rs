@@ -1,8 +1,9 @@
 //! The transforms of versions 2 and 3. Each turns a series into others that code smaller, and back.
 //!
-//! A transform's file has its decoder, which is part of the format, and its encoder's judgement, which
-//! is not. This file puts them in order. Judgements use integers and basic float arithmetic in a
-//! fixed order, so every CPU writes the same bytes.
+//! Each transform's file has its decoder, which is part of the format, and the encoder's
+//! heuristics, which are not. This file decides the order in which they are tried. The heuristics
+//! use integers and basic float arithmetic in a fixed order, so that every CPU writes the same
+//! bytes.
 
 mod bins;
 mod coders;
@@ -33,10 +34,10 @@ use nesting::{Decoder, Encoder, Hints};
 use probe::Probe;
 use scale::has_a_line_for_each_frame;
 
-/// With fewer values, no transform repays its own bytes.
+/// With fewer values than this, no transform saves as much as its own fields cost.
 const FEWEST_VALUES: usize = 256;
 
-/// The layout, with a row for each moment if the chunk is one row of interleaved channels.
+/// If the chunk is one row of interleaved channels, returns the layout as a time × channel table.
 pub(super) fn refine(layout: Layout, data: &[u8], kernel: Kernel) -> Result<Layout> {
     let element = layout.element;
     if !layout.record.is_empty() || layout.row < data.len() / element.bytes() {
@@ -69,7 +70,7 @@ pub(super) fn stream_length(layout: Layout, data: &[u8], kernel: Kernel) -> Resu
 }
 
 fn gains_from_long_blocks<T: Integer>(layout: Layout, data: &[u8], kernel: Kernel) -> Result<bool> {
-    // A transform that reaches back a frame gains nothing in a block's first one.
+    // A transform that predicts from the previous frame gains nothing in a block's first frame.
     let has_large_frames =
         (data.len() / 16..data.len() / 2).contains(&(layout.outer * size_of::<T>()));
     Ok(columns::wins::<T>(layout.element, layout.row, data, kernel)
@@ -78,8 +79,8 @@ fn gains_from_long_blocks<T: Integer>(layout: Layout, data: &[u8], kernel: Kerne
         || scale::has_a_gain_for_each_column::<T>(layout.element, layout.row, data)?)
 }
 
-/// Writes a block's body, and returns the version that it needs. With `None`, the caller is to write
-/// Rice codes, which it can do with one copy fewer.
+/// Writes a block's body, and returns the format version that it needs. `None` means that the
+/// caller should write Rice codes, which it can do with one copy fewer.
 pub(super) fn encode_block(
     layout: Layout,
     series: Series,
@@ -101,7 +102,7 @@ pub(super) fn encode_block(
     Ok(match *sink.written() {
         _ if !is_written => None,
         [..=mode::CONSTANT, ..] => Some(1),
-        // Transforms that take more space than the block itself are abandoned.
+        // The result is discarded if it is larger than the uncompressed block.
         ref body => (body.len() <= data.len()).then_some(version),
     })
 }
@@ -131,9 +132,9 @@ fn swap_if<T: Integer>(is_swapped: bool, values: &mut [T], kernel: Kernel) {
     }
 }
 
-/// The selector. It asks the transforms in turn, those that find the most structure first, and then the
-/// coders. The first whose estimate pays is written, and nothing replaces it. False means that Rice
-/// codes are still to be written.
+/// Chooses and writes a transform. The transforms are tried in order, those that find the most
+/// structure first, and then the coders. The first whose estimate beats Rice codes is written.
+/// Returns false if none did, and the caller must write Rice codes.
 fn encode_transform<T: Integer>(
     encoder: &mut Encoder<'_, '_>,
     values: &[T],
@@ -152,7 +153,8 @@ fn encode_transform<T: Integer>(
     }
     let mut coder = None;
     if dictionary::looks_promising(probe)? {
-        // A table makes wide values narrow too. With 16 bits it only closes gaps, as bins also do.
+        // For wide values, a dictionary also makes the type narrower. For 16-bit values it only
+        // closes gaps in the range, which bins do too.
         let mut to_beat = 0.96 * probe.rate()?;
         if T::BITS == 16
             && let Some(choice) = coder.insert(coders::choose(probe)?)
@@ -177,7 +179,7 @@ fn encode_transform<T: Integer>(
     coder.map_or(Ok(false), |coder| coder.write(encoder, probe))
 }
 
-/// Columns that are different quantities, or have gains of their own, are each coded apart.
+/// Codes each column separately, if the columns are different quantities or have different gains.
 fn split_unlike_columns<T: Integer>(
     encoder: &mut Encoder<'_, '_>,
     probe: &Probe<'_, T>,
@@ -243,7 +245,7 @@ fn decode<T: Integer>(mut decoder: Decoder<'_>, values: &mut [T]) -> Checked<()>
         _ => bins::decode,
     };
     transform(&mut decoder, values)?;
-    // Fields give little-endian bytes. The other transforms give numbers.
+    // The fields transform decodes to little-endian bytes, and the others to native numbers.
     swap_if(
         series.element.is_swapped() != (mode == mode::FIELDS && cfg!(target_endian = "big")),
         values,

@@ -1,4 +1,5 @@
-//! Integers on an even grid that is too large for a table: quotients, and remainders.
+//! The multiples transform, for integers on an even grid with too many points for a dictionary. It
+//! stores quotients and remainders.
 
 use super::nesting::{Decoder, Encoder};
 use super::probe::Probe;
@@ -15,7 +16,8 @@ fn gcd(mut a: u64, mut b: u64) -> u64 {
     a
 }
 
-/// The grid of most windows of the sample, and a value on it. Streams find powers of two unaided.
+/// The grid spacing that most windows of the sample share, and one value on that grid. Powers of
+/// two are left out, because streams remove constant low bits themselves.
 fn grid<T: Integer>(probe: &Probe<'_, T>) -> Option<(u64, T)> {
     let mut leader = (1, T::default());
     let mut lead = 0;
@@ -38,8 +40,9 @@ fn grid<T: Integer>(probe: &Probe<'_, T>) -> Option<(u64, T)> {
     (2 * lead >= windows && leader.0 > 2 && !leader.0.is_power_of_two()).then_some(leader)
 }
 
-/// A power of two that divides all but a few differences, and a value on that grid. A stream finds
-/// such a factor unaided only if all its values have it, and a counter in each row spoils that.
+/// A power of two that divides all but a few differences, and one value on that grid. A stream
+/// removes such a factor itself only if all its values have it, which a counter in each row
+/// prevents.
 fn grid_with_exceptions<T: Integer>(probe: &Probe<'_, T>) -> Option<(u64, T)> {
     const MOST_SCANNED: usize = 1 << 14;
     let Probe { values, hints, kernel, .. } = *probe;
@@ -51,7 +54,8 @@ fn grid_with_exceptions<T: Integer>(probe: &Probe<'_, T>) -> Option<(u64, T)> {
     if shift < 2 || 2 * probe.still > probe.differences {
         return None;
     }
-    // The sample may miss every exception, but two whole rows cannot.
+    // Exceptions usually come once in each row. The sample may miss them all, but two whole rows
+    // cannot.
     let len = hints.row.saturating_mul(2).clamp(1024, MOST_SCANNED).min(values.len());
     let scanned = &values[(values.len() - len) / 2..][..len];
     let low_bits = T::wrap(((1_u64 << shift) - 1) as i64);
@@ -75,10 +79,11 @@ pub(super) fn encode<T: Integer>(
     }
     let found = is_coarse.then(|| grid(probe)).flatten().or_else(|| grid_with_exceptions(probe));
     let Some((grid, anchor)) = found else { return Ok(false) };
-    // The stretches of a trial are too short to meet rare exceptions.
+    // Trial coding is skipped for a power of two, since its stretches are too short to contain the
+    // rare exceptions that make this transform pay.
     let needs_trial = !grid.is_power_of_two();
-    // Exact division is a multiplication by the odd part's inverse. Off the grid it gives
-    // nonsense, which still decodes, since the remainders make up for anything.
+    // Exact division is a shift and a multiplication by the modular inverse of the odd part. For a
+    // value off the grid the quotient is meaningless, but the remainder still corrects it.
     let shift = grid.trailing_zeros();
     let odd = grid >> grid.trailing_zeros();
     let inverse = (0..6).fold(odd, |inverse, _| {

@@ -1,4 +1,4 @@
-//! Series within transforms: how each is framed, and what its encoder is told.
+//! Series nested within transforms: how each is framed, and which hints its encoder gets.
 
 use crate::adaptive::bytes::{Checked, Fields, Sink, require};
 use crate::adaptive::element::Element;
@@ -11,26 +11,29 @@ use crate::coding::integer::Integer;
 use crate::coding::rounding::Rounding;
 use crate::kernels::Kernel;
 
-/// The most series that lie one within another, below a block.
+/// The deepest nesting of series within a block.
 const MAX_DEPTH: usize = 10;
 
-/// The working memory of a block's transforms, over its decoded size: all that is in use at once, and
-/// any one buffer. The deepest nesting that the encoder can choose takes under 24 and 4.
+/// The limits on a block's working memory, as multiples of its decoded size: for all buffers in use
+/// at once, and for any one buffer. The deepest nesting that the encoder can choose needs less than
+/// 24 and 4.
 const MOST_MEMORY: usize = 32;
 const LARGEST_BUFFER: usize = 4;
-/// The bytes by which a block is taken to be longer, so that a tiny one has space too.
+/// This is added to a block's size before the limits are applied, so that a tiny block can be
+/// decoded.
 const MEMORY_SLACK: usize = 64;
 
 #[derive(Clone, Copy)]
 pub(super) struct Hints {
-    /// In this CPU's byte order.
+    /// The element type, in this CPU's byte order.
     pub(super) element: Element,
     pub(super) row: usize,
     /// The elements in a frame, or 0.
     pub(super) frame: usize,
     /// A bit for each mode that is not to be tried.
     pub(super) spent: u16,
-    /// Ranks, counts and lengths may have any distribution. Samples seldom do.
+    /// Whether the series is the output of a transform. Ranks, counts and lengths can have any
+    /// distribution, whereas raw samples are usually bell-shaped.
     pub(super) is_within_transform: bool,
 }
 
@@ -47,12 +50,12 @@ impl Hints {
         Self { spent: modes.iter().fold(self.spent, |spent, mode| spent | (1 << mode)), ..self }
     }
 
-    /// For values that are no longer in rows.
+    /// The hints for values that no longer form rows.
     pub(super) fn flat(self) -> Self {
         Self { row: i32::MAX as usize, frame: 0, ..self }
     }
 
-    /// For integers in the same places.
+    /// The hints for a series of integers of type `T` that has the same shape.
     pub(super) fn of<T>(self) -> Self {
         Self { element: Element::integer(size_of::<T>()), is_within_transform: true, ..self }
     }
@@ -116,7 +119,7 @@ pub(super) struct Decoder<'a> {
     pub(super) series: Series,
     pub(super) kernel: Kernel,
     pub(super) version: u8,
-    /// The mode in which the scale transform was computed.
+    /// The rounding mode in which the scale transform was computed.
     pub(super) rounding: Rounding,
     depth: usize,
     /// The bytes of working memory that this transform and those within it may still take.
@@ -156,7 +159,7 @@ impl<'a> Decoder<'a> {
         Ok(())
     }
 
-    /// Lends `body` space for `count` values, within the block's bound on memory.
+    /// Calls `body` with a buffer of `count` values, which counts against the block's memory limit.
     pub(super) fn with_values<T: bytemuck::Pod>(
         &mut self,
         count: usize,
@@ -170,7 +173,7 @@ impl<'a> Decoder<'a> {
         Ok(())
     }
 
-    /// Reads a series of numbers of the same kind as this one's.
+    /// Reads a nested series that has the same element type as this one.
     pub(super) fn elements<T: Integer>(&mut self, values: &mut [T]) -> Checked<()> {
         self.series(self.series.element, values)
     }

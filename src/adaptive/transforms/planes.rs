@@ -13,8 +13,8 @@ use crate::base::error::Result;
 use crate::base::scratch::with_values;
 use crate::coding::integer::Integer;
 
-/// Floats that are noise about zero: only their top bytes, the sign and exponent, can shrink.
-/// Gives the pieces' sizes, and the bits for each value.
+/// Estimates floats that are noise around zero, in which only the top bytes, with the sign and the
+/// exponent, can shrink. Returns the pieces' sizes, and the bits for each value.
 pub(super) fn estimate_noise<T: Integer>(
     probe: &Probe<'_, T>,
 ) -> Result<Option<(Vec<usize>, f64)>> {
@@ -36,7 +36,8 @@ pub(super) fn estimate_noise<T: Integer>(
     Ok((rate < 0.99 * probe.rate()?).then_some((sizes, rate)))
 }
 
-/// Writes little-endian numbers as pieces of so many bytes, lowest first. `row` may be 0.
+/// Writes little-endian numbers as pieces of the given sizes in bytes, lowest first. `row` may be
+/// 0.
 pub(super) fn encode(
     encoder: &mut Encoder<'_, '_>,
     data: &[u8],
@@ -48,17 +49,19 @@ pub(super) fn encode(
     fields::write(encoder, data, sizes.iter().sum(), pieces, hints)
 }
 
-/// For each bit of the differences in a sample, how often it is unlike the bit below. Past the top
-/// of a small difference it never is, until the next packed number begins.
+/// For each bit position, how often the differences in a sample have that bit unlike the bit below.
+/// Above the top of a small difference, all bits equal its sign, so the count drops to zero until
+/// the next packed number begins.
 pub(super) struct Changes {
     counts: [u8; 64],
     bits: std::ops::Range<u32>,
 }
 
 impl Changes {
-    /// Of the low `width` bits.
+    /// Counts the changes in the low `width` bits.
     pub(super) fn count(sample: &Sample, width: u32) -> Self {
-        // Each byte counts the changes of one bit, so the runs must be few.
+        // Each counter holds eight one-byte counts, so the sample must be small enough not to
+        // overflow a byte.
         let mut counters = [0; 8];
         let most_runs = 255 / RUN;
         for run in sample.runs.iter().step_by(sample.runs.len().div_ceil(most_runs)) {
@@ -78,7 +81,8 @@ impl Changes {
         self.counts[bit as usize].into()
     }
 
-    /// Whether some bit changes far more often than a lower one, which in one number it does not.
+    /// Whether some bit changes far more often than a lower bit. That does not happen within a
+    /// single number.
     pub(super) fn look_packed(&self) -> bool {
         let mut fewest = u8::MAX.into();
         self.bits.clone().any(|bit| {
@@ -139,7 +143,8 @@ pub(super) fn best_bytes(sample: &Sample, bits: Bits) -> Result<(Vec<usize>, f64
     for half in [bits.lowest, bits.lowest + count].map(|lowest| Bits { lowest, count }) {
         let whole = (vec![count as usize / 8], bins::estimate(sample, half)?.rate);
         let cut = (count > 8).then(|| best_bytes(sample, half)).transpose()?;
-        // Bytes have exact frequencies, which the estimate does not allow for, and code quickly.
+        // Single bytes are favoured: they get exact frequencies, which the estimate ignores, and
+        // code quickly.
         let best = cut.filter(|cut| cut.1 < 1.12 * whole.1).unwrap_or(whole);
         sizes.extend(best.0);
         rate += best.1;

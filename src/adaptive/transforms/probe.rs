@@ -14,7 +14,8 @@ use crate::kernels::Kernel;
 const WINDOW: usize = 64;
 pub(super) const STRETCH: usize = 512;
 
-/// One start in each of `count` equal parts, at places that cannot synchronise with the rows.
+/// One start in each of `count` equal parts. The offsets within the parts vary, so that the sample
+/// cannot fall on the same column of every row.
 pub(super) fn starts(
     total: usize,
     len: usize,
@@ -34,7 +35,8 @@ pub(super) fn stretch_starts(total: usize) -> impl Iterator<Item = usize> + Clon
     starts(total, STRETCH, (total / (32 * STRETCH)).clamp(2, 16))
 }
 
-/// A logarithm good to a hundredth, from arithmetic that gives the same on every system.
+/// A base-2 logarithm accurate to 0.01. The system's own `log2` may round differently on each
+/// platform, which would change the encoder's choices.
 #[inline(always)]
 pub(super) fn log2(value: f64) -> f64 {
     let bits = value.to_bits();
@@ -43,12 +45,13 @@ pub(super) fn log2(value: f64) -> f64 {
     f64::from((bits >> 52) as i32 - 1023) + fraction + curve
 }
 
-/// The bits that a residual takes, but for a constant.
+/// The approximate bits that a residual takes, up to a constant.
 #[inline(always)]
 pub(super) fn magnitude<T: Integer>(residual: T) -> u32 {
     let size = residual.zigzag().unsigned();
     if T::BITS <= 16 {
-        // The same, from a float's exponent: not every vector unit counts leading zeros.
+        // The bit length is read from a float's exponent, because not every instruction set counts
+        // leading zeros in vectors.
         ((2 * size as i32 + 1) as f32).to_bits() / (1 << 23) - 127
     } else {
         u64::BITS - size.leading_zeros()
@@ -61,14 +64,14 @@ pub(super) struct Probe<'a, T> {
     pub(super) kernel: Kernel,
     /// The low bits that are constant in the sample.
     pub(super) shift: u32,
-    /// Of the `differences` between neighbours: those that are zero, those that are the least that
-    /// the constant low bits allow, and those that are over about 16 times that.
+    /// How many differences between neighbours were sampled. Of those, `still` are zero, `least`
+    /// are the smallest that the constant low bits allow, and `far` are over about 16 times that.
     pub(super) differences: usize,
     pub(super) still: usize,
     pub(super) least: usize,
     pub(super) far: usize,
     rate: OnceCell<f64>,
-    /// What the entropy coder would take.
+    /// The entropy coder's estimated bits for each value, computed on first use.
     pub(super) entropy: OnceCell<f64>,
 }
 
@@ -93,7 +96,7 @@ impl<'a, T: Integer> Probe<'a, T> {
         probe
     }
 
-    /// Each has one value more than [`WINDOW`].
+    /// The sampled windows. Each has [`WINDOW`] differences, and so one more value.
     #[inline(always)]
     pub(super) fn windows(&self) -> impl Iterator<Item = &'a [T; WINDOW + 1]> + Clone {
         let values = self.values;
@@ -138,7 +141,7 @@ impl<'a, T: Integer> Probe<'a, T> {
         rate(self.values, self.hints, self.kernel).map(|rate| *self.rate.get_or_init(|| rate))
     }
 
-    /// The same, if a transform leaves these in their place. They are tried at the same places.
+    /// Like [`Probe::rate`], for the output of a transform. It is sampled at the same positions.
     pub(super) fn rate_of<U: Integer>(&self, values: &[U]) -> Result<f64> {
         rate(values, self.hints.of::<U>(), self.kernel)
     }
@@ -161,7 +164,7 @@ pub(super) fn rate<T: Integer>(values: &[T], hints: Hints, kernel: Kernel) -> Re
     Ok(bits / count as f64)
 }
 
-/// Measures stretches of integers.
+/// Measures the Rice-coded size of stretches of integers.
 pub(super) struct Meter<T>(Planner<T>);
 
 impl<T: Integer> Meter<T> {

@@ -17,7 +17,8 @@ pub(super) struct Bits {
 }
 
 impl Bits {
-    /// These bits of `value` less the same bits of `before`, wrapped to their number.
+    /// The difference between these bits of `value` and of `before`, wrapped to the same number of
+    /// bits.
     #[inline(always)]
     pub(super) fn difference(self, value: i64, before: i64) -> i64 {
         let unused = i64::BITS - self.count;
@@ -33,7 +34,7 @@ pub(super) struct Sample {
 }
 
 impl Sample {
-    /// About `size` values of a series that is longer than a run.
+    /// Samples about `size` values. The series must be longer than one run.
     #[inline(never)]
     pub(super) fn new<T: Integer>(values: &[T], size: usize) -> Result<Self> {
         let mut runs = with_capacity(size / RUN)?;
@@ -42,8 +43,8 @@ impl Sample {
         Ok(Self { runs, first: values[0].into(), total: values.len() })
     }
 
-    /// The mean number of binary digits in the differences of values from different runs, and in
-    /// those of neighbours.
+    /// The mean bit length of the differences between unrelated values, and of those between
+    /// neighbours.
     pub(super) fn mean_digits(&self, bits: Bits) -> [f64; 2] {
         let digits = |a, b| i64::BITS - bits.difference(a, b).unsigned_abs().leading_zeros();
         let others = self.runs.iter().cycle().skip(self.runs.len() / 2);
@@ -57,7 +58,8 @@ impl Sample {
         sums.map(|sum| f64::from(sum) / (RUN * self.runs.len()) as f64)
     }
 
-    /// In rising order, each value less the one before it, or else less the series' first.
+    /// The sampled residuals in ascending order. Each is a value minus the one before it, or minus
+    /// the first value of the series.
     pub(super) fn sorted_residuals(&self, bits: Bits, from_neighbour: bool) -> Result<Vec<i64>> {
         let mut residuals = with_capacity(self.runs.len() * RUN)?;
         for run in &self.runs {

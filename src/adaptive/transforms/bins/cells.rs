@@ -1,4 +1,5 @@
-//! Finds the cell in which each residual lies.
+//! Finds the cell in which each residual lies. Cells are the small ranges that are later merged
+//! into bins.
 
 use super::fit::Range;
 use crate::base::error::Result;
@@ -10,14 +11,16 @@ pub(super) const CELLS: usize = 1024;
 pub(super) struct Cells {
     /// Where each cell starts, padded to a power of two.
     edges: Vec<i64>,
-    /// The cell of each residual from `lowest` on. It is empty unless nearly all are that close.
+    /// A lookup table of the cell of each residual from `lowest` on. It is empty unless nearly all
+    /// residuals lie in a small range.
     table: Vec<u16>,
     lowest: i64,
 }
 
 impl Cells {
-    /// For `total` residuals, of which `sample` holds some in rising order. What the sample missed
-    /// gets cells of its own, so that it cannot widen a tight cluster.
+    /// Builds the cells for `total` residuals, of which `sample` holds some in ascending order.
+    /// Each gap between sampled cells becomes a cell too, so that a value which the sample missed
+    /// cannot widen a tight cluster.
     pub(super) fn new(sampled: &[Range], sample: &[i64], total: usize) -> Result<Self> {
         let mut edges = with_capacity(CELLS)?;
         edges.push(i64::MIN);
@@ -59,7 +62,7 @@ impl Cells {
             }
             return;
         }
-        // Binary searches, a level at a time, so that no search waits for its own last load.
+        // All the binary searches advance one level at a time, so that their loads overlap.
         cells.fill(0);
         for level in (0..self.edges.len().ilog2()).rev() {
             for (cell, &residual) in cells.iter_mut().zip(residuals) {

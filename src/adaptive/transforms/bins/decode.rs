@@ -6,24 +6,26 @@ use crate::adaptive::transforms::entropy::symbols;
 use crate::adaptive::transforms::nesting::Decoder;
 use crate::coding::integer::Integer;
 
-/// The values that are read from one window, and the bytes at which their bits can start.
+/// How many values are read from one `Window`, and at how many byte offsets their bits can start.
 const WINDOW: usize = 56;
 const STARTS: usize = 512;
 
-/// Raw bits. Its size is known, so that a read needs no test of bounds.
+/// A copy of some raw bits. Its fixed size lets the compiler remove the bounds checks.
 type Window = [u8; STARTS + 16];
 
-/// Its numbers are wide for every type, because arithmetic on 16-bit registers is slow.
+/// The bins as lookup tables. Their entries are 64-bit for every type, because arithmetic on 16-bit
+/// registers is slow.
 struct Bins {
     least: [i64; MOST_BINS],
     masks: [i64; MOST_BINS],
     widths: [usize; MOST_BINS],
-    /// All ones if the residuals are summed, and else zero.
+    /// A mask: all ones if the residuals are differences that must be summed, and otherwise zero.
     kept: i64,
 }
 
 impl Bins {
-    /// Fills `values` from `raw`, and returns how many bits that took. Past its end they are zero.
+    /// Fills `values` from `raw`, and returns how many bits that took. Bits past the end of `raw`
+    /// read as zero.
     #[inline(always)]
     fn read<T: Integer>(&self, symbols: &[u8], raw: &[u8], values: &mut [T]) -> u64 {
         let mut bits = 0;

@@ -1,7 +1,8 @@
 //! Chooses the bins. The method is that of pcodec (Loncaric, Jeppesen and Zinberg, 2025).
 //!
 //! A sorted sample is cut into small cells, and neighbouring cells are merged into the bins that
-//! cost least. A narrow bin needs few raw bits, but is rare and so has a dear symbol.
+//! cost least. There is a trade-off: a value in a narrow bin needs few raw bits, but the bin is
+//! used rarely, so the entropy coder spends more bits on its symbol.
 
 use crate::adaptive::transforms::probe::log2;
 use crate::adaptive::transforms::sample::{Bits, Sample};
@@ -10,7 +11,7 @@ use crate::base::memory::{with_capacity, zeroed};
 
 pub(super) const MOST_BINS: usize = 256;
 
-/// Some residuals: their least, their greatest and their number.
+/// A group of residuals: the least, the greatest, and how many there are.
 #[derive(Clone, Copy)]
 pub(super) struct Range {
     pub(super) low: i64,
@@ -33,7 +34,7 @@ impl Range {
         Self { low, high, count: self.count + other.count }
     }
 
-    /// The raw bits that tell its residuals apart.
+    /// How many raw bits it takes to tell the residuals in this range apart.
     #[inline(always)]
     pub(super) fn width(self) -> u32 {
         i64::BITS - self.high.wrapping_sub(self.low).leading_zeros()
@@ -71,9 +72,11 @@ pub(super) fn cells(sorted: &[i64], most: usize) -> Result<Vec<Range>> {
     }
 }
 
-/// The cheapest bins for rising cells, and their bits, if each bin costs `penalty` bits itself.
+/// Merges ascending cells into the cheapest bins, by dynamic programming. Each bin has a fixed cost
+/// of `penalty` bits. Returns the bins and their total bits.
 pub(super) fn merge(cells: &[Range], penalty: f64) -> Result<(Vec<Range>, f64)> {
-    // For the first so many cells: the least bits, and where their last bin starts.
+    // For each prefix of the cells: its least cost in bits, and the cell at which its last bin
+    // starts.
     let mut best = zeroed::<[f64; 2]>(cells.len() + 1)?;
     for end in 1..=cells.len() {
         let mut bin = Range { count: 0, ..cells[end - 1] };
@@ -108,18 +111,18 @@ pub(super) fn bin_bits(width: u32) -> f64 {
     f64::from(24 + width.next_multiple_of(8))
 }
 
-/// What bins would make of a series.
+/// The estimated size of a series under the bins transform.
 #[derive(Clone, Copy)]
 pub(in crate::adaptive::transforms) struct Estimate {
     /// The bits for each value.
     pub(in crate::adaptive::transforms) rate: f64,
-    /// Whether that is for the differences of neighbours.
+    /// Whether the estimate is for the differences between neighbours, and not for the values.
     pub(super) accumulates: bool,
 }
 
-/// For the values or their differences, whichever is smaller.
+/// Estimates the size of the values or of their differences, whichever is smaller.
 pub(in crate::adaptive::transforms) fn estimate(sample: &Sample, bits: Bits) -> Result<Estimate> {
-    // The sizes of the residuals mostly tell, with no need to sort both kinds.
+    // The typical magnitudes usually show which is smaller, and that saves sorting both.
     let [level_digits, difference_digits] = sample.mean_digits(bits);
     if level_digits > difference_digits + 1.5 {
         return estimate_as(sample, bits, true);
@@ -130,14 +133,15 @@ pub(in crate::adaptive::transforms) fn estimate(sample: &Sample, bits: Bits) -> 
 }
 
 fn estimate_as(sample: &Sample, bits: Bits, accumulates: bool) -> Result<Estimate> {
-    /// By about so many bits for each bin, a sample fits its own bins better than the series does.
+    /// Bins that are fitted to a sample suit it better than they suit the whole series, by about
+    /// this many bits for each bin.
     const FLATTERY: f64 = 4.0;
     const OVERHEAD_BITS: f64 = 400.0;
     let sorted = sample.sorted_residuals(bits, accumulates)?;
     let size = sorted.len() as f64;
     let total = sample.total as f64;
     let penalty = FLATTERY + bin_bits(bits.count) * size / total;
-    // A comb of a few values shows only if each has a cell.
+    // Data with only a few distinct values is estimated well only if each value has its own cell.
     const COMB_VALUES: usize = 96;
     let is_comb = sorted.chunk_by(|a, b| a == b).count() <= COMB_VALUES.min(sorted.len() / 4);
     let most_cells = if is_comb { COMB_VALUES } else { 16 + sorted.len() / 24 };

@@ -1,7 +1,8 @@
-//! Values or differences of any distribution: clusters, heavy tails, combs and lopsided spectra.
+//! The bins transform, for values or differences of any distribution: clusters, heavy tails, a few
+//! recurring values, or a skewed spectrum.
 //!
-//! Their range is cut into bins. A residual is its bin's number, coded by frequency, and its place
-//! within that bin in raw bits. This is the one transform of version 3.
+//! The range of the residuals is cut into bins. Each residual is stored as its bin's number, which
+//! is entropy-coded, and its offset within that bin, in raw bits. Version 3 added this transform.
 
 mod cells;
 mod decode;
@@ -120,7 +121,7 @@ fn merge_cells(cells: &[Range], mut penalty: f64) -> Result<Vec<Range>> {
     }
 }
 
-/// Writes each residual's place in its bin, low bits first. `raw` has eight bytes to spare.
+/// Writes each residual's offset within its bin, low bits first. `raw` must have eight spare bytes.
 fn pack(residuals: Residuals<'_>, symbols: &[u8], bins: &[Range], raw: &mut [u8]) {
     let mut window = [0; WINDOW];
     let mut at = 0;

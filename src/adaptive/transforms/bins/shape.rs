@@ -1,15 +1,16 @@
-//! A quick look at some values, which spares ordinary signals the cost of estimating bins.
+//! A quick test of the distribution, so that ordinary signals skip the expensive estimate for bins.
 
 use crate::adaptive::transforms::probe::{Probe, starts};
 use crate::coding::integer::Integer;
 
 const WINDOW: usize = 64;
-/// Each difference is compared with so many that follow it.
+/// Each difference is compared with this many that follow it.
 const LAGS: usize = 4;
-/// The unit of the logarithms.
+/// Logarithms are fixed-point numbers, in which this value is one bit.
 const ONE_BIT: i32 = 1 << 10;
 
-/// A float's bits are nearly its logarithm.
+/// An approximate base-2 logarithm: a float's bits, read as an integer, are nearly proportional to
+/// it.
 #[inline(always)]
 fn logarithm(size: f32) -> i32 {
     (size.to_bits() >> 13) as i32 - 127 * ONE_BIT
@@ -33,18 +34,20 @@ pub(in crate::adaptive::transforms) fn looks_irregular<T: Integer>(probe: &Probe
         #[inline(always)]
         || {
             for start in starts(values.len(), LEN, (values.len() >> 11).clamp(6, 16)) {
-                // The jump from one waveform to the next says nothing of either.
+                // The jump from the end of one waveform to the start of the next is not part of the
+                // signal.
                 let excess = if row >= LEN { (start % row + LEN).saturating_sub(row) } else { 0 };
                 let window = &values[start - excess..][..LEN];
                 let mut sizes = [0.0; WINDOW + LAGS];
                 for (at, size) in sizes.iter_mut().enumerate() {
                     let difference =
                         (window[at + 1].minus(window[at]) >> shift).zigzag().unsigned();
-                    // Not every vector unit converts wider integers.
+                    // Not every instruction set can convert 64-bit integers to floats in vectors.
                     let narrow = (difference as i32 as f32).abs();
                     *size = 1.0 + if T::BITS <= 32 { narrow } else { difference as f32 };
                 }
-                // Sums of a fixed width, so that they do not depend on the CPU's.
+                // The number of partial sums is fixed, so that the rounding does not depend on the
+                // CPU's vector width.
                 let mut sums = [0.0; 8];
                 let mut logarithms = 0;
                 for at in 0..WINDOW {

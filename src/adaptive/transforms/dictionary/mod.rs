@@ -57,7 +57,7 @@ fn looks_dense<T: Integer>(probe: &Probe<'_, T>) -> bool {
     8 * followed.count() > 7 * probe.differences
 }
 
-/// `to_beat` is the bits for each value of another transform that would serve.
+/// Writes the transform if it pays. `to_beat` is the bits for each value of the best alternative.
 pub(super) fn encode<T: Integer>(
     encoder: &mut Encoder<'_, '_>,
     probe: &Probe<'_, T>,
@@ -97,7 +97,8 @@ fn encode_spans<T: Integer>(
                 reserve(&mut tables, table.len())?;
                 tables.extend(table);
             } else if span < probe.values.len() && span <= MAX_ENTRIES {
-                // One row without a grid is its own table, and need not spoil the others.
+                // A row with too many distinct values uses itself as its table, so that the other
+                // rows still gain.
                 reserve(&mut tables, span)?;
                 tables.extend(values);
                 ranks.iter_mut().zip(0..=i16::MAX).for_each(|(rank, place)| *rank = place);
@@ -116,7 +117,8 @@ fn encode_spans<T: Integer>(
         encoder.sink.count(span)?;
         encoder.series(&sizes, inner.flat().of::<i32>())?;
         encoder.series(&tables, hints.flat().without(&[mode::DICTIONARY]))?;
-        // Ranks in one table may still be on a grid of their own in each row.
+        // After ranking with one table, each row's ranks may still lie on a coarser grid of their
+        // own.
         let again = if span == values.len() { hints.without(&[mode::SCALE]) } else { inner };
         encoder.series(ranks, again.of::<i16>()).map(|()| true)
     })?
@@ -160,7 +162,7 @@ fn look_up<T: Integer>(table: &[T], ranks: &[i16], values: &mut [T]) -> Checked<
     let largest = ranks.iter().fold(0, |most, &rank| most.max(rank as u16));
     require(usize::from(largest) < table.len(), "has a rank past the end of its table")?;
     if largest < 256 {
-        // A table that any byte can index needs no test of bounds.
+        // With a table of 256 entries, indexing by a byte needs no bounds check.
         let mut whole = [T::default(); 256];
         whole[..=largest.into()].copy_from_slice(&table[..=largest.into()]);
         values

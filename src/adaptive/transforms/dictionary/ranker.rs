@@ -10,10 +10,11 @@ use crate::kernels::Kernel;
 const MOST_ENTRIES: usize = 1 << 14;
 
 pub(super) struct Ranker<T> {
-    /// By a narrow value's place in the range, or a wide one's hash: its number plus 1, or 0.
+    /// Each value's number plus 1, or 0 if it has not been seen. The index is a narrow value's
+    /// offset in the range, or a wide value's hash.
     slots: Vec<u16>,
-    /// The distinct values, with the numbers that they first got. They are widened, so that the
-    /// sort is compiled once.
+    /// The distinct values, each with the number that it got when it was first seen. They are
+    /// widened to 64 bits, so that the sort is compiled once.
     found: Vec<(i64, u16)>,
     element: PhantomData<T>,
     most: usize,
@@ -51,7 +52,8 @@ impl<T: Integer> Ranker<T> {
         Some(self.found.iter().map(|&(value, _)| T::wrap(value)))
     }
 
-    /// The least value and the range. Signedness is not known, so it takes the shorter range.
+    /// The least value and the range. The values may be signed or unsigned, so this takes whichever
+    /// reading gives the shorter range.
     fn range(&self, values: &[T]) -> (T, usize) {
         let with = |sign: T| {
             self.kernel.vectorise_lightly(
@@ -113,7 +115,8 @@ impl<T: Integer> Ranker<T> {
         }
 
         sort(&mut self.found, self.is_float);
-        // Unsigned values that cross the middle of their range belong together.
+        // Unsigned values on both sides of half their range look like the two extremes of signed
+        // values, but are neighbours.
         let last = self.found.len() - 1;
         let negative = self.found.partition_point(|&(value, _)| value < 0);
         let gap =
@@ -132,7 +135,8 @@ impl<T: Integer> Ranker<T> {
         Some(())
     }
 
-    /// A value's number, found or given. The search is limited, so that no values can make it slow.
+    /// Looks up a value's number, or assigns the next one. The number of probes is limited, so that
+    /// no input can make the hash table slow.
     #[cold]
     fn search(&mut self, value: T, start: usize) -> Option<u16> {
         for slot in start..start + 64 {

@@ -1,6 +1,8 @@
-//! Values or differences that take few kinds, or that Rice codes fit badly: coded by frequency.
+//! The entropy transform: rANS coding of values or differences that have few distinct values, or
+//! that Rice codes fit badly.
 //!
-//! Each span has frequencies of its own, so that they can follow a changing baseline.
+//! The series is cut into spans. Each span has its own frequencies, so that they can follow a
+//! changing baseline.
 
 pub(super) mod symbols;
 
@@ -19,7 +21,8 @@ const ESCAPE: u8 = 255;
 const LONGEST_SPAN: usize = 1 << 16;
 const RUN: usize = 32;
 
-/// The residuals: the values, or each less the one before, with 0 before the first.
+/// How values become symbols. A residual is the value itself, or its difference from the value
+/// before, which for the first value is 0.
 #[derive(Clone, Copy)]
 struct Alphabet<T> {
     accumulates: bool,
@@ -30,11 +33,11 @@ struct Alphabet<T> {
 }
 
 impl<T: Integer> Alphabet<T> {
-    /// The better kind for a span, and its bits for each value.
+    /// The better of the two alphabets for a span, and its bits for each value.
     fn best(span: &[T], kernel: Kernel) -> (Self, f64) {
         let some: [T; 31] = std::array::from_fn(|at| span[at * span.len() / 31]);
         let median = median(some);
-        // Bytes need no shift. The sample rules one out in most other spans.
+        // Bytes need no shift. For most other spans, a small sample shows that there is none.
         let may_shift = T::BITS > 8 && constant_bits(&some) > 0;
         let shift = if may_shift {
             kernel.vectorise_lightly(
@@ -60,7 +63,7 @@ impl<T: Integer> Alphabet<T> {
         if accumulated.1 < 0.98 * direct.1 { accumulated } else { direct }
     }
 
-    /// `values` follow `before`.
+    /// Writes the symbol of each of `values`. `before` is the value that precedes them.
     #[inline(always)]
     fn symbols(self, before: T, values: &[T], symbols: &mut [u8]) {
         let symbol = |residual: T| {
@@ -90,7 +93,8 @@ impl<T: Integer> Alphabet<T> {
             total += RUN as i32;
         }
         let (surprise, kinds) = surprise(&counts, total);
-        // A sample's own frequencies flatter it, by almost a bit for each kind.
+        // Frequencies that are counted on a sample underestimate the true cost, by almost a bit for
+        // each distinct symbol.
         let mut bits = surprise + kinds;
         if T::BITS > 8 {
             bits += f64::from(counts[usize::from(ESCAPE)]) * f64::from(T::BITS);
@@ -100,10 +104,11 @@ impl<T: Integer> Alphabet<T> {
     }
 }
 
-/// The bits that the counted symbols take at their own frequencies, and how many kinds they are.
+/// The Shannon entropy of the counted symbols in total bits, and the number of distinct symbols.
 #[inline(always)]
 fn surprise(counts: &[i32; 256], total: i32) -> (f64, f64) {
-    // Sums of a fixed width, so that they do not depend on the CPU's.
+    // The number of partial sums is fixed, so that the rounding does not depend on the CPU's vector
+    // width.
     let mut sums = [0.0; 16];
     for counts in counts.as_chunks::<16>().0 {
         for (sum, &count) in sums.iter_mut().zip(counts) {
@@ -115,7 +120,7 @@ fn surprise(counts: &[i32; 256], total: i32) -> (f64, f64) {
     (f64::from(total) * log2(total.into()) - sum, kinds.into())
 }
 
-/// Equal spans, all but the last of the same length.
+/// The length that cuts `total` values into spans of about equal size.
 fn span_length(total: usize) -> usize {
     total.div_ceil(total.div_ceil(LONGEST_SPAN))
 }
@@ -129,12 +134,12 @@ pub(super) fn rate_of<T: Integer>(values: &[T], kernel: Kernel) -> f64 {
     sum / count
 }
 
-/// Rice codes fit a mix of calm and bursts badly.
+/// Whether the data mixes quiet stretches and bursts, which Rice codes fit badly.
 fn has_bursts<T>(probe: &Probe<'_, T>) -> bool {
     12 * probe.still.min(probe.far) > probe.differences
 }
 
-/// Most data of over 8 bits is not even tried.
+/// The estimated bits for each value. Most data of over 8 bits is ruled out without an estimate.
 pub(super) fn rate<T: Integer>(probe: &Probe<'_, T>) -> Option<f64> {
     let is_within_transform = probe.hints.is_within_transform || !probe.hints.allows(mode::COLUMNS);
     let is_likely = T::BITS == 8
@@ -145,8 +150,8 @@ pub(super) fn rate<T: Integer>(probe: &Probe<'_, T>) -> Option<f64> {
         .then(|| *probe.entropy.get_or_init(|| rate_of(probe.values, probe.kernel)))
 }
 
-/// This coder's bits over those of Rice codes, on the very same values. In data with bursts,
-/// samples from different places differ by more than the two coders do.
+/// The ratio of this coder's bits to those of Rice codes, measured on the same values. In data with
+/// bursts, samples from different places differ by more than the two coders do.
 fn paired_ratio<T: Integer>(values: &[T], kernel: Kernel) -> Result<f64> {
     let length = span_length(values.len());
     let mut meter = Meter::new(kernel)?;
@@ -170,7 +175,8 @@ pub(super) fn estimate<T: Integer>(probe: &Probe<'_, T>) -> Result<Option<f64>> 
     if (0.85..1.15).contains(&ratio) || has_bursts(probe) {
         ratio = paired_ratio(probe.values, probe.kernel)?;
     }
-    // Rice codes are the quicker, and in wider types short trials make them look worse than they are.
+    // Rice codes are faster, so this coder must win by a margin. The margin is larger for wide
+    // types, where short trials overestimate the size of Rice codes.
     let most = if T::BITS == 8 || has_bursts(probe) { 0.975 } else { 0.96 - 0.006 * rate };
     Ok((ratio < most).then_some(rate))
 }
@@ -189,7 +195,8 @@ pub(super) fn encode<T: Integer>(
                 #[inline(always)]
                 || alphabet.symbols(T::default(), values, symbols),
             );
-            // The table has an entry for each symbol up to the escape, and a short span feels that.
+            // The frequency table has an entry for every symbol up to the escape, which is a
+            // noticeable cost in a short span.
             if T::BITS > 8 && values.len() < LONGEST_SPAN / 4 {
                 let unused = ESCAPE - symbols.iter().fold(0, |end, s| s.wrapping_add(1).max(end));
                 symbols.iter_mut().for_each(|symbol| *symbol = symbol.saturating_add(unused));
@@ -215,7 +222,7 @@ pub(super) fn encode<T: Integer>(
     Ok(true)
 }
 
-/// Where the escapes are.
+/// The indexes of the escape symbols.
 #[inline(always)]
 fn escapes(symbols: &[u8]) -> impl Iterator<Item = usize> {
     const WINDOW: usize = 128;

@@ -1,4 +1,5 @@
-//! Bytes coded by their frequencies: the table, the coder's last states, and its words.
+//! The stored form of rANS-coded bytes: the frequency table, the coder's final states, and its
+//! words.
 
 use std::array::from_fn;
 
@@ -8,12 +9,12 @@ use crate::base::scratch::with_values;
 use crate::coding::ans::{Frequencies, LOWEST, Ranges, SLOTS, STATES, Slots};
 use crate::kernels::Kernel;
 
-/// Each state costs about three bytes, which few symbols would not repay in time.
+/// How many interleaved states to use. Each costs about three bytes, so short spans use fewer.
 fn states_for(symbols: usize) -> usize {
     if symbols < 8192 { 4 } else { STATES }
 }
 
-/// About the bits of a span's own fields, but for the frequencies.
+/// The approximate bits of a span's fixed fields, without the frequency table.
 pub(super) fn overhead_bits(symbols: usize) -> f64 {
     (300 + 24 * states_for(symbols)) as f64
 }
@@ -53,7 +54,7 @@ fn normalise(counts: &[u32; 256], total: usize) -> Frequencies {
     frequencies
 }
 
-/// Writes the symbols, and returns how often each occurs. It leaves them in reverse order.
+/// Writes the symbols, and returns how often each occurs. The slice of symbols is left reversed.
 pub(in crate::adaptive::transforms) fn encode(
     symbols: &mut [u8],
     sink: &mut Sink<'_>,
@@ -69,7 +70,7 @@ pub(in crate::adaptive::transforms) fn encode(
         .iter()
         .try_for_each(|frequency| sink.put(&frequency.to_le_bytes()))?;
 
-    // The decoder meets the symbols, the states and the words in the opposite order.
+    // rANS is last in, first out: the decoder meets the symbols, states and words in reverse order.
     let states = &mut [LOWEST; STATES][..states_for(symbols.len())];
     with_values(symbols.len() + STATES, |words: &mut [u16]| {
         kernel.vectorise(

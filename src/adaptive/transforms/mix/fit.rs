@@ -8,12 +8,12 @@ use crate::coding::integer::Integer;
 use crate::kernels::Kernel;
 
 pub(super) const MAX_WEIGHTS: usize = 8;
-/// Weights are in units of 2 to the minus this.
+/// Weights are fixed-point numbers with this many fractional bits.
 pub(super) const WEIGHT_BITS: u32 = 6;
 
 const ROWS: usize = MAX_WEIGHTS + 1;
 const RUN: usize = 32;
-/// A sample is whole vectors of this many floats, so that sums do not depend on the CPU's.
+/// Sums use this many partial sums on every CPU, so that their rounding is the same everywhere.
 const WIDTH: usize = 16;
 
 #[derive(Clone, Copy, Default)]
@@ -66,7 +66,8 @@ struct Rows<'a> {
     is_scaled: bool,
 }
 
-/// The samples of the last few rows, and the products of each with itself and those before it.
+/// The samples of the last few rows, and the dot product of each with itself and with the rows
+/// before it.
 struct Window<'a> {
     rows: Rows<'a>,
     runs: usize,
@@ -93,7 +94,7 @@ impl Window<'_> {
         &self.samples[(self.seen - 1 - age) % ROWS * self.runs * RUN..][..self.runs * RUN]
     }
 
-    /// The product of the rows `a` and `b` before the latest.
+    /// The dot product of the rows that are `a` and `b` rows before the latest.
     #[inline(always)]
     fn product(&self, a: usize, b: usize) -> f64 {
         self.products[(self.seen - 1 - a.min(b)) % ROWS][a.abs_diff(b)]
@@ -122,7 +123,8 @@ impl Window<'_> {
         }
     }
 
-    /// The weights for the latest row. It takes rows one at a time, while each repays its byte.
+    /// The weights for the latest row, by greedy forward selection: earlier rows are added one at a
+    /// time, while each saves more than the byte of its weight.
     #[inline(always)]
     fn fit(&self) -> Weights {
         let rows = ROWS.min(self.seen);
@@ -133,7 +135,8 @@ impl Window<'_> {
             }
         }
         let samples = (self.runs * RUN) as f64;
-        // Rounding adds noise, so nothing is gained below it. Chance explains a little too.
+        // Rounding to integers adds noise, so there is no gain below that level. A small gain can
+        // also be due to chance.
         let floor = if self.rows.is_scaled { 0.0 } else { samples / 4.0 };
         let least_gain = 6.0 / samples + 24.0 / self.rows.length as f64;
         let original = matrix;
@@ -162,7 +165,8 @@ impl Window<'_> {
         Weights(std::array::from_fn(|age| if taken[age + 1] { quantised(age + 1) } else { 0 }))
     }
 
-    /// About the bits for each value of the latest row. Unlike squares, this is not led by pulses.
+    /// The approximate bits for each value of the latest row. Unlike a sum of squares, this is not
+    /// dominated by pulses.
     #[inline(always)]
     fn rate(&self, weights: &[i8]) -> f64 {
         let floor = if self.rows.is_scaled { 1e-9 } else { 0.5 };
@@ -177,7 +181,7 @@ impl Window<'_> {
                     .zip(source)
                     .for_each(|(residual, source)| *residual -= weight * source);
             }
-            // A float's bits are nearly its logarithm.
+            // A float's bits, read as an integer, are nearly proportional to its logarithm.
             let logarithms: u32 =
                 residuals.iter().map(|residual| (residual.abs() + floor).to_bits() >> 8).sum();
             bits += f64::from(logarithms) / f64::from(1 << 15);
@@ -186,7 +190,7 @@ impl Window<'_> {
     }
 }
 
-/// Whether a few neighbouring rows save this share of their bits.
+/// Whether mixing saves at least the given share of the bits, on a few neighbouring rows.
 pub(super) fn looks_promising<T: Integer>(
     values: &[T],
     length: usize,

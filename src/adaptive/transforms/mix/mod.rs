@@ -1,4 +1,5 @@
-//! Correlated channels, and frames: each row loses a weighted sum of the rows before it.
+//! The mix transform, for correlated channels and frames. A weighted sum of earlier rows is
+//! subtracted from each row.
 
 mod fit;
 
@@ -29,7 +30,8 @@ fn apply<T: Integer>(
         for (source, &weight) in
             earlier.rchunks_exact(length).zip(weights).filter(|(_, weight)| **weight != 0)
         {
-            // From the row's first value, so that it does not matter whether values are signed.
+            // Values are taken relative to the row's first, so that the result is the same for
+            // signed and unsigned data.
             let first = source[0];
             let weight = T::Sum::wrap(weight.into());
             for (sum, value) in sums.iter_mut().zip(&source[start..]) {
@@ -62,15 +64,16 @@ fn encode_rows<T: Integer>(
     let Probe { values, kernel, .. } = *probe;
     // Version 1 can subtract the row above, but not the frame before.
     let can_subtract = length == probe.hints.row;
-    // This transform is slow beside the streams, so it must save a good share. Rows as they came are
-    // mostly waveforms, whose users want speed.
+    // This transform is much slower than Rice codes alone, so it must save a good share. The share
+    // is higher for untransformed rows, which are mostly waveforms whose users want speed.
     let share = if can_subtract && probe.hints.spent == 0 { 0.10 } else { 0.04 };
     if !(SHORTEST_ROW..=values.len() * 2 / 3).contains(&length)
         || !fit::looks_promising(values, length, can_subtract, share, kernel)?
     {
         return Ok(false);
     }
-    // That look knows nothing of the streams' own prediction. A true trial on some rows does.
+    // The quick estimate ignores what the streams' own predictors would gain, so some rows are
+    // coded as a trial.
     if values.len() >= 4 * TRIED_ROWS * length {
         let some = &values[values.len() / length / 2 * length..][..TRIED_ROWS * length];
         let before = probe::rate(some, probe.hints, kernel)?;
@@ -96,7 +99,8 @@ fn encode_rows<T: Integer>(
 
 type UseMixed<'a, T> = &'a mut dyn FnMut(&[T], &[fit::Weights], f64) -> Result<bool>;
 
-/// Lends `body` the mixed values, each row's weights, and the bits for each value of both.
+/// Calls `body` with the mixed values, each row's weights, and the bits for each value that both
+/// take.
 fn with_mixed<T: Integer>(
     values: &[T],
     length: usize,

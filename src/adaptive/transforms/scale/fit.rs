@@ -8,12 +8,12 @@ use crate::coding::integer::Integer;
 
 const RUN: usize = 32;
 
-/// A length, and how far it may be off.
+/// A length, and a bound on its error.
 #[derive(Clone, Copy)]
 struct Rough(f64, f64);
 
 impl Rough {
-    /// How many of `unit` it is, and what is left over.
+    /// The nearest whole number of `unit` in this length, and the remainder.
     fn divide(self, unit: Self) -> (f64, Self) {
         let times = (self.0 / unit.0).round();
         (times, Self((self.0 - times * unit.0).abs(), self.1 + times * unit.1))
@@ -23,7 +23,8 @@ impl Rough {
 /// Each division at least halves the unit, and a double has fewer digits than this.
 const MOST_DIVISIONS: usize = 128;
 
-/// Euclid's algorithm, with errors. It is as precise as the longest length that it could count.
+/// The greatest common divisor of inexact lengths, by Euclid's algorithm with error bounds. The
+/// result is as precise as the longest length whose multiple could be determined.
 fn common_unit(rising: &[f64], error: f64, mut unit: Rough) -> Option<Rough> {
     // An overflow gives NaN, which passes none of the tests that end these loops.
     let mut divisions = 0..MOST_DIVISIONS + rising.len();
@@ -63,7 +64,7 @@ pub(super) fn line<T: Integer>(values: &[T]) -> Result<Option<Line>> {
     if 8 * sample.iter().filter(is_whole).count() > 7 * sample.len() {
         return Ok(Some(Line { divides: false, gain: 1.0, offset: 0.0 }));
     }
-    // The largest are dropped, since a fill value would drown the rest.
+    // The largest values are dropped, since a huge fill value would dominate the fit.
     sample.sort_unstable_by_key(|&value| value & T::saturate(i64::MAX));
     sample.truncate(sample.len() - sample.len() / 16);
     let mut points = with_capacity(sample.len())?;
@@ -77,7 +78,8 @@ pub(super) fn line<T: Integer>(values: &[T]) -> Result<Option<Line>> {
         return Ok(None);
     }
 
-    // From the gaps between neighbours first, then from ever longer distances to the middle.
+    // The unit is estimated from the gaps between neighbours, and refined with ever longer
+    // distances to the middle value.
     lengths.extend(points.windows(2).map(|pair| pair[1] - pair[0]).filter(|&gap| gap > error));
     lengths.sort_unstable_by(f64::total_cmp);
     let rough =
@@ -100,7 +102,8 @@ pub(super) fn line<T: Integer>(values: &[T]) -> Result<Option<Line>> {
 }
 
 fn least_squares(points: &[f64], middle: f64, unit: f64) -> Line {
-    // On what the rough line leaves, so that the sums lose no precision.
+    // The least-squares fit is made on the residuals of the rough line, so that the sums lose no
+    // precision.
     let pairs = points.iter().map(|point| {
         let count = ((point - middle) / unit).round();
         (count, point - middle - count * unit)
@@ -118,7 +121,8 @@ fn least_squares(points: &[f64], middle: f64, unit: f64) -> Line {
     }
 }
 
-/// Of the fitted line and the plainer ones near it, that which gives the most values exactly.
+/// Of the fitted line and nearby lines with rounder numbers, the one that gives the most values
+/// exactly.
 fn most_exact<T: Integer>(sample: &[T], fitted: Line) -> Option<Line> {
     let largest = to_float(sample[sample.len() - 1]);
     let through_zero = |gain| Line { divides: false, gain, offset: 0.0 };
@@ -144,7 +148,8 @@ fn most_exact<T: Integer>(sample: &[T], fitted: Line) -> Option<Line> {
             .map(crate::adaptive::transforms::probe::magnitude)
             .sum::<u32>()
     };
-    // The last of equals wins, and dividing is the slowest.
+    // On a tie the last line wins. Lines that divide come first, because they are the slowest to
+    // decode.
     lines
         .into_iter()
         .rev()

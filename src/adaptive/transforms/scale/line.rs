@@ -30,7 +30,7 @@ fn to_bits<T: Integer>(float: f64) -> T {
 impl Line {
     pub(super) const BYTES: usize = 17;
 
-    /// It predicts zero, so the corrections are the values.
+    /// The line that always predicts zero, so that the corrections are the values themselves.
     pub(super) const NONE: Self = Self { divides: false, gain: 0.0, offset: 0.0 };
 
     /// Within these limits no result is NaN or subnormal, on which CPUs and their modes differ.

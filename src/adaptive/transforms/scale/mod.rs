@@ -1,4 +1,5 @@
-//! Floats that are counts times a gain plus an offset: the counts, and corrections to the bits.
+//! The scale transform, for floats that are integer counts times a gain plus an offset. It stores
+//! the counts, and corrections that restore the exact bits.
 
 mod fit;
 mod line;
@@ -17,14 +18,15 @@ use crate::coding::rounding::Rounding;
 use crate::kernels::Kernel;
 use line::Line;
 
-/// The most that this transform may take of the bits of Rice codes.
+/// The transform is chosen only below this fraction of the size of Rice codes.
 const MARGIN: f64 = 0.98;
 const SHORTEST_SPAN: usize = 64;
 const SAMPLE: usize = 96;
-/// The fit misses a frame whose grid is near the precision of its floats.
+/// Several frames are tried, because the fit fails on a frame whose grid is near the precision of
+/// its floats.
 const TRIED_FRAMES: usize = 3;
 
-/// Whether the floats at [`SAMPLE`] places do.
+/// Whether the floats at [`SAMPLE`] positions fit one gain and offset.
 fn lie_on_a_line<T: Integer>(
     element: Element,
     data: &[u8],
@@ -88,7 +90,7 @@ impl Lines {
         Ok(Self { span, lines })
     }
 
-    /// One for the whole series, or else one for each frame, or for each row.
+    /// Finds one line for the whole series, or else one for each frame, or else one for each row.
     fn find<T: Integer>(probe: &Probe<'_, T>) -> Result<Option<Self>> {
         let Probe { values, hints, kernel, .. } = *probe;
         let has_frames = (SHORTEST_SPAN..values.len()).contains(&hints.frame);
@@ -102,7 +104,8 @@ impl Lines {
             {
                 continue;
             }
-            // Fitting takes long beside coding a short span, so a few spans must prove it first.
+            // Fitting is slow compared with coding a short span, so it is first tried on a few
+            // spans.
             let tried = (2 * STRETCH).div_ceil(span).min(values.len() / span);
             let places = if span == hints.frame { TRIED_FRAMES } else { 1 };
             for start in starts(values.len() / span, tried, places) {
@@ -176,7 +179,7 @@ impl Lines {
     }
 }
 
-/// What lines make of some floats. The rates are bits for each value.
+/// The result of applying lines to some floats. The rates are bits for each value.
 struct Scaled<'a, T> {
     counts: &'a [i32],
     corrections: &'a [T],
@@ -196,14 +199,14 @@ pub(super) fn encode<T: Integer>(
     let Some(lines) = Lines::find(probe)? else { return Ok(false) };
     lines.with_scaled(values, probe, |scaled| {
         let rate = scaled.rate + OVERHEAD_BITS / values.len() as f64;
-        // A trial of Rice codes finds a binary grid within a frame, which real streams, being longer,
-        // lose wherever the grid changes.
+        // A short trial of Rice codes gains from a frame's constant low bits. Real streams are
+        // longer, and lose that gain wherever the grid changes between frames.
         let margin = if lines.span == hints.frame { 1.1 } else { MARGIN };
         if rate >= margin * probe.rate()? {
             return Ok(false);
         }
-        // Where the corrections cost something, a table of the values may do better. A table for
-        // each span is slow, and must stand to gain more.
+        // If the corrections are not free, a dictionary may do better. A dictionary for each span
+        // is slow, so it is tried only if the corrections cost more.
         let least_cost = if lines.lines.len() == 1 { 0.05 } else { 0.05 * rate };
         if scaled.corrections_rate > least_cost
             && dictionary::looks_promising(probe)?
