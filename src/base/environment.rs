@@ -1,6 +1,6 @@
 //! The library's settings from the environment.
 //!
-//! A bad setting warns and is ignored: failing could cost a chunk of live data.
+//! A bad setting prints a warning and is ignored, because failing could lose a chunk of live data.
 
 /// A variable's value, without the white space around it. An empty one counts as unset.
 pub(crate) fn variable(name: &str) -> Option<String> {

@@ -18,7 +18,7 @@ pub enum ErrorKind {
     Capacity,
     /// Memory ran out.
     Memory,
-    /// HDF5 refused a call, or the library has a fault.
+    /// HDF5 refused a call, or this library has a bug.
     Internal,
 }
 
@@ -59,7 +59,7 @@ impl Error {
         Self::new(ErrorKind::Capacity, cause)
     }
 
-    /// Its message is a constant, since there may be no space for another.
+    /// The out-of-memory error. Its message is a constant, so that making it allocates nothing.
     pub(crate) fn memory() -> Self {
         Self::new(ErrorKind::Memory, "cannot allocate memory")
     }
@@ -106,11 +106,11 @@ pub(crate) fn warn(message: impl fmt::Display) {
 pub(crate) struct Text([u8; Self::BYTES]);
 
 impl Text {
-    /// HDF5's cause for a failed write alone takes 300 bytes and the file's path.
+    /// HDF5's own description of a failed write takes 300 bytes plus the file's path.
     const BYTES: usize = 1536;
     pub(crate) const EMPTY: Self = Self([0; Self::BYTES]);
 
-    /// A longer message is cut short.
+    /// Formats `message`, and truncates it if it does not fit.
     pub(crate) fn new(message: impl fmt::Display) -> Self {
         use std::io::Write;
         let mut text = Self::EMPTY;

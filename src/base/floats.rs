@@ -7,8 +7,8 @@
 ///
 /// The thread's own state comes back afterwards, with its exception flags as they were.
 pub(crate) fn with_default_floats<R>(body: impl FnOnce() -> R) -> R {
-    /// The compiler takes arithmetic to have no side effects, and would move it out of an inlined
-    /// body past the change of state.
+    /// The compiler assumes that arithmetic has no side effects, so it could move the arithmetic of
+    /// an inlined body across the change of state. A call that is never inlined prevents that.
     #[inline(never)]
     fn apart<R>(body: impl FnOnce() -> R) -> R {
         std::hint::black_box(std::hint::black_box(body)())
@@ -21,7 +21,7 @@ pub(crate) fn with_default_floats<R>(body: impl FnOnce() -> R) -> R {
 mod state {
     use std::arch::asm;
 
-    /// The register MXCSR. Rust does not use the x87 unit here.
+    /// The saved MXCSR register. Rust does not use the x87 unit on x86-64.
     pub(super) struct Saved(u32);
 
     fn set(register: u32) {

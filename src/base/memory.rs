@@ -1,15 +1,15 @@
 //! Allocation that fails with an error, where Rust's own would abort the host's process.
 //!
-//! Buffers come from the functions here. Small allocations, such as a message, come from ordinary Rust
-//! code that cannot fail. So each foreign call, and each function here, makes sure that the heap
-//! still has [`HEADROOM`] for those.
+//! Large buffers come from the functions here. Small allocations, such as a message, are made by
+//! ordinary Rust code, which aborts on failure. So each call from a host, and each function here,
+//! first checks that the heap still has [`HEADROOM`] bytes for those.
 
 use super::error::{Error, Result, without_panic};
 
 /// More than all the small allocations that are alive at once, with a thread's local storage.
 const HEADROOM: usize = 32 << 10;
 
-/// Fails unless the heap could give `bytes` now. It keeps nothing.
+/// Fails unless `bytes` can be allocated now. The memory is freed again at once.
 pub(crate) fn require_free(bytes: usize) -> Result<()> {
     let mut probe = Vec::<u8>::new();
     probe.try_reserve_exact(bytes).map_err(|_| Error::memory())?;
@@ -18,12 +18,12 @@ pub(crate) fn require_free(bytes: usize) -> Result<()> {
     Ok(())
 }
 
-/// Fails unless there is space for the small allocations that cannot report a failure.
+/// Fails unless there is memory for the small allocations that cannot report a failure.
 pub(crate) fn require_headroom() -> Result<()> {
     require_free(HEADROOM)
 }
 
-/// Runs some allocations that can fail, and then looks for headroom once for all of them.
+/// Runs some fallible allocations, and then checks the headroom once for all of them.
 pub(crate) fn allocating<T>(allocations: impl FnOnce() -> Option<T>) -> Result<T> {
     let made = allocations().ok_or_else(Error::memory)?;
     require_headroom().map(|()| made)
@@ -40,7 +40,7 @@ pub(crate) fn with_capacity<T>(len: usize) -> Result<Vec<T>> {
     reserve(&mut items, len).map(|()| items)
 }
 
-/// Makes space in `items` for `more`.
+/// Reserves capacity in `items` for `more` items.
 pub(crate) fn reserve<T>(items: &mut Vec<T>, more: usize) -> Result<()> {
     if items.capacity() - items.len() >= more {
         return Ok(());

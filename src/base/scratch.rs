@@ -8,14 +8,16 @@ use super::error::{Error, Result};
 use super::memory::zeroed;
 use super::system;
 
-/// A thread keeps at most so many buffers, of so many bytes each and in all.
+/// The limits on what a thread keeps: the number of buffers, the size of each, and their total
+/// size.
 const KEPT_BUFFERS: usize = 16;
 const KEPT_BYTES_EACH: usize = 8 << 20;
 const KEPT_BYTES: usize = 32 << 20;
 
 const ALIGNMENT: usize = 64;
 
-// A stack: loans nest, so each place in the code tends to get the buffer that it had last time.
+// A stack of free buffers. Buffers are returned in reverse order of borrowing, so each caller tends
+// to get the buffer that it had last time.
 thread_local!(static KEPT: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) });
 
 /// Borrowed bytes, aligned for any type. They hold whatever their last user left in them.
@@ -34,7 +36,7 @@ impl Scratch {
         let kept = KEPT.try_with(|kept| kept.borrow_mut().pop()).unwrap_or_default();
         let mut buffer = match kept.filter(|buffer| buffer.len() >= capacity) {
             Some(buffer) => buffer,
-            // A little more, since the next chunk is seldom of the very same size.
+            // A little extra capacity, since the next chunk is seldom exactly the same size.
             None => zeroed(capacity.saturating_add(capacity.min(KEPT_BYTES_EACH) / 8))?,
         };
         if buffer.len() > KEPT_BYTES_EACH {
@@ -47,7 +49,7 @@ impl Scratch {
         Ok(Self { buffer, start, len })
     }
 
-    /// Makes it at least `len` bytes long. Only the first `kept` are sure to stay as they were.
+    /// Grows the buffer to at least `len` bytes. Only the first `kept` bytes are preserved.
     pub(crate) fn grow(&mut self, len: usize, kept: usize) -> Result<()> {
         if self.start + len <= self.buffer.len() {
             self.len = self.len.max(len);
@@ -55,7 +57,8 @@ impl Scratch {
         }
         let mut larger = Self::new(len)?;
         larger[..kept].copy_from_slice(&self[..kept]);
-        // The small buffer is freed and not kept, or it would be the next to be lent, and grown again.
+        // The old buffer is freed. If it were kept, it would be borrowed next and have to grow
+        // again.
         self.buffer = Vec::new();
         *self = larger;
         Ok(())
@@ -92,7 +95,7 @@ impl Drop for Scratch {
     }
 }
 
-/// Lends `body` so many bytes of [`Scratch`].
+/// Calls `body` with `bytes` bytes of [`Scratch`].
 pub(crate) fn with_scratch<R>(bytes: usize, body: impl FnOnce(&mut [u8]) -> R) -> Result<R> {
     Ok(body(&mut Scratch::new(bytes)?))
 }

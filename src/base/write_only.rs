@@ -1,17 +1,17 @@
-//! Memory that is to be written, and may hold nothing yet.
+//! An output slice that may be uninitialised.
 
 use std::mem::MaybeUninit;
 use std::ops::Range;
 
 use bytemuck::Pod;
 
-/// Like `&mut [T]`, but it cannot be read, so it can stand for a block fresh from `malloc`.
+/// Like `&mut [T]`, but it cannot be read, so it can refer to memory fresh from `malloc`.
 #[derive(Default)]
 pub(crate) struct WriteOnly<'a, T> {
-    /// Only whole values are ever written here, so memory that held values goes on holding them.
+    /// Only initialised values are ever written here, so memory that was initialised stays so.
     slots: &'a mut [MaybeUninit<T>],
     holds_values: bool,
-    /// Whether it is part of so much output that a writer does better to bypass the cache.
+    /// Whether the whole output is larger than the caches, so that non-temporal stores are faster.
     is_non_temporal: bool,
 }
 
@@ -29,7 +29,8 @@ impl<'a, T: Pod> WriteOnly<'a, T> {
         Self { slots, holds_values: false, is_non_temporal: false }
     }
 
-    /// Marks it as part of an output of `bytes`, which will not be read until all of that is written.
+    /// Marks this slice as part of an output of `bytes`, which will not be read until it is
+    /// complete.
     pub(crate) fn within_output_of(self, bytes: usize) -> Self {
         const LARGEST_CACHE: usize = 32 << 20;
         Self { is_non_temporal: bytes > LARGEST_CACHE, ..self }
@@ -63,7 +64,7 @@ impl<'a, T: Pod> WriteOnly<'a, T> {
         }
     }
 
-    /// Takes the first `len` slots, if there are so many.
+    /// Takes the first `len` slots, or returns `None` if there are fewer.
     #[inline(always)]
     pub(crate) fn split_off(&mut self, len: usize) -> Option<Self> {
         Some(Self {
@@ -110,7 +111,7 @@ impl<'a, T: Pod> WriteOnly<'a, T> {
         })
     }
 
-    /// Makes it readable, by clearing it if it may hold nothing.
+    /// Returns the memory as an ordinary slice, after zeroing it if it may be uninitialised.
     #[inline(always)]
     pub(crate) fn cleared(self) -> &'a mut [T] {
         if !self.holds_values {

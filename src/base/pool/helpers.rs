@@ -10,10 +10,11 @@ use super::wait_until;
 use crate::base::memory::require_free;
 use crate::base::system;
 
-/// How long to make do with the threads that there are, after more could not be started.
+/// After threads could not be started, the pool keeps its present size for this long.
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
-/// A thread's stack, and what it allocates as it starts. A failure of the latter would abort.
+/// The memory for a thread's stack and its first allocations. It is checked beforehand, because a
+/// failure of those allocations would abort the process.
 const BYTES_PER_THREAD: usize = 3 << 20;
 
 /// Threads, and a count of those that no caller has claimed.
@@ -32,8 +33,8 @@ impl Helpers {
         let builder = ThreadPoolBuilder::new()
             .num_threads(count)
             .thread_name(|index| format!("deltarice-{index}"));
-        // A new thread inherits the mask. So signals stay with the host's threads, which may have
-        // blocked them in order to finish a file.
+        // A new thread inherits the signal mask. Blocking signals here keeps them on the host's own
+        // threads, which may have blocked them in order to finish writing a file.
         let threads = system::with_signals_blocked(|| builder.build()).ok()?;
         Some(Self { threads, idle: count.into() })
     }
@@ -64,7 +65,8 @@ fn helpers(count: usize) -> Option<Arc<Helpers>> {
     // Never wait: after `fork`, the lock may be held by a thread that no longer exists.
     let mut pool = POOL.try_lock().ok()?;
     if pool.process != std::process::id() {
-        // An inherited pool has no threads, and dropping it would touch their locks.
+        // A pool that was inherited through `fork` has no threads. It is leaked, because dropping
+        // it would take their locks.
         std::mem::forget(pool.helpers.take());
         pool.process = std::process::id();
         pool.failed_at = None;
@@ -92,7 +94,7 @@ impl Drop for Claim<'_> {
     }
 }
 
-/// A function that sets to work those helpers that have become idle since it was last called.
+/// A function that starts the work on any helpers that have become idle since its last call.
 pub(super) type Recruit<'a> = &'a mut dyn FnMut();
 
 /// Runs `lead` on this thread, and `help` on up to `threads - 1` others that are idle.

@@ -12,13 +12,15 @@ use helpers::with_helpers;
 pub(crate) use ordered::{Ticket, for_each_in_order};
 pub(crate) use pipeline::pipeline;
 
-/// Locks a mutex. A panic under it has already become an error, so poison is ignored.
+/// Locks a mutex. Poisoning is ignored, because the panic that caused it is already reported as an
+/// error.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Waits for something that is normally microseconds away, less than a sleep and a wake-up cost.
-/// If it takes longer, the sleeps between looks grow, so that waiting costs next to no CPU.
+/// Waits for an event that is normally microseconds away, which is less than the cost of sleeping
+/// and waking. It spins first, and then sleeps for growing intervals, so a long wait uses almost no
+/// CPU.
 fn wait_until(ready: &dyn Fn() -> bool) {
     let mut attempts = 0_u64;
     while !ready() {
@@ -89,7 +91,7 @@ mod tests {
         let busy = AtomicUsize::new(0);
         let released = AtomicBool::new(false);
         std::thread::scope(|scope| {
-            // It takes every helper there is, and keeps them until the other calls have returned.
+            // This call occupies every helper until the other calls have returned.
             scope.spawn(|| {
                 for_each(16, 0..16, |_| {
                     busy.fetch_add(1, Ordering::Relaxed);

@@ -1,4 +1,4 @@
-//! Lets items that are worked on in parallel lay their results end to end, in order.
+//! A ticket lock, with which items that are processed in parallel append their results in order.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Mutex, PoisonError};
@@ -39,7 +39,7 @@ pub(crate) struct Ticket<'a, S> {
 }
 
 impl<S> Ticket<'_, S> {
-    /// Waits for this ticket, then runs `body`, which should be brief.
+    /// Waits until all earlier tickets are done, then runs `body`, which should be brief.
     pub(crate) fn take<R>(self, body: impl FnOnce(&mut S) -> Result<R>) -> Result<R> {
         self.wait();
         if self.queue.broken.load(Ordering::Relaxed) {

@@ -9,16 +9,17 @@ use crate::base::error::{Result, without_panic};
 
 /// The slots that have been filled and not yet emptied.
 struct Queue<'a, S> {
-    /// Those that no thread has taken, oldest first, each with its number.
+    /// The slots that no thread has taken yet, oldest first, each with its sequence number.
     waiting: VecDeque<(usize, &'a mut S)>,
-    /// Those that have been worked on, by their number modulo the number of slots.
+    /// The slots that have been processed, indexed by sequence number modulo the number of slots.
     done: Vec<Option<(&'a mut S, Result<()>)>>,
     is_over: bool,
 }
 
 struct Shared<'a, S> {
     queue: Mutex<Queue<'a, S>>,
-    /// Threads sleep on these, since a slow disk can hold up the calling thread for long.
+    /// Threads sleep on these condition variables and do not spin, since a slow disk can hold up
+    /// the calling thread for a long time.
     has_waiting: Condvar,
     has_done: Condvar,
     work: &'a (dyn Fn(&mut S) -> Result<()> + Sync),
@@ -27,8 +28,8 @@ struct Shared<'a, S> {
 /// Passes items through three stages, on up to `threads` threads.
 ///
 /// `fill` puts the next item in a slot, or returns false if there is none. Any thread then runs
-/// `work` on it. `empty` gets the slots in the order in which they were filled. The first error in
-/// that order ends it all. The number of `slots` bounds how far the first stage runs ahead.
+/// `work` on the slot. `empty` gets the slots in the order in which they were filled. The first
+/// error in that order stops the pipeline. The number of `slots` limits how far `fill` runs ahead.
 pub(crate) fn pipeline<S: Send>(
     threads: usize,
     slots: &mut [S],
@@ -72,7 +73,8 @@ impl<'a, S> Shared<'a, S> {
         }
     }
 
-    /// Keeps the helpers fed before all else, and works itself only when it has nothing else to do.
+    /// The calling thread's loop. Filling and emptying slots comes first, so that the helpers never
+    /// wait. It runs `work` itself only when it has nothing else to do.
     fn lead(
         &self,
         free: &mut Vec<&'a mut S>,

@@ -7,7 +7,8 @@ mod this;
 
 pub(crate) use this::*;
 
-/// Keeps this code in memory for good. `H5close` unloads plugins, and the pool's threads outlive it.
+/// Prevents this library from being unloaded. `H5close` unloads plugins, and the pool's threads
+/// outlive that call.
 pub(crate) fn stay_loaded() {
     if let Some(module) = Module::containing(stay_loaded as *const _) {
         module.pin();

@@ -17,7 +17,8 @@ fn module_info(address: *const c_void) -> Option<libc::Dl_info> {
 }
 
 impl Module {
-    /// `address` must be one that is in use, so that no other thread is unloading its module.
+    /// The module that contains `address`. The address must be in use, so that no other thread is
+    /// unloading its module.
     pub(crate) fn containing(address: *const c_void) -> Option<Self> {
         module_info(address).map(|info| Self(info.dli_fbase))
     }
@@ -30,7 +31,7 @@ impl Module {
         })
     }
 
-    /// Lends `body` a function that gives the address of an exported name, or null.
+    /// Calls `body` with a function that gives the address of an exported name, or null.
     pub(crate) fn with_symbols<R>(
         self,
         body: impl FnOnce(&dyn Fn(&CStr) -> *const c_void) -> Option<R>,
@@ -43,7 +44,7 @@ impl Module {
         result
     }
 
-    /// Keeps it loaded for good.
+    /// Prevents the module from ever being unloaded.
     pub(crate) fn pin(self) {
         self.open(libc::RTLD_NODELETE);
     }
@@ -54,7 +55,7 @@ impl Module {
     }
 }
 
-/// Each address that some loaded module exports under `name`. Those modules stay loaded for good.
+/// The address of `name` in each loaded module that exports it. Those modules are pinned.
 pub(crate) fn pinned_exports(name: &CStr) -> Vec<*const c_void> {
     // Another thread may be unloading any of them, so each is opened by a copy of its path.
     let export = |path: std::ffi::CString| {
@@ -152,7 +153,8 @@ pub(crate) fn read_at(file: &std::fs::File, buffer: &mut [u8], offset: u64) -> s
 
 /// Another library's open file, for [`read_at`].
 ///
-/// It is no duplicate, which would share the file's lock and could outlive its owner's closing of it.
+/// The descriptor is not duplicated: a duplicate would share the file's lock, and could keep it
+/// held after the owner has closed the file.
 pub(crate) struct BorrowedFile(pub(super) std::mem::ManuallyDrop<std::fs::File>);
 
 impl BorrowedFile {
@@ -174,7 +176,8 @@ pub(crate) unsafe fn sync_descriptor(descriptor: c_int) -> std::io::Result<()> {
     unsafe { BorrowedFile::new(descriptor) }.ok_or(std::io::ErrorKind::NotFound)?.sync_all()
 }
 
-/// Faulting in a large block 4 KiB at a time takes longer than decoding into it.
+/// Asks for huge pages. Faulting in a large buffer 4 KiB at a time takes longer than decoding into
+/// it.
 #[cfg_attr(not(target_os = "linux"), allow(unused_variables))]
 pub(crate) fn prefer_huge_pages(start: *mut c_void, bytes: usize) {
     #[cfg(target_os = "linux")]

@@ -130,7 +130,7 @@ impl ThreadPointer {
     }
 }
 
-// The host lends a side module no files, pages, stderr or signals.
+// A side module has no access to the host's files, page settings, stderr or signals.
 
 pub(crate) fn read_at(_: &std::fs::File, _: &mut [u8], _: u64) -> std::io::Result<()> {
     Err(std::io::ErrorKind::Unsupported.into())

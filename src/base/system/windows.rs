@@ -50,7 +50,7 @@ impl Module {
         Self::find(FROM_ADDRESS | UNCHANGED_COUNT, address)
     }
 
-    /// Lends `body` a function that gives the address of an exported name, or null.
+    /// Calls `body` with a function that gives the address of an exported name, or null.
     pub(crate) fn with_symbols<R>(
         self,
         body: impl FnOnce(&dyn Fn(&CStr) -> *const c_void) -> Option<R>,
@@ -59,12 +59,12 @@ impl Module {
         body(&|name| unsafe { GetProcAddress(self.0, name.as_ptr()) })
     }
 
-    /// Keeps it loaded for good.
+    /// Prevents the module from ever being unloaded.
     pub(crate) fn pin(self) {
         Self::find(FROM_ADDRESS | PIN, self.0);
     }
 
-    /// Fills `modules` as far as they go, and returns how many are loaded.
+    /// Fills `modules` with as many handles as fit, and returns how many modules are loaded.
     fn list(modules: &mut [Self]) -> usize {
         let start = modules.as_mut_ptr();
         let bytes = size_of_val(modules) as u32;
@@ -80,7 +80,7 @@ impl Module {
     }
 }
 
-/// Each address that some loaded module exports under `name`. Those modules stay loaded for good.
+/// The address of `name` in each loaded module that exports it. Those modules are pinned.
 pub(crate) fn pinned_exports(name: &CStr) -> Vec<*const c_void> {
     let mut modules = vec![Module(null_mut()); Module::list(&mut [])];
     let count = Module::list(&mut modules);
@@ -112,7 +112,7 @@ pub(crate) fn read_at(file: &File, mut buffer: &mut [u8], mut offset: u64) -> io
 
 /// Another library's open file, opened again for [`read_at`].
 ///
-/// It is no duplicate, which would share the position that HDF5 relies on.
+/// The handle is not duplicated: a duplicate would share the file position that HDF5 relies on.
 pub(crate) struct BorrowedFile(pub(super) File);
 
 impl BorrowedFile {
