@@ -64,7 +64,7 @@ impl Codec {
         if !self.has_fletcher32 {
             return self.filter.encode(data, chunk, engine);
         }
-        // The checksum reads the chunk back.
+        // The output must be initialised, because computing the checksum reads it.
         let usable = chunk.len().min(self.encoded_bound(data.len())?);
         let buffer = chunk.part(0..usable).cleared();
         let written = self.filter.encode(data, buffer.into(), engine)?;
@@ -84,7 +84,7 @@ impl Codec {
         self.filter.decode(self.checked(chunk, engine)?, data, engine)
     }
 
-    /// What the filter wrote, once any checksum has been checked and taken off.
+    /// Checks and removes the checksum, if there is one, and returns the filter's own bytes.
     pub(crate) fn checked<'a>(&self, chunk: &'a [u8], engine: Engine) -> Result<&'a [u8]> {
         if self.has_fletcher32 { fletcher::strip(chunk, engine.kernel()) } else { Ok(chunk) }
     }

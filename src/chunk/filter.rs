@@ -38,7 +38,7 @@ impl Filter {
         Self::from_cd_values(if is_adaptive { &values[..1] } else { values })
     }
 
-    /// Whether encoding refuses some values, as opposed to some lengths.
+    /// Whether encoding can fail because of the samples' values, and not only their number.
     pub(crate) fn may_refuse_samples(&self) -> bool {
         matches!(self, Self::Classic(options) if !options.prefilter().always_inverts())
     }

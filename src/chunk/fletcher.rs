@@ -6,7 +6,7 @@ use crate::kernels::Kernel;
 pub(crate) const BYTES: usize = 4;
 
 const MODULUS: u64 = 65535;
-/// Pairs of words in a row, and the most rows whose running sums fit 32 bits.
+/// Words are summed in rows of `PAIRS` pairs. The 32-bit running sums overflow after `ROWS` rows.
 const PAIRS: usize = 16;
 const ROWS: usize = 256;
 
@@ -14,7 +14,7 @@ const ROWS: usize = 256;
 #[derive(Default)]
 pub(crate) struct Fletcher {
     bytes: u64,
-    /// The sum of the words, and of each word times its index, both reduced.
+    /// The sum of the words, and the sum of each word times its index, both modulo 65535.
     sum: u64,
     moment: u64,
     /// HDF5 writes a sum as 0 only if every byte was zero. Any other multiple of 65535 is 65535.
@@ -37,7 +37,7 @@ impl Fletcher {
                 #[inline(always)]
                 || window_sums(window),
             );
-            // Swapping a word's bytes is multiplying by 256, in this modulus.
+            // Modulo 65535, swapping a word's bytes is the same as multiplying it by 256.
             self.add(256 * sum, 256 * moment, size_of_val(window));
         }
         self.add_bytes(tail);

@@ -7,7 +7,7 @@ use crate::base::memory::with_capacity;
 use crate::base::scratch::Scratch;
 use crate::coding::framing::{COUNT_BYTES, PartSpan};
 
-/// Bytes after the last part that let a kernel's loads stay on the fast path.
+/// Extra bytes after the last part, so that a kernel's wide loads need no bounds handling.
 const SLACK: usize = 64;
 
 /// The parts of a chunk whose framing and checksum have been checked.
@@ -20,16 +20,17 @@ pub(crate) struct Index {
 }
 
 impl Index {
-    /// An empty one, with space for every part.
+    /// An empty index, with capacity for every part.
     pub(super) fn new(parts: Parts, with_digests: bool) -> Result<Self> {
-        // A part takes at least its count, so a damaged head cannot ask for much memory.
+        // Each part takes at least the bytes of its count, so a damaged header cannot ask for much
+        // memory.
         let most = parts.framing.parts().min(parts.framing.end / COUNT_BYTES);
         let mut offsets = with_capacity(most + 1)?;
         offsets.push(parts.framing.start);
         Ok(Self { parts, offsets, digests: with_digests.then(|| with_capacity(most)).transpose()? })
     }
 
-    /// Adds the next part, whose stored bytes these are.
+    /// Adds the next part, given its stored bytes.
     pub(super) fn push(&mut self, framed: &[u8]) {
         self.offsets.push(self.offsets[self.offsets.len() - 1] + framed.len());
         if let Some(digests) = &mut self.digests {

@@ -79,7 +79,8 @@ impl Codec {
     }
 }
 
-/// Runs `work` on groups of chunks, of `bytes` in all, in parallel. It gets each group's number.
+/// Runs `work` in parallel on each group of chunks, with the group's index. `bytes` is the total
+/// size, which decides the number of threads.
 pub(crate) fn share_groups<T>(
     engine: Engine,
     bytes: usize,

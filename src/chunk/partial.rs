@@ -19,7 +19,7 @@ use crate::kernels::Kernel;
 /// A thread takes parts that decode to about this much at a time: the size of the smallest L2 cache
 /// of the CPUs that were measured, so that the stored bytes are still there when they are decoded.
 const PIECE_BYTES: usize = 512 << 10;
-/// It bounds the memory for a piece's list of tiny parts.
+/// The most parts in a piece. It limits the memory for the list of parts when they are tiny.
 const PIECE_PARTS: usize = 4096;
 
 /// Which of a chunk's decoded bytes are wanted, and where in the output they go.
@@ -34,7 +34,8 @@ pub(crate) unsafe trait Wanted: Sync {
     /// Whether any byte of `span` is wanted.
     fn touches(&self, span: Range<usize>) -> bool;
 
-    /// Where `spans` go, if all of their bytes go there as they are, end to end.
+    /// The span of the output that `spans` fill, if all their bytes are wanted, need no conversion,
+    /// and are contiguous there.
     fn as_one_run(&self, spans: impl Iterator<Item = Range<usize>>) -> Option<Range<usize>>;
 
     /// Visits each run of wanted bytes within `span`, with the span of the output that it goes to.
@@ -66,9 +67,9 @@ pub(crate) unsafe trait Wanted: Sync {
 pub(crate) enum Remaining<'a> {
     /// Without an index, all of the chunk is read and checked.
     Unread(ChunkReader<'a>),
-    /// With one, only the wanted parts in this range are.
+    /// With an index, only the wanted parts in this range are read.
     Indexed(&'a Index, Source<'a>, Range<usize>),
-    /// The reader has finished, and has left the index that it was asked for.
+    /// The reader has finished. This holds the index that it built, if one was asked for.
     Nothing(Option<Index>),
 }
 
@@ -91,9 +92,10 @@ pub(crate) struct PartialDecoder<'a, W> {
 }
 
 impl<'a, W: Wanted> PartialDecoder<'a, W> {
-    /// Readies a chunk with these `parts` for about `threads` threads.
+    /// Prepares to decode a chunk with these `parts` on about `threads` threads.
     ///
     /// # Safety
+    ///
     /// While the result exists, nothing else may use the spans of `output` that `wanted` gives.
     pub(crate) unsafe fn new(
         parts: Parts,

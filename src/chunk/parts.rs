@@ -14,7 +14,7 @@ enum Format {
     Adaptive(Header),
 }
 
-/// What a chunk's head says of its parts.
+/// The layout of a chunk's parts, as its header gives it.
 #[derive(Clone)]
 pub(crate) struct Parts {
     format: Format,
@@ -25,7 +25,8 @@ impl Parts {
     /// The most bytes that come before the first part, in either format.
     pub(super) const HEAD_BYTES: usize = Header::MAX_BYTES;
 
-    /// For a chunk of `bytes`, not counting `fletcher32`, that starts with `head`.
+    /// Parses the header of a chunk that starts with `head`. `bytes` is its size without
+    /// `fletcher32`.
     pub(super) fn from_head(filter: &Filter, head: &[u8], bytes: usize) -> Result<Self> {
         Ok(match filter {
             Filter::Classic(options) => Self {

@@ -47,8 +47,8 @@ impl<'a> ChunkReader<'a> {
         Ok(Self { source, parts, kernel, cursor, ahead, checksum, index: None })
     }
 
-    /// Has [`ChunkReader::finish`] return an index. If the chunk has `fletcher32`, the index holds
-    /// a digest of each part, so that a part that is read again is still checked.
+    /// Makes [`ChunkReader::finish`] return an index. If the chunk has `fletcher32`, the index
+    /// holds a digest of each part, so that a part that is read again is still checked.
     pub(crate) fn start_index(&mut self) -> Result<()> {
         Index::new(self.parts.clone(), self.checksum.is_some())
             .map(|index| self.index = Some(index))
@@ -58,7 +58,7 @@ impl<'a> ChunkReader<'a> {
         self.cursor.parts_left() == 0
     }
 
-    /// Passes up to `count` parts. Returns bytes that hold them, and lists them in `spans`.
+    /// Advances over up to `count` parts. Returns bytes that hold them, and lists them in `spans`.
     pub(crate) fn next_piece<'b>(
         &mut self,
         count: usize,
@@ -143,7 +143,8 @@ impl<'b> Piece<'b> {
         Ok(Self { source, start, buffer, held })
     }
 
-    /// Makes sure of the first `needed` bytes. If that takes a read, it reads `more` as well.
+    /// Ensures that the first `needed` bytes are in memory. If that takes a read, it reads `more`
+    /// bytes ahead.
     #[inline]
     fn hold(&mut self, needed: usize, more: usize) -> Result<()> {
         if self.held < needed {

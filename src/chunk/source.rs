@@ -5,7 +5,7 @@ use std::fs::File;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::system;
 
-/// A file is read and not mapped: a map of a file that shrinks, or of a network's, can crash.
+/// A file is read and not mapped: accessing a map can crash if the file shrinks or is on a network.
 #[derive(Clone, Copy)]
 pub(crate) enum Source<'a> {
     Memory(&'a [u8]),

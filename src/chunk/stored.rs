@@ -1,4 +1,5 @@
-//! The options that a new dataset stores. Every host's types become layouts here, and only here.
+//! Completes the options that a new dataset stores. This is the only place where an HDF5 or NumPy
+//! type becomes an adaptive layout.
 
 use std::ops::RangeInclusive;
 
@@ -42,7 +43,7 @@ impl From<Element> for Datatype {
 }
 
 impl Datatype {
-    /// Fields that fill it, with bytes between the numbers.
+    /// The fields that cover the type. Padding and text between the numbers become byte fields.
     fn fields(&self) -> Vec<(Element, usize)> {
         let mut fields = Vec::new();
         let mut end = 0;
@@ -124,8 +125,8 @@ impl ChunkShape {
 
 /// Checks the options that a dataset is created with, and fills in what they leave open.
 ///
-/// `earlier` lists the filters before this one, if they are known. It accepts its own output, with
-/// any shape.
+/// `earlier` lists the filters before this one, if they are known. The result is also valid as
+/// input for any other shape, which HDF5 needs when it copies a dataset's options.
 pub(crate) fn stored_options(
     given: &[u32],
     shape: &ChunkShape,
@@ -151,7 +152,8 @@ pub(crate) fn stored_options(
         stored.truncate(3 + taps);
     }
     if given.len() < 2 || options.length() == SegmentLength::Automatic {
-        // A row of odd bytes ends inside a sample; two rows do not.
+        // A row with an odd number of bytes ends in the middle of a sample, so two rows are taken
+        // together.
         let row_bytes = shape.row().saturating_mul(shape.datatype.bytes);
         let row = row_bytes / (2 - row_bytes % 2);
         let options = options.with_length(SegmentLength::Automatic)?;
@@ -162,14 +164,15 @@ pub(crate) fn stored_options(
     Ok(stored)
 }
 
-/// A length near `length` that leaves a small chunk of `total` samples no short last segment, so that
-/// several chunks can fill the decoder's lanes together. Whole rows are preferred.
+/// A segment length near `length` that divides a small chunk of `total` samples evenly. Equal
+/// segments let several chunks fill the decoder's lanes together. Whole rows are preferred.
 fn even_length(length: usize, total: usize, row: usize) -> usize {
     const FEW_SEGMENTS: usize = 64;
     if total.is_multiple_of(length) || total / length >= FEW_SEGMENTS {
         return length;
     }
-    // Segments cost under 1% at `length`, so half as many again add under 0.5%.
+    // At `length`, the segments' overhead is under 1%, so 1.5 times as many segments add under
+    // 0.5%.
     let counts = (2 * total).div_ceil(3 * length).max(1)..=3 * total / (2 * length);
     let even = counts.filter(|&count| total.is_multiple_of(count)).map(|count| total / count);
     even.min_by_key(|each| (!each.is_multiple_of(row), each.abs_diff(length))).unwrap_or(length)

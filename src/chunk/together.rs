@@ -1,7 +1,8 @@
 //! Decodes several small chunks at once, so that their parts fill the lanes together.
 //!
-//! It is only ever a short cut. If the chunks are unlike, or one is damaged, it gives up, and the
-//! caller decodes them one by one. So every error comes from the ordinary decoder, for its own chunk.
+//! This is only a fast path. If the chunks differ in layout, or one is damaged, it returns false,
+//! and the caller decodes them one by one. So every error comes from the ordinary decoder, and
+//! names the right chunk.
 
 use std::ops::Range;
 
@@ -16,9 +17,10 @@ use crate::classic::{self, Options, SegmentLength};
 use crate::kernels::Kernel;
 use crate::kernels::engine::Engine;
 
-/// About what is decoded together. With its stored bytes, it fits an L2 cache of 512 kB.
+/// The usual decoded size of a group of chunks. With its stored bytes, it fits an L2 cache of 512
+/// kB.
 const USUAL_BYTES: usize = 256 << 10;
-/// More is taken to fill the lanes, but no more than this.
+/// The limit on a group that has to be larger in order to fill the lanes.
 const MOST_BYTES: usize = 4 << 20;
 const MOST_CHUNKS: usize = 256;
 
@@ -35,7 +37,8 @@ impl Codec {
                 }
                 samples / length
             }
-            // What the encoder makes of 16-bit waveforms, in a chunk of one block.
+            // This assumes the streams that the encoder makes of 16-bit waveforms, in a chunk of
+            // one block.
             Filter::Adaptive(_) => {
                 samples.div_ceil(256).min(if chunk_bytes < USUAL_BYTES { 16 } else { 32 })
             }
@@ -83,7 +86,8 @@ impl Codec {
         outcome.is_some()
     }
 
-    /// The same for chunks and outputs that lie apart, and decode to `chunk_bytes` each.
+    /// Like `decode_together`, for chunks and outputs that are not contiguous. Each chunk decodes
+    /// to `chunk_bytes`.
     pub(crate) fn decode_scattered<'a>(
         &self,
         chunks: impl ExactSizeIterator<Item = &'a [u8]> + Clone,
@@ -106,7 +110,8 @@ impl Codec {
     }
 }
 
-/// Each chunk's offset, and what the filter wrote of it. `None` for one that fails `fletcher32`.
+/// Each chunk's offset and its bytes without the checksum, or `None` for a chunk that fails
+/// `fletcher32`.
 type Coded<'a, 'c> = &'a mut dyn ExactSizeIterator<Item = Option<(usize, &'c [u8])>>;
 
 fn classic_together(
