@@ -1,7 +1,8 @@
-//! Frames coded segments as a chunk.
+//! Encodes a chunk in parallel, and frames its segments.
 //!
-//! Threads code batches into scratch memory that stays in cache, then take tickets to claim their
-//! place in the output. A segment longer than a batch is coded in parts, joined bit by bit.
+//! Each thread codes a batch of segments into scratch memory that stays in cache, and then claims
+//! its place in the output, in order. A segment that is longer than a batch is coded in parts,
+//! which are joined at bit offsets.
 
 use std::ops::Range;
 
@@ -156,7 +157,8 @@ struct Joiner<'a> {
 }
 
 impl<'a> Joiner<'a> {
-    /// Returns the words that a part completes, the bit at which it starts, and the bits before.
+    /// Adds a part. Returns the output words that it completes, the bit offset at which it starts,
+    /// and the carried bits that precede it.
     fn add(
         &mut self,
         padded: &[Word],

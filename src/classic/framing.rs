@@ -6,7 +6,8 @@ use crate::base::error::{Error, Result};
 use crate::coding::framing::Framing;
 use crate::coding::rice::Reader;
 
-/// The samples in a chunk of `bytes` that starts with `head`, checked so that they are safe to allocate.
+/// Reads the number of samples from `head`, the start of a chunk of `bytes`. A count that the chunk
+/// could not hold is refused, so the result is safe to allocate.
 pub(super) fn sample_count(head: &[u8], bytes: usize, options: &Options) -> Result<usize> {
     let (Some(count), 0) = (head.first_chunk(), bytes % 4) else {
         return Err(Error::damaged(format_args!(
@@ -39,7 +40,8 @@ pub(crate) fn framing(head: &[u8], bytes: usize, options: &Options) -> Result<Fr
     };
     let length = match options.length() {
         SegmentLength::Automatic => {
-            // Every code holds a one, so the zeros that pad the segment are not counted as one.
+            // Every code contains a 1 bit, so the zeros that pad the segment are not mistaken for a
+            // code.
             let first =
                 framing.cursor().next_part(head).map_or(&[][..], |first| &head[first.span][4..]);
             let mut reader = Reader::new(first.as_chunks().0);

@@ -4,7 +4,8 @@ use crate::base::error::{Error, Result};
 use crate::coding::prefilter::Prefilter;
 use crate::coding::split::{LANES, piece_length};
 
-/// The value of `l` that asks for a choice although taps follow it. HDF5 stores the choice.
+/// The value of `l` that asks for an automatic length when taps follow it. The dataset stores the
+/// chosen length in its place.
 const AUTOMATIC: i32 = -32025;
 
 /// How a chunk is cut into independent segments: the option `l`.
@@ -145,11 +146,13 @@ impl Options {
             SegmentLength::Samples(l) => l,
             SegmentLength::WholeChunk => total.max(1),
             SegmentLength::Automatic => {
-                // A segment costs its count, half a word of padding, and escapes while the
-                // prefilter fills. A sample takes over `k` bits, so this keeps the cost under 1%.
+                // A segment's overhead is its count, half a word of padding, and escapes for its
+                // first samples. Each sample takes more than `k` bits, so this length keeps the
+                // overhead under 1%.
                 let overhead_bits = 48 + 25 * (self.taps.len() - 1);
                 let shortest = 100 * overhead_bits / (self.k as usize + 1);
-                // Where even the shortest pieces would leave half the lanes empty, long ones are faster.
+                // If even the shortest segments would leave half the lanes empty, few long segments
+                // decode faster.
                 let shortest =
                     if total / shortest < LANES / 2 { shortest.max(row) } else { shortest };
                 piece_length(total, row, shortest, shortest.max(1 << 17))
