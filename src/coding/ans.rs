@@ -1,6 +1,20 @@
-//! Range asymmetric numeral systems (Duda, 2013), a symbol at a time: the reference for the kernels.
+//! The entropy coder, in scalar code: range asymmetric numeral systems, or rANS (Duda, 2013).
 //!
-//! A state takes in symbols and renormalises 16-bit words. Decoding undoes that, last symbol first.
+//! Each symbol owns `frequency` consecutive slots of 4096, from `first` on. One integer, the state,
+//! holds the symbols coded so far, and is kept in 2^15..2^31 by moving 16-bit words out and in:
+//!
+//! ```text
+//! encode(symbol):                                decode():
+//!   if state >> 19 >= frequency:                   slot   = state % 4096
+//!     emit(state & 0xFFFF)                         symbol = the owner of slot
+//!     state >>= 16                                 state  = frequency * (state / 4096)
+//!   state = (state / frequency) * 4096                      + slot - first
+//!           + state % frequency + first            if state < 2^15:
+//!                                                    state = state << 16 | next word
+//! ```
+//!
+//! Decoding undoes encoding exactly, so it gives the last symbol first. The kernels interleave 32
+//! states over one stream of words, and are tested against this code.
 
 /// Frequencies sum to 2 to the power of this.
 pub(crate) const SLOT_BITS: u32 = 12;
@@ -9,7 +23,8 @@ pub(crate) const SLOTS: usize = 1 << SLOT_BITS;
 /// The least state, and the first. States stay under 2^31.
 pub(crate) const LOWEST: u32 = 1 << 15;
 
-/// A state renormalises a word if, less so many low bits, it reaches the symbol's frequency.
+/// Before a symbol is added, the state is renormalised if `state >> RENORMALISE_SHIFT` is at least
+/// the symbol's frequency.
 pub(crate) const RENORMALISE_SHIFT: u32 = 31 - SLOT_BITS;
 
 /// The states that the kernels work on side by side.
@@ -29,7 +44,8 @@ impl Ranges {
         }))
     }
 
-    /// Adds a symbol that has a frequency. The word at `count` is written even if it is not counted.
+    /// Encodes a symbol, whose frequency must not be zero. To avoid a branch, `words[count]` is
+    /// always written, but `count` advances only if the state was renormalised.
     #[inline(always)]
     pub(crate) fn put(&self, symbol: u8, state: &mut u32, words: &mut [u16], count: &mut usize) {
         let range = self.0[usize::from(symbol)];
@@ -42,8 +58,8 @@ impl Ranges {
     }
 }
 
-/// For each slot, from the low bits up: its symbol, that symbol's frequency less 1, and the
-/// slot's place among those of the symbol.
+/// The decoding table. Each slot holds, from the low bits up: its symbol, that symbol's frequency
+/// minus 1, and the slot's index among that symbol's slots.
 pub(crate) struct Slots(pub(crate) [u32; SLOTS]);
 
 impl Slots {
@@ -66,7 +82,8 @@ impl Slots {
         }
     }
 
-    /// Takes a symbol from a state, and counts the `next` word if it needs that.
+    /// Decodes a symbol from `state`. If the state then needs renormalising, it takes the word
+    /// `next` and advances `count`.
     #[inline(always)]
     pub(crate) fn get(&self, state: &mut u32, next: u16, count: &mut usize) -> u8 {
         let entry = self.0[*state as usize % SLOTS];

@@ -42,12 +42,12 @@ impl Framing {
         part * self.part_bytes..self.bytes.min((part + 1) * self.part_bytes)
     }
 
-    /// The parts that hold some of these decoded bytes.
+    /// The range of parts that overlap this span of decoded bytes.
     pub(crate) fn holding(&self, span: Range<usize>) -> Range<usize> {
         span.start / self.part_bytes..span.end.min(self.bytes).div_ceil(self.part_bytes)
     }
 
-    /// The stored size of `part`, which starts `at` that offset in the chunk, with the bytes `framed`.
+    /// The stored size of `part`. Its bytes `framed` start at offset `at` in the chunk.
     #[inline]
     pub(crate) fn stored_size(&self, part: usize, at: usize, framed: &[u8]) -> Result<usize> {
         let count = framed.first_chunk().map_or(u32::MAX, |count| u32::from_le_bytes(*count));
@@ -66,7 +66,7 @@ impl Framing {
     }
 }
 
-/// A position between two parts of a chunk. It is the only thing that steps from part to part.
+/// A position between two parts of a chunk. All code that walks over parts uses this cursor.
 #[derive(Clone)]
 pub(crate) struct PartCursor {
     framing: Framing,
@@ -84,8 +84,8 @@ impl PartCursor {
         self.framing.parts() - self.part
     }
 
-    /// Passes the next part, and returns its span in the chunk. `ahead` is the chunk's bytes from
-    /// the cursor on, of which only the part's count need be there.
+    /// Advances over the next part, and returns its span in the chunk. `ahead` is the chunk's bytes
+    /// from the cursor on, and only has to include the part's count.
     #[inline]
     pub(crate) fn pass(&mut self, ahead: &[u8]) -> Result<PartSpan> {
         let Self { part, at: start, .. } = *self;
@@ -100,14 +100,14 @@ impl PartCursor {
         self.pass(&chunk[self.at..])
     }
 
-    /// Passes `count` parts, and returns a cursor before the first of them.
+    /// Advances over `count` parts, and returns a cursor before the first of them.
     pub(crate) fn split_off(&mut self, chunk: &[u8], count: usize) -> Result<Self> {
         let start = self.clone();
         (0..count).try_for_each(|_| self.next_part(chunk).map(drop))?;
         Ok(start)
     }
 
-    /// Passes the parts that are left, and checks that they end the chunk.
+    /// Advances over the remaining parts, and checks that they end where the chunk does.
     pub(crate) fn finish(mut self, chunk: &[u8]) -> Result<()> {
         self.split_off(chunk, self.parts_left())?;
         match self.framing.end - self.at {

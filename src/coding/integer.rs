@@ -15,11 +15,13 @@ pub(crate) trait Integer:
     + Shl<u32, Output = Self>
     + Shr<u32, Output = Self>
 {
-    /// Wide enough for a short sum of values times bytes, unless they have 64 bits.
+    /// A type that holds a short sum of values times 8-bit weights. For 64-bit values the sum
+    /// wraps.
     type Sum: Integer;
 
     const BITS: u32;
-    /// The largest Rice parameter: with it, no regular code can exceed the width.
+    /// The largest Rice parameter. With it, no code except an escape can give a value that is too
+    /// wide.
     const MAX_K: u32 = Self::BITS - 3;
 
     fn wrap(value: i64) -> Self;
@@ -31,7 +33,7 @@ pub(crate) trait Integer:
     fn swapped(self) -> Self;
     fn unzigzag(self) -> Self;
 
-    /// The sum of a partition of zigzag values, and whether one of them is over a sixth of it.
+    /// The sum of a partition of zigzag values, and whether any value is over a sixth of that sum.
     fn partition_sum(values: &[Self]) -> (u64, bool);
     /// The exact bits of a partition of zigzag values.
     fn partition_bits(values: &[Self], k: u32) -> u32;
@@ -121,7 +123,7 @@ integer! {
     i64, u64, u64, i64;
 }
 
-/// Calls a generic function with the integer type of so many bytes.
+/// Calls a generic function with the integer type that has the given size in bytes.
 macro_rules! with_integer {
     ($bytes:expr, $($function:ident)::+($($argument:expr),*)) => {
         match $bytes {
@@ -146,7 +148,7 @@ pub(crate) fn constant_bits<T: Integer>(values: &[T]) -> u32 {
     trailing_zeros(values.iter().fold(T::default(), |changed, &value| changed | (value ^ first)))
 }
 
-/// The middle one of some values. They are widened, so that the selection is compiled once.
+/// The median of some values. They are widened, so that the selection is compiled once.
 pub(crate) fn median<T: Integer, const N: usize>(values: [T; N]) -> T {
     #[inline(never)]
     fn of_wide(values: &mut [i64]) -> i64 {

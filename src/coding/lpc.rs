@@ -36,7 +36,7 @@ pub(crate) fn fits(correlation: [f64; MAX_ORDER + 1]) -> Vec<Fit> {
 }
 
 impl Fit {
-    /// From order `ORDER` to the next.
+    /// One iteration of Levinson's recursion, from order `ORDER` to the next.
     #[inline(always)]
     fn extend<const ORDER: usize>(&mut self, correlation: &[f64; MAX_ORDER + 1]) {
         let last = self.weights;

@@ -1,4 +1,4 @@
-//! The mathematics of both formats, one sample at a time. The kernels do the same in vectors.
+//! Scalar code for the mathematics of both formats. The kernels do the same in vectors.
 
 pub(crate) mod ans;
 pub(crate) mod framing;

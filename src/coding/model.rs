@@ -4,10 +4,10 @@ use crate::coding::integer::Integer;
 use crate::coding::lpc::MAX_ORDER;
 use crate::coding::rice::{Fault, Reader, Word, unzigzag};
 
-/// Residuals that share a Rice parameter.
+/// The number of residuals that share a Rice parameter.
 pub(crate) const PARTITION: usize = 64;
 
-/// Weights are in units of 2 to the minus this.
+/// Weights are fixed-point numbers with this many fractional bits.
 pub(crate) const WEIGHT_BITS: u32 = 7;
 
 /// Runs of codes are padded to a multiple of 8, which is what a lane reads at a time.
@@ -24,14 +24,14 @@ pub(crate) struct Model {
     pub(crate) base: i64,
     /// Constant low bits: every difference is shifted left by this.
     pub(crate) shift: u32,
-    /// They predict a difference from the differences before it, latest first.
+    /// The weights that predict a difference from the differences before it, latest first.
     pub(crate) weights: [i16; MAX_ORDER],
     /// The partition parameter before the first: 0 for a partition of zeros, else `k + 1`.
     pub(crate) parameter: u8,
 }
 
 impl Model {
-    /// What a weighted sum starts from.
+    /// The initial value of a weighted sum, which makes the final shift round to nearest.
     pub(crate) const ROUNDING: i64 = 1 << (WEIGHT_BITS - 1);
 
     /// The prediction for a weighted sum.
@@ -91,9 +91,9 @@ impl<'a> Parameters<'a> {
     }
 }
 
-/// Decodes a stream that was coded for `length` values, of which `out` takes the first.
+/// Decodes a stream that was coded for `length` values, and writes as many as fit to `out`.
 ///
-/// It reads one code at a time. The kernels are tested against it.
+/// This is the scalar reference that the kernels are tested against.
 #[inline(always)]
 pub(crate) fn read_stream<T: Integer>(
     words: &[Word],
@@ -104,7 +104,7 @@ pub(crate) fn read_stream<T: Integer>(
     let mut parameters = Parameters::new::<T>(words, model);
     let mut reader = Reader { words, bit: parameters.end(length)? };
 
-    // The last differences of the partition before, then this partition's.
+    // The last differences of the previous partition, followed by those of this partition.
     let mut differences = [T::default(); MAX_ORDER + PARTITION];
     let mut level = T::wrap(model.base);
     let predicts = model.order() > 0;

@@ -9,12 +9,12 @@ impl Prefilter<'_> {
         self.0 == [1, -1]
     }
 
-    /// Whether the lead is 1 or -1, so that every input comes back.
+    /// Whether the first tap is 1 or -1, in which case the filter is lossless for every input.
     pub(crate) fn always_inverts(self) -> bool {
         self.0[0].unsigned_abs() == 1
     }
 
-    /// The first sample that would not come back.
+    /// The index of the first sample that could not be restored, if there is one.
     pub(crate) fn first_loss(self, samples: &[i16]) -> Option<usize> {
         if self.always_inverts() {
             return None;
@@ -46,7 +46,8 @@ impl Prefilter<'_> {
         }
     }
 
-    /// The same, with the last `N` samples in registers and no division.
+    /// Like [`Prefilter::invert`], but keeps the last `N` samples in registers and needs no
+    /// division.
     fn invert_short<const N: usize>(self, segment: &mut [i16], from: usize) {
         let (lead, weights) = self.feedback::<N>();
         let earlier = |age: usize| from.checked_sub(age + 1).map_or(0, |index| segment[index]);

@@ -114,7 +114,7 @@ pub(crate) enum Fault {
     Code,
     End,
     Padding,
-    /// No fault of theirs: there was no memory in which to read them.
+    /// The codes may be valid, but there was no memory in which to decode them.
     Memory,
 }
 
@@ -204,7 +204,7 @@ impl<'a> Reader<'a> {
         Ok(())
     }
 
-    /// Whether nothing is left but the zeros that pad the last word.
+    /// Checks that nothing is left but the zeros that pad the last word.
     #[inline(always)]
     pub(crate) fn finish(&self) -> Result<(), Fault> {
         if self.bit.div_ceil(32) != self.words.len() as u64 {

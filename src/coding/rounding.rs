@@ -75,7 +75,7 @@ fn product_error(a: f64, b: f64) -> f64 {
 mod tests {
     use super::*;
 
-    /// Runs one instruction in a rounding mode, which no Rust code gets to see.
+    /// Runs one instruction in a rounding mode, and restores the mode before any Rust code runs.
     macro_rules! on_the_cpu {
         ($instruction:literal, $rounding:expr, $a:expr, $b:expr) => {{
             let mut result: f64 = $a;
