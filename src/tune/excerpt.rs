@@ -14,7 +14,8 @@ const WINDOW: usize = 128;
 const HISTORY: usize = MAX_STORED_TAPS - 1;
 
 struct Window {
-    /// History, then `len` samples. Before the start of a segment the history is zero.
+    /// `HISTORY` earlier samples, then `len` samples. Before the start of a segment the history is
+    /// zero.
     values: [i16; HISTORY + WINDOW],
     len: usize,
 }
@@ -33,7 +34,8 @@ impl Excerpt {
         let wanted = wanted.clamp(1, 2 * most / WINDOW).min(available);
 
         let window = |index: usize| {
-            // One from each stretch, at a place that cannot synchronise with the waveforms.
+            // One window from each stretch. Its offset varies, so that it does not fall on the same
+            // part of every waveform.
             let edge = |index: usize| (index as u128 * available as u128 / wanted as u128) as usize;
             let scatter = (index as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15).rotate_left(29);
             let chosen = edge(index) + (scatter % (edge(index + 1) - edge(index)) as u64) as usize;
@@ -80,7 +82,8 @@ impl Excerpt {
         )
     }
 
-    /// The bits with parameter `k` in at most `windows` windows, for each sample that they can hold.
+    /// A quick estimate of the bits for each sample with parameter `k`, from at most `windows`
+    /// windows.
     pub(super) fn glance(&self, taps: &[i32], k: u32, windows: usize) -> f64 {
         let samples = WINDOW * windows.min(self.0.len());
         self.bits(taps, k..k + 1, windows)[k as usize] as f64 / samples as f64
@@ -94,7 +97,7 @@ impl Excerpt {
         };
         let tried = best(0..16, 4).map_or(1, |(k, _)| (k + 3).min(16));
         let found = best(0..tried, usize::MAX).unwrap_or_default();
-        // A code takes over `k` bits, so larger parameters seldom need counting.
+        // A code takes more than `k` bits, so a `k` above the best size so far cannot win.
         let hopeless = (found.1 / self.samples() as u64).min(16) as u32;
         let larger = (tried < hopeless).then(|| best(tried..hopeless, usize::MAX)).flatten();
         larger.filter(|larger| larger.1 < found.1).unwrap_or(found)

@@ -30,7 +30,7 @@ const LONGEST: usize = 6;
 /// A shorter filter wins if it costs at most this much more.
 const TOLERANCE: f64 = 1.005;
 
-/// The most filters that one step of [`search`] may try.
+/// The most filters that one move of [`search`] may try.
 const MAX_NEIGHBOURS: u64 = 20_000;
 
 /// Searching uses a small excerpt. The leading filters are then ranked on a large one.
@@ -97,7 +97,8 @@ fn try_all_lengths(samples: &[i16], length: SegmentLength) -> Result<Vec<Candida
     finalists.dedup();
     let mut ranked: Vec<_> =
         finalists.iter().map(|taps| (taps, ranking.best_parameter(taps).1)).collect();
-    // A filter and its negative usually differ by chance alone, and a lead of 1 is the familiar one.
+    // A filter and its negative usually differ only by chance, so the familiar first tap of 1 is
+    // preferred.
     ranked.sort_by_key(|&(taps, bits)| (taps.len(), bits + u64::from(taps[0] < 0) * bits / 200));
 
     let least = ranked.iter().map(|&(_, bits)| bits).min().unwrap_or(0) as f64;
@@ -108,9 +109,11 @@ fn try_all_lengths(samples: &[i16], length: SegmentLength) -> Result<Vec<Candida
     std::iter::once(choice).chain(others).map(|taps| data.candidate(&ranking, taps)).collect()
 }
 
-/// Like [`tune`]'s choice, for data so small that tuning would take far longer than coding it.
+/// Like [`tune`]'s first result, for data so small that tuning would take far longer than coding
+/// it.
 ///
-/// It tries the usual filters and the rounded fits, and searches only near a long one that wins.
+/// It tries the usual filters and the rounded least-squares fits, and searches further only if a
+/// long filter wins.
 pub(crate) fn tune_quickly(samples: &[i16], length: SegmentLength) -> Result<Candidate> {
     with_default_floats(|| try_usual_filters(samples, length))
 }

@@ -12,11 +12,12 @@ type Taps = Vec<i32>;
 /// No descent takes more moves than this, which bounds its time on any data.
 const MAX_MOVES: usize = 32;
 
-/// A hurried search drops a filter that, in so many windows, takes so many more bits a sample
-/// than the best so far. Most fall at the first hurdle.
+/// Early rejection: a filter is dropped if, on this number of windows, it takes this many more bits
+/// for each sample than the best so far. Most filters fail the first test.
 const HURDLES: [(usize, f64); 3] = [(1, 3.0), (6, 0.4), (32, 0.06)];
 
-/// A fit to the differences ignores the baseline; one to the samples suits data without.
+/// The filters to apply before a least-squares fit. Fitting the differences ignores the baseline,
+/// and fitting the samples suits data that has none.
 const INNER: [&[i32]; 2] = [&[1, -1], &[1]];
 
 pub(super) struct Search<'a, F> {
@@ -31,7 +32,7 @@ pub(super) struct Search<'a, F> {
     lacked_memory: bool,
 }
 
-/// The best filter so far, and what it takes at each hurdle.
+/// The best filter so far, and its bits for each sample at each of the `HURDLES`.
 struct Leader {
     taps: Taps,
     k: u32,
@@ -53,7 +54,8 @@ impl<'a, F: Fn(i32) -> bool> Search<'a, F> {
         })
     }
 
-    /// Fails if the search had to forget some filters, which could have changed its result.
+    /// Fails if memory ran short and some filters were not recorded, which could have changed the
+    /// result.
     pub(super) fn finish(self) -> Result<()> {
         if self.lacked_memory { Err(Error::memory()) } else { Ok(()) }
     }
@@ -75,7 +77,7 @@ impl<'a, F: Fn(i32) -> bool> Search<'a, F> {
         }
         let (k, bits) =
             self.costs.get(taps).copied().unwrap_or_else(|| excerpt.best_parameter(taps));
-        // The map cannot report a lack of memory, so it grows only while there is some to spare.
+        // A `BTreeMap` aborts when memory runs out, so it grows only while there is some to spare.
         if require_headroom().is_ok() {
             self.costs.insert(taps.to_vec(), (k, bits));
         } else {
@@ -103,7 +105,7 @@ impl<'a, F: Fn(i32) -> bool> Search<'a, F> {
         leader.map_or_else(|| centre.to_vec(), |leader| leader.taps)
     }
 
-    /// The best of `filters`, whatever their lengths. A later one must be clearly better.
+    /// The best of `filters`, whatever their lengths. A later filter must be clearly better to win.
     pub(super) fn best_of(&mut self, filters: &[Taps]) -> Taps {
         let mut leader = None;
         for taps in filters {
@@ -163,7 +165,7 @@ impl<'a, F: Fn(i32) -> bool> Search<'a, F> {
     }
 }
 
-/// The taps that apply `inner` and then take off a prediction with the rounded `weights`.
+/// The taps that apply `inner` and then subtract a prediction with the rounded `weights`.
 fn rounded_filter(weights: &[f64], inner: &[i32]) -> Taps {
     let outer = std::iter::once(1).chain(weights.iter().map(|weight| -weight.round() as i32));
     let mut taps = vec![0; weights.len() + inner.len()];
