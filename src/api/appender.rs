@@ -8,13 +8,13 @@ use crate::hdf5::{Hdf5, Hid, Library};
 
 pub(crate) struct Handle {
     library: &'static Library,
-    /// As in [`Host`].
+    /// Whether HDF5's file descriptors are valid in this library too. See [`Host`].
     shares_descriptors: bool,
     appender: Appender,
 }
 
-/// Runs `body` while no other thread is in HDF5, since a thread that flushed could publish rows that
-/// are not written yet. HDF5 reports no failure meanwhile.
+/// Runs `body` while no other thread is in HDF5, since a thread that flushed could publish rows
+/// that are not written yet. HDF5's error handler is switched off meanwhile.
 fn locked<R>(
     hdf5: Hdf5<'_>,
     shares_descriptors: bool,
@@ -52,7 +52,7 @@ impl Handle {
         Ok(unsafe { self.library.enter() })
     }
 
-    /// Takes the rows if that needs only a copy, and returns whether it did.
+    /// Buffers the rows if that needs no call to HDF5, and returns whether it did.
     pub(super) fn try_to_copy(&mut self, rows: &[u8]) -> bool {
         self.hdf5().is_ok_and(|hdf5| self.appender.try_to_copy(hdf5, rows))
     }
@@ -64,7 +64,8 @@ impl Handle {
         locked(self.hdf5()?, self.shares_descriptors, |host| self.appender.append(host, rows))
     }
 
-    /// Returns each appender's safe rows. A forked child's last flush leaves the rows to its parent.
+    /// Returns each appender's safe rows. When a forked child closes an appender, nothing is
+    /// stored, because the rows belong to the parent.
     pub(super) fn flush_all(handles: &mut [&mut Self], how: Flush) -> Result<Vec<usize>> {
         let ours = handles.iter_mut().filter(|each| !(how.is_last && each.appender.is_inherited()));
         let mut ours: Vec<_> = ours.collect();

@@ -75,14 +75,16 @@ pub(super) unsafe fn read_or_write(
         return by_hdf5();
     };
 
-    // The handler must not see HDF5's error before we know whether a damaged chunk caused it.
+    // The host's error handler is off during the attempt, so that the message can name a damaged
+    // chunk before the handler reports it.
     let attempt = || {
         // SAFETY: the buffer suits the request.
         let direct = |lock: Lock<'_>| unsafe { try_direct(host(lock), request, buffer) };
         let error = match hdf5.locked(Some(datatype), direct) {
             Some(Ok(())) => return Ok(()),
             Some(Err(Unhandled::Failed(error))) => error,
-            // The lock cannot be taken with an invalid datatype, and HDF5 will say that it is one.
+            // The lock cannot be taken with an invalid datatype. HDF5's own function then reports
+            // that error.
             Some(Err(Unhandled::Fallback(_))) | None => {
                 let Err(error) = by_hdf5() else { return Ok(()) };
                 let search = || hdf5.locked(Some(datatype), |lock| host(lock).find_damage(request));
@@ -102,7 +104,8 @@ pub(super) fn selections(
     hdf5: Hdf5<'_>,
     [dataset, _, in_array, in_file, list]: Arguments,
 ) -> Outcome<Selections> {
-    // A transfer list can hold a transform, a callback or collective I/O, or turn checksums off.
+    // A transfer list can ask for a data transform, a callback or collective I/O, or turn checksums
+    // off.
     let is_default = || {
         (hdf5.H5Pget_edc_check)(list) > 0
             && hdf5.defaults_like(list).is_some_and(|plain| (hdf5.H5Pequal)(list, plain.id) > 0)

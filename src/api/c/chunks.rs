@@ -23,7 +23,8 @@ struct Job {
     status: std::mem::MaybeUninit<c_int>,
 }
 
-// SAFETY: the header asks that a job's output be its own, and that no input be written to.
+// SAFETY: the header requires that no other job use this job's output, and that inputs stay
+// unchanged.
 unsafe impl Send for Job {}
 
 impl Job {
@@ -34,10 +35,11 @@ impl Job {
         unsafe { slice(self.input, self.input_bytes) }
     }
 
-    /// Fills the output by `code`, and sets the results.
+    /// Calls `code` to fill the job's output, and sets the job's results.
     ///
     /// # Safety
-    /// Its buffers must have the sizes that it states, and its output must be its own.
+    ///
+    /// The job's buffers must have the sizes that it states, and nothing else may use its output.
     unsafe fn run(
         &mut self,
         code: impl FnOnce(&[u8], WriteOnly<'_, u8>) -> Result<usize>,
@@ -58,10 +60,11 @@ enum Direction {
     Decode,
 }
 
-/// Runs every job, whatever becomes of the others, and gives the first one's error.
+/// Runs every job, even if some fail, and returns the first job's error.
 ///
 /// # Safety
-/// `jobs` must have `count` entries. Each one's buffers must have the sizes that it states, and its
+///
+/// `jobs` must have `count` entries. Each job's buffers must have the sizes that it states, and its
 /// output must overlap no other buffer.
 unsafe fn run(
     codec: Result<Codec>,
@@ -76,7 +79,8 @@ unsafe fn run(
         .fold(0, |bytes: usize, job| bytes.saturating_add(job.capacity.max(job.input_bytes)));
     let first = Mutex::new(None::<(usize, Error)>);
     let engine = Engine::default();
-    // Small chunks are decoded together, in the hope that all have the first one's size.
+    // Small chunks are decoded together. That assumes the first chunk's size, and falls back if
+    // others differ.
     let chunk_bytes = match (&codec, jobs.first()) {
         (Ok(codec), Some(job)) if direction == Direction::Decode && job.input_bytes < 1 << 20 => {
             // SAFETY: the job's input has the size that it states.

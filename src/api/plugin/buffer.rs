@@ -13,20 +13,20 @@ unsafe extern "C" {
     fn free(block: *mut c_void);
 }
 
-/// HDF5's own functions, or `None` for `malloc` and `free`.
+/// The allocator for chunks: HDF5's own functions, or `None` for `malloc` and `free`.
 #[derive(Clone, Copy)]
 pub(super) struct Heap(Option<(Allocate, Free)>);
 
 impl Heap {
-    /// That of the HDF5 library that holds the code at `caller`. If that library hides its
-    /// functions, `malloc` is the best guess.
+    /// The allocator of the HDF5 library that contains the code at `caller`. If that library does
+    /// not export its allocator, `malloc` is the best guess.
     pub(super) fn of(caller: *const c_void) -> Self {
         let find = || Library::with_caller(caller, Library::allocator).flatten();
         Self(if system::HAS_ONE_C_LIBRARY { None } else { find() })
     }
 }
 
-/// A block from a [`Heap`].
+/// An allocation from a [`Heap`].
 pub(super) struct Buffer {
     start: *mut c_void,
     capacity: usize,

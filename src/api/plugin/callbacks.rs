@@ -30,7 +30,7 @@ pub(super) unsafe extern "C" fn set_local(
         let outcome = guarded(|| complete_options(hdf5, dcpl, datatype));
         outcome.inspect_err(|error| hdf5.push_error(c"set_local", error)).map_or(-1, |()| 0)
     });
-    // A host that exports nothing keeps its options as given.
+    // If the host exports no HDF5 functions, the options cannot be completed, and stay as given.
     status.unwrap_or(0)
 }
 
@@ -43,8 +43,9 @@ fn complete_options(hdf5: Hdf5<'_>, dcpl: Hid, datatype: Hid) -> Result<()> {
     let stored = stored_options(&given, &shape, earlier.as_deref())?;
     let earlier = earlier.unwrap_or_default();
     let is_classic = matches!(Filter::for_decoding(&stored)?, Filter::Classic(_));
-    // The failure would come only when a chunk is written, perhaps in the close, where HDF5 can
-    // crash. With the optional flag, HDF5 stores such a chunk without this filter.
+    // An odd length must be refused now. Otherwise the failure comes when a chunk is written,
+    // perhaps while the file is closed, where HDF5 can crash. With the optional flag there is no
+    // failure: HDF5 stores such a chunk without this filter.
     let may_be_odd = |&&number: &&i32| {
         may_give_odd_length(number, &hdf5.options_of(dcpl, number).unwrap_or_default().1)
     };
@@ -57,7 +58,7 @@ fn complete_options(hdf5: Hdf5<'_>, dcpl: Hid, datatype: Hid) -> Result<()> {
              the classic format cannot take: put this filter first, and filter {number} after it"
         )));
     }
-    // Each is printed once in a process.
+    // Whether each of the two warnings has been printed. Each is printed once in a process.
     static WARNED: [AtomicBool; 2] = [const { AtomicBool::new(false) }; 2];
     let is_first = |warning: usize| !WARNED[warning].swap(true, Ordering::Relaxed);
     if let Some(filter) = obscuring_filter(&earlier, &shape).filter(|_| is_first(0)) {
@@ -99,7 +100,8 @@ pub(super) unsafe extern "C" fn filter(
         Ok(written)
     });
     outcome.unwrap_or_else(|error| {
-        // h5py never shows errors that are pushed from here.
+        // The error goes to stderr too, because h5py never shows what a filter pushes on HDF5's
+        // stack.
         warn(&error);
         // SAFETY: HDF5 lets a filter call it.
         Library::with_caller(caller, |each| unsafe { each.enter() }.push_error(c"filter", &error));
@@ -121,15 +123,17 @@ fn transform(options: &[u32], flags: c_uint, input: &[u8], heap: Heap) -> Result
         };
     }
     let filter = Filter::from_cd_values(options)?;
-    // The options are another dataset's if HDF5 skipped `set_local`. Readers would refuse this chunk.
+    // If HDF5 skipped `set_local`, the options may be those of another dataset, with another chunk
+    // size. Readers would then refuse this chunk, so the write must fail.
     if let Some(cause) = wrong_size(options, input.len()) {
         return Err(Error::input(format!(
             "this chunk has {cause}: give the adaptive format the single option 0"
         )));
     }
     let (output, written) = encode(&filter, input, heap)?;
-    // HDF5 keeps a chunk's old filter mask when it is overwritten at the same size. Where a refused
-    // chunk can be stored raw, a coded one of that very size could be read as raw, or the reverse.
+    // When a chunk is overwritten with one of the same size, HDF5 keeps the old filter mask. So if
+    // an optional filter's output is exactly as long as its input, a coded chunk could later be
+    // read as raw, or a raw chunk as coded.
     if written == input.len() && flags & FLAG_OPTIONAL != 0 && filter.may_refuse_samples() {
         return Err(Error::input(
             "this chunk is left raw: with a first tap other than 1 or -1, a coded chunk of \
@@ -151,9 +155,10 @@ fn encode(filter: &Filter, input: &[u8], heap: Heap) -> Result<(Buffer, usize)> 
         filter.encode(input, output.bytes(), Engine::default()).map(|written| (output, written))
     };
     let bound = filter.encoded_bound(input.len())?;
-    // Few chunks grow, so it pays to try a block that needs no page faults before the worst case.
-    // glibc gives its heap back once twice the largest block is free, and HDF5's next chunk is then
-    // faulted in afresh. So this block and the input stay well under twice the input.
+    // Few chunks grow, so a buffer smaller than the worst case is tried first, to avoid page
+    // faults. glibc returns its heap to the system once twice its largest allocation is free, and
+    // HDF5's next chunk must then be faulted in again. So this buffer and the input together stay
+    // well under twice the input's size.
     if input.len() <= Buffer::REUSED_BYTES && bound > Buffer::REUSED_BYTES {
         match attempt(input.len() / 8 * 7) {
             Err(error) if error.kind() == ErrorKind::Capacity => {}

@@ -15,7 +15,8 @@ static CLASS: FilterClass = FilterClass {
     encoder_present: 1,
     decoder_present: 1,
     name: c"deltarice".as_ptr(),
-    // It also runs when an old file is appended to, and must not refuse that.
+    // HDF5 also calls `can_apply` when an existing file is appended to, which must never be
+    // refused. So all checks are in `set_local`.
     can_apply: None,
     set_local: shim::set_local,
     filter: shim::filter,
@@ -32,7 +33,8 @@ extern "C" fn H5PLget_plugin_info() -> *const c_void {
     std::ptr::from_ref(class()).cast()
 }
 
-/// The filter, ready to be called for as long as the process lives.
+/// The filter class. The library is pinned, so that HDF5 can call it for as long as the process
+/// lives.
 pub(super) fn class() -> &'static FilterClass {
     static READY: Once = Once::new();
     READY.call_once(|| {
@@ -42,7 +44,7 @@ pub(super) fn class() -> &'static FilterClass {
     &CLASS
 }
 
-/// A C or Rust program, as the direct route sees it.
+/// The [`Host`](crate::direct::Host) for a C or Rust program.
 #[cfg(not(target_family = "wasm"))]
 pub(super) fn host(hdf5: crate::hdf5::Lock<'_>) -> crate::direct::Host<'_> {
     let shares_descriptors = crate::base::system::HAS_ONE_C_LIBRARY;

@@ -22,7 +22,8 @@ pub(super) unsafe extern "C" fn open(
     unsafe { c::open_in(|| Library::containing(python.hdf5), true, dataset, datatype, appender) }
 }
 
-/// A plain copy keeps the GIL, since taking the GIL back can cost more than many appends.
+/// An append that only copies keeps the GIL, since taking the GIL back can cost more than many
+/// appends.
 pub(super) unsafe extern "C" fn append(
     python: &Interpreter,
     appender: &mut Handle,
@@ -48,7 +49,7 @@ pub(super) unsafe extern "C" fn flush_all(
     unsafe { python.without_gil(|| c::deltarice_appender_flush_all(appenders, count, flags, rows)) }
 }
 
-/// It sets the pointers to null once the appenders are freed.
+/// Sets the pointers in `appenders` to null once the appenders are freed.
 pub(super) unsafe extern "C" fn close_all(
     python: &Interpreter,
     appenders: *mut *mut Handle,

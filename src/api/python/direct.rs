@@ -15,13 +15,13 @@ use crate::direct::{Backoff, Host, OrFallBack, Outcome, Request, Selections, Unh
 use crate::hdf5::{AxisSelection, DEFAULT, Hid, SpaceSelection};
 
 /// Taking the GIL back can mean waiting for another thread, for Python's switch interval of 5 ms.
-/// So signal handlers run only this often.
+/// So signal handlers are given a chance to run only this often.
 const PAUSE_EVERY: Duration = Duration::from_millis(10);
 
-/// The arguments of a transfer, packed because ctypes is slow to convert each.
+/// The arguments of a transfer, packed into one struct because ctypes is slow to convert each.
 ///
-/// An [`Axis`] for each axis of the dataset, and then of the array, follow it. With none, the
-/// dataspaces say what is selected.
+/// In memory it is followed by an [`Axis`] for each axis of the dataset, and then of the array. If
+/// there are none, the dataspaces say what is selected.
 #[repr(C)]
 pub(super) struct Call {
     dataset: Hid,
@@ -35,17 +35,17 @@ pub(super) struct Call {
     array_space: Hid,
     dataset_space: Hid,
     dataset_rank: u64,
-    /// 0 if all of the array is meant.
+    /// The array's number of axes, or 0 if the whole array is selected.
     array_rank: u64,
 }
 
 const WRITE: u64 = 1;
-/// After h5py has failed a read: fails too if it finds a damaged chunk, and names it. Any other
-/// number is a read.
+/// The action to take after h5py has failed a read: find the damaged chunk, and name it in an
+/// error. Any other action is a read.
 const FIND_DAMAGE: u64 = 2;
 
-/// A length, and `count` coordinates: rising ones at the address `list`, or if that is 0, from
-/// `start` by `step`.
+/// An axis's length, and its `count` selected coordinates. They are an ascending list at the
+/// address `list` or, if that is 0, a slice with `start` and `step`.
 #[repr(C)]
 struct Axis {
     length: u64,
@@ -75,7 +75,7 @@ unsafe fn space_selection(axes: &[Axis]) -> Option<SpaceSelection> {
     Some(SpaceSelection { shape, per_axis: axes.iter().map(selected).collect::<Option<_>>()? })
 }
 
-/// 1 if handled, 0 if declined, or an error's code.
+/// 1 if the route handled the transfer, 0 if it fell back, or an error's code.
 fn answer(outcome: Outcome) -> c_int {
     match outcome {
         Ok(()) => 1,
@@ -84,9 +84,10 @@ fn answer(outcome: Outcome) -> c_int {
     }
 }
 
-/// Whether the route can serve some transfers of a dataset.
+/// Whether the route can handle any transfer of this dataset.
 ///
 /// # Safety
+///
 /// The thread must hold h5py's lock.
 pub(super) unsafe extern "C" fn can_handle(python: &Interpreter, dataset: Hid) -> c_int {
     // SAFETY: the thread holds h5py's lock.

@@ -7,7 +7,7 @@ use crate::base::error::Result;
 use crate::direct::Host;
 use crate::hdf5::Library;
 
-/// What stays the same for a process.
+/// Addresses that Python passes to each call, and that never change within a process.
 #[repr(C)]
 pub(super) struct Interpreter {
     /// An address within h5py's HDF5 library.

@@ -1,6 +1,7 @@
-//! What only the Python package calls. It is no API: both sides change together.
+//! Functions that only the Python package calls. They are not a public API: both sides change
+//! together.
 //!
-//! One export hands out the functions by name. python/deltarice/_native.py declares them.
+//! One exported function hands them out by name. python/deltarice/_native.py declares them.
 
 mod appender;
 mod codec;

@@ -49,7 +49,8 @@ impl sealed::Open {
 }
 
 impl<T: H5Type + Copy> Appender<T> {
-    /// Goes on after the dataset's rows. `T` is the dataset's type, or numbers that all fit that type.
+    /// Opens an appender that continues after the dataset's existing rows. `T` must be the
+    /// dataset's type, or a numeric type whose values all fit that type.
     pub fn new(dataset: &Dataset) -> Result<Self> {
         if has_padding::<T>() {
             return Err(Error::input("the rows' type has padding: give it #[repr(C, packed)]"));

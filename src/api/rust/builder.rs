@@ -24,7 +24,8 @@ pub trait DatasetBuilderExt: Sized {
 
 const ID: i32 = crate::FILTER_ID as i32;
 
-/// A builder's method cannot fail. If registering does, creating the dataset fails as well.
+/// Registers the filter, and returns `options`. A builder method cannot return an error, but if
+/// registering fails, creating the dataset fails as well.
 fn registered(options: &[u32]) -> &[u32] {
     register_hdf5().unwrap_or_else(warn);
     options
