@@ -5,13 +5,15 @@ use std::sync::Arc;
 
 use crate::hdf5::AxisSelection;
 
-/// Maps packed bytes to bytes of the array, as if its elements had the dataset's size.
+/// Maps offsets in the packed bytes (see [`super::selection`]) to offsets in the caller's array, as
+/// if the array's elements had the dataset's element size.
 pub(crate) struct ArrayLayout {
     /// The axes down to the last that is not selected whole, innermost first, with their strides.
     axes: Vec<(AxisSelection, usize)>,
     /// Where the array starts, if the packed bytes lie in it end to end.
     dense_from: Option<usize>,
-    /// If this is part of a larger read, the "array" is that read's packed bytes, and this maps those on.
+    /// For one source of a virtual dataset, the "array" is the packed bytes of the whole read. This
+    /// layout then maps those to the caller's array.
     outer: Option<Arc<ArrayLayout>>,
     /// The packed size.
     pub(crate) bytes: usize,
@@ -54,7 +56,7 @@ impl ArrayLayout {
         Self { outer: Some(outer), ..self }
     }
 
-    /// The span of the array that holds the first of these packed bytes, up to the first gap.
+    /// The span of the array that holds the start of `packed`, up to the first gap in the array.
     #[inline]
     pub(super) fn first_run(&self, packed: Range<usize>) -> Range<usize> {
         let run = self.first_own_run(packed);

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-/// About what an entry costs beside its value.
+/// The approximate overhead of an entry, in addition to its value.
 const ENTRY_BYTES: usize = 256;
 
 struct Entries<K, V> {
@@ -16,8 +16,8 @@ struct Entries<K, V> {
     random: u64,
 }
 
-/// When it is full, random entries make space. A loop over slightly more than fits then still hits
-/// most of the time, where evicting the oldest would make it miss every time.
+/// A cache with random eviction. A loop over slightly more than fits still hits most of the time,
+/// whereas evicting the least recently used entry would make it miss every time.
 pub(crate) struct Cache<K, V> {
     entries: Mutex<Entries<K, V>>,
     most_bytes: usize,
@@ -38,7 +38,7 @@ impl<K: Copy + Ord, V> Cache<K, V> {
         self.lock()?.by_key.get(&key).cloned()
     }
 
-    /// Caches `value`, which takes `bytes`, if it can. Either way it gives it back.
+    /// Caches `value`, which takes `bytes`, if it can. Returns the value in either case.
     pub(crate) fn insert(&self, key: K, value: V, bytes: usize) -> Arc<V> {
         let value = Arc::new(value);
         let bytes = bytes + ENTRY_BYTES;

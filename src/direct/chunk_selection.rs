@@ -35,7 +35,7 @@ impl Selection {
     }
 }
 
-/// Bytes that lie together both in a chunk and when packed.
+/// Bytes that are contiguous both in a chunk and in the packed selection.
 pub(super) struct Run {
     pub(super) in_chunk: usize,
     pub(super) packed: usize,
@@ -57,7 +57,7 @@ pub(super) struct ChunkSelection<'a> {
 }
 
 impl ChunkSelection<'_> {
-    /// Which of an axis's selected coordinates lie in this chunk, counted from the first selected one.
+    /// The positions, among the selected coordinates of axis `at`, of those that lie in this chunk.
     fn positions(&self, at: usize) -> Range<usize> {
         let Axis { selected, chunk, .. } = &self.axes[at];
         selected.before(self.chunk_offset[at])..selected.before(self.chunk_offset[at] + chunk)

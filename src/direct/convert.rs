@@ -25,8 +25,8 @@ pub(crate) struct Conversion {
 }
 
 impl Conversion {
-    /// What turns `stored` values into `wanted` ones: `Some(None)` if the types are the same, and
-    /// `None` if only HDF5 can convert between them.
+    /// The conversion from type `stored` to type `wanted`: `Some(None)` if the types are the same,
+    /// and `None` if only HDF5 can convert between them.
     pub(super) fn between(hdf5: Hdf5<'_>, stored: Hid, wanted: Hid) -> Option<Option<Self>> {
         if (hdf5.H5Tequal)(stored, wanted) > 0 {
             return Some(None);
@@ -37,7 +37,8 @@ impl Conversion {
         let is_swap = to.is_signed == from.is_signed && to.is_big_endian != from.is_big_endian;
         let target = match (to.is_float, to.bytes) {
             (false, 2) if is_swap => Target::Swapped,
-            // HDF5 clips a negative value to an unsigned type, and lets a callback object to that.
+            // For a signed source and an unsigned target, HDF5 clips negative values or calls the
+            // user's callback, so that case is left to HDF5.
             _ if !is_native || (from.is_signed && !to.is_signed) => return None,
             (false, 4) => Target::Int32,
             (false, 8) => Target::Int64,

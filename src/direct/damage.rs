@@ -14,8 +14,8 @@ pub(super) fn find_damage(
     storage: &Storage,
     selection: &Selection,
 ) -> Option<Error> {
-    // Reading an element of each chunk does to the file only what the failed read did. A chunk that
-    // HDF5 cannot read is not in its cache, so fetching that one writes nothing out.
+    // Reading one element of each chunk has no effect on the file beyond that of the failed read. A
+    // chunk that HDF5 cannot read is not in its cache, so fetching that chunk writes nothing out.
     let mut decoded = Scratch::new(storage.chunk_bytes()).ok()?;
     let element = &mut decoded[..storage.element_bytes];
     let ones = &[1; MAX_RANK][..storage.chunk.len()];

@@ -21,7 +21,8 @@ use crate::chunk::source::Source;
 /// A chunk that is stored in no more than this is read with one call, since it fits the L2 cache.
 const ONE_READ_BYTES: usize = 512 << 10;
 
-/// An index takes 12 bytes for each part, so with more parts it would fill a tenth of its cache.
+/// An index takes 12 bytes for each part, so an index of more parts would fill a tenth of the
+/// cache.
 const MOST_INDEXED_PARTS: usize = 1 << 18;
 
 pub(super) struct Decoder<'a> {
@@ -50,7 +51,7 @@ impl<'a> Decoder<'a> {
         chunks.iter().try_for_each(|chunk| self.alone(chunk, fetched))
     }
 
-    /// Returns false if the chunks must be decoded one by one after all.
+    /// Decodes the chunks together. Returns false if they must be decoded one by one.
     fn together(&self, chunks: &[LocatedChunk], fetched: &[u8]) -> Result<bool> {
         let transfer = self.transfer;
         let Transfer { storage, selection, engine, .. } = *transfer;
@@ -63,8 +64,9 @@ impl<'a> Decoder<'a> {
             storage.codec.decode_together(stored, &spans, out, engine.kernel())
         };
 
-        // No chunk holds more than `chunk_bytes` of the selection. So if the first and the last are
-        // whole, and as far apart in the array as that allows, those between are whole too.
+        // No chunk holds more than `chunk_bytes` of the selection. So if the first and the last
+        // chunk are selected whole, and lie as far apart in the array as is possible, all those
+        // between them are selected whole too.
         let packed = |chunk: &LocatedChunk| {
             selection.in_chunk(chunk.number).as_one_run(std::iter::once(0..chunk_bytes))
         };
@@ -100,7 +102,7 @@ impl<'a> Decoder<'a> {
         self.open(chunk, source, 1)?.drain()
     }
 
-    /// Readies a chunk for about `threads` threads.
+    /// Reads a chunk's header, and prepares to decode it on about `threads` threads.
     pub(super) fn open<'c>(
         &self,
         chunk: &'c LocatedChunk,

@@ -14,7 +14,8 @@ use crate::chunk::stored::allowed_sizes;
 use crate::classic::SegmentLength;
 use crate::hdf5::{Descriptor, FILTER_ID, Hdf5, Hid, OpenFile, OwnedId, new_serial};
 
-/// The reason to fall back when HDF5 refuses a question. Its own function will say what is wrong.
+/// The reason for falling back when a query of HDF5 fails. HDF5's own function will report the
+/// cause.
 pub(super) const UNDESCRIBED: &str = "HDF5 could not describe the dataset";
 
 pub(super) struct DatasetInfo {
@@ -85,7 +86,7 @@ pub(super) fn describe(
     // Only HDF5 knows how much of a growing file it has seen. Under MPI all ranks must take part.
     require(!file.is_swmr_reader, "the file is open for SWMR reading")?;
     require(!hdf5.is_mpi(file), "the file is open through MPI")?;
-    // No filter mask says which chunks those are.
+    // A dataset can store its edge chunks unfiltered, and no filter mask marks those chunks.
     require(
         hdf5.filters_edge_chunks(dcpl.id),
         "chunks at the dataset's edge are stored unfiltered",
@@ -144,8 +145,8 @@ fn read_only_file(hdf5: Hdf5<'_>, file: &OpenFile, storage: &Storage) -> Option<
     // HDF5 can give wrong chunk offsets if the only unlimited axis is not the first.
     let unlimited = storage.limits.iter().filter(|&&limit| limit == usize::MAX).count();
     let has_wrong_offsets = unlimited == 1 && storage.limits[0] != usize::MAX;
-    // A static host may have stored no segment length. Finding it takes the chunk's first segment
-    // whole, so such a chunk is fetched.
+    // A host that links HDF5 statically may have stored no segment length. Finding the length needs
+    // the whole first segment in memory, so HDF5 fetches such chunks.
     let lacks_length = matches!(
         &storage.codec.filter,
         Filter::Classic(options) if options.length() == SegmentLength::Automatic
@@ -163,10 +164,11 @@ fn obstacle_to_writing(storage: &Storage, options: &[u32]) -> Option<&'static st
     {
         Some("the dataset's options do not suit its chunks")
     } else if storage.codec.filter.may_refuse_samples() {
-        // It is for HDF5 to store a refused chunk raw, or to fail.
+        // When the filter refuses a chunk, HDF5 must decide whether to store it raw or to fail.
         Some("with a first tap other than 1 or -1, the encoder may refuse a chunk")
     } else if storage.limits.iter().zip(&storage.chunk).all(|(limit, chunk)| limit <= chunk) {
-        // After a direct store, HDF5 before 1.14 goes on reading such a dataset's fill value.
+        // In a dataset of one chunk, HDF5 before 1.14 keeps reading the fill value after a direct
+        // store.
         Some("the dataset is a single chunk")
     } else {
         None

@@ -20,16 +20,16 @@ use crate::hdf5::{Hid, OpenDataset, SpaceSelection};
 use crate::kernels::engine::Engine;
 
 pub(crate) const OLD_ERROR_HANDLER: &str = "the program's error handler was set with H5Eset_auto1";
-const CACHED: &str = "HDF5's chunk cache serves small, repeated transfers faster";
+const CACHED: &str = "HDF5's chunk cache is faster for small, repeated transfers";
 
 impl Host<'_> {
-    /// Falls back for a dataset of which the route can handle no transfer.
+    /// Succeeds if the route can handle some transfers of this dataset, and otherwise falls back.
     pub(crate) fn can_handle(self, dataset: Hid) -> Outcome {
         self.reporting(dataset, || look_up(self, dataset).map(drop))
     }
 
-    /// `array` gives the caller's array, of which the request reaches so many bytes. Only the
-    /// selected elements are written.
+    /// Reads the selected elements. `array` gets the number of bytes that the request reaches, and
+    /// returns the caller's array. Only the selected elements are written.
     pub(crate) fn read<'a>(
         self,
         request: &Request<'_>,
@@ -90,7 +90,8 @@ impl Host<'_> {
 
             let Array { layout, conversion, bytes } =
                 self.array(request, selection.bytes(), selection.element_bytes, in_array)?;
-            // Only a change of byte order is its own inverse.
+            // The conversions are written for reading. Only a byte swap also works in the other
+            // direction.
             require(conversion.is_none_or(|each| each.target == Target::Swapped), OTHER_TYPE)?;
             let (layout, engine) = (&layout, Engine::default());
             let writer = ChunkWriter {
@@ -104,7 +105,8 @@ impl Host<'_> {
         })
     }
 
-    /// After HDF5 has failed a read that the route left to it: the damaged chunk, if that was why.
+    /// After HDF5 has failed a read that the route left to it, returns the error of the damaged
+    /// chunk, if there is one.
     pub(crate) fn find_damage(self, request: &Request<'_>) -> Option<Error> {
         let search = || -> Outcome<_> {
             let state = dataset_state(self, request.dataset)?;
@@ -116,14 +118,15 @@ impl Host<'_> {
         Some(damage.within(self.hdf5.name_of(request.dataset)))
     }
 
-    /// Runs `body`. A failure gets the dataset's name, and a reason for falling back is explained.
+    /// Runs `body`. An error gets the dataset's name, and a reason for falling back goes to
+    /// `explain`.
     fn reporting(self, dataset: Hid, body: impl FnOnce() -> Outcome) -> Outcome {
         match self.hdf5.quietly(|| guarded(body)).or_fall_back(OLD_ERROR_HANDLER)? {
             Err(Unhandled::Fallback(reason)) => {
                 explain(*self.hdf5, dataset, reason);
                 Err(Unhandled::Fallback(reason))
             }
-            // A name would take memory.
+            // Adding the dataset's name would allocate memory.
             Err(Unhandled::Failed(error)) if error.kind() != ErrorKind::Memory => {
                 Err(error.within(self.hdf5.name_of(dataset)).into())
             }

@@ -1,7 +1,7 @@
-//! Tells when HDF5's cache of decoded chunks would serve a transfer better than the route.
+//! Detects when HDF5's cache of decoded chunks would make a transfer faster than the route can.
 //!
-//! The route keeps no decoded chunk. So a loop that comes back to the same few chunks, as one over
-//! rows or columns does, is left to HDF5, which decodes each of them once.
+//! The route keeps no decoded chunk. So a loop that comes back to the same few chunks, as a loop
+//! over rows or columns does, is left to HDF5, which decodes each of those chunks once.
 
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,10 +13,11 @@ use crate::chunk::filter::Filter;
 /// The default number of slots in HDF5's cache. As there, a chunk's slot is its number modulo this.
 const SLOTS: usize = 521;
 
-/// A block of 32 waveforms of 16 kB. The route decodes a whole block to get any of its bytes.
+/// The usual size of an adaptive block: 32 waveforms of 16 kB. Any read within it decodes all of
+/// it.
 const USUAL_BLOCK_BYTES: usize = 512 << 10;
 
-/// The chunks that one open dataset has touched lately. It changes speed, and never a result.
+/// The chunks that one open dataset has touched lately. It affects the speed, but never a result.
 #[derive(Default)]
 pub(crate) struct AccessHistory {
     slots: Vec<Access>,
@@ -89,28 +90,29 @@ impl AccessHistory {
     }
 }
 
-/// Tells a caller how many transfers not to offer, because others like them were all declined.
+/// Tells a caller how many transfers to pass straight to HDF5, after similar ones all fell back.
 ///
-/// In Python an offer costs two to three times what h5py needs to serve a row from HDF5's cache.
-/// With these constants, the loops in benches/patterns.py take under 1.5 times h5py's CPU.
+/// In Python, trying the route costs two to three times what h5py needs to read a row from HDF5's
+/// cache. With these constants, the loops in benches/patterns.py take under 1.5 times h5py's CPU.
 #[repr(C)]
 pub(crate) struct Backoff {
-    /// The caller counts this down, for each transfer that is like the declined ones.
+    /// The caller decrements this for each transfer that it skips.
     skips: AtomicU32,
     consecutive_fallbacks: AtomicU32,
 }
 
 impl Backoff {
-    /// Beside a larger transfer, an offer costs nothing.
+    /// For a larger transfer than this, the cost of trying the route is negligible.
     const SMALL_BYTES: usize = 1 << 20;
-    /// It gives 256 skips.
+    /// This many consecutive fallbacks give the longest wait, of 256 transfers.
     const MOST_FALLBACKS: u32 = 9;
 
     pub(crate) fn record(&self, is_handled: bool, bytes: usize) {
         let before = self.consecutive_fallbacks.load(Relaxed);
         let fallbacks = match is_handled {
             _ if bytes > Self::SMALL_BYTES => 0,
-            // A loop over rows is handled once in each chunk, which says little of the next rows.
+            // A loop over rows is handled once in each chunk and falls back otherwise, so one
+            // success only lowers the count.
             true => before.saturating_sub(1),
             false => Self::MOST_FALLBACKS.min(before + 1),
         };

@@ -1,8 +1,9 @@
-//! Gets hold of each chunk of a read, in the cheapest of three ways.
+//! Finds each chunk of a read, in the cheapest of three ways.
 //!
-//! Any thread can read a chunk whose extent in the file is known, and can read only some of it. The
-//! extent comes from a listing of the whole dataset, or from asking HDF5 about one chunk, which is
-//! slow if there are many. Failing both, the calling thread has HDF5 fetch the chunk into memory.
+//! Once a chunk's extent in the file is known, any thread can read it, or only a part of it. The
+//! extent comes from our copy of the dataset's whole chunk index, or from asking HDF5 about one
+//! chunk, which is slow if there are many. Failing both, the calling thread has HDF5 fetch the
+//! chunk into memory.
 
 use std::fs::File;
 use std::ops::Range;
@@ -24,23 +25,24 @@ use crate::hdf5::{ChunkStatus, Dataset, FileExtent};
 const NOT_CODED: &str = "a chunk is unwritten, or was stored without the filter";
 pub(super) const FILE_CHANGED: &str = "another program has changed the file while it was open";
 
-/// Listing costs 0.2 µs for each chunk of the dataset, and fetching a chunk without it 1.6 µs. A
-/// dataset is listed once this much has been read for each of its chunks, when that cost is small.
+/// Copying the chunk index costs 0.2 µs for each chunk of the dataset, and fetching a chunk without
+/// it 1.6 µs. The index is copied once this many bytes have been read for each of its entries, by
+/// when its cost is small.
 const BYTES_PER_INDEX_ENTRY: usize = 16 << 10;
 
-/// HDF5's search for one chunk passes all the others. With this much to decode for each that it
-/// passes, the search takes under a tenth of the time.
+/// HDF5 finds one chunk's extent by a linear search. With this many bytes to decode for each entry
+/// that it passes, the search takes under a tenth of the time.
 const SEARCH_BYTES: usize = 2 << 10;
 
-/// A longer listing would take over half of its cache.
+/// A chunk index with more entries would take over half of the cache.
 const MOST_LISTED: usize = 1 << 20;
 
-/// HDF5 is asked to confirm a chunk's size once in each read, and once for so many decoded bytes.
-/// The question takes about 1 µs, and decoding this much over 100.
+/// HDF5 is asked to confirm a cached chunk's size once in each read, and again after this many
+/// decoded bytes. The query takes about 1 µs, and decoding this much takes over 100 µs.
 const CONFIRM_BYTES: usize = 1 << 20;
 
 /// The extent of every chunk of a dataset, by the dataset's `cache_id` and then the chunk's number.
-/// An empty listing says that HDF5 can give none.
+/// An empty vector records that HDF5 cannot list the chunks.
 static CHUNK_INDEXES: Cache<u64, Vec<FileExtent>> = Cache::new(32 << 20);
 
 /// Where the parts lie in chunks that were read in part.
@@ -79,12 +81,12 @@ impl LocatedChunk {
         Source::File { file: file.expect("only a file has extents"), start, len }
     }
 
-    /// The index that an earlier read made.
+    /// The index of the chunk's parts, if an earlier read made one.
     pub(super) fn index(&self) -> Option<&Index> {
         if let ChunkLocation::Indexed(cached) = &self.location { Some(&cached.index) } else { None }
     }
 
-    /// Whether a later read could use an index of it.
+    /// Whether a later read could use an index of this chunk's parts.
     pub(super) fn can_cache_index(&self) -> bool {
         matches!(self.location, ChunkLocation::InFile(_))
     }
@@ -108,7 +110,8 @@ pub(super) fn read_neighbours<'a>(
     buffer: &'a mut Scratch,
     spans: &mut Vec<Range<usize>>,
 ) -> Result<&'a [u8]> {
-    /// It lets a kernel's loads near the last chunk's end stay on the fast path.
+    /// Extra bytes, so that a kernel's wide loads near the last chunk's end need no bounds
+    /// handling.
     const SLACK: usize = 64;
     spans.extend(chunks.iter().map_while(|chunk| match &chunk.location {
         ChunkLocation::Fetched(span) => Some(span.clone()),
@@ -160,7 +163,8 @@ impl<'a> Locator<'a> {
         selection: &'a Selection,
         reads_whole_chunks: bool,
     ) -> Outcome<Self> {
-        // The last chunk is the likeliest to be unwritten, and it is best to know that before any work.
+        // The last chunk is the likeliest to be unwritten. Checking it first avoids decoding the
+        // others and then falling back.
         if selection.touched_chunks > 2 {
             let status = dataset.status(&selection.chunk_offset(selection.last_chunk()))?;
             require(matches!(status, ChunkStatus::Stored(_)), NOT_CODED)?;
@@ -247,7 +251,8 @@ impl<'a> Locator<'a> {
     }
 }
 
-/// The dataset's listing, once the chunks that were looked up without it would have paid for it.
+/// A copy of the dataset's chunk index. It is made only once the chunks that were looked up without
+/// it have cost as much as the copy does.
 fn load_chunk_index(
     dataset: &dyn Dataset,
     storage: &Storage,
@@ -272,7 +277,7 @@ fn load_chunk_index(
 fn list(dataset: &dyn Dataset, selection: &Selection) -> Result<Vec<FileExtent>> {
     let mut extents = with_capacity(selection.all_chunks)?;
     extents.resize(selection.all_chunks, FileExtent::default());
-    // A chunk offset that the dataset does not have, or that comes twice, spoils the whole listing.
+    // If a chunk offset is outside the dataset, or comes twice, the whole index is distrusted.
     let is_sound = dataset.list(&mut |chunk_offset, extent| {
         let slot = selection.chunk_at(chunk_offset).map(|number| &mut extents[number]);
         slot.filter(|slot| slot.len == 0).map(|slot| *slot = extent).is_some()

@@ -56,7 +56,8 @@ use storage::Storage;
 pub(crate) struct Host<'a> {
     pub(crate) hdf5: Lock<'a>,
     pub(crate) filter: &'static FilterClass,
-    /// Whether HDF5's file descriptors mean the same to this library.
+    /// Whether HDF5's file descriptors are valid in this library too. On Windows, each C runtime
+    /// has its own.
     pub(crate) shares_descriptors: bool,
     /// Runs the program's signal handlers, and returns whether to go on.
     pub(crate) pause: &'a dyn Fn() -> bool,
@@ -80,7 +81,8 @@ struct Transfer<'a, S = Storage> {
 }
 
 impl<S> Transfer<'_, S> {
-    /// Where some spans of a chunk lie in the array, if they lie there as they are, end to end.
+    /// The span of the array that some spans of a chunk fill, if they are contiguous there and need
+    /// no conversion.
     fn run_in_array(
         &self,
         selected: &ChunkSelection<'_>,

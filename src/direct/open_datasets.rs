@@ -13,7 +13,7 @@ use super::selection::Selection;
 use super::virtual_dataset::{VirtualDataset, VirtualLayout};
 use crate::hdf5::{Hid, Lock, ObjectAddress, Sentinel};
 
-/// The table is not searched for closed datasets until it has so many entries.
+/// Closed datasets are not removed from the table until it has this many entries.
 const FEWEST_TO_PRUNE: usize = 64;
 
 /// One identifier of a dataset that the route can handle.
@@ -28,9 +28,10 @@ pub(super) enum Known {
     Virtual(Arc<VirtualDataset>),
 }
 
-/// The datasets of one HDF5 library, which gives no identifier a second meaning until `H5close`.
+/// The datasets of one HDF5 library. Identifiers are safe keys, because HDF5 reuses none until
+/// `H5close`.
 struct OpenDatasets {
-    /// It is dropped only once HDF5 has closed it.
+    /// Detects `H5close`. It is never dropped while HDF5 still has it open.
     sentinel: ManuallyDrop<Sentinel>,
     /// Every open dataset stays here, with the reason if the route cannot handle it.
     by_identifier: BTreeMap<Hid, Result<Known, &'static str>>,
@@ -73,7 +74,7 @@ fn remembered<R>(hdf5: Lock<'_>, body: impl FnOnce(&mut OpenDatasets) -> Outcome
 /// After a failed `fsync`, Linux forgets which pages it could not write, and the next `fsync` succeeds.
 /// So the failure is remembered for every appender of that file.
 pub(super) fn record_failed_sync(hdf5: Lock<'_>, file_number: u64) {
-    // If this fails, so does `has_failed_sync`, which then answers yes.
+    // If this fails, `has_failed_sync` fails in the same way, and then answers true to be safe.
     let _ = remembered(hdf5, |open| {
         open.failed_syncs.push(file_number);
         Ok(())
@@ -144,7 +145,7 @@ impl OpenDatasets {
 }
 
 impl DatasetState {
-    /// Asks `question` of the earlier transfers, and then adds this one to them.
+    /// Evaluates `question` on the history of earlier transfers, and then records this transfer.
     pub(super) fn note_access(
         &self,
         selection: &Selection,

@@ -6,7 +6,7 @@ use crate::base::error::Error;
 pub(crate) type Outcome<T = ()> = Result<T, Unhandled>;
 
 pub(crate) enum Unhandled {
-    /// The transfer is HDF5's to make, for this reason. No sample in the file has changed.
+    /// HDF5 must make the transfer, for this reason. No sample in the file has changed.
     Fallback(&'static str),
     /// The caller gets this error, and nothing is tried again.
     Failed(Error),

@@ -13,15 +13,15 @@ use crate::base::shared_array::SharedArray;
 use crate::hdf5::Dataset;
 use crate::kernels::engine::{LARGE_CHUNK_BYTES, ThreadPlan};
 
-/// It bounds the memory for a batch's list of tiny chunks.
+/// The most chunks in a batch. It limits the memory for the list of chunks when they are tiny.
 const BATCH_CHUNKS: usize = 1024;
 
 /// The decoded bytes of a wave, for each thread: some 10 ms of work. Threads wait for each other, and
 /// Ctrl-C is noticed, only at its end.
 const WAVE_BYTES: usize = 32 << 20;
 
-/// The selected bytes, and for each further chunk the cost of reading it and finding its parts. That
-/// takes about a quarter of the time of decoding it.
+/// An estimate of the work in bytes: those selected, plus a quarter of each further chunk, for
+/// reading it and finding its parts.
 pub(super) fn work(Transfer { storage, selection, .. }: &Transfer<'_>) -> usize {
     let further = (selection.touched_chunks - 1).saturating_mul(storage.chunk_bytes() / 4);
     selection.bytes().saturating_add(further)

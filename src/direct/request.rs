@@ -8,7 +8,7 @@ use super::outcome::{OrFallBack, Outcome, require};
 use crate::hdf5::{Hid, SpaceSelection};
 
 pub(super) const OTHER_TYPE: &str = "only HDF5 converts between these types";
-/// HDF5's own function will say what is wrong with them.
+/// The reason for falling back on invalid arguments. HDF5's own function will say what is wrong.
 pub(super) const BAD_ARGUMENTS: &str = "the selections or the buffer do not suit the dataset";
 
 pub(crate) struct Selections {
@@ -21,7 +21,7 @@ pub(crate) struct Request<'a> {
     pub(crate) dataset: Hid,
     /// The type of the array's elements.
     pub(crate) datatype: Hid,
-    /// It is called only for a dataset that the route can handle.
+    /// Computes the selections. It is called only for a dataset that the route can handle.
     pub(crate) selections: &'a dyn Fn() -> Outcome<Selections>,
     /// Whether to handle the request even if HDF5's chunk cache might be quicker.
     pub(crate) bypasses_cache: bool,

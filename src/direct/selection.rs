@@ -128,7 +128,8 @@ impl Selection {
         let edge = |at: usize| self.axes[at].chunks() * self.axes[at].chunk;
         let last = self.axes.len() - 1;
         // The index of a dataset that cannot grow may be an array, which HDF5 reads with no bounds
-        // check. A step past the last axis wraps to the next row of chunks, so that row must exist.
+        // check. An offset past the end of the last axis wraps to the next row of chunks, so that
+        // row must exist.
         let wrapping = (self.all_chunks > self.axes[last].chunks()).then_some(last);
         let at = (0..=last).find(|&at| edge(at) < chunking.limits[at]).or(wrapping)?;
         let mut offset = self.chunk_offset(0);
@@ -171,7 +172,7 @@ impl std::ops::Deref for Coordinates {
     }
 }
 
-/// Names the chunk with this chunk offset, which it writes as h5py would.
+/// Formats a chunk offset as a Python tuple, the form that h5py's functions take.
 impl fmt::Display for Coordinates {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let chunk_offset: Vec<_> = self.iter().map(usize::to_string).collect();

@@ -47,8 +47,8 @@ impl Chunking {
         self.chunk.iter().product::<usize>() * self.element_bytes
     }
 
-    /// A larger size comes from a damaged index. A classic chunk of one-sample segments, the worst
-    /// case, takes four times its decoded size.
+    /// The largest plausible stored size of a chunk. A larger one comes from a damaged index. The
+    /// worst case, a classic chunk of one-sample segments, takes four times its decoded size.
     pub(super) fn most_stored_bytes(&self) -> usize {
         self.chunk_bytes().saturating_mul(5).saturating_add(1024)
     }

@@ -237,7 +237,8 @@ impl Reader<'_> {
     fn keep_open(&self, mapping: &Mapping, share: &Share) {
         let first = share.first_in(&mapping.target);
         let element = &mut self.dataset.layout.fill.clone();
-        // The element is not wanted. If its chunk matters and is damaged, the real read will say so.
+        // Only the side effect is wanted. If the element's chunk is damaged and is needed, the real
+        // read reports that.
         _ = self.host.dataset(self.request.dataset).read_box(
             &first,
             &vec![1; first.len()],
@@ -338,7 +339,8 @@ impl Reader<'_> {
         });
     }
 
-    /// HDF5 gives fill values in silence. Only the first problem of each virtual dataset is printed.
+    /// Warns of a missing or short source, for which HDF5 silently gives fill values. Only the
+    /// first problem of each virtual dataset is printed.
     fn warn(&self, mapping: &Mapping, problem: &str) {
         if !self.dataset.layout.has_warned.swap(true, Relaxed) {
             let (hdf5, dataset) = (self.host.hdf5, self.request.dataset);

@@ -38,8 +38,8 @@ pub(super) fn whole_chunks(chunking: &Chunking, selection: &Selection) -> Outcom
         let run = selected.as_run().or_fall_back("the write's selection has gaps")?;
         let start = run.start.next_multiple_of(chunk);
         let end = run.end / chunk * chunk;
-        // A chunk at the edge counts as whole. But a short append is better left in HDF5's cache,
-        // where the next one will join it.
+        // A chunk at the dataset's edge counts as whole. But a short append is better left in
+        // HDF5's cache, where the next append will add to it.
         let takes_edge = run.end == length && (length == limit || start < end);
         let whole = start..if takes_edge { length } else { end };
         require(!whole.is_empty(), "the write covers no whole chunk").map(|()| whole)
@@ -74,10 +74,11 @@ pub(super) struct StorePlan {
 impl StorePlan {
     fn store_new_chunk(&self, dataset: &dyn Dataset, offset: &[usize], chunk: &[u8]) -> Result<()> {
         dataset.store(offset, chunk).inspect_err(|_| {
-            // HDF5 remembers the last chunk that it looked up, and notes a new chunk's address there
-            // before it writes. A later write of the same size would trust that note, and never enter
-            // the chunk in the index. Looking up another chunk replaces the note. That chunk must not
-            // be dirty in the cache, since the lookup would write it out, and a full disk lose it.
+            // HDF5 remembers the last chunk that it looked up, and records a new chunk's address
+            // there before writing it. After a failed write, a retry of the same size would trust
+            // that record, and never enter the chunk in the index. Looking up another chunk
+            // replaces the record. That chunk must not be dirty in the cache, since the lookup
+            // would write it out, and lose it on a full disk.
             if let Some(other) = self.uncached.iter().find(|other| ***other != *offset) {
                 let _ = dataset.status(other); // The caller gets the store's error.
             }
@@ -88,8 +89,8 @@ impl StorePlan {
 impl ChunkWriter<'_> {
     /// Decides whether chunks can be stored directly.
     ///
-    /// Asking about a chunk that is dirty in HDF5's cache writes it out. Only samples that the caller
-    /// is about to replace are at stake then, and a failure is returned as an error.
+    /// Asking HDF5 about a chunk that is dirty in its cache writes the chunk out. Only chunks that
+    /// the caller is about to replace whole are asked about, and a failure is returned as an error.
     pub(super) fn plan(&self, dataset: &dyn Dataset) -> Outcome<StorePlan> {
         let Transfer { storage: chunking, selection, .. } = self.transfer;
         let new_status = |offset: &[usize]| -> Outcome<_> {

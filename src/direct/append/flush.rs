@@ -24,13 +24,14 @@ pub(crate) struct Flush {
     pub(crate) sync: bool,
 }
 
-/// An appender, with the position of its file in the list of files.
+/// An appender, with the index of its file in the list of files.
 type Member<'a> = (&'a mut Appender, usize);
 
-/// Members whose rows one thread encodes.
+/// The appenders whose rows one thread encodes.
 type Batch<'a, 'b> = Vec<(&'a mut Member<'b>, Option<Result<Encoded>>)>;
 
-/// A failure in one file does not keep the other files from being flushed. The first is returned.
+/// Flushes every appender. A failure in one file does not stop the other files from being flushed,
+/// and the first failure is returned.
 pub(crate) fn flush_all(host: Host<'_>, appenders: &mut [&mut Appender], how: Flush) -> Result<()> {
     let mut outcome = Ok(());
     let mut files: Vec<(OpenFile, Result<()>)> = Vec::new();
@@ -69,7 +70,8 @@ pub(crate) fn flush_all(host: Host<'_>, appenders: &mut [&mut Appender], how: Fl
     outcome
 }
 
-/// Encodes on all threads, and stores on the calling thread. Each of `files` gets its first failure.
+/// Encodes on all threads, and stores on the calling thread. Each entry of `files` records that
+/// file's first failure.
 fn store_all(
     host: Host<'_>,
     members: &mut [Member<'_>],
@@ -136,7 +138,8 @@ fn flush_file(
         if how.sync {
             rows.sync_file(dataset)?;
         }
-        // A plain close claims nothing about the rows, and must be able to free the appender.
+        // After a failed `fsync`, no flush may report rows as safe. A close without `sync` reports
+        // no rows, and must succeed so that the appender can be freed.
         if (how.sync || !how.is_last) && has_failed_sync(host.hdf5, *file_number) {
             let cause = "an earlier fsync of its file failed, so its rows cannot be called safe: \
                          close the appender, and go on in a new file";

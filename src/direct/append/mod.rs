@@ -84,7 +84,8 @@ impl Appender {
         })
     }
 
-    /// Takes the rows if that needs only a copy. Most calls do, and locking HDF5 would take longer.
+    /// Buffers the rows if there is space, without taking HDF5's lock, and returns whether it did.
+    /// Most appends end here, and locking would take longer than the copy.
     pub(crate) fn try_to_copy(&mut self, hdf5: Hdf5<'_>, input: &[u8]) -> bool {
         let count = input.len() / self.rows.row_bytes;
         let copy = |_, buffer: &mut Vec<u8>| self.row_type.convert(hdf5, input, buffer);
@@ -119,7 +120,8 @@ impl Appender {
         self.process != std::process::id()
     }
 
-    /// h5py closes every identifier of a file with the file, and `H5close` closes all that there are.
+    /// Whether the dataset is still open. h5py closes all of a file's identifiers when it closes
+    /// the file, and `H5close` closes every identifier.
     fn is_open(&self, hdf5: Hdf5<'_>) -> bool {
         (hdf5.H5Iis_valid)(self.dataset.id) > 0 && self.sentinel.is_alive(hdf5)
     }
@@ -136,7 +138,7 @@ impl Appender {
         }
     }
 
-    /// Runs one of the caller's calls, if the dataset is still open.
+    /// Runs `body` for a call from the user, or fails if the dataset has been closed.
     fn run<R>(&mut self, host: Host<'_>, body: impl FnOnce(&mut Self) -> Result<R>) -> Result<R> {
         let before = self.rows.waiting();
         let outcome = if self.is_open(*host.hdf5) {

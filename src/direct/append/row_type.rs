@@ -7,7 +7,8 @@ use crate::hdf5::{Hdf5, Hid, OwnedId};
 pub(super) struct RowType {
     /// The caller's type and the dataset's. `None` if they are the same.
     pub(super) types: Option<[OwnedId; 2]>,
-    /// An element's bytes in each type. The dataset's are at least as many.
+    /// The size of an element in the caller's type, and in the dataset's type, which is at least as
+    /// large.
     given_element: usize,
     stored_element: usize,
     /// Whether the dataset's type has a reduced precision, so that each value must be checked.
@@ -38,12 +39,13 @@ impl RowType {
         })
     }
 
-    /// The caller's bytes for elements that take `stored_bytes` in the dataset.
+    /// How many of the caller's bytes become `stored_bytes` in the dataset.
     pub(super) fn given_bytes(&self, stored_bytes: usize) -> usize {
         stored_bytes / self.stored_element * self.given_element
     }
 
-    /// Adds the elements of `input` to `buffer`, which has the capacity, in the dataset's type.
+    /// Converts the elements of `input` to the dataset's type, and appends them to `buffer`, which
+    /// must have the capacity.
     pub(super) fn convert(&self, hdf5: Hdf5<'_>, input: &[u8], buffer: &mut Vec<u8>) -> Result<()> {
         let start = buffer.len();
         buffer.extend_from_slice(input);
@@ -57,7 +59,8 @@ impl RowType {
             if !self.has_unused_bits {
                 return Ok(());
             }
-            // HDF5 clips a value that is too large, and a clipped value does not convert back.
+            // HDF5 silently clips a value that is too large. Converting back and comparing detects
+            // that.
             let mut back = Scratch::new(buffer.len() - start)?;
             back.copy_from_slice(&buffer[start..]);
             hdf5.convert(stored.id, given.id, count, &mut back)?;

@@ -26,26 +26,28 @@ const BUFFER_CHUNK_ROWS: usize = 16;
 pub(in crate::direct) enum Route {
     /// Through the chunk writer, with our filter or with none.
     Direct(Option<Codec>),
-    /// Through HDF5's pipeline, and then out of its cache at once.
+    /// Through HDF5's pipeline, after which HDF5 is made to write its cached chunks at once.
     Pipeline,
-    /// Through the pipeline of a version of HDF5 whose chunk functions are not trusted.
+    /// Through the pipeline of an HDF5 version whose direct chunk functions are not known to be
+    /// safe.
     Untested,
 }
 
-/// Adds these of the caller's rows to a buffer, in the dataset's type.
+/// Appends a range of the caller's rows to a buffer, converted to the dataset's type.
 pub(in crate::direct) type Input<'a> = &'a dyn Fn(Range<usize>, &mut Vec<u8>) -> Result<()>;
 
 pub(in crate::direct) struct Rows {
     chunking: Chunking,
     route: Route,
     has_filters: bool,
-    /// The dataset's shape when this value last looked. After a failure, it may be longer than `stored`.
+    /// The dataset's shape as last seen. After a failure, the dataset may have more rows than
+    /// `stored`.
     shape: Vec<usize>,
     pub(in crate::direct) stored: usize,
     pub(in crate::direct) row_bytes: usize,
     /// The rows that follow the stored ones.
     buffer: Vec<u8>,
-    /// In rows. It is a multiple of a chunk's rows.
+    /// The buffer's capacity in rows, which is a multiple of a chunk's rows.
     capacity: usize,
     has_failed: bool,
     /// Whether HDF5 has moved a chunk with earlier rows since the file was last flushed.
@@ -101,7 +103,7 @@ impl Rows {
         self.buffer.clear();
     }
 
-    /// How many rows may wait after `stored` ones. A full buffer ends at a chunk's edge.
+    /// How many rows may wait after `stored` rows, so that a full buffer ends at a chunk boundary.
     fn capacity_after(&self, stored: usize) -> usize {
         self.capacity - stored % self.chunking.chunk[0]
     }
@@ -159,14 +161,15 @@ impl Rows {
         Ok(())
     }
 
-    /// The waiting rows up to the last edge of a chunk.
+    /// How many of the waiting rows lie before the last chunk boundary.
     fn in_whole_chunks(&self) -> usize {
         let end = self.stored + self.waiting();
         (end - end % self.chunking.chunk[0]).saturating_sub(self.stored)
     }
 
-    /// Encodes what a flush stores. A filtered chunk moves each time that it is written, so its rows
-    /// wait until it is whole, unless no more will come.
+    /// Encodes the rows that a flush stores. HDF5 moves a filtered chunk each time that it is
+    /// rewritten, which wastes space. So a partly filled chunk waits, unless no more rows will
+    /// come.
     pub(in crate::direct) fn encode_for_flush(&self, is_last: bool) -> Result<Encoded> {
         let is_complete = self.stored + self.waiting() == self.chunking.limits[0];
         let takes_all = is_last || is_complete || !self.has_filters;
@@ -232,7 +235,8 @@ impl Rows {
         dataset.sync_file().inspect_err(|_| self.has_failed_sync = true)
     }
 
-    /// Runs some writes. If they fail, the dataset gets back the length that it had before them.
+    /// Runs some writes. If they fail, the dataset is resized to the length that it had before
+    /// them.
     fn all_or_nothing(
         &mut self,
         dataset: &dyn Dataset,
@@ -243,9 +247,9 @@ impl Rows {
         }
         let before = self.stored;
         let outcome = guarded(|| {
-            // When HDF5 fails to write a cached chunk, it keeps the chunk's new address and size. If
-            // the next try has that size too, HDF5 never enters the address in the index. Writing the
-            // chunk without the new rows first makes the two sizes differ.
+            // When HDF5 fails to write a cached chunk, it remembers the chunk's new address and
+            // size. If the retry has the same size, HDF5 never enters that address in the chunk
+            // index. Writing the chunk without the new rows first makes the two sizes differ.
             if self.has_failed {
                 self.resize(dataset, before)?;
                 self.write_out_cache(dataset)?;
@@ -271,7 +275,7 @@ impl Rows {
         })
     }
 
-    /// Adds `rows` to the chunks that hold the last stored rows.
+    /// Adds `rows` to the partly filled chunks that hold the last stored rows.
     fn complete_chunks(&mut self, dataset: &dyn Dataset, rows: &[u8]) -> Result<()> {
         if rows.is_empty() {
             return Ok(());
@@ -287,7 +291,7 @@ impl Rows {
         Ok(())
     }
 
-    /// Adds `rows`, which start at a chunk's edge. `batch` has their encoded chunks.
+    /// Adds `rows`, which start at a chunk boundary. `batch` has their encoded chunks.
     fn add_chunks(
         &mut self,
         dataset: &dyn Dataset,
@@ -305,7 +309,7 @@ impl Rows {
                 // A killed run, or early allocation, can leave chunks past the dataset's end.
                 _ => self.write_box(dataset, rows)?,
             }
-            // HDF5 must write the chunks out now, while a failure can still be taken back.
+            // HDF5 must write the chunks out now, while a failed append can still be undone.
             if !self.has_filters || matches!(self.route, Route::Untested) {
                 return self.write_out_cache(dataset);
             }
@@ -339,7 +343,7 @@ impl Rows {
         Ok(())
     }
 
-    /// How much of `rows` belongs to chunks that hold stored rows.
+    /// How many bytes of `rows` go into chunks that already hold stored rows.
     fn completing_bytes(&self, rows: &[u8]) -> usize {
         let missing = self.stored.next_multiple_of(self.chunking.chunk[0]) - self.stored;
         rows.len().min(missing * self.row_bytes)
@@ -384,8 +388,8 @@ impl Rows {
         )
     }
 
-    /// Makes HDF5 write its dirty chunks. Unlike an eviction, this keeps a chunk that fails in the
-    /// cache. The search for the first chunk ends at once.
+    /// Makes HDF5 write its dirty chunks, as a side effect of looking up the first chunk, which is
+    /// quick to find. Unlike an eviction, this keeps a chunk in the cache if its write fails.
     fn write_out_cache(&self, dataset: &dyn Dataset) -> Result<()> {
         if matches!(self.route, Route::Untested) || self.shape[0] == 0 {
             return Ok(());

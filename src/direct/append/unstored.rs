@@ -11,7 +11,7 @@ static ROWS: AtomicUsize = AtomicUsize::new(0);
 /// The process whose rows those are. A forked child starts its own count.
 static PROCESS: AtomicU32 = AtomicU32::new(0);
 
-/// Returns the number of this process.
+/// Prepares the warning at exit for this process, and returns its process ID.
 pub(super) fn watch_this_process() -> u32 {
     let process = std::process::id();
     match PROCESS.swap(process, Ordering::Relaxed) {

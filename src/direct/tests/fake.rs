@@ -1,7 +1,7 @@
 //! An in-memory dataset of 16-bit values with two axes, which fails a chosen call.
 //!
-//! It imitates the ways in which HDF5 loses data after a failed write, so that a test notices if the
-//! route steps into one of them.
+//! It imitates the ways in which HDF5 loses data after a failed write, so that a test notices if
+//! the route triggers one of them.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;

@@ -8,7 +8,7 @@ use crate::hdf5::{AxisSelection, Mapping};
 /// Mappings are compared in pairs, and this many comparisons take some 50 ms.
 const MOST_COMPARISONS: usize = 1 << 22;
 
-/// What one mapping gives to a read.
+/// The part of a read that one mapping supplies.
 pub(in crate::direct) struct Share {
     /// Along each axis, the positions among the read's selected coordinates.
     pub(in crate::direct) in_read: Vec<AxisSelection>,

@@ -73,7 +73,7 @@ impl VirtualLayout {
         Ok(Self { shape, mappings, fill, small_reads_in_a_row: 0.into(), has_warned: false.into() })
     }
 
-    /// About how much memory it takes.
+    /// Its approximate size in memory.
     pub(super) fn footprint(&self) -> usize {
         (1 + self.mappings.len()) * 512
     }
