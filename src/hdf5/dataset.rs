@@ -1,4 +1,4 @@
-//! What the direct route needs of a dataset. Its tests put a fake behind this trait.
+//! The operations that the direct route needs on a dataset. Its tests implement them with a fake.
 
 use std::fs::File;
 

@@ -77,17 +77,17 @@ impl Hdf5<'_> {
         self.own(unsafe { (self.H5Oopen)(object, c".".as_ptr(), DEFAULT) })
     }
 
-    /// What messages call a dataset.
+    /// The dataset's name, for messages.
     pub(crate) fn name_of(self, dataset: Hid) -> String {
         self.name(self.H5Iget_name, dataset).unwrap_or_else(|| "a dataset".into())
     }
 
-    /// What messages call an object's file.
+    /// The name of an object's file, for messages.
     pub(crate) fn file_name_of(self, object: Hid) -> String {
         self.name(self.H5Fget_name, object).unwrap_or_else(|| "a file".into())
     }
 
-    /// A long name is cut short.
+    /// Gets a name through `get`, and truncates it if it is long.
     fn name(
         self,
         get: unsafe extern "C" fn(Hid, *mut u8, usize) -> isize,

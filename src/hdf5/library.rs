@@ -29,7 +29,7 @@ pub(crate) struct Library {
 // SAFETY: `module` is an address that is only compared. The other fields are `Sync`.
 unsafe impl Sync for Library {}
 
-/// How an instance was named to us. One instance may be in the registry under several origins.
+/// How an instance was identified. One instance may be in the registry under several origins.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Origin {
     /// By the header's table of symbols, with a digest of all its addresses.
@@ -167,8 +167,8 @@ impl Library {
         (has.H5allocate_memory && has.H5free_memory).then_some((*allocate, *free))
     }
 
-    /// A program's address for a shared library's function may be that of a stub, but a variable has
-    /// one address for all.
+    /// Compares the address of a variable and not of a function, because a program may see a shared
+    /// library's function through a stub of its own.
     pub(crate) fn is_same_instance(&self, other: &Self) -> bool {
         self.table.H5E_ERR_CLS_g == other.table.H5E_ERR_CLS_g
     }
@@ -191,7 +191,8 @@ impl Library {
         entries().map(|entry| &entry.library).filter(|library| library.table.has.H5Dread)
     }
 
-    /// The instance that `dataset` belongs to, for a caller that cannot say. It never guesses.
+    /// The instance that `dataset` belongs to, for a caller that cannot say. It fails if that is
+    /// ambiguous.
     pub(crate) fn owner_of(dataset: super::Hid) -> Result<&'static Self> {
         let oldest = Self::loaded().last().ok_or_else(missing)?;
         if Self::loaded().all(|library| library.is_same_instance(oldest)) {

@@ -55,9 +55,10 @@ impl Hdf5<'_> {
     /// Runs `body`, which must not panic, while no other thread can enter HDF5. `None` if the lock
     /// could not be taken.
     ///
-    /// A thread-safe HDF5 does not export its lock. But it holds the lock during a callback, and lets
-    /// the callback call HDF5 again. So `body` runs as the visit to an array of one element. That
-    /// array needs some valid `datatype`, and with `None` a datatype is created.
+    /// A thread-safe HDF5 does not export its lock. But it holds the lock during a callback, and
+    /// lets the callback call HDF5 again. So `body` runs as the callback of `H5Diterate` over an
+    /// array of one element. That array needs some valid `datatype`, and with `None` a datatype is
+    /// created.
     pub(crate) fn locked<R>(
         self,
         datatype: Option<Hid>,

@@ -70,7 +70,8 @@ fn query<T: Default>(get: impl FnOnce(&mut T) -> c_int) -> Option<T> {
     (get(&mut value) >= 0).then_some(value)
 }
 
-/// Calls a function that gives a text's length, and fills a buffer if it gets one.
+/// Reads a string from an HDF5 function that returns the length, and fills a buffer if it is given
+/// one.
 fn text(get: impl Fn(*mut u8, usize) -> isize) -> Option<Vec<u8>> {
     let len = usize::try_from(get(std::ptr::null_mut(), 0)).ok()?;
     let mut text = vec![0; len + 1];

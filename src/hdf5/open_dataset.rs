@@ -14,7 +14,7 @@ pub(crate) struct OpenDataset<'a> {
     pub(crate) hdf5: Lock<'a>,
     pub(crate) id: Hid,
     pub(crate) file: Option<&'a File>,
-    /// Whether HDF5's file descriptors mean the same to this library.
+    /// Whether HDF5's file descriptors are valid in this library too.
     pub(crate) shares_descriptors: bool,
     /// Runs the host's signal handlers, and returns whether to go on.
     pub(crate) pause: &'a dyn Fn() -> bool,
@@ -194,7 +194,8 @@ impl Dataset for OpenDataset<'_> {
             return Ok(());
         };
         descriptor.sync(self.hdf5).map_err(|error| {
-            // This is the form of HDF5's own messages, from which hosts take the error number.
+            // The message has the form of HDF5's own, because hosts parse the error number out of
+            // it.
             let number = error.raw_os_error().unwrap_or(0);
             let cause = format!("fsync failed, errno = {number}, error message = '{error}'");
             Error::new(ErrorKind::Internal, cause)

@@ -91,7 +91,8 @@ impl Hdf5<'_> {
 
     /// Along each axis, the coordinates that some selected element has.
     fn hyperslabs(self, space: Hid, rank: usize) -> Option<Vec<AxisSelection>> {
-        // Only the bounds include an offset from `H5Soffset_simple`, so each axis starts from those.
+        // Only the selection's bounds include an offset from `H5Soffset_simple`, so each axis is
+        // shifted to start at its bound.
         let mut first = dims(&[]);
         ((self.H5Sget_select_bounds)(space, &mut first, &mut dims(&[])) >= 0).then_some(())?;
         let size =

@@ -18,7 +18,7 @@ impl<'a> Symbols<'a> {
         Self(lookup)
     }
 
-    /// Those that ordinary dynamic linking would have given us.
+    /// The symbols that ordinary dynamic linking would resolve.
     pub(super) fn global() -> Self {
         Self(&system::global_symbol)
     }
@@ -38,8 +38,8 @@ pub(super) fn with_exports<R>(
     module.with_symbols(|symbol| {
         body(Symbols(&|name| {
             let address = symbol(name);
-            // A program that names one of HDF5's variables gets a copy of it, and HDF5 then uses
-            // that copy and never sets its own.
+            // A program that refers to one of HDF5's variables gets its own copy, by a copy
+            // relocation. HDF5 then uses that copy, and the variable in the library stays unset.
             let is_variable = name.to_bytes().ends_with(b"_g") && !address.is_null();
             // SAFETY: every variable that we look up is a `hid_t`.
             let is_unset = is_variable && unsafe { *address.cast::<Hid>() } <= 0;

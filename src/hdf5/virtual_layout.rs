@@ -44,7 +44,8 @@ impl Hdf5<'_> {
             let name = |get: GetText| {
                 // SAFETY: `text` passes a buffer with its size.
                 let mut name = text(|buffer, size| unsafe { get(dcpl, at, buffer, size) })?;
-                // In a mapping of a fixed size, a percent sign can only be the first of two.
+                // In a mapping of a fixed size, a percent sign can only be part of `%%`, which
+                // stands for one.
                 let mut is_escape = false;
                 name.retain(|&byte| {
                     is_escape = byte == b'%' && !is_escape;
