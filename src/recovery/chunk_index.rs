@@ -37,7 +37,7 @@ struct Walk<'a> {
     header: u64,
     entry_bytes: usize,
     page_entries: u64,
-    /// Entries before this are not wanted.
+    /// The number of the first entry that is wanted.
     from: u64,
     most: usize,
     found: Vec<Entry>,

@@ -9,7 +9,8 @@ const LAYOUT: u64 = 0x08;
 const CONTINUATION: u64 = 0x10;
 
 const SECTOR_BYTES: u64 = 512;
-/// A real header has a block for every few attributes at worst.
+/// A limit against loops of continuation messages. A real header has at most a block for every few
+/// attributes.
 const MOST_BLOCKS: usize = 1 << 16;
 
 /// What the header of a chunked dataset says.

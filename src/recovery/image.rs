@@ -9,7 +9,7 @@ use crate::base::memory::zeroed;
 use crate::base::system::read_at;
 
 const SIGNATURE: &[u8] = b"\x89HDF\r\n\x1a\n";
-/// HDF5's blocks of metadata are far smaller.
+/// A limit against damaged sizes. HDF5's blocks of metadata are far smaller.
 const MOST_BLOCK_BYTES: u64 = 64 << 20;
 
 /// A little-endian number that a reader should see in place of some of the file's bytes.
@@ -30,7 +30,8 @@ pub(crate) struct Image<'a> {
     version: u8,
     pub(super) address_bytes: usize,
     pub(super) length_bytes: usize,
-    /// How much more may be read. Pointers that lead in a circle, or all to one block, exhaust it.
+    /// How many more bytes may be read. Pointers that form a loop, or all lead to one block,
+    /// exhaust this and fail.
     budget: Cell<u64>,
 }
 
@@ -54,7 +55,8 @@ impl<'a> Image<'a> {
         let budget = Cell::new(size.saturating_mul(2).saturating_add(4096));
         let image =
             Self { file, size, base: 0, version: 0, address_bytes: 8, length_bytes: 8, budget };
-        // A user block of 512 bytes, or of twice that any number of times, may come first.
+        // The superblock may follow a user block, whose size is a power of two of at least 512
+        // bytes.
         for base in [0].into_iter().chain((9..63).map(|bits| 1 << bits)) {
             let start = image.read(base, 16)?;
             if start.len() == 16 && start.starts_with(SIGNATURE) {
