@@ -24,7 +24,7 @@
 //! `[profile.dev.package.deltarice]` with `opt-level = 3`.
 
 #![deny(unsafe_code)]
-// Much of the crate serves only the foreign boundaries.
+// Much of the crate is used only by the C, Python and plugin entry points.
 #![cfg_attr(
     any(not(feature = "exports"), target_family = "wasm"),
     allow(dead_code, unused_imports)

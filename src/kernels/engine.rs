@@ -11,8 +11,9 @@ const MAX_THREADS: usize = 256;
 /// Waking a thread costs about as much as coding this many bytes.
 const BYTES_PER_THREAD: usize = 512 << 10;
 
-/// Two huge pages. Threads that take smaller pieces of a new array wait for each other while the
-/// system clears a page that they share. A larger chunk for each thread takes much memory.
+/// The size of two huge pages. Threads that write smaller pieces of a new array wait for each other
+/// while the system clears a page that they share. A larger chunk for each thread would take much
+/// memory.
 pub(crate) const LARGE_CHUNK_BYTES: usize = 4 << 20;
 
 /// How many threads work on some chunks, and how they divide them.
@@ -22,7 +23,7 @@ pub(crate) enum ThreadPlan {
     WithinChunks(usize),
 }
 
-/// A kernel and a thread count. They set the speed and never the bytes.
+/// A kernel and a thread count. They affect the speed, but never the bytes.
 ///
 /// The default is read once from the environment: `DELTARICE_KERNEL`, else the fastest kernel;
 /// `DELTARICE_THREADS`, else `OMP_NUM_THREADS`, else `RAYON_NUM_THREADS`, else the available CPUs.
@@ -74,9 +75,10 @@ impl Engine {
     ) -> ThreadPlan {
         let threads = self.threads_for(work_bytes);
         let feeds_threads = self.threads_for(chunk_bytes) > 1;
-        // With a chunk each, the threads finish together only if they get several.
+        // With a chunk each, the load is balanced only if each thread gets several chunks.
         let are_few = chunks <= if overlaps_io { 2 * threads.min(8) } else { threads - 1 };
-        // Two large chunks in flight are a small price for the overlap. Many are not.
+        // Overlapping with I/O is worth the memory of two large chunks, but not of one for each of
+        // many threads.
         let are_large = chunk_bytes > LARGE_CHUNK_BYTES && (threads > 2 || !overlaps_io);
         if feeds_threads && (are_few || are_large) {
             ThreadPlan::WithinChunks(threads)

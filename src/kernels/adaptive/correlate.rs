@@ -1,7 +1,7 @@
-//! The sums from which a linear predictor is fitted.
+//! The autocorrelation from which a linear predictor is fitted.
 //!
-//! Each row of values is multiplied by the rows that start one to eight values earlier. The sums
-//! are 32-bit integers, emptied before they can overflow, so every CPU gets the same totals.
+//! Each row of values is multiplied by the rows that start one to eight values earlier. The 32-bit
+//! sums are moved into wider totals before they can overflow, so every CPU gets the same result.
 
 use bytemuck::Zeroable;
 
@@ -9,7 +9,7 @@ use crate::coding::lpc::{MAX_MAGNITUDE, MAX_ORDER};
 use crate::kernels::Kernel;
 use crate::kernels::isa::{Job, MAX_LANES, Simd};
 
-/// So many products cannot overflow 32 bits.
+/// How many products can be summed without overflowing 32 bits.
 const RUN: usize = (i32::MAX as usize / (MAX_MAGNITUDE as usize).pow(2)) / MAX_LANES * MAX_LANES;
 
 impl Kernel {

@@ -34,7 +34,7 @@ struct DecodeStreams<'a, 'o, T, const WIDTH: u32> {
     streams: &'a mut [(Model, &'o mut [T])],
 }
 
-/// With space for every partition's parameter in every lane.
+/// The job includes a buffer for every partition's parameter in every lane.
 impl<T: Integer, const WIDTH: u32> Job
     for (DecodeStreams<'_, '_, T, WIDTH>, &mut [[i16; MAX_LANES]])
 {
@@ -102,7 +102,8 @@ impl<T: Integer, const WIDTH: u32> DecodeStreams<'_, '_, T, WIDTH> {
             has_codes[lane] = parameters[lane].min(1);
             some_idle |= parameters[lane] == 0;
         }
-        // A lane whose partition is all zeros has no codes. It follows one that has, and is put back.
+        // A lane whose partition is all zeros has no codes to read. It reads another lane's codes
+        // instead, and its cursor is restored afterwards.
         let start = cursors.at;
         let mut leader = Some(0);
         if some_idle {

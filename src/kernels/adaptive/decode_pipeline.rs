@@ -44,7 +44,7 @@ struct Adaptive<'a, S: Simd> {
 impl<S: Simd> LaneFormat<S> for Adaptive<'_, S> {
     const HAS_IDLE_LANES: bool = true;
 
-    /// The other decoder starts again from the beginning.
+    /// The unpipelined decoder cannot resume a stream, so giving up pays only near the start.
     fn last_chance(batches: usize) -> usize {
         batches / 8
     }
@@ -69,7 +69,7 @@ struct DecodeStreams<'a, 'o, T> {
     group: &'a Group<'a>,
     length: usize,
     streams: &'a mut [(Model, &'o mut [T])],
-    /// Space for those of each partition, for one group of lanes after another.
+    /// A buffer for the parameters of every partition, for one group of lanes after another.
     parameters: &'a mut [Parameters],
 }
 

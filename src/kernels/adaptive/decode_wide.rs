@@ -83,7 +83,7 @@ impl<T: Integer> Job for DecodeStreams<'_, '_, T> {
     }
 }
 
-/// Puts each lane's values at `done` in its stream, as far as that goes.
+/// Writes each lane's values to its stream at index `done`, stopping at the stream's end.
 #[inline(always)]
 fn store<S: Wide, T: Integer>(
     simd: S,
@@ -101,7 +101,7 @@ fn store<S: Wide, T: Integer>(
     }
 }
 
-/// Two rows of 32-bit values as one, in memory's order.
+/// Packs two rows of 32-bit values into one, in memory order.
 #[inline(always)]
 fn pair<S: Wide>(simd: S, first: S::Longs, second: S::Longs) -> S::Longs {
     let (low, high) = if cfg!(target_endian = "big") { (second, first) } else { (first, second) };

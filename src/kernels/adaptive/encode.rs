@@ -176,7 +176,7 @@ impl<T: Integer> Job for PackPartitions<'_, T> {
     }
 }
 
-/// `values` are an even number. Two codes go in one append where they can.
+/// The number of `values` must be even. Two codes are appended at once where they fit.
 #[inline(always)]
 fn pack_scalar<T: Integer>(writer: &mut Writer<'_>, values: &[T], k: u32) {
     for pair in values.as_chunks::<2>().0 {

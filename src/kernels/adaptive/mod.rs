@@ -48,7 +48,7 @@ impl Kernel {
         Ok(())
     }
 
-    /// For no more streams than there are lanes.
+    /// Decodes a group that has no more streams than there are lanes.
     fn decode_one_group<T: Integer>(
         self,
         group: &Group<'_>,
@@ -73,7 +73,7 @@ impl Kernel {
     }
 }
 
-/// For streams that are too few to fill the lanes.
+/// Decodes with the scalar reader, for streams that are too few to fill the lanes.
 #[inline(always)]
 fn one_by_one<T: Integer>(
     group: &Group<'_>,

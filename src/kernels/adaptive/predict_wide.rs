@@ -67,7 +67,7 @@ impl<S: Wide> Predictor<S> {
     ) {
         each_code!(at => {
             let mut sum = simd.splat_wide(Model::ROUNDING);
-            // The latest difference last: it has only just been made.
+            // The latest difference is added last, so that the other products need not wait for it.
             unroll!(age in 7 6 5 4 3 2 1 0 => {
                 if age < ORDER {
                     let difference = self.history[(at + 7 - age) % MAX_ORDER];

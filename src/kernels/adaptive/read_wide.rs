@@ -13,15 +13,16 @@ pub(super) const SPARE_WORDS: usize = WINDOW / size_of::<Word>();
 
 pub(super) struct Lanes<'a, S: Wide> {
     simd: S,
-    /// A window of zeros, then the words in reverse: one little-endian number, read from its top.
+    /// A window of zeros, then the words in reverse order. Together they form one little-endian
+    /// number, which is read from its most significant bit.
     bytes: &'a [u8],
-    /// In bits from the first word.
+    /// Each lane's offset in bits from the first word.
     cursors: S::Longs,
     k: S::Longs,
-    /// All ones, but in a lane whose partition is all zeros and has no codes.
+    /// A mask of all ones, except in a lane whose partition is all zeros and so has no codes.
     has_codes: S::Longs,
     largest_k: u32,
-    /// Whether the last batch had one. Where floats cross zero, most batches do.
+    /// Whether the last batch had an escape. Where floats cross zero, most batches do.
     had_escape: bool,
 }
 
@@ -82,7 +83,7 @@ impl<'a, S: Wide> Lanes<'a, S> {
         Ok(rows)
     }
 
-    /// Each lane's words, and the bits at their top that it has already read.
+    /// Each lane's next words, and how many bits at their top it has already read.
     #[inline(always)]
     fn load(&self) -> Result<([S::Longs; 4], S::Longs), Fault> {
         let simd = self.simd;
@@ -125,8 +126,8 @@ impl<'a, S: Wide> Lanes<'a, S> {
         self.cursors = self.simd.add_wide(self.cursors, self.simd.and_wide(bits, self.has_codes));
     }
 
-    /// Reads a batch, `CODES` codes to a word. It gives up and moves nothing if a lane has an
-    /// escape, or codes that are too long for that.
+    /// Reads a batch, `CODES` codes from each 64-bit word. If a lane has an escape, or codes that
+    /// are too long for that, it gives up and leaves the cursors unchanged.
     #[inline(always)]
     fn read_without_escapes<const CODES: usize>(
         &mut self,
@@ -191,7 +192,8 @@ impl<'a, S: Wide> Lanes<'a, S> {
         unroll!(code in 0 1 2 3 => {
             if code < CODES {
                 if code > 0 {
-                    // A shift is at most 63 bits, so the last of 64 waits for the next.
+                    // A shift is at most 63 bits, so the last bit of a 64-bit value is consumed
+                    // with the next code.
                     pending = if T::BITS == 64 { simd.right_by(bits, 6) } else { zero };
                     words = self.shift(words, simd.sub_wide(bits, pending));
                 }

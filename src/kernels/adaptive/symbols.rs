@@ -1,15 +1,27 @@
-//! Codes bytes by their frequencies. The states take them in next_state, and share one run of words.
+//! Interleaved rANS (Giesen, "Interleaved entropy coders", 2014). `coding/ans.rs` explains the
+//! coder itself.
 //!
-//! With 32 states, a row of 32 symbols has no dependence within it, and the instruction set codes
-//! it in vectors. What is left over, and any run with fewer states, goes a symbol at a time.
+//! ```text
+//! symbol   0  1  2 … 31 | 32 33 34 … 63 | …      a row has one symbol for each state
+//! state    0  1  2 … 31 |  0  1  2 … 31 | …
+//!
+//! decode a row:
+//!     in all states at once: look up the slot, output its symbol, update the state
+//!     mask = the states that fell below 2^15
+//!     those states take the next popcount(mask) words of the shared stream, in order
+//! ```
+//!
+//! The symbols of a row do not depend on each other, so the instruction set codes them in vectors.
+//! A partial row, and a span that has fewer than 32 states, go through the scalar coder.
 
 use crate::coding::ans::{Ranges, STATES, Slots};
 use crate::kernels::Kernel;
 use crate::kernels::isa::{Job, Simd};
 
 impl Kernel {
-    /// Adds the symbols to the states, so that the last state gets the last symbol. Returns how
-    /// many words were emitted. `words` has space for [`STATES`] more than there are symbols.
+    /// Encodes the symbols into the states, so that the last state gets the last symbol. Returns
+    /// how many words were emitted. `words` must have space for [`STATES`] more than there are
+    /// symbols.
     pub(crate) fn put_symbols(
         self,
         ranges: &Ranges,
@@ -20,8 +32,8 @@ impl Kernel {
         self.run(Put { ranges, symbols, states, words })
     }
 
-    /// Fills `symbols` from the states, the first from the first. Returns how many words that
-    /// took, which is more than there are if they ran out.
+    /// Decodes `symbols` from the states, starting with the first state. Returns how many words
+    /// that took, which is more than `words` has if they ran out.
     pub(crate) fn get_symbols(
         self,
         slots: &Slots,
@@ -79,7 +91,8 @@ impl Job for Get<'_> {
         if let Some(states) = states.first_chunk_mut() {
             let rows = symbols.as_chunks_mut().0;
             (done, count) = simd.get_symbols(slots, words, states, rows);
-            // The last few words may still serve many rows.
+            // The last few words may be enough for many more rows, so they are padded and decoded
+            // in vectors too.
             let mut padded = [[0; 2]; 2 * STATES];
             padded.iter_mut().zip(&words[count..]).for_each(|(place, word)| *place = *word);
             let (more, taken) = simd.get_symbols(slots, &padded, states, &mut rows[done..]);
@@ -117,7 +130,8 @@ mod tests {
         for frequency in (1..=SLOTS as u32).flat_map(|frequency| [frequency; 8]) {
             let symbol = rng.u8(..);
             let (ranges, _) = tables(symbol, frequency as u16);
-            // Multiples and their neighbours, up to the largest that does not spill.
+            // Multiples of the frequency and their neighbours, up to the largest state that is not
+            // renormalised.
             let start: [u32; STATES] = std::array::from_fn(|at| {
                 let quotient = if at < 3 {
                     1 << RENORMALISE_SHIFT

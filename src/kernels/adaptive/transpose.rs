@@ -1,7 +1,7 @@
 //! Transposes a matrix.
 //!
-//! 16-bit values go a square at a time, which is turned in vector registers. Two rows or two
-//! columns have loops that the compiler vectorises, and all else goes a value at a time.
+//! 16-bit values are transposed a square at a time, in vector registers. Matrices of two rows or
+//! two columns have loops that the compiler vectorises. All others use scalar code.
 
 use crate::coding::integer::Integer;
 use crate::kernels::Kernel;
@@ -54,7 +54,8 @@ impl<T: Integer> Job for Transpose<'_, T> {
     }
 }
 
-/// A square at the edge reads on into the next row, and stores only what is its own.
+/// A square at the matrix's edge reads on into the next row, and stores only the part that is
+/// inside.
 #[inline(always)]
 fn in_squares<S: Simd>(simd: S, from: &[i16], rows: usize, columns: usize, to: &mut [i16]) {
     let mut square = [simd.splat(0); MAX_LANES];
@@ -73,7 +74,8 @@ fn in_squares<S: Simd>(simd: S, from: &[i16], rows: usize, columns: usize, to: &
             simd.transpose(&mut square);
             for (at, &row) in square[..S::LANES.min(columns - left)].iter().enumerate() {
                 let rest = &mut to[(left + at) * rows + top..];
-                // With one block of squares, what renormalises over is written again by the next row.
+                // If one square covers all the rows, a full store runs into the next output row,
+                // which is written afterwards anyway.
                 if height == S::LANES || (height == rows && rest.len() >= S::LANES) {
                     simd.store(row, rest);
                 } else {

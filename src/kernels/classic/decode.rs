@@ -21,7 +21,8 @@ const MOST_EXTRA_BITS: usize = 3;
 impl Kernel {
     /// How many of `segments` segments to pass to [`Kernel::decode_segments`] at a time.
     pub(crate) fn group_size(self, segments: usize, length: usize, threads: usize) -> usize {
-        // One at a time is about half as fast, which pays only if it frees enough threads.
+        // Decoding one segment at a time is about half as fast, which pays only if it lets enough
+        // more threads work.
         let starves_threads =
             length >= LONG_SEGMENT && threads > 2 * segments.div_ceil(self.lanes());
         if starves_threads || length > MAX_LANE_SAMPLES {
@@ -65,7 +66,7 @@ impl Kernel {
         Ok(())
     }
 
-    /// For no more segments than there are lanes.
+    /// Decodes a group that has no more segments than there are lanes.
     fn decode_unpipelined(
         self,
         group: &Group<'_>,

@@ -71,7 +71,7 @@ impl DecodeLanes<'_> {
         let mut tile = Tile::new(simd);
         // A short first tile lets the later ones store whole cache lines.
         let mut tile_rows = TILE_ROWS - ((out.as_ptr().addr() + 2 * done) % 64 / 2) / BATCH * BATCH;
-        // Stores that bypass the cache save reading the memory first, but must fill whole lines.
+        // Non-temporal stores save reading the memory first, but must fill whole cache lines.
         let streams = cfg!(target_arch = "x86_64")
             && S::LANES > 8
             && out.is_non_temporal()
@@ -82,7 +82,8 @@ impl DecodeLanes<'_> {
             // A copy, so that the compiler keeps the cursors themselves in vectors.
             let starts = std::hint::black_box(cursors);
             for index in 0..rows / BATCH {
-                // The hardware cannot follow this many streams, so each batch prefetches for a few.
+                // The hardware prefetcher cannot follow this many streams, so each batch prefetches
+                // for a few lanes.
                 let share = S::LANES * BATCH / TILE_ROWS;
                 let start = index * S::LANES * BATCH / TILE_ROWS;
                 for lane in start..start + share.max(index % 2) {

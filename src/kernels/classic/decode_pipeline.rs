@@ -16,7 +16,8 @@ struct Classic<I> {
 impl<S: Simd, I: Inverse<S>> LaneFormat<S> for Classic<I> {
     const HAS_IDLE_LANES: bool = false;
 
-    /// Changing over takes about as long as some batches.
+    /// Switching to the unpipelined decoder costs about as much as some batches, so it does not pay
+    /// near the end.
     fn last_chance(batches: usize) -> usize {
         batches.saturating_sub(32)
     }

@@ -7,7 +7,7 @@
 //! ```text
 //! codes    |.|..|.|...|..|.|..|.|...|.|..|..|.|...|..|
 //! lane 0   ^---------------->
-//! lane 1              ^??=============>          ? wrong, = in batch with the true codes
+//! lane 1              ^??=============>          ? wrong, = synchronised
 //! lane 2                         ^???===========>
 //!
 //! for each lane in order:
@@ -27,7 +27,8 @@ use crate::kernels::isa::{BATCH, Job, MAX_LANE_K, MAX_LANES, PerLane, Simd, each
 use crate::kernels::lanes::{Cursors, Tile};
 use crate::kernels::{Group, Kernel};
 
-/// Codes for each lane in a round. Fewer do not repay the joining; more leave the cache.
+/// How many codes each lane reads in a round. With fewer, joining the lanes costs too much. With
+/// more, the results do not stay in cache.
 const SHARE: std::ops::RangeInclusive<usize> = 32..=1024;
 
 /// Codes by which lanes overlap: nearly always enough to synchronise.
@@ -83,9 +84,9 @@ struct DecodeFew<'a> {
 #[derive(Default)]
 struct Segment<'a> {
     number: usize,
-    /// Its words among the group's.
+    /// The range of the segment's words among the group's.
     span: Range<usize>,
-    /// How many of its bits are read, and how many of its samples are written.
+    /// How many of the segment's bits have been read, and how many of its samples written.
     bit: u64,
     done: usize,
     out: WriteOnly<'a, i16>,
@@ -226,7 +227,8 @@ impl Job for Round<'_, '_> {
                 }
             }
             if done == before {
-                // Every lane met an invalid code. The scalar reader tells whether a true code is.
+                // Every lane met an invalid code. The scalar reader finds out whether the data is
+                // really damaged.
                 let end = out.len().min(done + self.share);
                 let read = reader.residuals(self.k, out.part(done..end).cleared());
                 read.map_err(|fault| (segment.number, fault))?;
@@ -241,7 +243,8 @@ impl Job for Round<'_, '_> {
 }
 
 impl Round<'_, '_> {
-    /// Runs the lanes. Returns their batches, and for each the batch after its last invalid code.
+    /// Runs the lanes from their guessed offsets. Returns the number of batches and, for each lane,
+    /// the batch after its last invalid code.
     #[inline(always)]
     fn guess<S: Simd>(&mut self, simd: S, origin: usize) -> (usize, [usize; MAX_LANES]) {
         let [mut cursors, mut goals, mut ends] = [PerLane::ZERO; 3];
@@ -279,7 +282,8 @@ impl Round<'_, '_> {
                 tile.put_batch(index, values);
                 while invalid != 0 {
                     let lane = invalid.trailing_zeros() as usize;
-                    // Running off the end spoils nothing before it, and `run` takes none of it.
+                    // A lane that runs past its segment's end is still right up to there, and `run`
+                    // ignores the rest.
                     if cursors.at.0[lane] <= ends.0[lane] {
                         first_valid[lane] = batches + 1;
                     }

@@ -63,7 +63,7 @@ impl EncodeSegment<'_> {
         let history = taps.len() - 1;
         let mut writer = Writer::new(self.out);
 
-        // Rows start once every tap has a sample.
+        // The first samples lack a full history, so they are coded by scalar code.
         let mut index = self.from;
         while index < history.min(segment.len()) {
             writer.put_code(zigzag(Prefilter(taps).residual(segment, index)), k);

@@ -21,7 +21,7 @@ impl<S: Simd> Inverse<S> for Delta<S> {
     }
 }
 
-/// Up to `N + 1` taps with a lead of 1 or -1.
+/// The inverse of up to `N + 1` taps, of which the first is 1 or -1.
 #[derive(Clone, Copy)]
 pub(super) struct Feedback<S: Simd, const N: usize> {
     lead: S::Row,
@@ -54,7 +54,8 @@ impl<S: Simd, const N: usize> Inverse<S> for Feedback<S, N> {
     }
 }
 
-/// For prefilters too long for the lanes, or with a lead to divide by.
+/// Leaves the residuals to scalar code, for a prefilter that is too long for the lanes, or whose
+/// first tap needs a division.
 #[derive(Clone, Copy)]
 pub(super) struct Deferred;
 
@@ -67,7 +68,7 @@ impl<S: Simd> Inverse<S> for Deferred {
     }
 }
 
-/// Evaluates `$body` with `$inverse` bound to the one that suits a prefilter.
+/// Evaluates `$body` with `$inverse` bound to the [`Inverse`] that suits a prefilter.
 macro_rules! with_inverse {
     ($simd:expr, $prefilter:expr, $inverse:ident => $body:expr) => {{
         use $crate::kernels::classic::inverse::{Deferred, Delta, Feedback};

@@ -5,8 +5,8 @@ use crate::coding::ans::{Ranges, STATES, Slots};
 pub(in crate::kernels) type Row = [u8; STATES];
 
 pub(in crate::kernels) trait Entropy: Copy {
-    /// Adds the rows' symbols to the states, and returns how many words were emitted. `words` has space
-    /// for a row more than that.
+    /// Encodes the rows' symbols into the states, and returns how many words were emitted. `words`
+    /// must have space for one row more than that.
     #[inline(always)]
     fn put_symbols(
         self,

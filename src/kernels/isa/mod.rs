@@ -101,7 +101,8 @@ impl Kernel {
 
     pub(super) fn run<J: Job>(self, job: J) -> J::Output {
         match self.0 {
-            // A browser cannot choose a kernel, so it is spared the download of this one.
+            // A browser always has SIMD128, so the portable kernel is left out to keep the download
+            // small.
             #[cfg(target_feature = "simd128")]
             InstructionSet::Portable => simd128::Simd128.run(job),
             #[cfg(not(target_feature = "simd128"))]
@@ -126,7 +127,7 @@ impl Kernel {
         }
     }
 
-    /// Only for a kernel that has the pipeline.
+    /// Runs a pipeline job. The kernel must have the pipeline.
     #[cfg_attr(not(target_arch = "x86_64"), allow(unused_variables))]
     pub(super) fn run_pipeline<J: PairJob>(self, job: J) -> J::Output {
         match self.0 {

@@ -8,7 +8,8 @@ pub(in crate::kernels) trait PairSimd: Simd {
     /// The float exponent of a window whose top bit is set.
     const TOP_EXPONENT: u32;
 
-    /// Makes the compiler compute `row` here, in a register. That fixes the order of instructions.
+    /// An optimisation barrier: makes the compiler compute `row` here, in a register, which fixes
+    /// the order of instructions.
     fn pin(self, row: Self::Row) -> Self::Row;
     fn and(self, a: Self::Row, b: Self::Row) -> Self::Row;
     fn or(self, a: Self::Row, b: Self::Row) -> Self::Row;
@@ -19,9 +20,10 @@ pub(in crate::kernels) trait PairSimd: Simd {
     fn sub32(self, a: Self::Row, b: Self::Row) -> Self::Row;
     fn min32(self, a: Self::Row, b: Self::Row) -> Self::Row;
     fn right32(self, row: Self::Row, count: i32) -> Self::Row;
-    /// By each lane's own count. A count over 31 gives 0.
+    /// Shifts left by each lane's own count. A count over 31 gives 0.
     fn left32(self, row: Self::Row, counts: Self::Row) -> Self::Row;
-    /// Shifts `high` left by `counts`, and the top of `low` into it. `rests` is 32 less the counts.
+    /// Shifts `high` left by `counts`, and the top of `low` into it. `rests` is 32 minus the
+    /// counts.
     fn funnel32(
         self,
         high: Self::Row,
@@ -32,9 +34,9 @@ pub(in crate::kernels) trait PairSimd: Simd {
     /// The bits of a float that holds at least the top 24 bits of each lane, and is not rounded up.
     /// It depends on no floating-point state, and sets none.
     fn to_float(self, row: Self::Row) -> Self::Row;
-    /// The caller sees to it that the difference is exact.
+    /// Subtracts floats. The caller must ensure that the difference is exact.
     fn sub_float(self, a: Self::Row, b: Self::Row) -> Self::Row;
-    /// The high halves of the 32-bit lanes of `even` and `odd`, in turns.
+    /// The high halves of the 32-bit lanes of `even` and `odd`, interleaved.
     fn high_halves(self, even: Self::Row, odd: Self::Row) -> Self::Row;
 
     /// These take 16-bit lanes as unsigned.

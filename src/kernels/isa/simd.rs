@@ -7,7 +7,8 @@ use crate::coding::rice::{Word, Writer};
 
 pub(crate) const MAX_LANES: usize = 32;
 
-/// Codes that each lane reads in one batch. With the starting offset they fit 8 words.
+/// A batch is the eight codes that each lane reads at a time. With the starting offset they fit 8
+/// words.
 pub(in crate::kernels) const BATCH: usize = 8;
 
 /// The largest `k` in the lanes. Above it, a damaged code could exceed 16 bits unnoticed.
@@ -18,7 +19,7 @@ pub(in crate::kernels) const MAX_LANE_K: u32 = 13;
 #[cfg(target_arch = "x86_64")]
 pub(super) const MOST_K_FOR_EIGHTS: u32 = 4;
 
-/// The byte shuffle that deals four even 16-bit lanes and four odd ones into their places.
+/// The byte shuffle that interleaves four even 16-bit lanes with four odd ones.
 #[cfg(target_arch = "x86_64")]
 pub(super) const INTERLEAVE: [u8; 16] = [0, 1, 8, 9, 2, 3, 10, 11, 4, 5, 12, 13, 6, 7, 14, 15];
 
@@ -70,7 +71,8 @@ pub(in crate::kernels) trait Simd: Wide + Entropy {
     fn saturate_bytes(self, row: Self::Row) -> Self::Row;
     fn wrap_bytes(self, row: Self::Row) -> Self::Row;
     fn pair(self, first: Self::Row, second: Self::Row) -> Self::Pairs;
-    /// The sum of eight products in each lane, less `WEIGHT_BITS` bits, rounded and saturated.
+    /// The sum of eight products in each lane, shifted right by `WEIGHT_BITS`, rounded and
+    /// saturated.
     fn weigh(self, values: &[Self::Pairs; 4], weights: &[Self::Pairs; 4]) -> Self::Row;
     /// Like [`Simd::weigh`], on the eight values before each of a row's in `window`. The row
     /// starts at index 8, and all lanes have the same weights. In each pair, the earlier value is first.
@@ -100,8 +102,8 @@ pub(in crate::kernels) trait Simd: Wide + Entropy {
         }
         self.mirror_blocks(square);
     }
-    /// Stores a row. If the kernel can and `place` is aligned to a row, it does so without bringing
-    /// that memory into cache, and [`finish_streaming`] must follow before anything else uses it.
+    /// Stores a row. If the kernel can, and `place` is aligned to a row, the store is non-temporal,
+    /// and [`finish_streaming`] must be called before anything else uses that memory.
     #[inline(always)]
     fn stream(self, row: Self::Row, mut place: WriteOnly<'_, i16>) {
         place.write(0, bytemuck::cast_slice(&[row]));
@@ -119,8 +121,8 @@ pub(in crate::kernels) trait Simd: Wide + Entropy {
         k: &PerLane,
     ) -> ([Self::Row; BATCH], u32);
 
-    /// A quicker [`Simd::read`] for the usual batch, of short codes with no escape. If some lane has
-    /// more than the kernel allows for, it gives up and moves nothing.
+    /// A faster [`Simd::read`] for an easy batch, which has short codes and no escape. If any
+    /// lane's batch is not easy, it gives up and leaves the cursors unchanged.
     fn read_easy(
         self,
         words: &[Word],
@@ -185,7 +187,7 @@ pub(in crate::kernels) trait Wide: Copy {
     fn lanes_wide(self, rows: [Self::Longs; 4]) -> [[i64; 4]; WIDE_LANES];
     /// Values of type `T` times weights of at most 16 bits.
     fn weigh_wide<T: Integer>(self, values: Self::Longs, weights: Self::Longs) -> Self::Longs;
-    /// Sums less `BITS` low bits, saturated to type `T`.
+    /// The sums shifted right by `BITS`, and saturated to type `T`.
     fn scale_wide<T: Integer, const BITS: u32>(self, sums: Self::Longs) -> Self::Longs;
 
     #[inline(always)]
@@ -225,7 +227,8 @@ pub(in crate::kernels) fn prefetch_far<T>(start: *const T, index: usize) {
     }
 }
 
-/// Makes what [`Simd::stream`] has stored on this thread visible, as ordinary stores are.
+/// A store fence: makes this thread's non-temporal stores from [`Simd::stream`] visible to other
+/// threads.
 #[inline(always)]
 pub(in crate::kernels) fn finish_streaming() {
     #[cfg(target_arch = "x86_64")]
@@ -243,7 +246,7 @@ macro_rules! unroll {
 }
 pub(in crate::kernels) use unroll;
 
-/// Repeats a block for each code of a batch.
+/// Repeats its body for each code of a batch.
 macro_rules! each_code {
     ($code:ident => $body:block) => {
         $crate::kernels::isa::unroll!($code in 0 1 2 3 4 5 6 7 => $body)

@@ -98,7 +98,7 @@ impl Simd for Simd128 {
     #[inline(always)]
     fn weigh(self, values: &[[v128; 2]; 4], weights: &[[v128; 2]; 4]) -> v128 {
         let mut sums = [i32x4_splat(1 << (WEIGHT_BITS - 1)); 2];
-        // The latest values last: a decoder has only just made them.
+        // The latest values are added last, so that the other products need not wait for them.
         unroll!(pair in 3 2 1 0 => {
             sums[0] = self.add_products(sums[0], values[pair][0], weights[pair][0]);
             sums[1] = self.add_products(sums[1], values[pair][1], weights[pair][1]);

@@ -8,11 +8,11 @@ use crate::coding::rice::Word;
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 pub(super) const LIVE_WORDS: [usize; 8] = [6, 5, 4, 4, 3, 2, 1, 0];
 
-/// The longest code of an easy batch. Two of them leave a word's last bits unread.
+/// The longest code that `read_easy` accepts. Two such codes always fit in one word.
 #[cfg(target_arch = "x86_64")]
 pub(super) const EASY_CODE_BITS: i16 = 15;
 
-/// What four words hold, wherever in the first one the batch starts.
+/// How many bits four words always hold, wherever in the first word the batch starts.
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 pub(super) const EASY_BITS: i32 = 96;
 

@@ -7,8 +7,8 @@ use crate::kernels::isa::{BATCH, MAX_LANES, PerLane, Simd, prefetch};
 pub(in crate::kernels) struct Cursors {
     /// Bit offsets.
     pub(in crate::kernels) at: PerLane,
-    /// Batches to wait before trying the easy way again. A failed try is wasted work, so on data
-    /// full of escapes the wait doubles.
+    /// How many batches to wait before trying `read_easy` again. A failed try is wasted work, so
+    /// the wait doubles on data that is full of escapes.
     wait: u32,
     next_wait: u32,
 }

@@ -12,16 +12,17 @@ pub(crate) const MAX_GROUP: usize = 3 * MAX_LANES;
 
 /// Streams of codes, as ranges of one run of words.
 pub(crate) struct Group<'a> {
-    /// It may go on past the last stream, which lets loads near that end stay on the fast path.
+    /// The words may extend past the last stream, which lets loads near its end stay on the fast
+    /// path.
     pub(crate) words: &'a [Word],
-    /// No chunk has 2³² words.
+    /// Each stream's first word and end. 32 bits are enough, since no chunk has 2³² words.
     spans: [[u32; 2]; MAX_GROUP],
     len: usize,
 }
 
 impl Kernel {
-    /// How many of `streams` streams to decode together: those for two or three turns of the
-    /// pipeline, if there are enough, and so that no single turn's worth is left over.
+    /// How many of `streams` streams to decode together. If there are enough, that is two or three
+    /// groups of lanes, chosen so that no single group is left over, which could not be pipelined.
     pub(crate) fn streams_together(self, streams: usize) -> usize {
         let groups = match streams.div_ceil(self.lanes()) {
             _ if !self.has_pipeline() => 1,
@@ -62,7 +63,8 @@ impl<'a> Group<'a> {
         count: usize,
         samples: usize,
     ) -> bool {
-        // In a damaged stream every code may be the longest. Cursors must stay under 2³¹ even so.
+        // In a damaged stream every code may have the maximum length. Cursors must stay under 2³¹
+        // even then.
         let furthest = || 32 * self.span(count - 1).end as u64 + 46 * samples as u64;
         kernel.has_pipeline()
             && count > kernel.lanes()

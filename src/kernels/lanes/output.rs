@@ -1,7 +1,8 @@
 //! Takes a pipelined group's rows, and writes them out to each lane's stream a little at a time.
 //!
-//! Eight batches fill one tile, while an eighth of the lanes of the tile before goes out in each batch.
-//! Spreading the stores like that hides their cache misses behind the reading.
+//! There are two tiles. Eight batches fill one, while each of those batches writes out an eighth of
+//! the lanes of the other. Spreading the stores like that hides their cache misses behind the
+//! reading.
 
 use std::marker::PhantomData;
 
@@ -23,7 +24,7 @@ pub(super) struct LaneOutput<'a, S: PairSimd> {
     shortest: usize,
     /// How many of the first tile's batches are left empty, so that later tiles start on cache lines.
     skipped_batches: usize,
-    /// Whether the stores bypass the cache.
+    /// Whether the stores are non-temporal.
     pub(super) is_streaming: bool,
     borrow: PhantomData<&'a mut [i16]>,
 }
@@ -44,7 +45,8 @@ impl<'a, S: PairSimd> LaneOutput<'a, S> {
             is_non_temporal &= stream.is_non_temporal();
             used += 1;
         }
-        // It costs a tile more, which only long streams make up for.
+        // Aligning the tiles to cache lines costs one more tile, which only long streams make up
+        // for.
         let is_long = lengths[0] >= 16 * TILE_SAMPLES;
         let skipped_batches = if is_long { starts[0].addr() / 2 % LINE / BATCH } else { 0 };
         let starts_lines =
@@ -56,7 +58,7 @@ impl<'a, S: PairSimd> LaneOutput<'a, S> {
             used,
             shortest: lengths[..used].iter().fold(usize::MAX, |least, &each| least.min(each)),
             skipped_batches,
-            // Such stores save reading the memory first, but must fill whole lines.
+            // Non-temporal stores save reading the memory first, but must fill whole cache lines.
             is_streaming: is_non_temporal && starts[..used].iter().all(starts_lines),
             borrow: PhantomData,
         }
@@ -73,7 +75,7 @@ impl<'a, S: PairSimd> LaneOutput<'a, S> {
         }
     }
 
-    /// Does the share of the writing that falls to `batch`, which has been put.
+    /// Does the share of the writing that belongs to `batch`, whose rows have already been added.
     #[inline(always)]
     pub(super) fn write_some(&mut self, simd: S, batch: usize) {
         let slot = batch + self.skipped_batches;
@@ -127,13 +129,14 @@ impl<'a, S: PairSimd> LaneOutput<'a, S> {
             for (part, rows) in samples[..TILE_SAMPLES / S::LANES].iter().enumerate() {
                 output.write(part * S::LANES, bytemuck::cast_slice(&[rows[block]]));
             }
-            // Four tiles ahead, and not into L1, where streams of 16 kB all share a few sets.
+            // Into L2 only: streams that are 16 kB apart map to the same few sets of L1.
             prefetch_far(output.as_ptr(), 4 * TILE_SAMPLES);
             prefetch_far(output.as_ptr(), 4 * TILE_SAMPLES + LINE);
         }
     }
 
-    /// The same for a tile that starts before the streams do, or that some of them end in.
+    /// Like `write_row`, for a tile that starts before the streams do, or in which some stream
+    /// ends.
     #[inline(never)]
     fn write_clipped(&mut self, tile: usize, row: usize) {
         for block in 0..Self::BLOCKS {

@@ -1,9 +1,19 @@
-//! Reads two short codes at a time in each lane, by way of floats.
+//! Reads two short Rice codes at a time in each lane, by way of floats.
 //!
-//! A code is `q` zeros, a one, and `k` bits. Converting a lane's next bits to a float counts the
-//! zeros into the exponent, and leaves the `k` bits at the top of the mantissa. Subtracting the
-//! float of just the one and those bits does the same for the second code, whose exponent then gives
-//! the length of both. All of it is exact, so no floating-point state matters.
+//! A code is `q` zeros, a marker bit and `k` remainder bits. Converting an integer to a float counts
+//! its leading zeros into the exponent (Warren, "Hacker's Delight", chapter 5), and leaves the bits
+//! after the marker at the top of the mantissa. With `k = 3`:
+//!
+//! ```text
+//! next bits              0 0 1 a b c 0 1 d e f …      q = 2, then q = 1
+//! first  = float(bits)       1.a b c 0 1 d e f …      exponent = top - 2
+//! masked = first & mask      1.a b c 0 0 0 0 0 …      only the first code
+//! second = first - masked              1.d e f …      exponent = top - 7
+//! ```
+//!
+//! The exponents give both quotients and the length of the pair, and the mantissas both remainders.
+//! So the lane shifts its bits once for two codes. The subtraction is exact, and no floating-point
+//! state matters.
 //!
 //! A float's high half holds its exponent and 7 bits, so `k` may be at most 7. A lane that meets an
 //! escape, or a pair of over 24 bits, is flagged, and the caller reads its batch again.
@@ -14,7 +24,7 @@ use crate::kernels::isa::{MAX_LANES, PairSimd, PerLane, Simd};
 pub(in crate::kernels) const MAX_PAIR_K: u32 = 7;
 
 const MANTISSA_BITS: i32 = 23;
-/// In a float's high half: one batch of the exponent, and the mantissa's bits.
+/// In a float's high 16 bits: the value that adds 1 to the exponent, and the mask of the mantissa.
 const EXPONENT_UNIT: i16 = 128;
 const MANTISSA: i16 = EXPONENT_UNIT - 1;
 
@@ -45,25 +55,25 @@ pub(super) fn from_halves<S: Simd>(mut halves: Halves<S>) -> PerLane {
     values
 }
 
-/// All that a batch needs of each lane's `k`.
+/// The constants that reading a batch derives from each lane's `k`.
 #[derive(Clone, Copy)]
 pub(super) struct PairConstants<S: Simd> {
     /// The bits of a float that hold the first code.
     first_code: Halves<S>,
-    /// The second code's exponent, taken from the first of these, gives the pair's length. Added to
-    /// the other, it gives 32 less that.
+    /// `length_base` minus the second code's exponent is the pair's length in bits. `rest_base`
+    /// plus that exponent is 32 minus the length.
     length_base: Halves<S>,
     rest_base: Halves<S>,
     /// Multiplying by it moves a value's lowest bit from bit `7 - k` to bit 15.
     scale: S::Row,
-    /// The exponent falls by this much over the first code's one and `k` bits.
+    /// How much the exponent falls over the first code's marker bit and its `k` bits.
     first_code_drop: S::Row,
     /// With a lower exponent, the second code does not end within 24 bits.
     lowest_exponent: S::Row,
 }
 
 impl<S: PairSimd> PairConstants<S> {
-    /// They mean nothing for a lane whose `k` is over [`MAX_PAIR_K`].
+    /// The constants are meaningless in a lane whose `k` is over [`MAX_PAIR_K`].
     #[inline(always)]
     pub(super) fn new(simd: S, k: S::Row) -> Self {
         let top = S::TOP_EXPONENT;
@@ -161,7 +171,8 @@ impl WindowStarts {
 pub(super) struct PairReader<S: Simd> {
     windows: Windows<S>,
     pub(super) cursors: Halves<S>,
-    /// All the values so far, ORed, and the least of the second codes' floats.
+    /// The OR of all values so far, and the least of the second codes' floats.
+    /// [`PairReader::failed_lanes`] finds escapes and long pairs from them.
     any_bits: S::Row,
     least_second: S::Row,
 }
@@ -236,7 +247,7 @@ impl<S: PairSimd> PairReader<S> {
         values
     }
 
-    /// Not zero in the lanes whose residuals and cursor mean nothing.
+    /// A mask that is not zero in the lanes whose residuals and cursor are invalid.
     #[inline(always)]
     pub(super) fn failed_lanes(&self, simd: S, constants: &PairConstants<S>) -> S::Row {
         let quotients_from_8 = simd.splat(!(8 * EXPONENT_UNIT - 1));

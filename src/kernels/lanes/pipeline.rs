@@ -1,13 +1,23 @@
-//! Decodes two or three groups of lanes in turns.
+//! Decodes two or three groups of lanes, interleaved by software pipelining (Lam, 1988).
 //!
-//! Reading a batch is one long chain of instructions that each wait for the last, which leaves most
-//! of the CPU idle. So between one group's pairs of codes, the group before it is finished: its
-//! residuals become samples and are written out, and it gets its next windows. The order of the
-//! instructions matters, and `pin` holds it. After a change, read the assembly.
+//! Reading a batch is one long chain of dependent instructions, which leaves most of the CPU idle.
+//! So the independent work of the previous group is placed between one group's pairs of codes:
 //!
-//! The few lanes of a batch that meet an escape are read again one at a time. If they are many, the
-//! group falls back on the general batch for a while. If that happens so often that the pipeline is no
-//! gain, it stops, and the caller decodes the rest in another way.
+//! ```text
+//! for each batch, for each group:
+//!     this group (bound by latency)     the previous group (bound by throughput)
+//!     read codes 0, 1                   turn its residuals into samples
+//!     read codes 2, 3                   load the next bits of its even lanes
+//!     read codes 4, 5                   load the next bits of its odd lanes
+//!     read codes 6, 7                   write out some samples, and prefetch
+//! ```
+//!
+//! The order of the instructions matters, and `pin` keeps the compiler from changing it. After a
+//! change, read the assembly.
+//!
+//! If a few lanes meet an escape, the scalar reader repeats their batch. If many do, the group falls
+//! back for a while on the general batch, which reads codes of any length. If that happens so often
+//! that the pipeline gains nothing, it stops, and the caller decodes the rest without it.
 
 use super::cursors::Cursors;
 use super::output::LaneOutput;
@@ -21,9 +31,10 @@ use crate::kernels::isa::{
     BATCH, Job, PairSimd, PerLane, Simd, each_code, finish_streaming, prefetch,
 };
 
-/// Repairing a lane takes about a quarter of the time of the general batch.
+/// The most lanes that are read again one by one. Each takes about a quarter of the time of a
+/// general batch.
 const MOST_REPAIRS: usize = 4;
-/// The most general batches between two tries at pairs.
+/// The most general batches between two attempts to read pairs.
 const LONGEST_WAIT: u32 = 31;
 
 /// The pipeline keeps an account of the time that it has saved over the unpipelined decoder. Each
@@ -31,7 +42,8 @@ const LONGEST_WAIT: u32 = 31;
 const SAVED_BY_BATCH: i32 = 2;
 const LOST_BY_REPAIR: i32 = 5;
 const LOST_BY_GENERAL_BATCH: i32 = 5;
-/// For each group. The limit lets the account ride out a pulse, but not a change in the noise.
+/// The initial and the greatest credit for each group. The limit lets the pipeline continue through
+/// a pulse, but stop soon after the noise level changes.
 const FIRST_CREDIT: i32 = 16;
 const MOST_CREDIT: i32 = 200;
 const BATCHES_BETWEEN_ACCOUNTS: usize = 8;
@@ -47,7 +59,7 @@ pub(in crate::kernels) trait LaneFormat<S: Simd> {
     /// Whether a lane may have no codes for a while.
     const HAS_IDLE_LANES: bool;
 
-    /// The last of `batches` batches at which it still pays to give the pipeline up.
+    /// The last batch, out of `batches`, at which it still pays to leave the pipeline.
     fn last_chance(batches: usize) -> usize;
 
     /// Each lane's `k + 1` from this batch on, or 0 for an idle lane. `None` if they have not changed.
@@ -63,7 +75,7 @@ pub(in crate::kernels) struct LaneGroup<'a, S: PairSimd, F> {
     cursors: Halves<S>,
     cursors_before: Halves<S>,
     windows: Windows<S>,
-    /// Those of the latest batch.
+    /// The residuals of the latest batch.
     residuals: [S::Row; BATCH],
     k: S::Row,
     constants: PairConstants<S>,
@@ -75,7 +87,7 @@ pub(in crate::kernels) struct LaneGroup<'a, S: PairSimd, F> {
     next_wait: u32,
     /// The time lost since the pipeline last added up its account.
     lost: i32,
-    /// The general batch's own state.
+    /// The cursors that the general batch uses.
     general: Cursors,
     /// A bit for each lane that has met an invalid code.
     pub(in crate::kernels) invalid: u32,
@@ -84,7 +96,7 @@ pub(in crate::kernels) struct LaneGroup<'a, S: PairSimd, F> {
 }
 
 impl<'a, S: PairSimd, F: LaneFormat<S>> LaneGroup<'a, S, F> {
-    /// It takes the next `LANES` of `streams`, which the samples go to.
+    /// Takes the next `LANES` of `streams` as the outputs for the samples.
     #[inline(always)]
     pub(in crate::kernels) fn new(
         simd: S,
@@ -193,7 +205,8 @@ impl<'a, S: PairSimd, F: LaneFormat<S>> LaneGroup<'a, S, F> {
         batch: usize,
     ) {
         self.output.write_some(simd, batch);
-        // The hardware cannot follow this many streams, so each batch prefetches for a few lanes.
+        // The hardware prefetcher cannot follow this many streams, so each batch prefetches for a
+        // few lanes.
         for lane in 0..S::LANES / BATCH {
             prefetch(
                 source.words.as_ptr(),
@@ -215,7 +228,8 @@ impl<'a, S: PairSimd, F: LaneFormat<S>> LaneGroup<'a, S, F> {
         self.write_some(simd, source, &starts, batch);
     }
 
-    /// An idle lane reads whatever follows its cursor. This takes that back.
+    /// A lane with no codes still reads whatever follows its cursor. This restores its cursor and
+    /// zeroes its residuals.
     #[inline(always)]
     fn hold_idle_lanes(&mut self, simd: S, active: S::Row) {
         let masks = [simd.and(active, simd.splat32(0xFFFF)), simd.right32(active, 16)];
@@ -300,8 +314,9 @@ impl Job for GeneralBatch<'_> {
     }
 }
 
-/// Decodes `batches` batches, at least one, of two or more groups. No stream may be longer than that.
-/// Returns how many it decoded, which is fewer only if it gave up. Samples after those mean nothing.
+/// Decodes `batches` batches, at least one, of two or more groups. No stream may be longer than
+/// that. Returns how many batches it decoded, which is fewer only if it gave up. Later samples are
+/// then invalid.
 #[inline(always)]
 pub(in crate::kernels) fn decode_groups<S: PairSimd, F: LaneFormat<S>>(
     simd: S,

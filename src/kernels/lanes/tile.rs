@@ -27,7 +27,7 @@ impl<S: Simd> Tile<S> {
         self.rows.as_chunks_mut().0[index] = rows;
     }
 
-    /// Readies the first `rows` rows for [`Tile::copy_lane`].
+    /// Finishes transposing the first `rows` rows, for [`Tile::copy_lane`].
     #[inline(always)]
     pub(in crate::kernels) fn transpose(&mut self, rows: usize) {
         for square in self.rows[..rows.next_multiple_of(S::LANES)].chunks_exact_mut(S::LANES) {

@@ -1,8 +1,8 @@
-//! The entropy coder's states, in four registers.
+//! Interleaved rANS with AVX2: 32 states in four registers.
 //!
-//! A gather looks up eight states' slots at once. The states that need a word take the next ones in
-//! order, through a shuffle that their mask selects. Encoding divides in floats, and corrects the
-//! quotient.
+//! A gather looks up the slots of eight states at once. The states that need renormalising take the
+//! next words in order, through a shuffle that their mask selects. Encoding divides in floats, and
+//! corrects the quotient.
 
 use std::arch::x86_64::*;
 
@@ -13,8 +13,8 @@ use crate::coding::ans::{LOWEST, RENORMALISE_SHIFT, Ranges, SLOT_BITS, SLOTS, ST
 use crate::kernels::isa::entropy::{Entropy, Row};
 use crate::kernels::isa::unroll;
 
-/// For each mask of eight 16-bit lanes: the byte shuffles that close up those lanes, and that
-/// spread them out again. Other lanes become zero.
+/// For each mask of eight 16-bit lanes: the byte shuffle that compresses the selected lanes to the
+/// start, and the one that expands them again. Other lanes become zero.
 static SHUFFLES: [[[u16; 8]; 256]; 2] = {
     let mut shuffles = [[[0x8080; 8]; 256]; 2];
     let mut at = 0;

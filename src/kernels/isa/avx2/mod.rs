@@ -124,7 +124,8 @@ impl Simd for Avx2 {
         avx2! {
             let mut sums = [_mm256_set1_epi32(1 << (WEIGHT_BITS - 1)); 2];
             for (half, sum) in sums.iter_mut().enumerate() {
-                // The latest values last: a decoder has only just made them.
+                // The latest values are added last, so that the other products need not wait for
+                // them.
                 for pair in (0..4).rev() {
                     *sum = self.add_products(*sum, values[pair][half], weights[pair][half]);
                 }
@@ -137,7 +138,8 @@ impl Simd for Avx2 {
     #[inline(always)]
     fn weigh_earlier(self, window: &[i16], weights: &[Self::Pairs; 4]) -> __m256i {
         avx2! {
-            // Neighbours in memory are pairs already: for the even lanes, and one on for the odd.
+            // Neighbouring values in memory already form pairs. One load gives those of the even
+            // lanes, and a load one value later those of the odd lanes.
             let mut sums = [_mm256_set1_epi32(1 << (WEIGHT_BITS - 1)); 2];
             for (odd, sum) in sums.iter_mut().enumerate() {
                 for (index, [pair, _]) in weights.iter().enumerate() {

@@ -1,7 +1,19 @@
-//! Packs codes with AVX2. Neighbouring codes are merged in vectors into pairs, fours and, if they
-//! fit 64 bits, eights. Those pieces are queued, and scalar code appends many of them in one go.
-//! Appended at once, each would keep the CPU waiting for the long chain of vector instructions that
-//! makes it. Placing the pieces with vectors too is slower, on Zen 3 and on Zen 5.
+//! Packs Rice codes with AVX2, by merging neighbours in a tree.
+//!
+//! ```text
+//! 16-bit lanes   a    b    c    d    e    f    g    h      merge(x, y) = x << len(y) | y
+//! 32-bit lanes   ab        cd        ef        gh
+//! 64-bit lanes   abcd                efgh                  these are the "pieces"
+//!                abcdefgh                                  only if all of them fit 64 bits
+//!
+//! queue the pieces; when the queue is full, for each piece:
+//!     word |= piece >> position % 64;  store word;  position += len(piece)
+//!     if that filled the word, word = the bits that did not fit        (without a branch)
+//! ```
+//!
+//! The queue is there because a piece that is appended at once makes the scalar code wait for the
+//! long chain of vector instructions that produces it. Placing the pieces with vectors too, as the
+//! AVX-512 packer does, is slower with AVX2 on Zen 3 and on Zen 5.
 
 use std::arch::x86_64::*;
 

@@ -11,7 +11,7 @@ bare_shifts!("d", "avx2", __m256i, ymm_reg);
 #[inline]
 #[target_feature(enable = "avx2")]
 fn pin(mut row: __m256i) -> __m256i {
-    // SAFETY: there is no instruction.
+    // SAFETY: the assembly is empty, and only constrains the compiler.
     unsafe {
         std::arch::asm!("/* {} */", inout(ymm_reg) row, options(nomem, nostack, preserves_flags))
     };

@@ -41,7 +41,7 @@ impl Avx2 {
             let rest_of_one_zero = self.sub(self.splat(30), self.narrow(k));
             // Two codes come from the first word. Only then do the other words move up.
             unroll!(pair in 0 1 2 3 => {
-                // `rests` is 32 less each code's length.
+                // `rests` is 32 minus each code's length.
                 let mut rests = [[zero; 2]; 2];
                 let mut marked = [[zero; 2]; 2];
                 for half in 0..2 {
@@ -78,7 +78,8 @@ impl Avx2 {
         Some(rows)
     }
 
-    /// Deals the lanes to the halves four at a time, so that [`Avx2::narrow`] restores their order.
+    /// Distributes the lanes to the two halves, four at a time, so that [`Avx2::narrow`] restores
+    /// their order.
     #[inline(always)]
     fn in_packing_order(self, [low, high]: Halves) -> Halves {
         avx2!([

@@ -134,7 +134,8 @@ impl Avx2 {
             if T::BITS == 32 {
                 return low;
             }
-            // That took the low half as signed, which borrows its top bit from the high half.
+            // The low half was multiplied as a signed number, so its top bit is carried into the
+            // high half to compensate.
             let high = _mm256_srli_epi64::<32>(_mm256_add_epi64(values, _mm256_set1_epi64x(1 << 31)));
             _mm256_add_epi64(low, _mm256_slli_epi64::<32>(_mm256_mul_epi32(high, weights)))
         }
@@ -154,7 +155,8 @@ impl Avx2 {
             let high = _mm256_set1_epi64x((1 << (31 + BITS)) - 1);
             let under = _mm256_cmpgt_epi64(low, sums);
             let over = _mm256_cmpgt_epi64(sums, high);
-            // A branch, since it is rare and the next row waits for this one.
+            // Saturation is rare and the next row depends on this result, so a branch is faster
+            // than a blend.
             if _mm256_movemask_epi8(_mm256_or_si256(under, over)) != 0 {
                 sums = _mm256_blendv_epi8(_mm256_blendv_epi8(std::hint::black_box(sums), low, under), high, over);
             }

@@ -1,7 +1,7 @@
-//! The entropy coder's states, in two registers.
+//! Interleaved rANS with AVX-512: 32 states in two registers.
 //!
-//! It follows the AVX2 kernel, but words are spread and closed up under a mask, and the encoder's
-//! tables are looked up by permutes.
+//! It follows the AVX2 kernel, but moves words with the masked expand and compress instructions,
+//! and looks up the encoder's tables with permutes.
 
 use std::arch::x86_64::*;
 

@@ -1,5 +1,15 @@
-//! Packs codes. Neighbours are merged into 64-bit pieces, a prefix scan gives each piece the bits
-//! before it, and the pieces that complete a 64-bit word are compressed to the output.
+//! Packs Rice codes with AVX-512. Neighbouring codes are merged into eight pieces of up to 64 bits,
+//! as in `avx2/pack.rs`. A parallel prefix scan (Hillis and Steele, 1986), whose operation is the
+//! concatenation of bit strings, then places all eight at once:
+//!
+//! ```text
+//! for distance in 1, 2, 4:
+//!     scan[i] = scan[i - distance] followed by scan[i]      keeps the last 64 bits, and the count
+//! scan[i] = the earlier output followed by scan[i]
+//! piece i completes a word if the count crosses a multiple of 64 within it
+//! word[i] = the end of scan[i - 1] followed by the start of piece i
+//! compress the completed words together, and store them
+//! ```
 
 use std::arch::x86_64::*;
 

@@ -11,7 +11,7 @@ bare_shifts!("d", "avx512f", __m512i, zmm_reg);
 #[inline]
 #[target_feature(enable = "avx512f")]
 fn pin(mut row: __m512i) -> __m512i {
-    // SAFETY: there is no instruction.
+    // SAFETY: the assembly is empty, and only constrains the compiler.
     unsafe {
         std::arch::asm!("/* {} */", inout(zmm_reg) row, options(nomem, nostack, preserves_flags))
     };

@@ -76,7 +76,8 @@ impl Avx512 {
         Some(rows)
     }
 
-    /// Deals the lanes to the halves four at a time, so that packing the halves restores their order.
+    /// Distributes the lanes to the two halves, four at a time, so that packing the halves restores
+    /// their order.
     #[inline(always)]
     fn in_packing_order(self, [low, high]: Halves) -> Halves {
         avx512!([_mm512_shuffle_i32x4::<0x88>(low, high), _mm512_shuffle_i32x4::<0xDD>(low, high)])

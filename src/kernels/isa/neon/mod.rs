@@ -32,7 +32,7 @@ impl Neon {
     }
 }
 
-// NEON cannot look up a table in memory, which is most of the work.
+// The entropy coder stays scalar: most of its work is table look-ups, and NEON has no gather.
 impl super::entropy::Entropy for Neon {}
 
 impl Simd for Neon {
@@ -117,7 +117,7 @@ impl Simd for Neon {
         neon! {
             let mut low = vdupq_n_s32(0);
             let mut high = vdupq_n_s32(0);
-            // The latest values last: a decoder has only just made them.
+            // The latest values are added last, so that the other products need not wait for them.
             for age in (0..8).rev() {
                 let values = values[age / 2][age % 2];
                 let weights = weights[age / 2][age % 2];

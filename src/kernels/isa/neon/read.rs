@@ -1,7 +1,7 @@
 //! Reads a batch of codes in 8 lanes, by the method of the AVX-512 kernel.
 //!
-//! The easy batch works on 16-bit pieces of the words, so that one register holds all the lanes.
-//! A shift by a negative count is a shift to the right.
+//! `read_easy` works on 16-bit pieces of the words, so that one register holds all the
+//! lanes. A shift by a negative count is a shift to the right.
 
 use std::arch::aarch64::*;
 
@@ -32,7 +32,7 @@ impl Neon {
         self.transpose(&mut loaded);
         let mut rows = [self.splat(0); BATCH];
         neon! {
-            // A word's top half comes first, and lies second.
+            // A word's top half is read first, but is the second in memory.
             let offset = self.narrow(start);
             let is_late = vtstq_u16(offset, vdupq_n_u16(16));
             let mut pieces = [offset; 7];

@@ -46,7 +46,8 @@ const fn prefixes(width: u32) -> Prefixes {
 const ESCAPE: u32 = 1 << 8;
 const INVALID: u32 = 1 << 12;
 
-/// Lanes that take turns, so that their look-ups overlap. More would not fit the registers.
+/// How many lanes are interleaved, so that their look-ups overlap. More would not fit the
+/// registers.
 const TOGETHER: usize = 4;
 
 #[inline(always)]
@@ -171,7 +172,7 @@ impl Simd for Portable {
     fn weigh(self, values: &[[Row; 2]; 4], weights: &[[Row; 2]; 4]) -> Row {
         let mut sums = [[1 << (WEIGHT_BITS - 1); LANES / 2]; 2];
         for (half, sums) in sums.iter_mut().enumerate() {
-            // The latest values last: a decoder has only just made them.
+            // The latest values are added last, so that the other products need not wait for them.
             for pair in (0..4).rev() {
                 *sums = self.add_products(*sums, values[pair][half], weights[pair][half]);
             }
@@ -199,7 +200,8 @@ impl Simd for Portable {
 
     #[inline(always)]
     fn transpose_blocks(self, _: &mut [Row; 8]) {
-        // Rows that were just stored a value at a time are slow to load, so all is left for later.
+        // Rows that were just stored a value at a time are slow to load as vectors, so
+        // `mirror_blocks` does the whole transposition later.
     }
 
     #[inline(always)]

@@ -5,7 +5,7 @@ use std::array::from_fn;
 use crate::coding::integer::Integer;
 use crate::kernels::isa::simd::{WIDE_LANES, Wide};
 
-/// An instruction set that does its 64-bit arithmetic this way.
+/// Marks an instruction set that does its 64-bit arithmetic in scalar code.
 pub(in crate::kernels::isa) trait ScalarWide: Copy {}
 
 impl<S: ScalarWide> Wide for S {
