@@ -18,7 +18,9 @@ _SYNC = 1
 
 
 def _declare(name: str, *argument_types: Any) -> Callable[..., int]:
-    """Rust releases the GIL itself, so that ctypes raises what a Python file object has raised."""
+    """Declares a function that is called with the GIL held, so that ctypes re-raises an exception
+    from a Python file object. Rust releases the GIL itself.
+    """
     function = _native.private(f"appender_{name}", c_void_p, *argument_types, keeps_gil=True)
     return partial(function, _native.INTERPRETER)
 
@@ -40,7 +42,8 @@ def _close_handles(handles: list[c_void_p], sync: bool = False) -> None:
     with LOCK:
         addresses = (c_void_p * len(handles))(*handles)
         try:
-            # They are null during the call, so that Ctrl-C just after it cannot leave one dangling.
+            # The handles are null during the call, so that Ctrl-C just after it cannot leave one
+            # dangling.
             for handle in handles:
                 handle.value = None
             _check(_close_all(addresses, len(handles), _SYNC * bool(sync)))
@@ -57,15 +60,17 @@ def _holds_every_value(wide: np.dtype[Any], narrow: np.dtype[Any]) -> bool:
             and _holds_every_value(wide[name].base, narrow[name].base)
             for name in wide.names
         )
-    # NumPy calls it safe to round a 64-bit integer to a float.
+    # NumPy regards casting a 64-bit integer to a float as safe, although it rounds.
     if narrow.kind in "iu" and wide.kind in "fc" and np.finfo(wide).nmant < 8 * narrow.itemsize:
         return False
     return np.can_cast(narrow, wide)
 
 
 def _converted(rows: ArrayLike, dtype: np.dtype[Any]) -> NDArray[Any]:
-    """An array is judged by its type, so that a mistake shows at the first event. Python's own
-    numbers have none, and are judged by their values."""
+    """Converts rows to the dataset's type, or refuses them. An array is judged by its dtype, so
+    that a mistake shows at the first event. Python numbers have no dtype, and are judged by their
+    values.
+    """
     if isinstance(rows, np.ma.MaskedArray):
         raise TypeError("a masked array would lose its mask")
     if hasattr(rows, "dtype"):
@@ -87,7 +92,7 @@ def _converted(rows: ArrayLike, dtype: np.dtype[Any]) -> NDArray[Any]:
 
 
 def _are_equal(stored: Any, given: Any) -> bool:
-    """Python compares an integer with a float exactly, and NumPy does not."""
+    """Compares as Python objects, because NumPy rounds an integer to compare it with a float."""
     stored, given = (each.tolist() if hasattr(each, "tolist") else each for each in (stored, given))
     if not isinstance(stored, list | tuple):
         return bool(stored == given or (stored != stored and given != given))
@@ -112,7 +117,7 @@ class Appender:
         if not isinstance(dataset, h5py.Dataset):
             raise TypeError(f"an Appender takes an h5py.Dataset, not {type(dataset).__name__}")
         self._handle = c_void_p()
-        # It also runs when Python exits.
+        # The finaliser also runs when Python exits.
         weakref.finalize(self, _close_handles, [self._handle])
         with LOCK:
             if not dataset:

@@ -25,7 +25,7 @@ def raw_bytes(array: NDArray[Any]) -> NDArray[np.uint8]:
 
 
 def _dataset_options(dataset: h5py.Dataset) -> tuple[Options, int]:
-    """The options, and where fletcher32 stands."""
+    """The dataset's options, and whether fletcher32 comes before or after the filter."""
     if not isinstance(dataset, h5py.Dataset):
         raise TypeError(
             f"deltarice: filter must be DeltaRice, Adaptive or a dataset, not {dataset!r}"
@@ -64,7 +64,7 @@ def encode(array: ArrayLike, filter: DeltaRice | Adaptive | h5py.Dataset = _DEFA
 
 
 def _can_reshape(count: int, shape: Sequence[int]) -> bool:
-    """By NumPy's rule, which takes one negative length to mean whatever is left."""
+    """Follows NumPy's rule, in which one negative length stands for whatever is left."""
     lengths = list(map(operator.index, shape)) if np.iterable(shape) else [operator.index(shape)]
     known = math.prod(length for length in lengths if length >= 0)
     unknown = sum(length < 0 for length in lengths)
@@ -91,7 +91,7 @@ def decode(
         shape = filter.chunks if shape is None else shape
     dtype = np.dtype(np.int16 if dtype is None else dtype)
     stored = raw_bytes(np.asarray(memoryview(chunk)))  # type: ignore[arg-type]
-    # The chunk's size is judged before any memory is taken for it.
+    # The decoded size is checked before any memory is allocated for it.
     size = _native.decoded_size(options, stored, checksums)
     count, rest = divmod(size, dtype.itemsize or 1)
     if rest or not dtype.itemsize or not (shape is None or _can_reshape(count, shape)):

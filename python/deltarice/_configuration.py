@@ -1,4 +1,4 @@
-"""A filter as the JSON that Zarr stores. It is a format: what was written must always be read."""
+"""A filter as the JSON that Zarr stores. It is a stored format, so old forms must stay readable."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -16,7 +16,7 @@ _DELTA = (1, -1)
 
 
 def integer(name: str, value: int, low: int = -(2**31), high: int = 2**31 - 1) -> int:
-    """Refuses what would be cut or wrapped on its way to C."""
+    """Checks an integer argument, so that ctypes cannot silently truncate or wrap it."""
     try:
         value = operator.index(value)
     except TypeError:

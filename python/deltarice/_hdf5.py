@@ -20,7 +20,7 @@ DEFAULT = c_int64(0)
 _library = h5py_library()
 
 ADDRESS = ctypes.cast(_library.H5get_libversion, c_void_p)
-"""It tells the Rust library which HDF5 library instance an identifier belongs to."""
+"""An address within h5py's HDF5, which tells the Rust library which instance to call."""
 
 
 class _Error(ctypes.Structure):
@@ -44,7 +44,7 @@ def has(name: str) -> bool:
 
 
 def call(name: str, *arguments: object, result: Any = c_int) -> int:
-    """h5py's objects are passed as identifiers. A negative result raises OSError."""
+    """Calls an HDF5 function, passing h5py's objects as identifiers. A failure raises OSError."""
     function = getattr(_library, name)
     function.restype = result
     with LOCK:

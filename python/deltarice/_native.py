@@ -64,7 +64,7 @@ def check(status: int) -> None:
 
 
 def file_error(status: int) -> Exception:
-    """The last error, of a call on a file, as h5py would raise it."""
+    """The last error of a call on a file, as the exception that h5py would raise."""
     message = last_error()
     if _ERRORS.get(status) is MemoryError:
         return MemoryError(message)
@@ -78,7 +78,7 @@ def _call(name: str, *arguments: object) -> None:
 
 @cache
 def private(name: str, *argument_types: Any, keeps_gil: bool = False, result: Any = c_int) -> Any:
-    """A function of src/api/python/."""
+    """Looks up one of the private functions of src/api/python/."""
     address = c_void_p()
     _call("private_function", name.encode(), byref(address))
     prototype = ctypes.PYFUNCTYPE if keeps_gil else ctypes.CFUNCTYPE
@@ -109,7 +109,7 @@ def without_fletcher32(data: NDArray[np.uint8]) -> NDArray[np.uint8]:
 def register() -> None:
     """Registers the filter with every HDF5 library instance that is loaded, such as netCDF4's.
 
-    Importing the package does so. Call it again after importing one that brings another copy.
+    Importing deltarice does so. Call this again after importing a package that loads its own HDF5.
     """
     with _hdf5.LOCK:
         h5py.h5z.register_filter(_library.H5PLget_plugin_info())

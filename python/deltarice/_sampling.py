@@ -60,8 +60,8 @@ def spread(
     count = min(count, places)
     origins = []
     for index in range(count):
-        # One from each stretch, at a place that cannot synchronise with the rows. It is
-        # computed in integers, which the host's rounding mode cannot change.
+        # One piece from each stretch, at a varying offset, so that the sample cannot follow the
+        # rows. It is computed in integers, which the host's rounding mode cannot change.
         place = min(
             places - 1, (index * 10**6 + index * 618034 % 10**6) * places // (count * 10**6)
         )

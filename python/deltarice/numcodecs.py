@@ -38,7 +38,7 @@ class Codec(abc.Codec):
 
     def encode(self, buf: Any) -> bytes:
         array = compat.ensure_ndarray(buf)
-        # The bytes go in the order in which they lie.
+        # The bytes are taken in memory order.
         return encode(
             array.T if array.flags.f_contiguous and not array.flags.c_contiguous else array,
             self.filter,

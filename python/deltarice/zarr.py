@@ -23,7 +23,7 @@ __all__ = ["Codec"]
 
 
 def _stored_dtype(spec: Any) -> np.dtype[Any]:
-    """Format 3 leaves the byte order to this codec, which always takes the little one."""
+    """Zarr format 3 leaves the byte order to this codec, which always stores little-endian."""
     dtype: np.dtype[Any] = spec.dtype.to_native_dtype()
     if dtype.hasobject:
         raise ValueError(f"deltarice: the values of {dtype} have no fixed size")

@@ -27,7 +27,7 @@ def set_attribute(owner: type, name: str, value: object) -> None:
 
 
 class _LastRead:
-    """An identifier can hold no state, so only the last one that was read has a backoff."""
+    """The backoff of the identifier that was read last. h5py's identifiers take no attributes."""
 
     def __init__(self) -> None:
         self.dataset = 0

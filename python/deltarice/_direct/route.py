@@ -1,4 +1,4 @@
-"""Offers one dataset's reads and writes to the direct route. A false result leaves them to h5py."""
+"""Tries one dataset's reads and writes on the direct route. A false result leaves them to h5py."""
 
 from typing import Any
 
@@ -31,7 +31,9 @@ def memory_type(dtype: np.dtype[Any]) -> ObjectID | None:
 
 
 class Route:
-    """Belongs to one `h5py.Dataset` object, and holds nothing that could keep its file open."""
+    """The route's state for one `h5py.Dataset` object. It holds nothing that could keep the file
+    open.
+    """
 
     __slots__ = ("_backoff", "_fallback_types", "_longest_slice", "_rows", "_type", "dtype")
 
@@ -39,13 +41,13 @@ class Route:
         self.dtype = dtype
         self._type = memory_type(dtype)
         self._backoff = Backoff()
-        # The indexes that were declined lately: their types, and the most rows of a slice.
+        # The indexes that fell back lately: their types, and the most rows of a slice.
         self._fallback_types: set[type] = set()
         self._longest_slice = 0
         self._rows = 0
 
     def skips(self, index: Any) -> bool:
-        """Whether to leave this index to h5py at once, because the route declined its like."""
+        """Whether to leave this index to h5py at once, because similar indexes fell back lately."""
         kind = type(index)
         if (
             not self._backoff.skips
@@ -131,8 +133,9 @@ def name_damage(dataset: h5py.Dataset, index: object) -> None:
 
 
 class SmallDatasets:
-    """Setting up the route for a dataset takes longer than h5py needs for all of a small one. That
-    adds up only in a program that goes through many, so `accelerate` then leaves them to h5py.
+    """Counts small datasets. Setting up the route takes longer than h5py needs to read all of a
+    small dataset. That adds up in a program that reads many, so `accelerate` then leaves them to
+    h5py.
     """
 
     _MOST_ELEMENTS = 1 << 16
@@ -150,7 +153,7 @@ class SmallDatasets:
 
 
 def route_of(dataset: h5py.Dataset) -> Route | None:
-    """None if the dataset is not one that the route serves."""
+    """The dataset's `Route`, or None if the route cannot handle the dataset."""
     if "_deltarice_route" in dataset.__dict__:
         return dataset._deltarice_route  # type: ignore[no-any-return]
     with LOCK:

@@ -1,4 +1,4 @@
-"""The indexes that the direct route serves. For any other, even a wrong one, h5py answers."""
+"""Parses the indexes that the direct route handles. All others, even invalid ones, go to h5py."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -53,7 +53,7 @@ def parse(index: object, shape: Shape) -> tuple[SpaceSelection, Shape] | None:
                 return None
             if not 0 < selected.step < 2**62:
                 return None
-        # NumPy counts a time difference as an integer, and h5py does not.
+        # NumPy counts a `timedelta64` as an integer, and h5py does not.
         elif type(part) is int or (isinstance(part, np.integer) and part.dtype.kind != "m"):
             if not -length <= (at := int(part)) < length:
                 return None

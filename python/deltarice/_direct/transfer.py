@@ -23,14 +23,16 @@ _transfer = _native.private("transfer", c_void_p, c_char_p, keeps_gil=True)
 
 
 class Backoff(ctypes.Structure):
-    """The route sets `skips`: how many transfers like a declined one are not worth offering."""
+    """The route sets `skips`: how many transfers like one that fell back should go straight to
+    h5py.
+    """
 
     _fields_ = (("skips", ctypes.c_uint32), ("consecutive_fallbacks", ctypes.c_uint32))
     skips: int
 
 
 def _is_handled(status: int) -> bool:
-    """False if the route declined. A failure is raised as h5py would raise it."""
+    """False if the route fell back. A failure is raised as h5py would raise it."""
     if status >= 0:
         return status > 0
     raise _native.file_error(status)
@@ -72,7 +74,7 @@ def transfer(
 ) -> bool:
     """Reads or writes `array`, which is in C order. False leaves the work to HDF5.
 
-    With no `backoff`, the route serves it even if HDF5's chunk cache might be quicker.
+    With no `backoff`, the route handles the transfer even if HDF5's chunk cache might be faster.
     """
     action = _WRITE if is_write else _READ
     address = 0 if backoff is None else ctypes.addressof(backoff)

@@ -39,7 +39,7 @@ def check_target(source: Path | None, target: Path, force: bool) -> None:
 
 
 def _partial_prefix(name: str) -> str:
-    # A digest, because the name itself may leave no space for more characters.
+    # The name is hashed, because a long name plus a suffix could exceed the file system's limit.
     return "." + hashlib.sha256(os.fsencode(name)).hexdigest()[:16]
 
 
@@ -73,9 +73,9 @@ def hidden_beside(target: Path, mode: int, is_folder: bool = False) -> Iterator[
 def atomic_output(
     source: Path | None, target: Path, force: bool, keeps_time: bool = True
 ) -> Iterator[Path]:
-    """Gives a hidden file to fill and check. If that succeeds, it is renamed to `target`.
+    """Gives a hidden file to fill and check. If that succeeds, the file is renamed to `target`.
 
-    It is as private as `source`, which is None for a pipe, and has its modification time.
+    It gets the permissions and modification time of `source`, which is None for a pipe.
     """
     check_target(source, target, force)
     mode = source.stat().st_mode & (0o666 if source.is_dir() else 0o777) if source else 0o666
@@ -93,7 +93,9 @@ def atomic_output(
 
 @contextmanager
 def atomic_folder(source: Path, target: Path) -> Iterator[Path]:
-    """The same for a folder. It replaces only an empty one, since a full one may hold anything."""
+    """Like `atomic_output`, for a folder. It replaces only an empty folder, so that it deletes
+    nothing.
+    """
     if not (target.is_dir() and not any(target.iterdir())):
         if os.path.lexists(target):
             raise Failure(
@@ -114,7 +116,7 @@ def atomic_folder(source: Path, target: Path) -> Iterator[Path]:
 
 
 def staleness(source: Path, target: Path) -> str | None:
-    """Why `target` cannot be the finished output of `source` as that is now."""
+    """Why `target` cannot be the finished output of the present `source`, or None if it can."""
     given = source.stat()
     made = target.stat()
     if any(made.st_mtime_ns == given.st_mtime_ns // tick * tick for tick in _CLOCK_TICKS_NS):

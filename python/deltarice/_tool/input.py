@@ -31,7 +31,7 @@ def _has_driver_mark(path: Path, mark: bytes) -> bool:
 
 
 def _refuse_member(path: Path) -> None:
-    """For a file that HDF5 could not open, which may be one piece of a larger one."""
+    """Explains a file that HDF5 could not open, if it is one member of a family or a split file."""
     first_members = [
         path.with_name(path.name[: number.start()] + zero + path.name[number.end() :])
         for number in re.finditer(r"\d+", path.name)

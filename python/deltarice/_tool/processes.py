@@ -15,7 +15,7 @@ def _end_with_parent() -> None:
             parent.join()
             abandon(1)
 
-    # Ctrl-C reaches the whole group, and is the parent's to answer.
+    # Ctrl-C reaches the whole process group, and the parent handles it.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     for number in STOP_SIGNALS:
         if number != signal.SIGINT and not is_under_nohup(number):

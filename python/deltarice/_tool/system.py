@@ -25,7 +25,9 @@ if sys.platform == "win32":
     _kernel = ctypes.WinDLL("kernel32", use_last_error=True)
 
     def release_files() -> None:
-        """An open file cannot be removed, and HDF5 may be in no state to close it."""
+        """Closes this process's files by force. Windows cannot remove an open file, and HDF5 may be
+        unable to close it.
+        """
         os.closerange(3, 2048)
 
     def exit_at_once(status: int) -> NoReturn:
@@ -43,7 +45,7 @@ if sys.platform == "win32":
         pass
 
     def is_open_for_writing(path: Path) -> bool:
-        """Windows refuses to share a file with a reader that shuts out writers."""
+        """Opens the file without sharing it with writers, which Windows refuses if there is one."""
         read, share_reading, existing, sharing_violation = 0x8000_0000, 1, 3, 32
         _kernel.CreateFileW.restype = wintypes.HANDLE
         how = wintypes.DWORD(read), share_reading, None, existing, 0, None
@@ -67,8 +69,10 @@ else:
             resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
 
     def is_open_for_writing(path: Path) -> bool:
-        """As far as can be known. HDF5 locks a file while it writes, but not under SWMR. Linux also
-        shows the open files of this user's processes on this machine.
+        """Whether a writer has the file open, as far as can be known.
+
+        HDF5 locks a file while it writes, but not under SWMR. Linux also shows the open files of
+        this user's processes on this machine.
         """
         with path.open("rb") as raw:
             try:

@@ -14,7 +14,8 @@ from ..input import open_input
 from ..report import Report, name_of
 
 Job = Callable[[Path, Path | None], Report]
-"""The work on one HDF5 file, given its twin in the other folder. Its report has a `status`."""
+"""The work on one HDF5 file, given its counterpart in the other folder. Its report has a `status`.
+"""
 
 # A file with such a name and no HDF5 signature is damaged, not some other kind of file.
 _HDF5_SUFFIXES = {".h5", ".hdf5", ".he5", ".lh5"}
@@ -61,7 +62,7 @@ class Mirroring:
 
         is_hdf5 = _is_hdf5(source)
         if target.exists() and not self.force:
-            # Outputs appear only when finished, but this one may not be from this input.
+            # An existing output is always complete, but it may have been made from another input.
             with blame(f"{target} exists, and --force would replace it"):
                 if cause := staleness(source, target):
                     raise Failure(cause)

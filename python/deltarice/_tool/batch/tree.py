@@ -17,14 +17,17 @@ Runner = Callable[[Iterable[Task]], Iterator[Report]]
 
 
 def _names(root: Path, output: Path | None) -> list[str]:
-    """Everything but folders, which are made in the mirror. One that cannot be read counts too."""
+    """Lists the files, and creates the folders in the mirror. An unreadable folder is listed as a
+    file.
+    """
     names: list[str] = []
     unreadable: list[OSError] = []
     for folder, inner, files in os.walk(root, onerror=unreadable.append):
         inner.sort()
         if output:
             with blame(mirror := output / os.path.relpath(folder, root)):
-                # As private as the original, but its owner must be able to fill it.
+                # The folder gets the original's permissions, but its owner must be able to write to
+                # it.
                 mirror.mkdir(os.stat(folder).st_mode & 0o777 | 0o700, parents=True, exist_ok=True)
         files += [name for name in inner if os.path.islink(os.path.join(folder, name))]
         names += (
@@ -37,7 +40,9 @@ def _names(root: Path, output: Path | None) -> list[str]:
 
 
 def _stop_and_sweep(outputs: Iterable[Path]) -> None:
-    """A signal to the whole group ends the workers before they can remove their own files."""
+    """Stops the workers and removes their partial files, which a signal to the whole process group
+    leaves behind.
+    """
     for child in multiprocessing.active_children():
         child.kill()
         multiprocessing.connection.wait([child.sentinel], timeout=10)

@@ -25,9 +25,8 @@ def _share_cpus(jobs: int) -> None:
 
 
 def _keep_out_of_numbas_cache() -> None:
-    """Processes that fill it at once leave it so that legend-lh5io crashes from then on.
-
-    See https://github.com/numba/numba/issues/10128.
+    """Keeps workers from writing numba's cache. Concurrent writers corrupt it, and legend-lh5io
+    then crashes in every later run. See https://github.com/numba/numba/issues/10128.
     """
     for library in ("LH5", "LGDO"):
         os.environ.setdefault(f"{library}_CACHE", "false")
@@ -38,7 +37,7 @@ def _crashed(task: Task, error: BaseException) -> Report:
 
 
 def in_processes(tasks: Iterable[Task], jobs: int) -> Iterator[Report]:
-    """Each process has a pool to itself, so that its death breaks no other's work."""
+    """Runs the tasks in processes. Each has its own pool, so that a crash breaks no other task."""
     _share_cpus(jobs)
     if jobs > 1:
         _keep_out_of_numbas_cache()
@@ -64,7 +63,8 @@ def in_processes(tasks: Iterable[Task], jobs: int) -> Iterator[Report]:
                 task, pool = running.pop(future)
                 report = _crashed(task, error) if (error := future.exception()) else future.result()
                 if "error" in report:
-                    # HDF5 may be left with a file that it cannot close.
+                    # After a failure the process is replaced, since HDF5 may hold a file that it
+                    # cannot close.
                     pool.shutdown()
                 else:
                     idle.append(pool)

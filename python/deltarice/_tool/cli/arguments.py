@@ -60,7 +60,7 @@ def _at_least(least: int) -> Callable[[str], int]:
     return number
 
 
-# What digitiser and radio users mean by names that NumPy reads as so many bytes, or not at all.
+# Digitiser and radio users count bits in names such as u16, where NumPy counts bytes or fails.
 _IN_BITS = r"(?i)([uif])(8|16|32|64)"
 _KINDS = {"u": "uint", "i": "int", "f": "float"}
 
@@ -123,7 +123,9 @@ class _Version(argparse.Action):
 
 
 def _parse_tune(tune: argparse.ArgumentParser, words: list[str]) -> argparse.Namespace:
-    """Takes options in any position, which argparse does not beside an optional argument."""
+    """Parses `tune`'s options in any position, which argparse cannot do next to an optional
+    argument.
+    """
     after = words[words.index("--plot") + 1 :][:1] if "--plot" in words else []
     # The word after --plot is the picture, unless it is the input.
     inputs = [word for word in words if os.path.isfile(word) and h5py.is_hdf5(word)]

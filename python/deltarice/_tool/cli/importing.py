@@ -12,7 +12,7 @@ from ..imports.run import import_file
 from ..report import Report
 from .report import conversion_text, problem_lines, size_text
 
-# Of a shorter file, it cannot be told whether it is text or samples.
+# A shorter file is too short to tell text from samples.
 _FEWEST_RAW_BYTES = 32
 _NAMES = {"npy": "a NumPy file", "wav": "a WAV file", "zip": "a zip archive"}
 
@@ -23,7 +23,9 @@ def run_import(arguments: Namespace, settings: Settings) -> Report:
 
 
 def import_text(report: Report) -> list[str]:
-    """It starts with the type and the shape that were used, in which a wrong layout shows."""
+    """The report of `import`. It starts with the type and shape, in which a wrong layout is easy to
+    see.
+    """
     forms = (
         f"{entry['name']}: {entry['dtype'][:60]}, shape {tuple(entry['shape'])}"
         for entry in report["datasets"]

@@ -31,7 +31,7 @@ _NAMES = {
 }
 _SPOILERS = ("shuffle", "n-bit", "scale-offset")
 
-# One step of m from the best costs a few percent, which is not worth a rewrite.
+# An m that is off by a factor of two costs a few percent, which is not worth a rewrite.
 _GROWN = 1.02
 _BADLY_OFF = 1.10
 

@@ -111,7 +111,9 @@ def _warn(report: Report) -> Report:
 
 
 def _advice(arguments: Namespace, errors: str) -> str:
-    """A file in HDF5's older format carries no mark of a crash, but for errors such as these."""
+    """Suggests `recover` for errors that are typical of a crash. A file in HDF5's older format has
+    no flag that shows one.
+    """
     signs = "addr overflow|metadata checksum|bad object header|(wrong|bad) [^:]*signature|past EOA"
     is_needed = arguments.command != "recover" and RECOVER not in errors
     return f". {RECOVER}" if is_needed and re.search(signs, errors) else ""
@@ -121,7 +123,8 @@ def main(words: list[str] | None = None) -> int:
     arguments = parse(words)
 
     def interrupt(number: int, _frame: object) -> None:
-        # No exception, which h5py can swallow, and no `print`, which may be in progress.
+        # A signal handler must not raise, since h5py can swallow the exception, and must not
+        # `print`, since a `print` may be in progress.
         with suppress(OSError):  # After SIGHUP there is no terminal.
             os.write(2, b"deltarice: interrupted\n")
         abandon(128 + number)

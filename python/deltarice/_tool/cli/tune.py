@@ -23,8 +23,7 @@ from ..input import open_input
 from ..report import Report, name_of
 from .report import table
 
-# The original filter cannot read the adaptive format, so that must be clearly smaller to be
-# offered.
+# The original filter cannot read the adaptive format, so it is suggested only if clearly smaller.
 _CLEARLY_SMALLER = 0.9
 
 

@@ -40,7 +40,7 @@ def _check_chunks(dataset: h5py.Dataset, name: str, report: Report, progress: Pr
 
 
 def _read_values(dataset: h5py.Dataset, scratch: Path) -> None:
-    """For a dataset with no chunks."""
+    """Reads all the values of a dataset that has no chunks."""
     if dataset.size and dataset.id.get_storage_size():
         samples = ThroughHDF5(dataset)
         for _, content in read_blocks(samples, None, scratch):
@@ -73,7 +73,9 @@ def verify(
     original: Path | None = None,
     mirror: Mirror | None = None,
 ) -> Report:
-    """`root` is a folder around `path` that should stand alone. `original` is its input."""
+    """Verifies one file. `original` is the input that it was made from. If `root` is given, the
+    file must not depend on anything outside that folder.
+    """
     report: Report = {"file": name_of(path), "chunks": 0, "chunks_without_checksum": 0}
     report |= {"bad_chunks": [], "not_checked": [], "without_checksum": [], "warnings": []}
     report |= {"unreadable": [], "stored_bytes": 0, "bytes_without_checksum": 0}

@@ -2,6 +2,6 @@
 
 from contextlib import suppress
 
-# In every process that runs a part of the command, input may use the common plugins.
+# The input may use other common filters, so every process of the command registers them.
 with suppress(ImportError):
     import hdf5plugin  # noqa: F401

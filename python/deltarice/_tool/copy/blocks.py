@@ -27,7 +27,9 @@ def _ceil(count: int, each: int) -> int:
 
 
 def _grown(unit: Shape, shape: Shape, elements: int) -> Shape:
-    """Whole units, with up to so many elements, growing along the fastest axes first."""
+    """A block shape of whole `unit`s with at most `elements` elements, grown along the fastest axes
+    first.
+    """
     block = list(unit)
     capacity = elements // math.prod(unit)
     if math.prod(unit) > 1:
@@ -47,9 +49,10 @@ def _within(region: Block, block: Shape) -> Iterator[Block]:
 def read_blocks(
     samples: Samples, unit: Shape | None, scratch: Path
 ) -> Iterator[tuple[Block, Values]]:
-    """Covers what was written with blocks of whole `unit`s. Each lasts until the next is asked for.
+    """Yields blocks of whole `unit`s that cover what was written. The buffer is reused for the
+    next.
 
-    If only some chunks were written, `unit` must be their shape.
+    If only some chunks were written, `unit` must be the chunk shape.
     """
     shape = samples.shape
     datatype = samples.datatype
@@ -82,14 +85,14 @@ def read_blocks(
 
 
 def read_in_order(samples: Samples, scratch: Path) -> Iterator[Values]:
-    """All the values in C order, unwritten ones too. Each block is the caller's to keep."""
+    """Yields all the values in C order, unwritten ones too. Each block is a new array."""
     shape = samples.shape
     size = samples.datatype.get_size()
     if not math.prod(shape):
         return
     ones = (1,) * len(shape)
     pieces = tuple(map(min, samples.chunks or ones, shape))
-    # The least that holds whole chunks and is not broken in C order.
+    # The smallest slab that holds whole chunks and is contiguous in C order.
     axis = next((axis for axis, length in enumerate(pieces) if length > 1), len(shape))
     slab = pieces[: axis + 1] + shape[axis + 1 :]
     everything = ((0,) * len(shape), shape)
@@ -103,7 +106,9 @@ def read_in_order(samples: Samples, scratch: Path) -> Iterator[Values]:
 def _rearranged(
     samples: Samples, region: Block, pieces: Shape, unit: Shape, scratch: Path
 ) -> Iterator[tuple[Block, Values]]:
-    """For chunks that cross the units, as tall columns do rows: each is decoded once, to disk."""
+    """Reads through a temporary file, so that each chunk is decoded once even if it crosses many
+    units, as a tall column crosses rows.
+    """
     chunk_offset, shape = region
     dtype = values.raw_dtype(samples.datatype)
     incoming, outgoing = (

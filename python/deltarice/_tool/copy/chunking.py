@@ -23,7 +23,9 @@ _LANES = 32
 
 
 def _even(length: int, most: int) -> int:
-    """At most `most`, with little padding at the edge, and if possible a multiple of the lanes."""
+    """A chunk length of at most `most` that leaves little padding, if possible a multiple of the
+    lanes.
+    """
     if length <= most:
         return max(1, length)
     most = max(1, most - most % _LANES if most > _LANES else most)
@@ -54,9 +56,10 @@ def column_chunks(shape: Shape, element_bytes: int, axis: int) -> Shape:
 
 
 def frame_chunks(shape: Shape, chunks: Shape, element_bytes: int) -> Shape | None:
-    """If the owner's chunks each lie within one frame (an image, say), chunks that go on doing so.
+    """If each of the input's chunks lies within one frame, such as an image, new chunks that do
+    too.
 
-    Such data is read a frame at a time. Only frames too small to code alone are put together.
+    Such data is read a frame at a time. Only frames that are too small to code alone are joined.
     """
     is_single = [chunk == 1 < length for chunk, length in zip(chunks, shape, strict=True)]
     frame = [axis for axis, chunk in enumerate(chunks) if chunk > 1]
@@ -70,7 +73,7 @@ def frame_chunks(shape: Shape, chunks: Shape, element_bytes: int) -> Shape | Non
 
 
 def at_most(chunks: Shape, elements: int) -> Shape:
-    """Shortens the slowest axes first."""
+    """Limits a chunk's size, by shortening the slowest axes first."""
     lengths = list(chunks)
     for axis in range(len(lengths)):
         lengths[axis] = max(1, min(lengths[axis], elements // math.prod(lengths[axis + 1 :])))
@@ -78,7 +81,7 @@ def at_most(chunks: Shape, elements: int) -> Shape:
 
 
 def fastest_axis(shape: Shape) -> int:
-    """The last that is longer than 1: the one along which the filter predicts."""
+    """The last axis that is longer than 1, along which the filter predicts."""
     return max((axis for axis, length in enumerate(shape) if length > 1), default=0)
 
 
@@ -89,7 +92,7 @@ def smoothest_axis(shape: Shape, datatype: ObjectID, boxes: Sequence[Values]) ->
     last = fastest_axis(shape)
     if size not in (1, 2, 4, 8):
         return last
-    # A float's bits serve as well as its value.
+    # Floats are viewed as integers, whose differences are good enough for this choice.
     numbers = np.stack(boxes).view(f"{order}i{size}")
 
     def bits(axis: int) -> float:

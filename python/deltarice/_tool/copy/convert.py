@@ -27,7 +27,9 @@ def _outcome(copy: h5py.File, path: bytes) -> tuple[int, Report]:
 
 
 def _rewrite(plan: FilePlan, partial: Path, show_progress: bool) -> Outcomes | None:
-    """Copies and checks. If a sample promised too much, it takes those changes back instead."""
+    """Copies and checks. If some datasets did not shrink as estimated, their changes are dropped
+    from the plan instead.
+    """
     with progress_bar("writing", plan.work, show_progress) as progress:
         plan.warnings = copy_file(
             plan.source, plan.links, partial, plan.edits, plan.at_hand, progress

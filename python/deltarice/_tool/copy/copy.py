@@ -42,7 +42,9 @@ def copy_file(
     at_hand: Mapping[bytes, Values],
     progress: Progress,
 ) -> list[str]:
-    """Returns warnings. `at_hand` has the values of some changed datasets, already read."""
+    """Copies the file, and returns warnings. `at_hand` has the values that planning has already
+    read.
+    """
     with open(source.filename, "rb") as raw, create_like(source, path) as target:
         copier = _Copier(source, Headers(raw, source), target, edits, at_hand, progress)
         copier.run(links)
@@ -93,7 +95,7 @@ class _Copier:
         self.named_types: dict[int, ObjectID] = {}
         self.unfilled: set[bytes] = set()
         self.keeps_chunks: set[bytes] = set()
-        """Those of `unfilled` whose chunks are copied still compressed."""
+        """The datasets of `unfilled` whose chunks are copied still compressed."""
         self.copied_headers: list[tuple[int, int]] = []
         self.warnings: list[str] = []
 
@@ -180,11 +182,11 @@ class _Copier:
             self.unfilled.add(path)
 
     def datatype(self, original: ObjectID) -> ObjectID:
-        """The type for the copy: a named type's twin, made when it is first needed."""
+        """The type for the copy. A named type is copied when it is first needed."""
         if not original.committed():
             return original
         if address(original) not in self.named_types:
-            # Its own link comes in its turn, which keeps the order of its group.
+            # The copy stays anonymous until its own link is reached, which keeps its group's order.
             twin = original.copy()
             tcpl = original.get_create_plist()
             _hdf5.call("H5Pset_obj_track_times", tcpl, False)
@@ -252,7 +254,9 @@ class _Copier:
             copy.flush()
 
     def clear_if_stale(self, scale: ObjectID, place: int, is_region: bool) -> None:
-        """HDF5 leaves a deleted dataset on the list of its dimension scale's users."""
+        """Clears a reference to a deleted dataset, which HDF5 leaves in a dimension scale's list of
+        users.
+        """
         target = c_int64.from_address(place)
         if not is_region and target.value not in (0, -1) and target.value not in self.paths:
             target.value = 0

@@ -26,7 +26,9 @@ def copy_attribute_properties(original: ObjectID, plist: ObjectID) -> None:
 
 
 def copy_group_properties(group: ObjectID, plist: ObjectID) -> None:
-    """A group's own creation list holds addresses in its file, so it cannot be used again."""
+    """Copies a group's properties one by one. Its creation list holds file addresses, and cannot be
+    reused.
+    """
     original = group.get_create_plist()
     copy_attribute_properties(original, plist)
     plist.set_link_creation_order(original.get_link_creation_order())
@@ -38,7 +40,7 @@ def _create(path: Path, fcpl: ObjectID, recent: bool) -> h5py.File:
     fapl = h5p.create(h5p.FILE_ACCESS)
     # The oldest format that holds large attributes, unless the input needs a newer reader anyway.
     fapl.set_libver_bounds(h5f.LIBVER_V110 if recent else h5f.LIBVER_V18, h5f.LIBVER_LATEST)
-    # With nothing held back, a full disk fails the write and not some later close.
+    # With no chunk cache, a full disk fails the write and not some later close.
     fapl.set_cache(0, 1, 0, 1.0)
     fapl.set_sieve_buf_size(0)
     name = h5py._hl.compat.filename_encode(path)

@@ -35,7 +35,8 @@ class Loss:
 def chunk_fault(dataset: h5py.Dataset, unfilter: Unfilter, origin: Shape) -> str | None:
     datatype = dataset.id.get_type()
     try:
-        # Not through HDF5 first, which trusts a chunk's size and drops a filter's message.
+        # Our own decoding comes first, because HDF5 trusts a chunk's size and drops a filter's
+        # message.
         decoded = unfilter.read(origin)
         if decoded is None or not unfilter.agrees_with_hdf5:
             block = clipped(origin, dataset.chunks, dataset.shape)
@@ -54,7 +55,9 @@ def chunk_fault(dataset: h5py.Dataset, unfilter: Unfilter, origin: Shape) -> str
 
 
 def damaged_chunks(dataset: h5py.Dataset, origins: Iterable[Shape] | None = None) -> list[Loss]:
-    """Among `origins`, or all that were written. Under a missing filter, none can be told."""
+    """The damaged chunks among `origins`, or among all that were written. If a filter is missing,
+    none can be checked.
+    """
     if not dataset.chunks or (unfilter := Unfilter(dataset)).missing_filter():
         return []
     return [
@@ -66,7 +69,7 @@ def damaged_chunks(dataset: h5py.Dataset, origins: Iterable[Shape] | None = None
 
 @contextmanager
 def advising_salvage(is_on: bool) -> Iterator[None]:
-    """Adds the advice to a failure that --salvage would get past."""
+    """Adds a hint about --salvage to a failure that the option would get past."""
     try:
         yield
     except Failure as failure:

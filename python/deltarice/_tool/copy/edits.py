@@ -12,7 +12,7 @@ Change = Storage | DecodedWaveforms
 
 @dataclass
 class Edits:
-    """Each by the path of its object."""
+    """The changes to make. Each dictionary is keyed by the object's path."""
 
     changes: dict[bytes, Change] = field(default_factory=dict)
     losses: dict[bytes, list[Loss]] = field(default_factory=dict)

@@ -55,7 +55,7 @@ def is_elsewhere(dataset: h5py.Dataset) -> bool:
 
 
 def in_series(pattern: str, number: object) -> str:
-    """In a virtual source's name, `%b` stands for a block's number, and `%%` for a percent sign."""
+    """Expands a virtual source's name: `%b` is a block's number, and `%%` a percent sign."""
     return "%".join(part.replace("%b", str(number)) for part in pattern.split("%%"))
 
 
@@ -91,13 +91,14 @@ def named_files(file: h5py.File, links: Sequence[Link], repeats: bool = False) -
 
 
 def find_file(kind: str, name: str, holder: Path) -> Path | None:
-    """Looks where HDF5 does. `holder` is the file that has the name."""
+    """Finds a file by HDF5's search rules. `holder` is the file that contains the name."""
     if kind != EXTERNAL_FILE:
         return _native.find_file(name, holder, kind == VIRTUAL_SOURCE)
     prefix = os.environ.get("HDF5_EXTFILE_PREFIX", "")
     if prefix.startswith("${ORIGIN}"):
         prefix = os.path.join(holder.parent, "") + prefix.removeprefix("${ORIGIN}")
-    # HDF5 tries only the first of these. The other is where a reader must run, or point it to.
+    # HDF5 tries only the first place. The second works if the reader runs there, or sets the
+    # prefix.
     places = Path(prefix, name), holder.parent / name
     return next((place for place in places if os.path.isfile(place)), None)
 
@@ -141,7 +142,7 @@ class Mirror:
         return new.replace("%", "%%").replace("\n", "%b") if kind == VIRTUAL_SOURCE else new
 
     def dependence(self, named: NamedFile) -> str | None:
-        """Why the output folder does not stand alone, as far as this name goes."""
+        """Why this name makes the output folder depend on files outside it, if it does."""
         label = f"its {named.kind} {printable(named.name)}"
         found = find_file(named.kind, named.first_name, self.source)
         if not found:
@@ -152,7 +153,7 @@ class Mirror:
 
 
 def warning(named: NamedFile, source: Path, target: Path) -> str | None:
-    """What the copy of a single file lacks, as far as this name goes."""
+    """A warning, if this name will not lead to the right file from the copy of a single file."""
     name = named.first_name
     after = target.absolute().parent / name
     if os.path.isabs(name) and not os.path.exists(after) and named.kind != EXTERNAL_FILE:

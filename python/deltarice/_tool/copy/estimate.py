@@ -1,4 +1,4 @@
-"""Tries storage on an even sample of the values, to choose it and to tell what it would take."""
+"""Tries compression settings on a sample of the values, to choose them and estimate the size."""
 
 import math
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ _DECOMPRESSED_BYTES = 48 << 20
 _MOST_TRIED_CHUNKS = 256
 # For less data than this, the full search would take longer than all the rest.
 _THOROUGH_BYTES = 32 << 20
-# A channel to a chunk is slower to read by time, so it must be clearly smaller.
+# Chunks of one channel are slower to read by time, so they must be clearly smaller to be chosen.
 _COLUMN_HANDICAP = 1.03
 _SHORT_SEGMENTS = 1024, 2048
 _SEGMENTS_FOR_ALL_LANES = 64
@@ -173,7 +173,9 @@ class Trial:
         return DeltaRice(m, taps=taps)
 
     def best(self, shapes: Sequence[Shape], wishes: Wishes) -> Choice:
-        """The best filter for each of `shapes`, and the best of those. The first is preferred."""
+        """Finds the best filter for each of `shapes`, and returns the best. The first shape wins a
+        near tie.
+        """
         choices = []
         for chunks in shapes:
             filter = Adaptive() if wishes.adaptive else self._classic(chunks, wishes)

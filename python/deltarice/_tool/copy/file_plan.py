@@ -46,7 +46,7 @@ class FilePlan:
         self.edits = Edits(mirror=mirror)
         self.changes = self.edits.changes
         self.expected: Outcomes = {}
-        """For a dry run."""
+        """The estimated outcomes, which a dry run reports."""
         self.at_hand: dict[bytes, Values] = {}
         self.adaptive_bytes: dict[bytes, float] = {}
         self.footprints: dict[bytes, int] = {}
@@ -143,7 +143,7 @@ class FilePlan:
 
     @property
     def must_rewrite(self) -> bool:
-        """Whether the input's own bytes will not do, even if no dataset's storage changes."""
+        """Whether a byte-for-byte copy would be wrong, even if no dataset's storage changes."""
         names = self.named_files
         is_renamed = any(self.edits.new_name(each.kind, each.name) != each.name for each in names)
         return is_renamed or bool(self.edits.losses)

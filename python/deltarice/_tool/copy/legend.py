@@ -55,8 +55,8 @@ class DecodedWaveforms:
         for part in ("encoded_data/flattened_data", "encoded_data/cumulative_length"):
             DatasetSamples(group[part]).check_chunks()
         self.shape = len(group["encoded_data/cumulative_length"]), int(group["decoded_size"][()])
-        # Never narrower than the decoder's type, whatever the values: legend-lh5io reads later
-        # files into the first one's array, and clips what does not fit.
+        # The type is never narrower than the decoder's, whatever the values: legend-lh5io reads
+        # later files into the first file's array, and clips what does not fit.
         is_empty = 0 in self.shape
         self.dtype: np.dtype[Any] = np.dtype(np.int32) if is_empty else self._read(0, 1).dtype
         self.chunks = row_chunks(self.shape, self.dtype.itemsize)
@@ -84,14 +84,14 @@ class DecodedWaveforms:
             yield slice(start, start + count), self._read(start, count)
 
     def expected_bytes(self) -> float:
-        """From the first chunk."""
+        """The expected compressed size, estimated from the first chunk."""
         if 0 in self.shape:
             return 0
         rows = self._read(0, min(self.shape[0], self.chunks[0]))
         return len(encode(rows, Adaptive())) * self.shape[0] / len(rows)
 
     def write(self, file: h5py.File, progress: Progress) -> h5py.Dataset:
-        """Writes the dataset, as yet without a name."""
+        """Writes the dataset as an anonymous one. The caller links it."""
         dataset = file.create_dataset(
             None,
             self.shape,

@@ -64,19 +64,20 @@ class Settings:
 
 @dataclass(frozen=True)
 class Storage:
-    """How a dataset is to be stored anew. No filter means: without ours."""
+    """A dataset's new storage. With no filter, it is stored without ours."""
 
     filter: DeltaRice | Adaptive | None
     chunks: Shape
     checksum: bool = False
     gzip: bool = False
     is_forced: bool = True
-    """A change that is not forced is taken back unless the dataset shrinks."""
+    """A change that is not forced is dropped unless the dataset shrinks."""
 
     def apply(self, dcpl: ObjectID) -> None:
         filters = [dcpl.get_filter(index)[:3] for index in range(dcpl.get_nfilters())]
         numbers = [entry[0] for entry in filters]
-        # Remove all and put some back: removing one from before another crashes HDF5.
+        # All filters are removed and some added back, because removing one that precedes another
+        # crashes HDF5.
         dcpl.remove_filter(0)
         if self.filter is not None:
             dcpl.set_chunk(self.chunks)
@@ -113,7 +114,9 @@ def footprint(dataset: h5py.Dataset) -> int:
 
 
 def obstacle(dataset: h5py.Dataset, *, adaptive: bool, named: bool) -> str | None:
-    """Why a dataset is not one to compress. One that the user named need only be able to be."""
+    """Why a dataset should not be compressed, or None. If the user named the dataset, it is refused
+    only if it cannot be compressed at all.
+    """
     datatype = dataset.id.get_type()
     kind = datatype.get_class()
     if is_elsewhere(dataset):
@@ -141,9 +144,8 @@ def obstacle(dataset: h5py.Dataset, *, adaptive: bool, named: bool) -> str | Non
 
 
 def _reader_needs_chunks(dataset: h5py.Dataset) -> bool:
-    """PyTables' indexes break if they or their table get other chunks.
-
-    So may whatever notes a chunk size in an attribute.
+    """Whether the chunk shape must be kept. PyTables' indexes break if they or their table are
+    rechunked, and so may any reader that records a chunk size in an attribute.
     """
     path = h5i.get_name(dataset.id)
     folder, _, own = path.rpartition(b"/")
@@ -194,7 +196,7 @@ def _expected_footprint(
     index = index_bytes(dataset.shape, choice.chunks, len(trial.samples.chunk_offsets))
     # From HDF5 1.10 on, an index has no empty nodes, and its entries are about a third the size.
     index = (index - index_bytes(dataset.shape, dataset.shape)) // 3 if is_recent else index
-    # An estimate from a sample must promise more than it could be wrong by.
+    # An estimate from a sample gets a margin for its error.
     return choice.bytes * (1.01 if trial.whole is None else 1) + index + _HEADER_BYTES
 
 
@@ -218,7 +220,9 @@ def _adaptive_alone(
 def decide(
     dataset: h5py.Dataset, settings: Settings, named: bool, is_recent: bool, losses: Sequence[Loss]
 ) -> Decision:
-    """`is_recent` says that the output will have the indexes of HDF5 1.10."""
+    """Chooses a dataset's storage. `is_recent` says that the output has the chunk indexes of HDF5
+    1.10.
+    """
     if settings.datasets and not named:
         return Decision("not selected")
     is_ours = FILTER_ID in dict(pipeline(dataset))

@@ -1,4 +1,4 @@
-"""What the command reads values from. A dataset's chunks are never trusted to have their size."""
+"""The sources from which the command reads values. Each chunk's decoded size is checked."""
 
 import itertools
 import math
@@ -85,7 +85,8 @@ class DatasetSamples:
         spans = [range(at, at + size) for at, size in zip(*block, strict=True)]
         assert self._unfilter
         if self._unfilter.filters[0][0] == FILTER_ID:
-            # After an error, the other way finds the same damage, and knows its kind.
+            # After an error, the slower path below meets the same damage, and can tell what kind it
+            # is.
             with LOCK, suppress(OSError):
                 selection = box(self.shape, *block)
                 if transfer(self.dataset.id, selection, out, self.datatype):

@@ -120,7 +120,9 @@ class Unfilter:
         return np.pad(data, (0, self.chunk_bytes - len(data)))
 
     def _least_bytes(self, origin: Shape) -> int:
-        """Some writers end an edge chunk at its last value inside the dataset. Ours never does."""
+        """The least valid size. Some writers end an edge chunk at its last value, but this filter
+        never does.
+        """
         chunks = self.chunks
         inside = clipped(origin, chunks, self.shape)[1]
         if not self.filters or FILTER_ID in dict(self.filters) or min(inside) < 1:

@@ -26,7 +26,7 @@ from .walk import address
 
 # For HDF5's own opening of a source, the output, and a scratch file.
 _SPARE_DESCRIPTORS = 8
-# So many members of a series are tried after the first that is missing.
+# How many members of a series are looked for after the first that is missing.
 _LONGEST_GAP = 1000
 _Axis = tuple[int, int, int, int]
 """A hyperslab along one axis: its start, stride, count and block."""
@@ -107,7 +107,9 @@ def _source(file: str, dataset: str, holder: Path) -> Iterator[object]:
 
 
 def _hidden_member(mapping: Mapping, holder: Path, shape: Shape) -> str | None:
-    """HDF5 ends a series at its first missing member. This tells of a member behind that gap."""
+    """Finds a member of a series that HDF5 never reads, because it stops at the first missing
+    member.
+    """
 
     def exists(number: int) -> bool:
         file, dataset = (in_series(name, number) for name in names)

@@ -1,4 +1,4 @@
-"""The types in which imported values are stored, and the way from a file's own bytes and back."""
+"""The types in which imported values are stored, and conversion from a file's bytes and back."""
 
 import ast
 from collections.abc import Iterator
@@ -47,7 +47,7 @@ def _texts(
 
 
 class Conversion:
-    """Both directions take and give arrays of raw bytes, and may change the one they are given."""
+    """Converts arrays of raw bytes in either direction. The array passed in may be changed."""
 
     def __init__(self, spelled: str) -> None:
         self.spelled = spelled

@@ -27,7 +27,7 @@ def _bits(residuals: Floats, unit: float) -> Floats:
 
 
 def _better_channels(values: Floats, given: int, unit: float) -> int | None:
-    """Samples of one channel differ least, and lie as far apart as there are channels."""
+    """Looks for a better channel count: the distance at which samples differ least."""
     most = min(len(values) // 16, _MOST_CHANNELS)
     if given >= most - 1:
         return None
@@ -54,7 +54,7 @@ def _better_channels(values: Floats, given: int, unit: float) -> int | None:
 
 
 def _better_period(values: Floats, given: int, unit: float) -> int | None:
-    """The signal jumps where one record ends and the next begins."""
+    """Looks for a better record length, from the jumps between one record and the next."""
     steps = np.abs(np.diff(values))
     before = np.full(len(steps), max(unit, 1.5 * float(np.median(steps[::61]))), steps.dtype)
     for age in range(1, 5):
@@ -83,7 +83,7 @@ def _better_period(values: Floats, given: int, unit: float) -> int | None:
 
 
 def doubt(source: Source, layout: Layout) -> str | None:
-    """A warning, if the data speaks for another layout."""
+    """A warning, if the data suggests another layout."""
     dtype = layout.dtype
     width = layout.width
     if dtype is None or not width or dtype.kind not in "iuf" or layout.header % dtype.itemsize:

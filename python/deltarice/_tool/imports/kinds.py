@@ -1,6 +1,6 @@
 """Tells from its first bytes what a file is.
 
-Samples can spell anything, so a short signature counts only together with what must follow it.
+Raw samples can match a short signature by chance, so the bytes that must follow it are checked too.
 """
 
 import codecs
@@ -76,12 +76,12 @@ def compression_of(head: bytes, suffix: str) -> str | None:
 
 
 def readable_kind(head: bytes) -> str | None:
-    """npy, wav, hdf5 or zip."""
+    """The file's format, if it is one that `import` reads: npy, wav, hdf5 or zip."""
     return next((kind for kind, start in _READABLE.items() if re.match(start, head, re.S)), None)
 
 
 def other_kind(head: bytes) -> str | None:
-    """What it is, with an article, if it is text or a format that is not read."""
+    """A description such as "a FITS file", for text or a format that `import` does not read."""
     named = (name for name, start in _OTHERS.items() if re.match(start, head, re.S))
     return next(named, "text" if is_text(head) else None)
 
@@ -92,7 +92,9 @@ def marked_encoding(data: bytes) -> str | None:
 
 
 def is_text(head: bytes) -> bool:
-    """Small samples can all be printable, so text must have lines, numbers or words as well."""
+    """Whether it is text. Small samples can all be printable, so it also needs lines, numbers or
+    words.
+    """
     marked = marked_encoding(head)
     for encoding in [marked] if marked else _UNMARKED:
         try:

@@ -24,7 +24,7 @@ _LEAST_EXTRA_BYTES = 16
 
 
 def _read_header(source: Source) -> tuple[bytes, Shape, bool, np.dtype[Any]]:
-    """Its bytes, and the shape, whether that is in Fortran order, and the type."""
+    """The header's bytes, the shape, whether the array is in Fortran order, and the type."""
     with opened(source) as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # NumPy warns of headers from Python 2.
         try:

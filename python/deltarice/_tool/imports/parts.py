@@ -16,7 +16,7 @@ from .sources import Source
 
 # The most that is read in one piece when only some of its bytes are wanted.
 _MOST_SPANNED_BYTES = 16 << 20
-# Reading this much in vain costs about as much as another call.
+# Reading this many unwanted bytes costs about as much as another system call.
 _WASTED_BYTES = 32 << 10
 
 
@@ -33,7 +33,7 @@ def mapped(source: Source, dtype: np.dtype[Any], offset: int, count: int) -> NDA
 
 
 class Strided:
-    """An array that lies in a file at fixed distances, read in the type in which it is stored."""
+    """An array with fixed strides in a file, read in the type in which it will be stored."""
 
     chunks: Shape | None = None
     chunk_offsets: Sequence[Shape] = ()

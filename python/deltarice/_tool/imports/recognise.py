@@ -49,7 +49,7 @@ class Input:
     source: Source | None = None
     """The bytes that `export` will give back, if they are one file."""
     stream: Stream | None = None
-    """In place of those and of the parts: raw records that are too many to hold."""
+    """For raw records that are too many to hold, this replaces `source` and `parts`."""
     warnings: Callable[[], list[str]] = list
     shared_fragments: list[str] = field(default_factory=list)
 
@@ -71,9 +71,7 @@ def _require_no_layout(kind: str, layout: raw.Layout) -> None:
 
 
 class Opener:
-    """What it opens lasts until `stack` is closed. Hidden files, if it needs any, lie beside
-    `target`.
-    """
+    """Opens inputs, which stay open until `stack` is closed. Temporary files go beside `target`."""
 
     def __init__(self, layout: raw.Layout, target: Path, stack: ExitStack) -> None:
         self.layout = layout
@@ -179,7 +177,9 @@ class Opener:
         return Input(kind, lambda: parts, source=source, warnings=lambda: doubts)
 
     def _slim(self, source: Source, is_sure: bool) -> Input | None:
-        """Two samples can spell slim's short signature. Without the name, only decoding tells."""
+        """Tries to decode slim. Two samples can match its short signature, so without the suffix
+        only decoding tells.
+        """
         if not is_sure and size_of(source) > 1 << 30:
             return None
         with suppress(*(() if is_sure else (Failure,))):

@@ -25,7 +25,7 @@ from .sources import BLOCK_BYTES, Stream, sha256_of, size_of
 
 
 def _labelled(part: Part, origin: dict[str, str]) -> Part:
-    """Samples say where they came from. Headers and loose bytes have no attributes."""
+    """Adds the attributes that say where samples came from. Headers and loose bytes get none."""
     return replace(part, attributes=part.attributes and origin | part.attributes)
 
 
@@ -65,7 +65,9 @@ def _write_stream(
     settings: Settings,
     progress: Progress,
 ) -> int:
-    """Appends records as they arrive, stored as suits the first. Returns their bytes."""
+    """Appends records as they arrive, with settings chosen from the first. Returns their size in
+    bytes.
+    """
     digest = hashlib.sha256()
     size = 0
     record = layout.record_bytes
@@ -108,7 +110,7 @@ def _write_stream(
 
 
 def _check_stream(file: h5py.File, progress: Progress) -> list[str]:
-    """The stream is gone, so this compares the way back with its digest."""
+    """A stream cannot be read again, so this compares the exported bytes with its digest."""
     digest = hashlib.sha256()
     for block in single_file(file, ThroughHDF5, Path(file.filename).parent):
         digest.update(block.data)
@@ -127,8 +129,7 @@ def _size_on_disk(path: Path) -> int:
 
 def import_file(path: Path, target: Path, layout: raw.Layout, settings: Settings) -> Report:
     is_pipe = path == STDIN or path.is_fifo() or path.is_char_device()
-    # What a pipe has given cannot be read again, so a last record that is cut off is no reason to
-    # lose it.
+    # A pipe cannot be read again, so a truncated last record is kept and not refused.
     forgiving = replace(layout, keep_tail=True) if is_pipe else layout
     with blame(path), ExitStack() as stack:
         on_disk, source = (None, None) if is_pipe else (_size_on_disk(path), path)

@@ -38,7 +38,8 @@ class Decoder:
             raise Failure("it is not a slim file, or is cut short")
         size = None
         if data[6] & _HAS_SIZE:
-            # No checksum covers this size, and the decoder stops at it. Without it, it reads all.
+            # No checksum covers the declared size, and the decoder stops there. Without it, the
+            # decoder reads everything.
             size = int.from_bytes(data[7:11], "little")
             data = b"".join([data[:6], bytes([data[6] & ~_HAS_SIZE]), memoryview(data)[11:]])
         try:

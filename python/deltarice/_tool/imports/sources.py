@@ -47,12 +47,12 @@ class Stream(io.RawIOBase):
         self._ahead = b""
 
     def peek(self, count: int) -> bytes:
-        """Up to so many of the next bytes, which stay unread."""
+        """Up to `count` of the next bytes, without consuming them."""
         self._ahead = self.read(max(count, len(self._ahead)))
         return self._ahead[:count]
 
     def read(self, size: int = -1, /) -> bytes:
-        """Fewer than `size` only at the end."""
+        """Reads `size` bytes, or fewer only at the end of the stream."""
         pieces = [self._ahead[:size]]
         self._ahead = self._ahead[size:]
         missing = size - len(pieces[0])

@@ -26,7 +26,7 @@ _TYPES = {
 # A program that writes to a pipe cannot go back to fill in the size. It gives 0 or one of these,
 # perhaps rounded down to whole frames, or less its header.
 _PLACEHOLDERS = 0x7FFF0000, 0x7FFFF000, 0x80000000, 2**32, 2**63, 2**64
-# So much may follow the samples of a compressed file: tags and markers, say.
+# How many bytes, such as tags and markers, may follow the samples of a compressed file.
 TRAILER_BYTES = 16 << 20
 # Fewer bytes after the declared samples are more likely padding than a recording.
 _LEAST_EXTRA_BYTES = 64

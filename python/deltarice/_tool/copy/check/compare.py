@@ -76,7 +76,9 @@ def _selection(space: ObjectID) -> object:
 
 
 def _mappings(dcpl: ObjectID) -> list[tuple[str, str, object]]:
-    """Where a virtual or external dataset's data lies: each file's kind and name, and its part."""
+    """The other files of a virtual or external dataset: each file's kind and name, and the part
+    used.
+    """
     found: list[tuple[str, str, object]] = []
     for name, *span in map(dcpl.get_external, range(dcpl.get_external_count())):
         found.append((EXTERNAL_FILE, os.fsdecode(name), span))
@@ -218,7 +220,9 @@ class _Check:
     def written(
         self, first: h5py.Dataset, second: h5py.Dataset, lost: Container[Shape] = ()
     ) -> list[Shape] | None:
-        """The offsets of the chunks if only some were written, proved the same in both."""
+        """If only some chunks were written, checks that both files have the same, and returns their
+        offsets.
+        """
         if not first.chunks:
             return None
         count = first.id.get_num_chunks()
@@ -241,7 +245,9 @@ class _Check:
         return chunk_offsets
 
     def stored_chunks(self, first: h5py.Dataset, second: h5py.Dataset) -> None:
-        """These were copied still compressed, perhaps by a filter that is not available."""
+        """Compares chunks byte for byte. They were copied still compressed, and their filter may be
+        missing.
+        """
         require(first.id.get_num_chunks() == second.id.get_num_chunks(), "chunks")
         edges = [
             _hdf5.get("H5Pget_chunk_opts", each.id.get_create_plist()) for each in (first, second)
@@ -264,7 +270,8 @@ class _Check:
         compared = 0
         is_plain = not self.readers(types)[0]
         buffer = np.zeros(0, values.raw_dtype(source.datatype))
-        # The copier rearranges the source to suit the copy, so this does the reverse.
+        # The copier read the source in the copy's chunks, so the check reads the copy in the
+        # source's.
         for block, content in read_blocks(copy, source.chunks, self.scratch):
             if not is_plain or buffer.size < content.size:
                 buffer = np.zeros(content.size, buffer.dtype)

@@ -13,7 +13,7 @@ _ATTRIBUTE_MESSAGE = 1 << 12
 
 
 class Inventory:
-    """It does not look inside the groups at the addresses `closed`."""
+    """A file's objects and links. The groups at the addresses `closed` are not entered."""
 
     def __init__(self, file: h5py.File, closed: Container[int] = ()) -> None:
         self.file = file
@@ -21,7 +21,7 @@ class Inventory:
         """The first path to each object, by its address."""
         self.links: dict[bytes, object] = {}
         self.orders: dict[bytes, list[tuple[int, bytes]]] = {}
-        """For each group that keeps its links' order."""
+        """The order of the links, for each group that tracks it."""
         found: list[tuple[bytes, int, int, int, int | None]] = []
 
         def note(name: bytes, info: h5l.LinkInfo) -> None:
@@ -61,7 +61,7 @@ class Inventory:
 
 
 def attributes(item: ObjectID) -> dict[bytes, ObjectID]:
-    """In the order of their creation, if the object keeps that."""
+    """An object's attributes, in the order of their creation if the object tracks that."""
     found = []
     info = h5o.get_info(item)
     for index in itertools.count():

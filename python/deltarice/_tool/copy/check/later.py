@@ -1,4 +1,4 @@
-"""Repeats the comparison at a later time, when only the two files can say what was changed."""
+"""Compares a copy with its source for `verify --against`, without the plan that made the copy."""
 
 import filecmp
 from contextlib import ExitStack, suppress
@@ -42,7 +42,7 @@ def _changes(source: h5py.File, copy: h5py.File) -> dict[bytes, Change]:
 
 
 def _require_independence(copy: h5py.File, path: Path, original: Path) -> None:
-    """`original` is the file or the folder that is about to be deleted."""
+    """Refuses a copy that still reads from `original`, which the user may be about to delete."""
 
     def is_in_input(found: Path) -> bool:
         return found.resolve().is_relative_to(original.resolve())

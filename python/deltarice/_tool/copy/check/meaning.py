@@ -1,4 +1,4 @@
-"""What values mean, in a form that is equal between files: no pointers, and no addresses."""
+"""Turns values into a form that can be compared between files, with no pointers or addresses."""
 
 import ctypes
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from ...._hdf5 import DEFAULT, ObjectID
 from .inventory import Inventory
 
 Reader = Callable[[NDArray[np.uint8]], object]
-"""Takes a row of bytes for each value."""
+"""Takes an array with a row of bytes for each value, and gives their comparable form."""
 
 
 def _bytes(rows: NDArray[np.uint8]) -> object:
@@ -55,7 +55,7 @@ def clear_deleted_users(users: NDArray[np.void], datatype: ObjectID, inventory: 
 
 
 def reader(datatype: ObjectID, inventory: Inventory) -> Reader | None:
-    """None if a value means its bytes."""
+    """The `Reader` for a type, or None if values can be compared as bytes."""
     kind = datatype.get_class()
     if kind == h5t.REFERENCE:
         target = h5r.OBJECT if datatype == h5t.STD_REF_OBJ else h5r.DATASET_REGION

@@ -26,7 +26,7 @@ def other_files(
         raise Failure(f"the {side} cannot find its {new.kind} {printable(new.name)}")
     if first.samefile(second):
         return None
-    # In a whole folder, a file and its copy are compared in their own turn.
+    # When a whole folder is verified, that file and its copy get a comparison of their own.
     if mirror and (found := second.resolve()).is_relative_to(root := mirror.target_root.resolve()):
         twin = mirror.source_root / found.relative_to(root)
         is_converted = new.kind == EXTERNAL_FILE and h5py.is_hdf5(first)

@@ -130,7 +130,7 @@ class Chunks:
                 yield offset, mask, chunk
 
     def _note_if_unreadable(self, offset: Shape) -> None:
-        """A chunk that was never written is no fault, and HDF5 reads it as fill values."""
+        """Records a chunk that HDF5 cannot read. A chunk that was never written is not a fault."""
         datatype = self.dataset.id.get_type()
         try:
             element = values.read_block(self.dataset, datatype, (offset, (1,) * len(offset)))
@@ -190,7 +190,9 @@ class Chunks:
         return next(found, NEVER_STORED)
 
     def length_from_values(self, end: int) -> int:
-        """For a torn length: `end`, less the fill values that pad the last chunk."""
+        """The length of a dataset whose stored length is torn: `end`, minus the fill values that
+        pad the last chunk.
+        """
         axis = self.axis or 0
         first = end - self._chunk[axis]
         if not self._can_decode or first < 0:

@@ -40,12 +40,14 @@ class Survey:
     image: Image
     salvage: bool
     has_crashed: bool
-    """If not, HDF5's checksums are believed, and every dataset keeps its length."""
+    """Whether the writer crashed. If not, HDF5's checksums are trusted, and datasets keep their
+    lengths.
+    """
     progress: Progress
     patches: Patches = field(default_factory=dict)
-    """These let HDF5 open the datasets."""
+    """The patches that let HDF5 open the datasets."""
     detaching: Patches = field(default_factory=dict)
-    """These also hide the chunks of `transplants`."""
+    """The patches that also hide the chunks of `transplants`."""
     transplants: dict[bytes, Transplant] = field(default_factory=dict)
     unreadable: dict[bytes, int] = field(default_factory=dict)
     """The links to objects that HDF5 cannot read, with their addresses."""
@@ -159,7 +161,9 @@ class Survey:
 
 
 def _hard_links(path: bytes, group: ObjectID) -> list[tuple[bytes, int]]:
-    """In reverse order, with the addresses. The objects' own headers are not read."""
+    """A group's hard links with their addresses, in reverse order. The objects' headers are not
+    read.
+    """
     found: list[tuple[bytes, int]] = []
 
     def note(name: bytes, info: h5l.LinkInfo) -> None:

@@ -84,7 +84,7 @@ def _from_text(stream: Stream, dtype: np.dtype[Any]) -> Iterator[bytes]:
 
 
 def _from_runs(stream: Stream, dtype: np.dtype[Any], order: str, beside: Path) -> Iterator[bytes]:
-    """Records of a value, and before it the number of the last sample that has it."""
+    """Decodes run-length records: the number of a run's last sample, and then its value."""
     record = np.dtype([("last", f"{order}i8"), ("value", f"V{dtype.itemsize}")])
     done = 0
     while block := stream.read(record.itemsize << 16):

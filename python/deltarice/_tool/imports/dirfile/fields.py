@@ -27,7 +27,7 @@ class Dirfile:
     """Its files are named by their paths from the folder that holds `format`."""
 
     def __init__(self, place: Path | zipfile.ZipFile, beside: Path) -> None:
-        """What it unpacks goes to hidden files beside the path `beside`."""
+        """Anything that must be unpacked goes to hidden files next to the path `beside`."""
         self._place = place
         self._beside = beside
         self._read_outside: set[str] = set()
@@ -53,7 +53,7 @@ class Dirfile:
         )
 
     def _is_outside(self, path: str) -> bool:
-        """By its name, or through a symbolic link."""
+        """Whether a path leads outside the dirfile, by its name or through a symbolic link."""
         place = self._place
         return isinstance(place, Path) and not (place / path).resolve().is_relative_to(
             place.resolve()
@@ -83,7 +83,9 @@ class Dirfile:
         return text
 
     def _table(self, path: str) -> bytes | None:
-        """A look-up table. A format can name any file, so only one of numbers is taken."""
+        """Reads a look-up table. A format file can name any file, so one that is not numbers is
+        refused.
+        """
         text = self._text(path) if self._has(path) else b""
         if re.fullmatch(rb"[-+.;\s0-9a-fA-FxXpPnNiI]+", re.sub(rb"#.*|^\xef\xbb\xbf", b"", text)):
             return text
@@ -143,7 +145,7 @@ class Dirfile:
         return stack.enter_context(zip_member(archive, name, self._beside))
 
     def parts(self, slim: Decoder, keep_tail: bool) -> Iterator[Part]:
-        """One field at a time, since a decoded one takes memory or disk."""
+        """Yields one field at a time, since a decoded field takes memory or disk space."""
         for field in self.specification.fields:
             with ExitStack() as stack:
                 with blame(field.name):
@@ -160,7 +162,9 @@ class Dirfile:
                 yield from (replace(samples, attributes=attributes), *tail)
 
     def shared_fragments(self) -> list[str]:
-        """Those outside the folder that hold definitions, as a shared calibration does."""
+        """The fragments outside the dirfile's folder that hold definitions, such as a shared
+        calibration.
+        """
         return sorted(
             path
             for path, text in self.specification.texts.items()

@@ -22,7 +22,7 @@ def table_attribute(path: str) -> str:
 
 
 class PlainCopy:
-    """`kept` has the texts that `import` kept, by the names of their attributes."""
+    """An unencoded copy of a dirfile. `kept` has the texts that `import` kept, by attribute."""
 
     def __init__(self, kept: Mapping[str, bytes]) -> None:
         def read(path: str) -> bytes:
@@ -60,7 +60,9 @@ class PlainCopy:
         ]
 
     def _require_writable(self) -> None:
-        """A plain field's file has no suffix, so its name may be one that is taken."""
+        """Refuses a name that collides with another file's. An unencoded field's file has no
+        suffix.
+        """
         paths = [*self.texts, *self.fields]
         folders = {str(folder) for path in paths for folder in PurePosixPath(path).parents}
         for path in paths:
@@ -86,7 +88,7 @@ class PlainCopy:
         )
 
     def _rewritten(self, fragment: str, specification: Specification) -> bytes:
-        """Its very bytes, unless it names an encoding or a file that has moved."""
+        """A fragment's original bytes, unless it names an encoding or a file that has moved."""
         text = specification.texts[fragment]
         folder = posixpath.dirname(self._inside(fragment))
         before = lines(text)

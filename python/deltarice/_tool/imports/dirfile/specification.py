@@ -51,7 +51,9 @@ class _TooLarge(Failure):
 
 @dataclass(frozen=True)
 class Storage:
-    """How a fragment's raw fields are stored. Its last word on each holds for all of them."""
+    """How a fragment's raw fields are stored. The last directive of each kind applies to all its
+    fields.
+    """
 
     order: str = "<"
     is_arm: bool = False
@@ -113,7 +115,7 @@ def _dotted(*names: str) -> str:
 
 
 def _integer(word: str, version: int | None) -> int | None:
-    """As C reads it: decimal, octal or hexadecimal. Octal came with version 9."""
+    """Parses a decimal, octal or hexadecimal integer as C does. Octal came with version 9."""
     leading_zero = 10 if version is not None and version < 9 else 8
     bases = {r"\+?0[0-7]*": leading_zero, r"\+?0[xX][0-9a-fA-F]+": 16}
     bases[r"\+?[0-9]+" if leading_zero == 10 else r"\+?[1-9][0-9]*"] = 10
@@ -129,7 +131,9 @@ def _check_count(what: str, words: list[str], limits: tuple[int, int]) -> None:
 
 
 class Specification:
-    """`read` gives the text of a fragment, by its path. No error quotes one that `is_private`."""
+    """A parsed format. `read` gives a fragment's text by its path. Errors never quote a fragment
+    for which `is_private` is true.
+    """
 
     def __init__(
         self, read: Callable[[str], bytes], is_private: Callable[[str], bool] = lambda _: False

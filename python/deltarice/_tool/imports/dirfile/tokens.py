@@ -11,7 +11,7 @@ _NAMED = dict(zip(b"abefnrtv", b"\a\b\x1b\f\n\r\t\v", strict=True))
 
 
 def lines(text: bytes) -> list[bytes]:
-    """As any editor saves it: with a byte-order mark, in UTF-16, or with old Mac line ends."""
+    """Splits text into lines. It may have a byte-order mark or old Mac line ends, or be UTF-16."""
     if encoding := marked_encoding(text):
         try:
             text = text.decode(encoding).encode()
@@ -37,7 +37,7 @@ def _unescaped(match: re.Match[bytes]) -> bytes:
 
 
 def tokens(line: bytes, has_quoting: bool) -> list[str]:
-    """Versions before 6 have neither quotes nor escapes."""
+    """Splits a line into tokens. Versions before 6 have neither quotes nor escapes."""
     quoted = rb'(?:\\.|"(?:\\.|[^"\\])*"|[^\s"\\#])+'
     pattern, found, at = re.compile(quoted if has_quoting else rb"[^\s#]+", re.S), [], 0
     line = line.rstrip(b"\r")
