@@ -52,7 +52,7 @@ install: $(if $(shell command -v cargo),build) ## Install the plugin, the librar
 	-@[ "$$(id -u) $$(uname)" != "0 Linux" ] || scripts/apt-install patchelf
 	scripts/install $(LIBRARY) $(SYSTEM_PLUGINDIRS)
 
-# The library that the Rust tests build serves the round trip too, so there is only one build.
+# The library that the Rust tests build is used for the round trip too, so there is only one build.
 quick: lint ## Check an edit: lint, a few seeds of the Rust tests, and a round trip on each route
 	TEST_ONE_SEED_IN=40 $(RUST_TESTS) --quiet -- $(SLOW_RUST)
 	@rm -rf target/quick && cp -r python target/quick && mkdir -p target/quick/deltarice/plugin
@@ -178,7 +178,7 @@ CONDA_CREATE = $(CONDA) create --quiet --yes --override-channels --channel conda
 target/julia/bin/julia:
 	$(CONDA_CREATE) "$$PWD/target/julia" julia hdf5
 
-# The route serves no version older than those that pass here, but for the first, which it declines.
+# The direct route handles these versions and later ones, except the first, where it must fall back.
 # Debian's 1.10.8 is in test-plugin and test-slow.
 HDF5_PREFIXES := $(addprefix target/hdf5/,1.10.5 1.12.2 1.14.0 1.14.6 2.1.0 2.2.0)
 test-hdf5: build .venv/test.done $(HDF5_PREFIXES) ## The direct route on each series of HDF5

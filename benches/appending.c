@@ -1,5 +1,5 @@
 /* Times events appended one at a time: by H5Dset_extent and H5Dwrite with no filter in chunks of 64,
- * and by appenders with one waveform to a chunk, in turns. The channels take the events in rotation.
+ * and by appenders with one waveform to a chunk, alternately. The channels take the events in rotation.
  * Usage: appending SAMPLES_FILE LENGTH M CHANNELS EVENTS TURNS OUTPUT_FILE
  * For each turn and side it prints the seconds for an event, and those of the slowest. */
 

@@ -78,7 +78,7 @@ def cases(waveforms: str, others: str) -> Iterator[tuple[str, Array, list[int]]]
     yield "classic, segments of 256", first, [16, 256]
     yield "classic, three taps", first, [32, length, 3, 1, -2, 1]
     yield "classic, six taps", first, [32, length, 6, 1, -1, 0, 0, 1, -1]
-    yield "classic, cold output", np.resize(first, (4000, length)), [16, length]
+    yield "classic, uncached output", np.resize(first, (4000, length)), [16, length]
     for name, data in sets.items():
         yield f"adaptive, {name}, 1 MiB", data, [0]
     yield "adaptive, one waveform, 16 kB", first[:1], [0]

@@ -76,7 +76,7 @@ class Coded:
         self.stored = [
             np.frombuffer(deltarice.encode(c, deltarice.Adaptive()), np.uint8) for c in chunks
         ]
-        self.room = np.ones(2 * max(map(len, self.raw)), np.uint8)
+        self.buffer = np.ones(2 * max(map(len, self.raw)), np.uint8)
         for raw, stored in zip(self.raw, self.stored, strict=True):
             if (
                 deltarice.decode(stored, deltarice.Adaptive(), dtype="u1").tobytes()
@@ -88,7 +88,7 @@ class Coded:
         for options, data in zip(
             self.options, self.raw if way == "encode" else self.stored, strict=True
         ):
-            _native.code_into(way, options, data, self.room)
+            _native.code_into(way, options, data, self.buffer)
 
 
 def _seconds(actions: list[Callable[[], object]]) -> Array:
@@ -117,8 +117,8 @@ def _speeds(base: Coded, data: Array) -> list[str]:
     actions: list[Callable[[], object]] = [
         partial(each.run, way) for each in (ours, base) for way in ("encode", "decode")
     ]
-    rooms = [np.ones_like(column) for column in columns]
-    actions.append(lambda: list(map(standalone.simple_decompress_into, packed, rooms)))
+    buffers = [np.ones_like(column) for column in columns]
+    actions.append(lambda: list(map(standalone.simple_decompress_into, packed, buffers)))
     speeds = np.array([ours.bytes] * 2 + [base.bytes] * 2 + [ours.bytes]) / _seconds(actions) / 1e9
     return [
         "{:.2f} / {:.2f}".format(*np.median(speeds[:, :2], axis=0)),

@@ -19,19 +19,19 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let layout = Layout::new(Element::INT16).with_row(LENGTH);
     let engine = Engine::default();
 
-    let mut room = vec![0; 4 * samples.len()];
+    let mut buffer = vec![0; 4 * samples.len()];
     let mut written = 0;
     for _ in 0..encodings.parse()? {
         written = match &format[..] {
-            "classic" => classic::encode_into(&samples, &options, &mut room, engine),
-            _ => adaptive::encode_into(bytemuck::cast_slice(&samples), layout, &mut room, engine),
+            "classic" => classic::encode_into(&samples, &options, &mut buffer, engine),
+            _ => adaptive::encode_into(bytemuck::cast_slice(&samples), layout, &mut buffer, engine),
         }?;
     }
     for _ in 0..decodings.parse()? {
         match &format[..] {
-            "classic" => classic::decode_into(&room[..written], &options, &mut samples, engine),
+            "classic" => classic::decode_into(&buffer[..written], &options, &mut samples, engine),
             _ => adaptive::decode_into(
-                &room[..written],
+                &buffer[..written],
                 bytemuck::cast_slice_mut(&mut samples),
                 engine,
             ),

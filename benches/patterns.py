@@ -1,4 +1,4 @@
-"""Small, repeated transfers, which HDF5's chunk cache serves: the route's CPU time over h5py's."""
+"""Small, repeated transfers, which suit HDF5's chunk cache: the route's CPU time over h5py's."""
 
 import tempfile
 import time

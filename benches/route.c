@@ -1,4 +1,4 @@
-/* Times HDF5's functions on a contiguous dataset against ours on a compressed one, in turns.
+/* Times HDF5's functions on a contiguous dataset against ours on a compressed one, alternately.
  * Usage: route SAMPLES_FILE LENGTH ROWS_IN_A_CHUNK M FLETCHER32 TURNS OUTPUT_FILE
  * It prints the best seconds of: contiguous write, contiguous read, our write, our read. */
 

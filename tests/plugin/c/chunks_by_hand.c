@@ -47,11 +47,11 @@ int main(int argc, char **argv)
     size_t capacity;
     require(deltarice_encode_bound(options, 2, sizeof batch[0], &capacity) == 0, "The bound");
     capacity += 4; /* the checksum */
-    char *room = malloc(BATCH * capacity);
-    require(room != NULL, "malloc");
+    char *buffer = malloc(BATCH * capacity);
+    require(buffer != NULL, "malloc");
     deltarice_job jobs[BATCH];
     for (int i = 0; i < BATCH; i++)
-        jobs[i] = (deltarice_job){batch[i], sizeof batch[i], room + i * capacity, capacity, 0, 0};
+        jobs[i] = (deltarice_job){batch[i], sizeof batch[i], buffer + i * capacity, capacity, 0, 0};
 
     for (int turn = 0; turn < BATCHES; turn++) {
         hsize_t first = shape[0];
@@ -76,11 +76,11 @@ int main(int argc, char **argv)
     require(H5Dget_chunk_storage_size(dataset, chunk_offset, &stored) >= 0 && stored <= capacity,
             "Finding the chunk");
 #if H5_VERSION_GE(2, 0, 0)
-    require(H5Dread_chunk2(dataset, H5P_DEFAULT, chunk_offset, &skipped, room, &capacity) >= 0, "Reading");
+    require(H5Dread_chunk2(dataset, H5P_DEFAULT, chunk_offset, &skipped, buffer, &capacity) >= 0, "Reading");
 #else
-    require(H5Dread_chunk(dataset, H5P_DEFAULT, chunk_offset, &skipped, room) >= 0, "Reading");
+    require(H5Dread_chunk(dataset, H5P_DEFAULT, chunk_offset, &skipped, buffer) >= 0, "Reading");
 #endif
-    require(!skipped && deltarice_decode_range(options, 2, DELTARICE_FLETCHER32, room, stored,
+    require(!skipped && deltarice_decode_range(options, 2, DELTARICE_FLETCHER32, buffer, stored,
                                                event % ROWS * sizeof found, found,
                                                sizeof found) == 0,
             "Decoding");
@@ -88,7 +88,7 @@ int main(int argc, char **argv)
     require(memcmp(found, expected, sizeof found) == 0, "Comparing");
     printf("identical: event %d of %d\n", (int)event, (int)shape[0]);
 
-    free(room);
+    free(buffer);
     H5Pclose(dcpl);
     H5Sclose(space);
     require(H5Dclose(dataset) >= 0 && H5Fclose(file) >= 0, "Closing");
