@@ -99,9 +99,10 @@ def test_bad_options(cli, raw, tmp_path, flags, status, message):
 def test_bad_files_get_one_line(cli, raw, tmp_path, words):
     (tmp_path / "cut").write_bytes(raw.read_bytes()[:5000])
     (tmp_path / "text").write_text("hello")
+    advice = "If its writer has crashed, `deltarice recover IN OUT` makes a clean copy"
     for name, cause in [
         ("missing", "No such file or directory"),
-        ("cut", "the file is truncated"),
+        ("cut", f"the file is truncated. {advice}"),
         ("text", "it is not an HDF5 file"),
     ]:
         assert cli(words[0], name, *words[1:], status=1).stderr == f"deltarice: {name}: {cause}\n"

@@ -55,6 +55,7 @@ def test_a_missing_filter_is_reported_once_as_not_checked(cli, report, tmp_path)
     assert cli("verify", "in/a.h5", status=1).stdout.splitlines() == [
         "in/a.h5: /x: not checked: its filter 40000 is not available",
         "Chunks read: 0; bad: 0",
+        "No checksum covers 18 B of the stored values (100.0%)",
     ]
     assert cli("verify", "in", status=1).stderr.count("not checked") == 1
 

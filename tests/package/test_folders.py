@@ -76,7 +76,8 @@ def test_bad_files_are_named_and_stop_nothing(cli, tree, tmp_path):
     for words in (["compress", "in", "out"], ["verify", "in"]):
         done = cli(*words, "--jobs", 2, status=1)
         assert sorted(done.stderr.splitlines()) == [
-            f"deltarice: {tree}/cut: the file is truncated",
+            f"deltarice: {tree}/cut: the file is truncated. If its writer has crashed, "
+            "`deltarice recover IN OUT` makes a clean copy",
             f"deltarice: {tree}/zeroed.h5: it is not an HDF5 file",
         ]
         assert "2 failed" in done.stdout

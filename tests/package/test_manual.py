@@ -1,7 +1,7 @@
 """Runs every Python and shell snippet of the manual as it stands, a page at a time.
 
 A `text` block that follows a snippet is its output. Sizes vary a little with HDF5's version, so
-numbers need only be near.
+numbers need only be near. tests/platforms/test_rust_user.py runs the Rust snippet.
 """
 
 import os
@@ -26,8 +26,8 @@ def blocks(page):
     """Each fenced block, as its language and its text."""
     found = re.findall(r"^```(\w*)\n(.*?)^```$", page.read_text(), re.DOTALL | re.MULTILINE)
     assert 2 * len(found) == page.read_text().count("```")
-    assert {language for language, _ in found} <= {"python", "sh", "text"}
-    return found
+    assert {language for language, _ in found} <= {"python", "rust", "sh", "text", "toml"}
+    return [block for block in found if block[0] not in ("rust", "toml")]
 
 
 @pytest.fixture

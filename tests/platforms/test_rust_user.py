@@ -1,6 +1,7 @@
 """The typed Rust API's tests and its example, built in a crate of their own as a user would."""
 
 import json
+import re
 import shutil
 
 import pytest
@@ -11,10 +12,21 @@ def test_a_new_crate(run, root, tmp_path, linkage):
     shutil.copy(root / "examples/acquisition.rs", tmp_path / "main.rs")
     shutil.copy(root / "tests/hdf5_metno.rs", tmp_path / "typed.rs")
     shutil.copy(root / "Cargo.lock", tmp_path)
+    (snippet,) = re.findall(r"```rust\n(.*?)```", (root / "README.md").read_text(), re.DOTALL)
+    (tmp_path / "readme.rs").write_text(f"""
+        fn main() -> hdf5_metno::Result<()> {{
+            let file = hdf5_metno::File::create("readme.h5")?;
+            let waveforms = ndarray::Array2::from_shape_fn((50, 300), |(i, j)| (i * j) as i16);
+            {snippet}
+            assert_eq!(floats, waveforms.mapv(f32::from));
+            Ok(())
+        }}
+    """)
     features = json.dumps(["static"] * (linkage == "static"))
     (tmp_path / "Cargo.toml").write_text(f"""
         package = {{ name = "user", version = "0.1.0", edition = "2024" }}
         bin = [{{ name = "user", path = "main.rs" }}]
+        example = [{{ name = "readme", path = "readme.rs" }}]
         test = [{{ name = "typed", path = "typed.rs" }}]
         [dependencies]
         deltarice = {{ path = {json.dumps(str(root))}, features = ["hdf5"] }}
@@ -23,6 +35,7 @@ def test_a_new_crate(run, root, tmp_path, linkage):
     """)
     how = {"cwd": tmp_path, "CARGO_TARGET_DIR": root / "target/user", "HDF5_PLUGIN_PATH": tmp_path}
     assert "3 passed" in run("cargo", "test", timeout=1500, **how).stdout
+    run("cargo", "run", "--example", "readme", **how)
     done = run("cargo", "run", "--quiet", DELTARICE_EXPLAIN=1, **how)
     assert (done.stdout.splitlines()[-1], done.stderr) == ("10 events pass the cut", "")
     assert ("libhdf5" in run("ldd", root / "target/user/debug/user").stdout) == (
