@@ -5,6 +5,8 @@ import os
 import sys
 from dataclasses import dataclass, field
 from pathlib import Path
+from subprocess import PIPE, CompletedProcess, Popen
+from tempfile import NamedTemporaryFile
 
 import h5py
 import numpy as np
@@ -24,7 +26,7 @@ def _no_plugin_path():
 
 @dataclass
 class Handled:
-    """For each read and each write that was offered to the direct route, whether it was handled."""
+    """For each read and each write that was tried on the direct route, whether it was handled."""
 
     reads: list = field(default_factory=list)
     writes: list = field(default_factory=list)
@@ -48,9 +50,37 @@ def command():
     return Path(sys.executable).with_name("deltarice")
 
 
+def _environment():
+    return {name: value for name, value in os.environ.items() if name != "PYTEST_CURRENT_TEST"}
+
+
+@pytest.fixture(scope="session")
+def fork_server(_no_plugin_path):
+    """The process of fork_server.py, and the environment that its commands get."""
+    words = sys.executable, Path(__file__).with_name("fork_server.py")
+    with Popen(words, stdin=PIPE, stdout=PIPE, text=True, env=_environment()) as server:
+        yield server, _environment()
+
+
 @pytest.fixture
-def cli(run, command, tmp_path):
-    return lambda *words, **keywords: run(command, *words, cwd=tmp_path, **keywords)
+def cli(run, command, fork_server, tmp_path):
+    """Runs the command in `tmp_path`. It takes the keywords of `run`."""
+    server, environment = fork_server
+
+    def cli(*words, status=0, timeout=280, **variables):
+        # HDF5 reads its variables when it is loaded, so a new environment needs a new interpreter.
+        if variables or _environment() != environment:
+            return run(command, *words, status=status, cwd=tmp_path, timeout=timeout, **variables)
+        words = [str(word) for word in (command, *words)]
+        with NamedTemporaryFile() as stdout, NamedTemporaryFile() as stderr:
+            request = words, str(tmp_path), [stdout.name, stderr.name], timeout
+            print(json.dumps(request), file=server.stdin, flush=True)
+            code = int(server.stdout.readline())
+            texts = [Path(each.name).read_text(errors="replace") for each in (stdout, stderr)]
+        assert code == status, "".join(texts)
+        return CompletedProcess(words, code, *texts)
+
+    return cli
 
 
 @pytest.fixture
