@@ -114,10 +114,12 @@ OLDEST_TESTS := -m "not slow"
 OLDEST := .venv-oldest/bin
 OTHERS_READERS := install legend manual readers zarr
 ALONE = $(OLDEST_TESTS) tests/package $(OTHERS_READERS:%=--ignore=tests/package/test_%.py)
-test-oldest: package .venv/test.done .venv/system-h5py.done .venv/oldest-extras.done ## The package on the oldest versions that it declares, and on HDF5 1.10
+oldest-tools: .venv/system-h5py.done .venv/oldest-extras.done ## Install what test-oldest needs
 	scripts/apt-install hdf5-tools
 	test -x $(OLDEST)/pip || $(PYTHON) -m venv .venv-oldest
 	$(OLDEST)/pip install --quiet --requirement requirements/oldest.txt
+
+test-oldest: package .venv/test.done oldest-tools ## The package on the oldest versions that it declares, and on HDF5 1.10
 	$(OLDEST)/pip install --quiet --no-deps --force-reinstall .
 	EXPECTED_HDF5=1.14 $(OLDEST)/pytest $(PARALLEL) $(ALONE)
 	PYTHONPATH="$$PWD/.venv/oldest-extras" $(BIN)/pytest $(PARALLEL) \
@@ -215,8 +217,10 @@ wasm: ## Build the plugin for h5wasm, as an npm package in target/npm
 browser: examples/browser/node_modules ## Serve the waveform viewer on this computer
 	$(PYTHON) -m http.server --bind 127.0.0.1 --directory examples/browser
 
-test-browser: package .venv/test.done examples/browser/node_modules tests/browser/node_modules ## The plugin in Node, and the viewer in Chromium
+browser-tools: examples/browser/node_modules tests/browser/node_modules ## Install what test-browser needs
 	scripts/apt-install chromium
+
+test-browser: package .venv/test.done browser-tools ## The plugin in Node, and the viewer in Chromium
 	tests/browser/node_modules/.bin/prettier --print-width 100 --check $(JAVASCRIPT)
 	$(BIN)/pytest -n 2 tests/browser
 JAVASCRIPT := examples/browser/*.js tests/browser/*.mjs platforms/npm/*.mjs benches/*.mjs

@@ -21,6 +21,7 @@ def test_it_loads_under_its_own_name_and_can_leave_our_exports_out(run, root, tm
     (tmp_path / "Cargo.toml").write_text(f"""
         package = {{ name = "embedder", version = "0.1.0", edition = "2024" }}
         lib = {{ path = "lib.rs", crate-type = ["cdylib"] }}
+        profile.dev.debug = false
         [dependencies.deltarice]
         path = {json.dumps(str(root))}
         default-features = {json.dumps(exports)}

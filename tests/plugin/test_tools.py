@@ -82,7 +82,9 @@ def test_the_python_example(run, root, tmp_path):
 
 
 def test_the_rust_example(run, root):
-    done = run("cargo", "run", "--profile", "test", "--example", "codec", cwd=root)
+    # With this profile and feature, it reuses what `make test` has built.
+    options = "--profile", "test", "--features", "hdf5"
+    done = run("cargo", "run", *options, "--example", "codec", cwd=root)
     assert done.stdout.startswith("identical")
 
 
