@@ -142,7 +142,7 @@ int deltarice_H5Dread(int64_t dset_id, int64_t mem_type_id, int64_t mem_space_id
 int deltarice_H5Dwrite(int64_t dset_id, int64_t mem_type_id, int64_t mem_space_id,
                        int64_t file_space_id, int64_t dxpl_id, const void *buf);
 
-/* A table of these names one HDF5 library instance. For a shared copy, its H5Dread alone is enough. */
+/* A table of these names one HDF5 library instance. For a shared one, H5Dread alone is enough. */
 typedef struct {
     const char *name;
     const void *address;

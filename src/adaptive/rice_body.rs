@@ -159,7 +159,7 @@ impl<'a> Body<'a> {
                 Descriptor::Raw => _ = fields.take(size_of_val(values))?,
             }
         }
-        require(4 * words == fields.0.len(), "has streams that do not end at its end")?;
+        require(4 * words == fields.0.len(), "has streams whose sizes do not add up")?;
         let preprocessor = Preprocessor::new(series, kept_bits, mode == mode::VERTICAL);
         Ok(Self { descriptors, words: fields.0.as_chunks().0, preprocessor })
     }

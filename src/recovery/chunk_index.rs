@@ -8,7 +8,7 @@
 //!                        -> a secondary block for each further level -> data blocks
 //! ```
 //!
-//! From one level to the next, the length of the data blocks and their number double by turns. A
+//! From one level to the next, the length of the data blocks and their number double alternately. A
 //! fixed array, for a dataset with no unlimited axis, is a header and one data block. In both, a
 //! long data block is divided into pages, and a bitmap says which pages have been written.
 

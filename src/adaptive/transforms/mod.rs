@@ -251,5 +251,5 @@ fn decode<T: Integer>(mut decoder: Decoder<'_>, values: &mut [T]) -> Checked<()>
         values,
         decoder.kernel,
     );
-    require(decoder.fields.0.is_empty(), "has a transform that does not end at its end")
+    require(decoder.fields.0.is_empty(), "has bytes left over after a transform")
 }

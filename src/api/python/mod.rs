@@ -50,7 +50,9 @@ unsafe extern "C" fn deltarice_private_function(
             b"decode" => codec::decode as _,
             b"check_fletcher32" => codec::check_fletcher32 as _,
             b"tune_quickly" => tune_quickly as _,
-            _ => return Err(Error::input("the Python package is from another release")),
+            _ => {
+                return Err(Error::input("the Python package and its library differ: reinstall it"));
+            }
         });
         Ok(())
     })

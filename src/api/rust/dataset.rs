@@ -110,7 +110,9 @@ impl Selected {
             )));
         }
         let is_dense = array.is_standard_layout();
-        is_dense.then_some(self).ok_or(Error::input("the array is not in standard layout"))
+        is_dense
+            .then_some(self)
+            .ok_or(Error::input("the array is not in standard layout: copy it first"))
     }
 
     /// # Safety

@@ -243,7 +243,9 @@ impl Rows {
         writes: impl FnOnce(&mut Self) -> Result<()>,
     ) -> Result<()> {
         if dataset.shape()? != self.shape {
-            return Err(Error::input("something else has resized the dataset under its appender"));
+            return Err(Error::input(
+                "something else has resized the dataset: open a new appender",
+            ));
         }
         let before = self.stored;
         let outcome = guarded(|| {

@@ -96,8 +96,8 @@ def smoothest_axis(shape: Shape, datatype: ObjectID, boxes: Sequence[Values]) ->
     numbers = np.stack(boxes).view(f"{order}i{size}")
 
     def bits(axis: int) -> float:
-        steps = np.diff(numbers, axis=axis + 1).astype(np.float32)
-        return float(np.log2(1 + np.abs(steps)).mean()) - 0.05 * (axis == last)
+        differences = np.diff(numbers, axis=axis + 1).astype(np.float32)
+        return float(np.log2(1 + np.abs(differences)).mean()) - 0.05 * (axis == last)
 
     axes = [
         axis for axis, length in enumerate(shape) if length >= SHORTEST_TIME_AXIS or axis == last

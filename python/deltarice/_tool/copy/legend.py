@@ -76,11 +76,11 @@ class DecodedWaveforms:
             raise Failure(f"legend-lh5io cannot decode it: {error!r}") from error
 
     def _blocks(self) -> Iterator[tuple[slice, NDArray[Any]]]:
-        step = self.chunks[0] * max(
+        rows_at_once = self.chunks[0] * max(
             1, BLOCK_BYTES // (self.chunks[0] * max(1, self.shape[1]) * self.dtype.itemsize)
         )
-        for start in range(0, self.shape[0] if self.shape[1] else 0, step):
-            count = min(step, self.shape[0] - start)
+        for start in range(0, self.shape[0] if self.shape[1] else 0, rows_at_once):
+            count = min(rows_at_once, self.shape[0] - start)
             yield slice(start, start + count), self._read(start, count)
 
     def expected_bytes(self) -> float:

@@ -55,11 +55,13 @@ def _better_channels(values: Floats, given: int, unit: float) -> int | None:
 
 def _better_period(values: Floats, given: int, unit: float) -> int | None:
     """Looks for a better record length, from the jumps between one record and the next."""
-    steps = np.abs(np.diff(values))
-    before = np.full(len(steps), max(unit, 1.5 * float(np.median(steps[::61]))), steps.dtype)
+    differences = np.abs(np.diff(values))
+    before = np.full(
+        len(differences), max(unit, 1.5 * float(np.median(differences[::61]))), differences.dtype
+    )
     for age in range(1, 5):
-        np.maximum(before[age:], steps[:-age], out=before[age:])
-    is_jump = steps > 3 * before
+        np.maximum(before[age:], differences[:-age], out=before[age:])
+    is_jump = differences > 3 * before
     jumps = np.flatnonzero(is_jump)[:4096]
     most = len(values) // _FEWEST_RECORDS
     if len(jumps) < _FEWEST_RECORDS or most <= _SHORTEST_RECORD:

@@ -96,6 +96,6 @@ pub(in crate::adaptive::transforms) fn decode<T: Integer>(
         let is_padded_with_zeros =
             bits % 8 == 0 || raw.last().is_some_and(|end| end >> (bits % 8) == 0);
         let is_whole = bits.div_ceil(8) == raw.len() as u64 && is_padded_with_zeros;
-        require(is_whole, "has raw bits that do not end at its end")
+        require(is_whole, "has the wrong number of raw bits")
     })
 }

@@ -125,5 +125,5 @@ pub(in crate::adaptive::transforms) fn decode(
     );
     let taken = kernel.get_symbols(&slots, words, states, symbols);
     let is_whole = taken == count && states.iter().all(|&state| state == LOWEST);
-    require(is_whole, "has symbols that do not end with their words")
+    require(is_whole, "has an invalid entropy-coded stream")
 }

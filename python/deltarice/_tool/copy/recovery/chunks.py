@@ -89,7 +89,7 @@ class Chunks:
         slowest, *others = sorted(
             range(len(self.shape)), key=lambda at: self._limits[at] is not None
         )
-        steps = [
+        axis_lengths = [
             (at, -(-(self._limits[at] or 1) // self._chunk[at]) or 1) for at in reversed(others)
         ]
         plain_bytes = self._unfilter.chunk_bytes
@@ -98,7 +98,7 @@ class Chunks:
         for number, position, size, mask in islice(
             self._image.entries(self._array), self._image.size
         ):
-            for axis, count in steps:
+            for axis, count in axis_lengths:
                 number, place = divmod(number, count)
                 offset[axis] = place * self._chunk[axis]
             offset[slowest] = number * self._chunk[slowest]
