@@ -358,7 +358,7 @@ def test_the_exported_functions_find_h5pys_copy_among_several(script):
         while (opened := second.H5Dopen2(other, b"y", c_int64(0))) < dataset.id.id:
             pass
         theirs = c_int64(opened), c_int64(second.H5Dget_type(c_int64(opened)))
-        assert b"several copies" in read(library.deltarice_H5Dread, *ours)
+        assert b"several HDF5" in read(library.deltarice_H5Dread, *ours)
         for copy, identifiers, expected in (first, ours, data), (second, theirs, data + 1):
             entry = c_char_p(b"H5Dread"), copy.H5Dread
             table = (c_void_p * 2)(*(ctypes.cast(each, c_void_p) for each in entry))

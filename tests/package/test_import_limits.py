@@ -128,7 +128,7 @@ def dirfile(tmp_path):
             {"format": "format RAW UINT8 1\n/ENCODING gzip", "format.gz": gzip.compress(b"1")},
             "both a field's file and a folder or a text",
         ),
-        ({"format": "a RAW FLOAT64 1", "a.sie": struct.pack("<qd", 2**47, 1)}, "room to unpack"),
+        ({"format": "a RAW FLOAT64 1", "a.sie": struct.pack("<qd", 2**47, 1)}, "space to unpack"),
         ({"format": "/INCLUDE f\n" * 3, "f": "\n" * 400_000}, "over 1000000 lines"),
         ({"format": "/INCLUDE f\n" * 70, "f": "#" * (1 << 20)}, "64 MiB"),
     ],

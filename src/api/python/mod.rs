@@ -51,7 +51,9 @@ unsafe extern "C" fn deltarice_private_function(
             b"check_fletcher32" => codec::check_fletcher32 as _,
             b"tune_quickly" => tune_quickly as _,
             _ => {
-                return Err(Error::input("the Python package and its library differ: reinstall it"));
+                return Err(Error::input(
+                    "the Python package and its library differ: reinstall it",
+                ));
             }
         });
         Ok(())

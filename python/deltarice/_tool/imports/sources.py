@@ -98,7 +98,7 @@ def require_space_to_unpack(declared: int, beside: Path) -> None:
     if declared > max(_HELD_BYTES, available := free_space(beside.parent)):
         raise OutOfSpace(
             f"it declares {declared} bytes, and there is space to unpack only {int(available)} "
-            "the output"
+            "beside the output"
         )
 
 
