@@ -55,7 +55,6 @@ pub(super) unsafe fn read_or_write(
 ) -> Result<()> {
     let [dataset, datatype, in_array, in_file, list] = arguments;
     let selections = &|| selections(hdf5, arguments);
-    let request = &Request { dataset, datatype, selections, bypasses_cache: false };
     let is_read = matches!(buffer, Buffer::Read(_));
     // SAFETY: these are the caller's own arguments for HDF5's function.
     let by_hdf5 = || unsafe {
@@ -78,6 +77,11 @@ pub(super) unsafe fn read_or_write(
     // The host's error handler is off during the attempt, so that the message can name a damaged
     // chunk before the handler reports it.
     let attempt = || {
+        let is_counted = !is_read && in_file != DEFAULT;
+        let count = if is_counted { (hdf5.H5Sget_select_npoints)(in_file) } else { -1 };
+        let most_elements = usize::try_from(count).unwrap_or(usize::MAX);
+        let request =
+            &Request { dataset, datatype, selections, most_elements, bypasses_cache: false };
         // SAFETY: the buffer suits the request.
         let direct = |lock: Lock<'_>| unsafe { try_direct(host(lock), request, buffer) };
         let error = match hdf5.locked(Some(datatype), direct) {

@@ -11,7 +11,7 @@ use super::read::read;
 use super::request::{Array, BAD_ARGUMENTS, OTHER_TYPE, Request, Selections};
 use super::selection::Selection;
 use super::storage::Storage;
-use super::write::{ChunkWriter, whole_chunks};
+use super::write::{ChunkWriter, require_enough_elements, whole_chunks};
 use super::{Host, Transfer};
 use crate::base::error::{Error, ErrorKind};
 use crate::base::memory::guarded;
@@ -81,6 +81,7 @@ impl Host<'_> {
                 Access::Writable { obstacle: Some(reason) } => return require(false, reason),
                 Access::ReadOnly { .. } => return require(false, "the file is read-only"),
             }
+            require_enough_elements(storage, request.most_elements)?;
             let Selections { in_file, in_array } = (request.selections)()?;
             let selection = &self.selection(request, storage, in_file)?;
             let is_cached =

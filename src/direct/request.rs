@@ -23,6 +23,9 @@ pub(crate) struct Request<'a> {
     pub(crate) datatype: Hid,
     /// Computes the selections. It is called only for a dataset that the route can handle.
     pub(crate) selections: &'a dyn Fn() -> Outcome<Selections>,
+    /// An upper bound on the number of selected elements, or `usize::MAX`. With it, a small write
+    /// can fall back without the many calls to HDF5 that `selections` takes.
+    pub(crate) most_elements: usize,
     /// Whether to handle the request even if HDF5's chunk cache might be quicker.
     pub(crate) bypasses_cache: bool,
 }

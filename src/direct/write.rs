@@ -31,6 +31,19 @@ const BATCH_CHUNKS: usize = 256;
 /// The largest box of whole chunks within a selection: its coordinates along each axis.
 pub(super) type WholeChunks = Vec<Range<usize>>;
 
+const NO_WHOLE_CHUNK: &str = "the write covers no whole chunk";
+
+/// Falls back if `elements` are too few for any chunk that [`whole_chunks`] could find. The
+/// smallest such chunk lies at the limit of every axis that has one.
+pub(super) fn require_enough_elements(chunking: &Chunking, elements: usize) -> Outcome {
+    let shortest = |(&chunk, &limit): (&usize, &usize)| match limit {
+        usize::MAX => chunk,
+        _ => limit.saturating_sub(1) % chunk + 1,
+    };
+    let smallest = chunking.chunk.iter().zip(&chunking.limits).map(shortest).product();
+    require(elements >= smallest, NO_WHOLE_CHUNK)
+}
+
 /// Falls back if the selection covers no chunk whole.
 pub(super) fn whole_chunks(chunking: &Chunking, selection: &Selection) -> Outcome<WholeChunks> {
     let sizes = chunking.chunk.iter().zip(&chunking.limits);
@@ -42,7 +55,7 @@ pub(super) fn whole_chunks(chunking: &Chunking, selection: &Selection) -> Outcom
         // HDF5's cache, where the next append will add to it.
         let takes_edge = run.end == length && (length == limit || start < end);
         let whole = start..if takes_edge { length } else { end };
-        require(!whole.is_empty(), "the write covers no whole chunk").map(|()| whole)
+        require(!whole.is_empty(), NO_WHOLE_CHUNK).map(|()| whole)
     });
     along.collect()
 }

@@ -163,6 +163,7 @@ pub(super) unsafe extern "C" fn transfer(python: &Interpreter, call: *const Call
         // SAFETY: the thread holds h5py's lock.
         let host = unsafe { python.host(&pause) }?;
         let request = Request {
+            most_elements: usize::MAX,
             dataset: call.dataset,
             datatype: call.datatype,
             selections: &|| {

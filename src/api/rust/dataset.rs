@@ -207,6 +207,7 @@ impl DatasetExt for Dataset {
             // HDF5 is slow to build a dataspace from many rows, so it gets one only if it must read.
             let selections = &|| Ok(Selections { in_file: selection.clone(), in_array: None });
             let request = Request {
+                most_elements: usize::MAX,
                 dataset: self.id(),
                 datatype: datatype.id(),
                 selections,

@@ -14,7 +14,7 @@ use super::outcome::Unhandled;
 use super::read::read;
 use super::selection::Selection;
 use super::storage::{Chunking, Storage};
-use super::write::{ChunkWriter, whole_chunks};
+use super::write::{ChunkWriter, require_enough_elements, whole_chunks};
 use crate::base::error::Result;
 use crate::base::write_only::WriteOnly;
 use crate::chunk::codec::Codec;
@@ -198,4 +198,23 @@ fn a_read_gives_the_right_values_or_an_error() {
         assert!(has_failed || expected.eq(&found));
         fake
     });
+}
+
+#[test]
+fn the_quick_test_of_a_write_needs_exactly_the_smallest_whole_chunk() {
+    for (shape, limits) in [([7, 8], [7, 8]), ([7, 5], [usize::MAX, 5]), ([4, 2], [4, 2])] {
+        let chunking = chunking([3, 4], limits);
+        let runs = |axis: usize| {
+            (0..shape[axis])
+                .flat_map(move |start| (start..shape[axis]).map(move |to| start..to + 1))
+        };
+        let boxes = runs(0).flat_map(|rows| runs(1).map(move |columns| [rows.clone(), columns]));
+        let smallest = boxes
+            .filter(|runs| whole_chunks(&chunking, &select(&chunking, shape, runs)).is_ok())
+            .map(|[rows, columns]| rows.len() * columns.len())
+            .min()
+            .unwrap();
+        assert!(require_enough_elements(&chunking, smallest).is_ok());
+        assert!(require_enough_elements(&chunking, smallest - 1).is_err());
+    }
 }
