@@ -166,8 +166,9 @@ test-windows: package .venv/platforms.done ## The wheel for Windows, under wine
 	FOREIGN_PYTHON=platforms/windows-python $(BIN)/pytest \
 	    tests/platforms/test_foreign.py tests/platforms/test_windows_host.py
 	@# The workflow's job for Windows runs pytest there too.
-	FOREIGN_PYTHON="Z:$$PWD/target/platforms/windows/python.exe" \
-	    platforms/windows-python -m pytest -p no:cacheprovider tests/platforms/test_foreign.py
+	@# Under wine, Python cannot start with its output redirected to a file, so this uses a pipe.
+	true | FOREIGN_PYTHON="Z:$$PWD/target/platforms/windows/python.exe" bash -o pipefail -c \
+	    'platforms/windows-python -m pytest -p no:cacheprovider tests/platforms/test_foreign.py 2>&1 | cat'
 
 test-hosts: package .venv/test.done target/julia/bin/julia ## Julia, Fortran, Java, R, Octave, NCO and GDAL
 	scripts/apt-install octave r-bioc-rhdf5 gfortran libhdf5-dev default-jdk-headless \

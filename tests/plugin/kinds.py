@@ -20,7 +20,8 @@ def kinds(n):
         [0x7FC00001, 0xFFA55A5A, 1 << 31, 1, 0x7F800000], len(special[7::601])
     )
     steps = rng.choice([-1, 0, 0, 0, 0, 0, 0, 0, 1], n) + 9000 * (rng.random(n) < 0.001)
-    tone = 900 * np.exp(0.01j * np.arange(n)) + rng.normal(0, 9, n)
+    phase = 0.01 * np.arange(n)  # Not through a complex exp, which wine 8 lacks.
+    tone = 900 * (np.cos(phase) + 1j * np.sin(phase)) + rng.normal(0, 9, n)
 
     events = np.zeros(n // 200, [("time", ">u8"), ("channel", "u1"), ("wave", "i2", (200,))])
     events["time"], events["channel"] = rng.integers(1, 99, len(events)).cumsum(), 3
