@@ -190,9 +190,9 @@ test-hdf5: build .venv/test.done $(HDF5_PREFIXES) ## The direct route on each se
 $(HDF5_PREFIXES):
 	$(CONDA_CREATE) "$$PWD/$@" "hdf5=$(@F)=nompi*"
 
-test-rust-user: .venv/test.done ## The typed Rust API from a new crate, with a shared and a static HDF5
-	scripts/apt-install libhdf5-dev pkg-config cmake
-	$(BIN)/pytest tests/platforms/test_rust_user.py
+test-rust-user: .venv/test.done .venv/cmake.done ## The typed Rust API from a new crate, with a shared and a static HDF5
+	scripts/apt-install libhdf5-dev pkg-config
+	CMAKE="$$PWD/$(BIN)/cmake" $(BIN)/pytest tests/platforms/test_rust_user.py
 
 test-workflows: target/actionlint/bin/actionlint ## Check the GitHub workflows, without running them
 	PATH="$(abspath $(<D)):$$PATH" actionlint

@@ -7,6 +7,7 @@ import shutil
 import pytest
 
 
+@pytest.mark.timeout(1800)
 @pytest.mark.parametrize("linkage", ["shared", "static"])
 def test_a_new_crate(run, root, tmp_path, linkage):
     shutil.copy(root / "examples/acquisition.rs", tmp_path / "main.rs")
