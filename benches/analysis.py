@@ -57,9 +57,9 @@ def _virtual_rows(folder: Path, data: Array) -> list[list[str]]:
     cut = np.random.default_rng(0).random(FILES * ROWS) < 0.01
     table = []
     for name, dtype, rows in (
-        ("all", "i2", None),
+        ("all", data.dtype, None),
         ("as float32", "f4", None),
-        ("a 1% cut", "i2", cut),
+        ("a 1% cut", data.dtype, cut),
     ):
         out = np.zeros((FILES * ROWS if rows is None else rows.sum(), LENGTH), dtype)
         sides = [partial(_read, files, out, rows) for files in ([run], paths)]

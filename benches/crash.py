@@ -60,6 +60,7 @@ def _recover_seconds(folder: Path, data: Array) -> list[float]:
 
 
 def rows(waveforms: Array) -> list[list[str]]:
+    waveforms = waveforms.view("i2")
     found = {}
     with tempfile.TemporaryDirectory(dir=TMPFS) as place:
         few = np.resize(waveforms, (4, 1024))
