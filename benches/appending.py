@@ -1,6 +1,7 @@
 """Events appended one at a time: an appender with a waveform to a chunk, against no filter.
 
-That is resized and written in chunks of 64. They take turns on tmpfs, and the best are compared.
+The unfiltered dataset is resized and written in chunks of 64. The runs are interleaved on tmpfs,
+and the fastest of each kind are compared.
 """
 
 import subprocess

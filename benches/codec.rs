@@ -1,6 +1,6 @@
 //! The codec alone, beside memcpy: `cargo bench -- [--waveforms FOLDER] [WORD in a case's name]`.
 //!
-//! The cases of a table take turns, and a ratio is the median of the ratios within each turn.
+//! The cases of a table are interleaved, and a ratio is the median of the ratios within each round.
 
 mod data;
 

@@ -1,6 +1,6 @@
 """The direct route against the best that a user can do without us: a contiguous dataset.
 
-The two take turns on tmpfs, and the best turn of each is compared. Every read is checked.
+The runs are interleaved on tmpfs, and the fastest of each are compared. Every read is checked.
 """
 
 import subprocess

@@ -1,4 +1,4 @@
-"""Times filters through h5py on tmpfs. The filters take turns, and every read is checked."""
+"""Times filters through h5py on tmpfs. Their runs are interleaved, and every read is checked."""
 
 import multiprocessing
 import os

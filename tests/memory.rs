@@ -61,15 +61,15 @@ fn samples() -> Vec<i16> {
 fn every_failed_allocation_in_classic_is_an_error() {
     let samples = samples();
     let engine = Engine::default().with_threads(1);
-    let mut room = vec![0; 1 << 20];
+    let mut buffer = vec![0; 1 << 20];
     let mut decoded = vec![0; samples.len()];
     for length in [SegmentLength::WholeChunk, SegmentLength::Samples(9000)] {
         let options = Options::default().with_length(length).unwrap();
         let chunk = classic::encode(&samples, &options).unwrap();
-        let count = failures(|| classic::encode_into(&samples, &options, &mut room, engine))
+        let count = failures(|| classic::encode_into(&samples, &options, &mut buffer, engine))
             + failures(|| classic::decode_into(&chunk, &options, &mut decoded, engine));
         assert!(count > 0);
-        assert!(room.starts_with(&chunk) && decoded == samples);
+        assert!(buffer.starts_with(&chunk) && decoded == samples);
     }
 }
 
@@ -79,13 +79,13 @@ fn every_failed_allocation_in_adaptive_is_an_error() {
     for seed in 0..100 {
         let (data, layout) = support::kinds::case(&mut fastrand::Rng::with_seed(seed), 20_000);
         let mut decoded = vec![0; data.len() + 1];
-        let mut room = vec![0; 1 << 21];
+        let mut buffer = vec![0; 1 << 21];
         let data = &data[..];
         let chunk = adaptive::encode(data, layout).unwrap();
-        let count = failures(|| adaptive::encode_into(data, layout, &mut room, engine))
+        let count = failures(|| adaptive::encode_into(data, layout, &mut buffer, engine))
             + failures(|| adaptive::decode_into(&chunk, &mut decoded[1..], engine));
         assert!(count > 0 || data.len() < LARGE);
-        assert!(room.starts_with(&chunk) && decoded[1..] == *data);
+        assert!(buffer.starts_with(&chunk) && decoded[1..] == *data);
     }
 }
 

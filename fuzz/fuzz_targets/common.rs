@@ -20,10 +20,10 @@ pub fn engines(choice: u8) -> [Engine; 2] {
 
 /// Lends `body` a copy of `bytes` that ends at a page which cannot be touched.
 pub fn guarded<R>(bytes: &[u8], body: impl FnOnce(&mut [u8]) -> R) -> R {
-    const ROOM: usize = 1 << 20;
-    thread_local!(static PAGES: RefCell<Guarded> = RefCell::new(Guarded::zeroed(ROOM)));
+    const CAPACITY: usize = 1 << 20;
+    thread_local!(static PAGES: RefCell<Guarded> = RefCell::new(Guarded::zeroed(CAPACITY)));
     PAGES.with_borrow_mut(|pages| {
-        let end = &mut pages[ROOM - bytes.len()..];
+        let end = &mut pages[CAPACITY - bytes.len()..];
         end.copy_from_slice(bytes);
         body(end)
     })

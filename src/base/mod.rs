@@ -1,4 +1,4 @@
-//! What every layer stands on: errors, memory, threads and the operating system.
+//! What all the other modules use: errors, memory, threads and the operating system.
 
 pub(crate) mod environment;
 pub(crate) mod error;

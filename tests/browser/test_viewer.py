@@ -210,7 +210,7 @@ def test_clicks_during_a_read_show_no_old_plot_and_skip_to_the_last(drive, file_
 
 def test_a_file_too_large_for_webassemblys_memory(drive, tmp_path, waveforms):
     with h5py.File(tmp_path / "large.h5", "w") as file:
-        # Writing its last value makes a hole of 6 GB, which takes no room on disk.
+        # Writing its last value makes a hole of 6 GB, which takes no space on disk.
         file.create_dataset("hole", (6 << 30,), "u1", fill_time="never")[-1] = 1
         dataset = file.create_dataset("x", data=waveforms(4, 3000), **deltarice.Adaptive())
         assert dataset.id.get_chunk_info(0).byte_offset > 6 << 30

@@ -189,9 +189,9 @@ def test_a_chunk_of_another_size_is_refused_before_it_is_decoded(monkeypatch):
     chunk = deltarice.encode(np.zeros(1000, "i8"), Adaptive())
     code_into = deltarice._native.code_into
 
-    def only_sizes(way, options, data, room, checksums):
-        assert room is None
-        return code_into(way, options, data, room, checksums)
+    def only_sizes(way, options, data, buffer, checksums):
+        assert buffer is None
+        return code_into(way, options, data, buffer, checksums)
 
     monkeypatch.setattr(deltarice._native, "code_into", only_sizes)
     with h5py.File("x", "w", driver="core", backing_store=False) as file:

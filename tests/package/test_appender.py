@@ -73,7 +73,7 @@ def test_it_stores_the_chunks_that_hdf5_would(file, filters, row, chunks):
 
 
 @pytest.mark.parametrize("rows", [1, 64])
-def test_flushing_after_every_event_costs_no_room(file, tmp_path, waveforms, rows):
+def test_flushing_after_every_event_costs_no_space(file, tmp_path, waveforms, rows):
     data = waveforms(300, 8192)
     with Appender(growing(file, (rows, 8192), **CLASSIC)) as appender:
         file.swmr_mode = True

@@ -1,4 +1,4 @@
-"""Before and after a migration: checksums, dry runs, comparisons, times, salvage and room."""
+"""Before and after a migration: checksums, dry runs, comparisons, times, salvage and space."""
 
 import os
 import shutil
@@ -161,7 +161,7 @@ def test_salvage_mends_datasets_that_are_otherwise_left_alone(cli, report, tmp_p
         assert (file["t"][49], file["t"][50]) == (b"", b"50")
 
 
-def test_unused_room_is_reported_and_reclaimed(cli, report, tmp_path, waveforms):
+def test_unused_space_is_reported_and_reclaimed(cli, report, tmp_path, waveforms):
     data = waveforms(100, 1000)
     with h5py.File(tmp_path / "live.h5", "w", libver="v110") as file:
         storage = {"maxshape": (None, 1000), "chunks": (100, 1000), **deltarice.Adaptive()}

@@ -122,11 +122,11 @@ def test_nothing_is_overwritten_unasked(cli, raw, tmp_path):
     assert h5py.is_hdf5(tmp_path / "out")
 
 
-@pytest.mark.parametrize("room", [0, 500, 3000, 100_000, 150_000])
-def test_a_full_disk_leaves_nothing(command, mixed, tmp_path, room):
+@pytest.mark.parametrize("free_bytes", [0, 500, 3000, 100_000, 150_000])
+def test_a_full_disk_leaves_nothing(command, mixed, tmp_path, free_bytes):
     done = subprocess.run(
         [command, "compress", mixed, tmp_path / "out"],
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)),
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (free_bytes, free_bytes)),
         capture_output=True,
         text=True,
     )

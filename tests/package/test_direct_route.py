@@ -179,20 +179,20 @@ def test_large_chunks(tmp_path, waveforms, handled, filter, fletcher32):
 
 
 def test_the_other_methods(stored, data, handled):
-    path, room = stored(maxshape=(None, 2000)), np.zeros((120, 3000), "i2")
+    path, buffer = stored(maxshape=(None, 2000)), np.zeros((120, 3000), "i2")
     with h5py.File(path, rdcc_nbytes=0) as file:
         dataset = fast(file["x"])
         assert isinstance(dataset, h5py.Dataset)
         assert np.array_equal(np.asarray(dataset), data)
-        dataset.read_direct(room, np.s_[10:90], np.s_[5:85, 500:2500])
-        assert np.array_equal(room[5:85, 500:2500], data[10:90])
-        assert room.sum() == data[10:90].sum()
+        dataset.read_direct(buffer, np.s_[10:90], np.s_[5:85, 500:2500])
+        assert np.array_equal(buffer[5:85, 500:2500], data[10:90])
+        assert buffer.sum() == data[10:90].sum()
         assert np.array_equal(np.asarray(dataset, "f4"), dataset.astype("f4")[...])
     with h5py.File(path, "r+") as file:
         dataset = fast(file["x"])
         dataset.resize(220, 0)
-        dataset.write_direct(room, np.s_[:100, :2000], np.s_[120:])
-        assert np.array_equal(file["x"][120:], room[:100, :2000])
+        dataset.write_direct(buffer, np.s_[:100, :2000], np.s_[120:])
+        assert np.array_equal(file["x"][120:], buffer[:100, :2000])
         dataset[...] = np.full((220, 2000), 1e9)
         assert (file["x"][...] == 32767).all()
     assert (handled.reads, handled.writes) == ([True] * 4, [True, False])
@@ -317,9 +317,9 @@ def test_a_loop_fetches_a_file_object_once(stored, data, handled, axis):
     class Counted(io.BytesIO):
         fetched = 0
 
-        def readinto(self, room):
-            self.fetched += len(room)
-            return super().readinto(room)
+        def readinto(self, buffer):
+            self.fetched += len(buffer)
+            return super().readinto(buffer)
 
     source = Counted(stored().read_bytes())
     with h5py.File(source) as file:
@@ -506,7 +506,7 @@ def test_results_own_their_memory_and_views_become_arrays(stored, data, handled)
 
 
 @pytest.mark.parametrize("filter", [CLASSIC, deltarice.Adaptive()], ids=repr)
-def test_loops_that_hdf5s_cache_serves_are_left_to_it(stored, data, handled, filter):
+def test_loops_that_suit_hdf5s_cache_are_left_to_hdf5(stored, data, handled, filter):
     with h5py.File(stored(compression=filter)) as file:
         dataset = fast(file["x"])
         assert np.array_equal([dataset[:, column] for column in range(2000)], data.T)

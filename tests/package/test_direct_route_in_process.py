@@ -174,8 +174,8 @@ def test_ctrl_c_stops_a_long_call_and_leaves_the_dataset_readable(script, rows):
                 self.count(written)
                 return written
 
-            def readinto(self, room):
-                read = super().readinto(room)
+            def readinto(self, buffer):
+                read = super().readinto(buffer)
                 self.count(read)
                 return read
 

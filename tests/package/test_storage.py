@@ -89,7 +89,7 @@ def test_time_by_channel_shrinks_like_its_transpose(report, tmp_path, shape, axi
     rows, columns = report("compress", "in", "out", *options)["datasets"]
     assert columns["bytes_after"] < 1.03 * rows["bytes_after"] < 0.45 * data.nbytes
     tuned = report("tune", "in", "b")["datasets"][0]
-    # With two channels, a longer filter serves as well.
+    # With two channels, a longer filter does as well.
     assert (tuned["time_axis"], tuned["chunks"][-1]) == (axis, 2 if shape[0] == 2 else 1)
     assert f"chunks={tuple(tuned['chunks'])}" in tuned["settings"]["h5py"]
 

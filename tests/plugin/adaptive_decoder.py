@@ -137,9 +137,10 @@ class Transform:
 
     def columns(self):
         columns = self.number()
-        turned = self.series(self.count, self.element)
+        transposed = self.series(self.count, self.element)
         return [
-            turned[i % columns * (self.count // columns) + i // columns] for i in range(self.count)
+            transposed[i % columns * (self.count // columns) + i // columns]
+            for i in range(self.count)
         ]
 
     def gaps(self):

@@ -87,7 +87,7 @@ def test_forked_children_read_and_write_on_threads_of_their_own(python):
 
 
 def test_threads_that_cannot_start(python):
-    # No machine has room for such a stack.
+    # No machine has free_bytes for such a stack.
     done = python("round_trip(); print(helpers())", DELTARICE_THREADS=4, RUST_MIN_STACK=1 << 60)
     assert done.stdout == "[]\n"
 
@@ -197,11 +197,11 @@ def test_a_limit_on_memory_gives_an_error_and_no_abort(python, m):
         options = (ctypes.c_uint * 1)({m}), size(1)
         encoding = *options, at(data), size(data.nbytes), at(chunk), size(chunk.size)
         seen, malloc = set(), ctypes.CDLL(None).malloc
-        for room in range(0, 8 << 20, 96 << 10):
+        for free_bytes in range(0, 8 << 20, 96 << 10):
             if not (child := os.fork()):
-                resource.setrlimit(resource.RLIMIT_AS, (status("VmSize") + room,) * 2)
+                resource.setrlimit(resource.RLIMIT_AS, (status("VmSize") + free_bytes,) * 2)
                 hoard = []
-                while not room and (block := malloc(size(30000))):
+                while not free_bytes and (block := malloc(size(30000))):
                     hoard.append(block)
                 code = library.deltarice_encode(*encoding, ctypes.byref(written))
                 code = code or library.deltarice_decode(

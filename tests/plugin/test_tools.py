@@ -109,7 +109,7 @@ def test_make_install(run, root, tmp_path):
     assert (tmp_path / "stage/usr/local/hdf5/lib/plugin/libdeltarice.so").is_file()
 
 
-def test_an_installed_prefix_serves_cmake_and_pkg_config(run, root, tmp_path):
+def test_an_installed_prefix_works_with_cmake_and_pkg_config(run, root, tmp_path):
     prefix = tmp_path / "it's a prefix"
     installed = run("scripts/install", "target/plugin/libdeltarice.so", cwd=root, PREFIX=prefix)
     line = installed.stdout.splitlines()[0].split(": ")[1]

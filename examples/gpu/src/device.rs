@@ -120,7 +120,7 @@ impl Device {
     /// Makes waveforms on the device, as a simulation or an acquisition card might.
     pub fn simulate(&self, first_row: usize, [rows, width]: [usize; 2]) -> Result<Array<i16>> {
         let samples = self.allocate(rows * width)?;
-        // SAFETY: these are the kernel's arguments, and `samples` has room for the rows.
+        // SAFETY: these are the kernel's arguments, and `samples` is large enough for the rows.
         self.run("simulate", rows, |call| unsafe {
             call.set_arg(&(first_row as u32)).set_arg(&(width as u32)).set_arg(&samples.buffer);
         })?;

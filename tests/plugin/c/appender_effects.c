@@ -18,7 +18,7 @@
 #include <unistd.h>
 
 #define CHECK(holds) ((holds) ? (void)0 : fail(__LINE__))
-/* Repeats a call that met the full disk, which then has room again. */
+/* Repeats a call that met the full disk, which then has free space again. */
 #define INSIST(call) do { if ((call) != 0) { recover(__LINE__); CHECK((call) == 0); } } while (0)
 enum { LENGTH = 300, STEPS = 40, MOST_AT_ONCE = 90, TRIES = 10 };
 enum { CLASSIC, CHECKSUM, ADAPTIVE, NO_FILTER, SHUFFLE, KINDS };

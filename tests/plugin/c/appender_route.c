@@ -9,12 +9,12 @@
 const void *H5PLget_plugin_info(void);
 static int filtered;
 
-static size_t counting(unsigned flags, size_t count, const unsigned options[], size_t bytes, size_t *room,
-                       void **buffer)
+static size_t counting(unsigned flags, size_t count, const unsigned options[], size_t bytes,
+                       size_t *capacity, void **buffer)
 {
     const H5Z_class2_t *ours = H5PLget_plugin_info();
     filtered++;
-    return ours->filter(flags, count, options, bytes, room, buffer);
+    return ours->filter(flags, count, options, bytes, capacity, buffer);
 }
 
 int main(int argc, char **argv)

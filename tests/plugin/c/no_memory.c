@@ -17,10 +17,10 @@ static __typeof__(deltarice_encode) *encode, *decode;
 static __typeof__(deltarice_tune) *tune;
 static __typeof__(deltarice_last_error) *last_error;
 
-static void leave_free(size_t room)
+static void leave_free(size_t free_bytes)
 {
     long pages;
-    void *volatile spared = room ? malloc(room) : NULL;
+    void *volatile spared = free_bytes ? malloc(free_bytes) : NULL;
     FILE *status = fopen("/proc/self/statm", "r");
     if (fscanf(status, "%ld", &pages) != 1)
         _exit(9);
@@ -38,11 +38,11 @@ static void check(int status)
         _exit(strcmp(last_error(), "deltarice: cannot allocate memory") ? 9 : -status);
 }
 
-static void *calls(void *room)
+static void *calls(void *free_bytes)
 {
     deltarice_candidate best;
     size_t size, count;
-    leave_free((size_t)room);
+    leave_free((size_t)free_bytes);
     for (unsigned m = 0; m <= 8; m += 8) {
         check(encode(&m, 1, samples, sizeof samples, chunk, sizeof chunk, &size));
         check(decode(&m, 1, chunk, size, back, sizeof back, &count));
@@ -62,16 +62,17 @@ int main(int argc, char **argv)
     *(void **)&last_error = dlsym(library, "deltarice_last_error");
     for (int at = 0; at < 1 << 19; at++)
         samples[at] = (int16_t)(rand() % 30);
-    for (size_t room = 0, turn = 0; room < 32 << 20; room += room / 4 + 500, turn++) {
+    for (size_t free_bytes = 0, turn = 0; free_bytes < 32 << 20;
+         free_bytes += free_bytes / 4 + 500, turn++) {
         if (fork() == 0) {
             pthread_t thread;
-            if (turn % 2 && pthread_create(&thread, NULL, calls, (void *)room) == 0)
+            if (turn % 2 && pthread_create(&thread, NULL, calls, (void *)free_bytes) == 0)
                 pthread_join(thread, NULL);
-            calls((void *)room);
+            calls((void *)free_bytes);
         }
         wait(&status);
         if (!WIFEXITED(status) || (WEXITSTATUS(status) && WEXITSTATUS(status) != -DELTARICE_ERROR_MEMORY))
-            return printf("status %#x with %zu bytes free\n", status, room);
+            return printf("status %#x with %zu bytes free\n", status, free_bytes);
         seen |= WEXITSTATUS(status) ? 1 : 2;
     }
     if (seen == 3)

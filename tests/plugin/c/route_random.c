@@ -8,10 +8,10 @@
 #include <string.h>
 
 #define CHECK(holds) ((holds) ? (void)0 : (printf("round %d, line %d\n", round_, __LINE__), exit(1)))
-enum { ROOM = 1 << 23 };
+enum { CAPACITY = 1 << 23 };
 static int round_, rank, calls, left_to_hdf5, stores;
 static hsize_t shape[4], chunk[4];
-static unsigned char ours[ROOM], theirs[ROOM];
+static unsigned char ours[CAPACITY], theirs[CAPACITY];
 
 static hsize_t below(hsize_t limit) { return (hsize_t)rand() % limit; }
 
@@ -70,10 +70,10 @@ static hid_t file_selection(void)
         for (int at = 0; at < (piece && kind == 4 ? 1 : rank); at++) {
             const int is_whole = rand() % 3 == 0;
             start[at] = is_whole ? 0 : below(shape[at]);
-            const hsize_t room = shape[at] - start[at];
-            block[at] = is_whole ? room : 1 + below(kind < 3 || room < 4 ? room : 4);
+            const hsize_t left = shape[at] - start[at];
+            block[at] = is_whole ? left : 1 + below(kind < 3 || left < 4 ? left : 4);
             stride[at] = block[at] + below(9);
-            count[at] = kind < 3 ? 1 : 1 + below((room - block[at]) / stride[at] % 40 + 1);
+            count[at] = kind < 3 ? 1 : 1 + below((left - block[at]) / stride[at] % 40 + 1);
         }
         H5Sselect_hyperslab(space, piece ? H5S_SELECT_OR : H5S_SELECT_SET, start, stride, count, block);
     }
