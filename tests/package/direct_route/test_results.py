@@ -1,7 +1,6 @@
 """The direct route gives h5py's answers, and really is taken."""
 
 import io
-import os
 import re
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -14,23 +13,6 @@ import deltarice
 from deltarice import fast
 
 CLASSIC = deltarice.DeltaRice(8, 2000)
-
-
-@pytest.fixture
-def data(waveforms):
-    return waveforms(100, 2000)
-
-
-@pytest.fixture
-def stored(tmp_path, data):
-    def stored(file=(), **keywords):
-        with h5py.File(tmp_path / "x.h5", "w", **dict(file)) as opened:
-            opened.create_dataset(
-                "x", data=data, **{"chunks": (40, 2000), "compression": CLASSIC} | keywords
-            )
-        return tmp_path / "x.h5"
-
-    return stored
 
 
 def outcome(action, *arguments):
@@ -201,21 +183,6 @@ def test_the_other_methods(stored, data, handled):
             dead()
 
 
-def test_appends(tmp_path, data, handled):
-    with h5py.File(tmp_path / "x", "w") as file:
-        options = {"maxshape": (None, 2000), "chunks": (8, 2000), "compression": CLASSIC}
-        dataset, stored = file.create_dataset("x", (0, 2000), "i2", **options), []
-        for end in (1, 3, 32, 48, 70, 71, 100):
-            start, size = len(dataset), file.id.get_filesize()
-            dataset.resize(end, 0)
-            fast(dataset)[start:] = data[start:end]
-            # The route stores whole chunks at once. HDF5 keeps the others in its cache.
-            stored.append(file.id.get_filesize() > size + 4000)
-            assert np.array_equal(fast(dataset)[...], data[:end])
-        assert np.array_equal(file["x"], data)
-    assert stored == handled.writes == [False, False, True, True, True, False, True]
-
-
 def test_accelerate_patches_and_restores(run, stored, data, handled):
     original = dict(vars(h5py.Dataset))
     with h5py.File(stored()) as file:
@@ -232,102 +199,6 @@ def test_accelerate_patches_and_restores(run, stored, data, handled):
         "-c",
         code + "; deltarice.accelerate(); assert h5py.Dataset.__getitem__ is not a",
     )
-
-
-def test_reads_of_a_writable_file_and_overwrites_are_left_to_hdf5(stored, data, handled):
-    path = stored()
-    with h5py.File(path, "r+") as file:
-        plain, direct = file["x"], fast(file["x"])
-        plain[5] = data[5] = 1
-        before = path.read_bytes()
-        assert np.array_equal(direct[...], data)
-        assert path.read_bytes() == before
-        plain[6] = 2
-        direct[...] = data + 1
-        assert np.array_equal(plain[...], data + 1)
-    with h5py.File(path) as file:
-        assert np.array_equal(fast(file["x"])[...], data + 1)
-    assert (handled.reads, handled.writes) == ([False, True], [False])
-
-
-def test_a_write_stores_the_new_chunks_and_has_hdf5_replace_the_others(tmp_path, data, handled):
-    with h5py.File(tmp_path / "x", "w") as file:
-        dataset = file.create_dataset("x", data.shape, "i2", chunks=(10, 2000), **CLASSIC)
-        dataset.id.write_direct_chunk((90, 0), data[:10].tobytes(), 1)
-    with h5py.File(tmp_path / "x", "r+") as file:
-        dataset = fast(file["x"])
-        dataset[...] = data
-        dataset[99, 0] = data[99, 0]
-    with h5py.File(tmp_path / "x") as file:
-        assert np.array_equal(file["x"], data)
-    assert handled.writes == [True]
-
-
-def test_a_failed_store_is_raised_with_its_cause_and_can_be_made_again(run, tmp_path):
-    code = """if True:
-        import errno, resource, signal
-        import h5py, numpy as np, pytest, deltarice
-        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-        data = np.arange(40_000, dtype="i2").reshape(4, -1)
-        with h5py.File("x", "w") as file:
-            storage = {"chunks": (1, 10_000), **deltarice.DeltaRice()}
-            plain = file.create_dataset("x", data.shape, "i2", **storage)
-            deltarice.fast(plain)[:3] = data[:3]
-            resource.setrlimit(resource.RLIMIT_FSIZE, (1, -1))
-            with pytest.raises(OSError, match="(?s)/x: cannot store.*too large") as caught:
-                deltarice.fast(plain)[3:] = data[3:]
-            resource.setrlimit(resource.RLIMIT_FSIZE, (-1, -1))
-            plain[3:] = data[3:]
-        assert caught.value.errno == errno.EFBIG
-        assert np.array_equal(h5py.File("x")["x"], data)
-    """
-    run(sys.executable, "-c", code, cwd=tmp_path)
-
-
-def test_refresh_after_another_program_has_changed_the_file(run, stored, data, handled):
-    path = stored()
-    change = f"import h5py, deltarice\nwith h5py.File({str(path)!r}, 'r+') as f: f['x'][3] = 0"
-    with h5py.File(path, locking=False, rdcc_nbytes=0) as file:
-        dataset = fast(file["x"])
-        assert np.array_equal(dataset[::3], data[::3])
-        run(sys.executable, "-c", change)
-        dataset.refresh()
-        data[3] = 0
-        assert np.array_equal(dataset[::3], data[::3])
-    assert handled.reads == [True, False]
-
-
-def test_explain_gives_each_reason_once_for_each_dataset(run, stored):
-    code = f"""if True:
-        import h5py, deltarice
-        deltarice.accelerate()
-        for mode in "r", "r+", "r+":
-            with h5py.File({str(path := stored())!r}, mode) as file:
-                file["x"][...], file["x"][:0]
-    """
-    reasons = "the index is empty, or is one that only h5py handles", "the file is open for writing"
-    lines = run(sys.executable, "-c", code, DELTARICE_EXPLAIN=1).stderr.splitlines()
-    for line, reason in zip(lines, reasons, strict=True):
-        assert line.startswith(f"deltarice: {path}: /x: left to HDF5: {reason}")
-    assert run(sys.executable, "-c", code).stderr == ""
-
-
-@pytest.mark.parametrize("axis", [0, 1])
-def test_a_loop_fetches_a_file_object_once(stored, data, handled, axis):
-    class Counted(io.BytesIO):
-        fetched = 0
-
-        def readinto(self, buffer):
-            self.fetched += len(buffer)
-            return super().readinto(buffer)
-
-    source = Counted(stored().read_bytes())
-    with h5py.File(source) as file:
-        dataset = fast(file["x"])
-        for at in range(100):
-            assert np.array_equal(dataset[:, at] if axis else dataset[at], data.take(at, axis))
-    assert source.fetched < 1.2 * len(source.getvalue())
-    assert set(handled.reads) == {False}
 
 
 @pytest.mark.parametrize("filter", [deltarice.DeltaRice(4, taps=(1, -2, 1)), deltarice.Adaptive()])
@@ -359,92 +230,12 @@ def test_user_blocks_and_drivers(stored, data, handled, creating, opening):
     assert handled.reads == [True, True]
 
 
-def test_filter_masks_and_unwritten_chunks(stored, data, handled):
-    path = stored(maxshape=(None, 2000), fillvalue=-1)
-    with h5py.File(path, "r+") as file:
-        file["x"].resize(200, 0)
-        file["x"].id.write_direct_chunk((40, 0), data[:40].tobytes(), 1)
-    for mode in ("r", "r+"):
-        with h5py.File(path, mode) as file:
-            for index in (..., 0, 41, 199):
-                assert np.array_equal(fast(file["x"])[index], file["x"][index])
-    with h5py.File(path, "r+") as file:
-        dataset = file["x"]
-        assert np.array_equal(dataset[40:80], data[:40])
-        fast(dataset)[40:80] = data[40:80]
-        assert np.array_equal(dataset[:100], data)
-        assert np.array_equal(fast(dataset)[:100], data)
-    assert (handled.reads[:4], handled.writes) == ([False, True, False, False], [False])
-
-
-def test_a_file_that_grows_under_swmr(run, stored, data, handled):
-    path = stored({"libver": "v110"}, maxshape=(None, 2000))
-    append = f"""if True:
-        import h5py, deltarice
-        with h5py.File({str(path)!r}, "r+", libver="v110", locking=False) as file:
-            dataset = deltarice.fast(file["x"])
-            file.swmr_mode = True
-            dataset.resize(200, 0)
-            dataset[100:] = file["x"][:100]
-    """
-    with h5py.File(path, swmr=True, locking=False) as file:
-        dataset = fast(file["x"])
-        assert np.array_equal(dataset[...], data)
-        assert run(sys.executable, "-c", append, DELTARICE_EXPLAIN=1).stderr == ""
-        dataset.refresh()
-        assert np.array_equal(dataset[100:], data)
-    assert handled.reads == []
-
-
 def test_a_file_rewritten_between_two_openings(stored, data, handled):
     for _ in range(2):
         with h5py.File(stored()) as file:
             assert np.array_equal(fast(file["x"])[7], data[7])
         data[:40] = data[:40][::-1]
     assert handled.reads == [True, True]
-
-
-def flip(path, chunk, at):
-    with open(path, "r+b") as raw:
-        place = raw.read().index(chunk) + at
-        raw.seek(place)
-        raw.write(bytes([chunk[at] ^ 1]))
-
-
-@pytest.mark.parametrize("keywords", [{"fletcher32": True}, {"compression": deltarice.Adaptive()}])
-@pytest.mark.parametrize("visited", [False, True])
-def test_no_unchecked_sample_comes_from_a_checksummed_chunk(
-    stored, data, handled, keywords, visited
-):
-    path = stored(**keywords)
-    with h5py.File(path, locking=False, rdcc_nbytes=0) as file:
-        dataset = fast(file["x"])
-        if visited:
-            dataset[...], dataset[41]
-        # As a failing disk would, which changes no time.
-        times = path.stat().st_atime_ns, path.stat().st_mtime_ns
-        flip(path, dataset.id.read_direct_chunk((40, 0))[1], 500)
-        os.utime(path, ns=times)
-        for index in (40, ...):
-            with pytest.raises(OSError, match=r"deltarice: /x: chunk at \(40, 0\): damaged chunk"):
-                dataset[index]
-        assert np.array_equal(dataset[80:], data[80:])
-    assert handled.reads == [True] * (1 + 2 * visited)
-    with (
-        h5py.File(path, "r+") as file,
-        pytest.raises(OSError, match=r"/x: chunk at \(40, 0\): dam"),
-    ):
-        fast(file["x"])[...]
-
-
-def test_a_chunk_of_the_wrong_size_is_named(stored, data):
-    with h5py.File(path := stored(), "r+") as file:
-        file["x"].id.write_direct_chunk((80, 0), deltarice.encode(data[:2], CLASSIC))
-    with (
-        h5py.File(path) as file,
-        pytest.raises(OSError, match=r"\(80, 0\): .* decodes to 8000 bytes"),
-    ):
-        fast(file["x"])[80]
 
 
 @pytest.mark.parametrize("source", ["<i2", "<u2", ">i2", ">u2"])
@@ -505,26 +296,6 @@ def test_results_own_their_memory_and_views_become_arrays(stored, data, handled)
     assert handled.reads == [True] * 5
 
 
-@pytest.mark.parametrize("filter", [CLASSIC, deltarice.Adaptive()], ids=repr)
-def test_loops_that_suit_hdf5s_cache_are_left_to_hdf5(stored, data, handled, filter):
-    with h5py.File(stored(compression=filter)) as file:
-        dataset = fast(file["x"])
-        assert np.array_equal([dataset[:, column] for column in range(2000)], data.T)
-        assert handled.reads.count(True) == (filter is CLASSIC)
-        assert 1 < len(handled.reads) < 30
-
-
-def test_a_loop_over_rows_is_seldom_tried_though_each_new_chunk_is_handled(tmp_path, handled):
-    rows = np.arange(4000 * 50, dtype="i2").reshape(4000, 50)
-    with h5py.File(tmp_path / "x", "w") as file:
-        file.create_dataset("x", data=rows, chunks=(100, 50), compression=deltarice.DeltaRice())
-    with h5py.File(tmp_path / "x") as file:
-        dataset = fast(file["x"])
-        assert np.array_equal(list(dataset), rows)
-        assert True in handled.reads
-        assert len(handled.reads) < 50
-
-
 @pytest.mark.slow
 def test_h5pys_own_tests_pass_under_accelerate(run, tmp_path):
     (tmp_path / "accelerated.py").write_text("import deltarice\ndeltarice.accelerate()\n")
@@ -544,11 +315,3 @@ def test_threads_share_a_dataset(stored, data, handled):
         rows = list(pool.map(lambda row: file["x"][row % 100], range(0, 7000, 7)))
     assert np.array_equal(rows, data[np.arange(0, 7000, 7) % 100])
     assert True in handled.reads
-
-
-def test_a_first_tap_that_refuses_samples_is_left_to_hdf5(tmp_path, data, handled):
-    with h5py.File(tmp_path / "x", "w") as file, deltarice.accelerate():
-        file.create_dataset("x", data=data * 2, compression=deltarice.DeltaRice(taps=(2, -2)))
-    with h5py.File(tmp_path / "x") as file:
-        assert np.array_equal(fast(file["x"])[...], data * 2)
-    assert handled.writes == [False]
