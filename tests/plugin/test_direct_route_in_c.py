@@ -64,7 +64,12 @@ def test_errors_and_atomicity(program, is_handled):
 
 
 def test_a_thousand_open_datasets_are_each_described_once(program, is_handled):
-    assert numbers(program("route_many").stdout) == [1000 if is_handled else 0]
+    descriptions, selections = numbers(program("route_many", 1).stdout)
+    assert (descriptions == 1000 and selections >= 4000) if is_handled else descriptions == 0
+
+
+def test_a_write_smaller_than_a_chunk_falls_back_before_its_selection_is_read(program, is_handled):
+    assert numbers(program("route_many", 2).stdout) == [1000 if is_handled else 0, 0]
 
 
 @pytest.mark.parametrize("rounds", [10, pytest.param(60, marks=pytest.mark.slow)])
