@@ -72,7 +72,7 @@ fn other_datasets_go_through_hdf5_and_mistakes_are_named() -> Result<()> {
     assert_eq!(table.fast_read::<Padded, Ix1>()?, records);
 
     let errors = [
-        (plain.fast_read_rows::<i16, Ix2>(&[2, 2]).err(), "must be rising"),
+        (plain.fast_read_rows::<i16, Ix2>(&[2, 2]).err(), "must be in ascending order"),
         (plain.fast_read_rows::<i16, Ix2>(&[64]).err(), "under 64"),
         (plain.fast_read::<i16, Ix1>().err(), "has 2 axes"),
         (plain.fast_write(data.t()).err(), "shape is [4000, 64]"),

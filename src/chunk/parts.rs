@@ -57,7 +57,7 @@ impl Parts {
         }
     }
 
-    /// Decodes a group of parts, which lie in `stored` in rising order, end to end into `out`.
+    /// Decodes a group of parts, which lie in `stored` in ascending order, end to end into `out`.
     pub(crate) fn decode(
         &self,
         stored: &[u8],

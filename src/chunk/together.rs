@@ -66,7 +66,7 @@ impl Codec {
         }
     }
 
-    /// Decodes the `chunks` of `stored`, in rising order, into equal parts of `out`. Returns
+    /// Decodes the `chunks` of `stored`, in ascending order, into equal parts of `out`. Returns
     /// whether it did.
     pub(crate) fn decode_together(
         &self,

@@ -77,7 +77,7 @@ pub(crate) fn decode_to(
     cursor.finish(chunk).map(|()| total)
 }
 
-/// Decodes a group of segments, which lie in `stored` in rising order, end to end into `samples`.
+/// Decodes a group of segments, which lie in `stored` in ascending order, end to end into `samples`.
 pub(crate) fn decode_segments(
     stored: &[u8],
     group: &[PartSpan],

@@ -88,7 +88,7 @@ impl Selection {
         self.axes.iter().map(|axis| (&axis.selected, axis.length))
     }
 
-    /// The numbers of the chunks that hold some of the selection, in rising order.
+    /// The numbers of the chunks that hold some of the selection, in ascending order.
     pub(super) fn chunks(&self) -> impl Iterator<Item = usize> {
         let first = |axis: &Axis| axis.next_chunk(0).unwrap_or(0);
         let start = self.axes.iter().fold(0, |number, axis| number * axis.chunks() + first(axis));

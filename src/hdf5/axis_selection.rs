@@ -5,7 +5,7 @@ use std::ops::Range;
 use crate::base::error::Result;
 use crate::base::memory::reserve;
 
-/// Rising coordinates, at least one. A coordinate's index among them is called its position.
+/// Ascending coordinates, at least one. A coordinate's index among them is called its position.
 #[derive(Clone)]
 pub(crate) enum AxisSelection {
     /// `count` runs of `block` coordinates, which start `stride` apart and do not touch.

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from .._datasets import Shape
 
 AxisSelection = range | NDArray[np.intp]
-"""Rising coordinates along one axis."""
+"""Ascending coordinates along one axis."""
 
 SpaceSelection = tuple[Sequence[int], Sequence[AxisSelection]]
 """The shape of an array, and what is selected along each of its axes."""

@@ -56,7 +56,7 @@ struct Axis {
 }
 
 /// # Safety
-/// Each axis's `list` must be 0, or the address of `count` rising `usize`.
+/// Each axis's `list` must be 0, or the address of `count` ascending `usize`.
 unsafe fn space_selection(axes: &[Axis]) -> Option<SpaceSelection> {
     let selected = |axis: &Axis| {
         if axis.list == 0 {

@@ -54,7 +54,7 @@ pub trait DatasetExt {
     where
         S: TryInto<Selection, Error: Into<hdf5_metno::Error>>;
 
-    /// Reads the rows with these rising numbers, such as the events that pass a cut.
+    /// Reads the rows with these ascending numbers, such as the events that pass a cut.
     fn fast_read_rows<T: H5Type + Copy, D: Dimension>(&self, rows: &[usize])
     -> Result<Array<T, D>>;
 
@@ -194,7 +194,7 @@ impl DatasetExt for Dataset {
         let shape = self.shape();
         let length = shape.first().ok_or(Error::input("the dataset has no rows"))?;
         if !rows.is_sorted_by(|a, b| a < b) || rows.last().is_some_and(|last| last >= length) {
-            return Err(Error::input(format!("the rows must be rising, and under {length}")));
+            return Err(Error::input(format!("the rows must be in ascending order, and under {length}")));
         }
         let datatype = Datatype::from_type::<T>().map_err(from_metno)?;
         let read = |out: *mut T, count: usize| {

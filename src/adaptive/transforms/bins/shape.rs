@@ -27,9 +27,8 @@ pub(in crate::adaptive::transforms) fn looks_irregular<T: Integer>(probe: &Probe
     let mut bits = 0;
     let mut tails = 0;
     let mut worst_tail = 0;
-    // The second is in 64ths.
     let mut repeats = 0;
-    let mut expected_repeats = 0;
+    let mut expected_repeats = 0; // In units of 1/64.
     probe.kernel.vectorise_lightly(
         #[inline(always)]
         || {

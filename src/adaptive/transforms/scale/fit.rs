@@ -25,10 +25,10 @@ const MOST_DIVISIONS: usize = 128;
 
 /// The greatest common divisor of inexact lengths, by Euclid's algorithm with error bounds. The
 /// result is as precise as the longest length whose multiple could be determined.
-fn common_unit(rising: &[f64], error: f64, mut unit: Rough) -> Option<Rough> {
+fn common_unit(ascending: &[f64], error: f64, mut unit: Rough) -> Option<Rough> {
     // An overflow gives NaN, which passes none of the tests that end these loops.
-    let mut divisions = 0..MOST_DIVISIONS + rising.len();
-    for &length in rising {
+    let mut divisions = 0..MOST_DIVISIONS + ascending.len();
+    for &length in ascending {
         let length = Rough(length, error);
         loop {
             divisions.next()?;

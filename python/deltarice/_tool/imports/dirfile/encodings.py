@@ -92,7 +92,7 @@ def _from_runs(stream: Stream, dtype: np.dtype[Any], order: str, beside: Path) -
             raise Failure("its last record is cut short")
         runs = np.frombuffer(block, record)
         if (np.diff(runs["last"], prepend=done - 1) <= 0).any() or runs["last"][-1] >> 48:
-            raise Failure("its sample numbers do not rise, or are out of range")
+            raise Failure("its sample numbers are not ascending, or are out of range")
         require_space_to_unpack((int(runs["last"][-1]) + 1 - done) * dtype.itemsize, beside)
         while done <= runs["last"][-1]:
             samples = np.arange(done, min(done + BLOCK_BYTES // 16, int(runs["last"][-1]) + 1))
