@@ -1,9 +1,16 @@
 //! Buffers that end at a page which cannot be touched, so that any overrun is a crash.
 
+use std::cell::RefCell;
 use std::ops::{Deref, DerefMut};
 
 /// A multiple of the page size on every platform.
 const GUARD: usize = 1 << 16;
+
+thread_local! {
+    /// Unused mappings with `GUARD` usable bytes. Mapping takes far longer than decoding a small
+    /// chunk, and the tests decode millions.
+    static FREE: RefCell<Vec<*mut u8>> = const { RefCell::new(Vec::new()) };
+}
 
 pub struct Guarded {
     map: *mut u8,
@@ -14,6 +21,11 @@ pub struct Guarded {
 impl Guarded {
     pub fn zeroed(len: usize) -> Self {
         let usable = len.next_multiple_of(GUARD);
+        if let Some(map) = FREE.with_borrow_mut(|free| free.pop_if(|_| usable == GUARD)) {
+            let mut reused = Self { map, usable, len };
+            reused.fill(0);
+            return reused;
+        }
         let access = libc::PROT_READ | libc::PROT_WRITE;
         let flags = libc::MAP_PRIVATE | libc::MAP_ANON;
         // SAFETY: a new anonymous mapping, whose last part is then closed.
@@ -49,6 +61,9 @@ impl DerefMut for Guarded {
 
 impl Drop for Guarded {
     fn drop(&mut self) {
+        if self.usable == GUARD {
+            return FREE.with_borrow_mut(|free| free.push(self.map));
+        }
         // SAFETY: the mapping made in `zeroed`.
         unsafe { libc::munmap(self.map.cast(), self.usable + GUARD) };
     }
