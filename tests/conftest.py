@@ -6,6 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+# In each program that the tests start, NumPy's idle BLAS threads would spin for about 0.1 s.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+
 # `nohup` and a shell's `&` ignore these signals, which the programs under test would inherit.
 for name, handler in ("SIGHUP", signal.SIG_DFL), ("SIGINT", signal.default_int_handler):
     if (number := getattr(signal, name, None)) and signal.getsignal(number) == signal.SIG_IGN:

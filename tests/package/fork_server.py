@@ -6,6 +6,7 @@ command still gets its own process, imports deltarice itself, and exits in the o
 Each line on stdin is a request in JSON. The reply is a line with the exit status.
 """
 
+import gc
 import json
 import os
 import runpy
@@ -14,6 +15,7 @@ import sys
 
 import h5py  # noqa: F401
 
+gc.freeze()  # Otherwise each child's garbage collector visits, and so copies, all of these objects.
 while line := sys.stdin.readline():
     words, folder, outputs, timeout = json.loads(line)
     if child := os.fork():
