@@ -108,6 +108,7 @@ static void acquire(void)
     hid_t fapl = H5Pcreate(H5P_FILE_ACCESS);
     if (is_swmr)
         H5Pset_libver_bounds(fapl, H5F_LIBVER_LATEST, H5F_LIBVER_LATEST);
+    unlink(path); /* ext4 would write a truncated file to the disk when it is closed, which is slow */
     hid_t file = H5Fcreate(path, H5F_ACC_TRUNC, H5P_DEFAULT, fapl), set = create(file, chunk);
     deltarice_appender *appender;
     CHECK(deltarice_appender_open(set, H5T_NATIVE_SHORT, &appender) == 0);

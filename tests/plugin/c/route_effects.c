@@ -250,6 +250,7 @@ static void script(void)
     if (rand() % 2)
         H5Pset_fletcher32(dcpl);
     is_flushing = 1;
+    unlink(path); /* ext4 would write a truncated file to the disk when it is closed, which is slow */
     must(file = H5Fcreate(path, H5F_ACC_TRUNC, fcpl, fapl));
     must(set = H5Dcreate2(file, "x", H5T_NATIVE_SHORT, H5Screate_simple(2, shape, limits), 0, dcpl, 0));
     flush_file(0);
