@@ -89,6 +89,7 @@ def test_decoded_files_read_together_without_clipping(cli, tmp_path, parts):
 @pytest.mark.parametrize("flags", [(), ("--scheduler", "local")])
 def test_parallel_workers_leave_numbas_cache_alone(cli, tmp_path, parts, flags):
     cache = tmp_path / "cache"
+    (tmp_path / "raw/a").unlink()  # Each worker that gets a file spends 15 s in numba's compiler.
     cli("compress", "raw", "small", "--decode-legend", "--jobs", 2, *flags, NUMBA_CACHE_DIR=cache)
     assert np.array_equal(lh5.read("wf", tmp_path / "small/b").values.nda, parts[1])
     assert not list(cache.rglob("*.nbc"))
