@@ -22,6 +22,7 @@ WITH_PLUGIN := HDF5_PLUGIN_PATH="$$PWD/target/plugin"
 # Each new Rust brings new warnings, which must not stop a newcomer's `make test`.
 DENY_WARNINGS := $(if $(CI),-- -D warnings)
 
+# The tests of one file stay in one worker, because some share numba's cache or a build folder.
 PARALLEL := -n 2 --dist loadfile
 # SLOW=1 adds the slow tests to `make test`, so that CI builds everything and runs each test only once.
 # Without it the unit tests are left out too, because they compile the whole crate a second time.
@@ -113,7 +114,7 @@ SERIAL_HDF5 := $$(pkg-config --exists hdf5-serial && echo hdf5-serial || echo hd
 OLDEST_TESTS := -m "not slow"
 OLDEST := .venv-oldest/bin
 OTHERS_READERS := install legend manual readers zarr
-ALONE = $(OLDEST_TESTS) tests/package $(OTHERS_READERS:%=--ignore=tests/package/test_%.py)
+ALONE = -n 2 --dist worksteal $(OLDEST_TESTS) tests/package $(OTHERS_READERS:%=--ignore=tests/package/test_%.py)
 oldest-tools: .venv/system-h5py.done .venv/oldest-extras.done ## Install what test-oldest needs
 	scripts/apt-install hdf5-tools
 	test -x $(OLDEST)/pip || $(PYTHON) -m venv .venv-oldest
@@ -121,11 +122,11 @@ oldest-tools: .venv/system-h5py.done .venv/oldest-extras.done ## Install what te
 
 test-oldest: package .venv/test.done oldest-tools ## The package on the oldest versions that it declares, and on HDF5 1.10
 	$(OLDEST)/pip install --quiet --no-deps --force-reinstall .
-	EXPECTED_HDF5=1.14 $(OLDEST)/pytest $(PARALLEL) $(ALONE)
+	EXPECTED_HDF5=1.14 $(OLDEST)/pytest $(ALONE)
 	PYTHONPATH="$$PWD/.venv/oldest-extras" $(BIN)/pytest $(PARALLEL) \
 	    $(OLDEST_TESTS) tests/package/test_legend.py tests/package/test_zarr.py -k "not parallel_workers"
 	EXPECTED_HDF5=$$(pkg-config --modversion $(SERIAL_HDF5)) PYTHONPATH="$$PWD/.venv/system-h5py" \
-	    $(BIN)/pytest $(PARALLEL) $(ALONE) --ignore=tests/package/test_folders.py
+	    $(BIN)/pytest $(ALONE) --ignore=tests/package/test_folders.py
 
 wheels: .venv/platforms.done ## Build wheels and plugins for every system, in dist/
 	scripts/apt-install patchelf
