@@ -194,7 +194,9 @@ impl DatasetExt for Dataset {
         let shape = self.shape();
         let length = shape.first().ok_or(Error::input("the dataset has no rows"))?;
         if !rows.is_sorted_by(|a, b| a < b) || rows.last().is_some_and(|last| last >= length) {
-            return Err(Error::input(format!("the rows must be in ascending order, and under {length}")));
+            return Err(Error::input(format!(
+                "the rows must be in ascending order, and under {length}"
+            )));
         }
         let datatype = Datatype::from_type::<T>().map_err(from_metno)?;
         let read = |out: *mut T, count: usize| {
