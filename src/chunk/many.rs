@@ -98,22 +98,20 @@ fn in_chunk(index: usize) -> impl FnOnce(Error) -> Error {
 
 #[cfg(test)]
 mod tests {
+    use std::ops::Range;
+
     use super::*;
     use crate::adaptive::{Element, Layout};
     use crate::classic::{Options, SegmentLength};
     use crate::kernels::{BATCHES_IN_PAIRS, Kernel};
 
-    #[test]
-    #[cfg_attr(not(cpu_has_avx2), ignore = "this CPU has no kernel with a pipeline")]
-    fn the_pipeline_is_given_up_where_escapes_become_frequent() {
+    /// Checks what share of 64 waveforms each kernel with a pipeline reads in pairs. `has_spike`
+    /// gets a sample's index in its waveform, and a spike is coded as an escape.
+    fn assert_percent_in_pairs(expected: Range<usize>, mut has_spike: impl FnMut(usize) -> bool) {
         const LENGTH: usize = 8192;
         let mut rng = fastrand::Rng::with_seed(0);
-        // Only the second quarter of each waveform has escapes.
-        let mut sample = |at: usize| match at % LENGTH / (LENGTH / 4) {
-            1 if rng.u8(..50) == 0 => 999,
-            _ => rng.i16(0..12),
-        };
-        let samples: Vec<i16> = (0..64 * LENGTH).map(&mut sample).collect();
+        let sample = |at: usize| if has_spike(at % LENGTH) { 999 } else { rng.i16(0..12) };
+        let samples: Vec<i16> = (0..64 * LENGTH).map(sample).collect();
         let options = Options::default().with_length(SegmentLength::Samples(LENGTH)).unwrap();
         let chunk = crate::classic::encode(&samples, &options).unwrap();
         for kernel in Kernel::available().into_iter().filter(|kernel| kernel.name() != "portable") {
@@ -123,8 +121,21 @@ mod tests {
             crate::classic::decode_into(&chunk, &options, &mut decoded, engine).unwrap();
             assert!(decoded == samples);
             let percent = 100 * BATCHES_IN_PAIRS.get() * 8 * kernel.lanes() / samples.len();
-            assert!((20..30).contains(&percent), "{kernel:?}: {percent}%");
+            assert!(expected.contains(&percent), "{kernel:?}: {percent}%");
         }
+    }
+
+    #[test]
+    #[cfg_attr(not(cpu_has_avx2), ignore = "this CPU has no kernel with a pipeline")]
+    fn the_pipeline_is_given_up_where_escapes_become_frequent() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        assert_percent_in_pairs(20..30, |at| (2048..4096).contains(&at) && rng.u8(..50) == 0);
+    }
+
+    #[test]
+    #[cfg_attr(not(cpu_has_avx2), ignore = "this CPU has no kernel with a pipeline")]
+    fn the_pipeline_outlasts_escapes_at_the_start() {
+        assert_percent_in_pairs(95..101, |at| at < 40 && at.is_multiple_of(8));
     }
 
     #[test]

@@ -40,11 +40,12 @@ const LONGEST_WAIT: u32 = 31;
 /// The pipeline keeps an account of the time that it has saved over the unpipelined decoder. Each
 /// batch is credited, and repairs and general batches are then charged, in measured proportions.
 const SAVED_BY_BATCH: i32 = 2;
-const LOST_BY_REPAIR: i32 = 5;
+const LOST_BY_REPAIR: i32 = 2;
 const LOST_BY_GENERAL_BATCH: i32 = 5;
-/// The initial and the greatest credit for each group. The limit lets the pipeline continue through
-/// a pulse, but stop soon after the noise level changes.
-const FIRST_CREDIT: i32 = 16;
+/// The initial and the greatest credit for each group. The initial credit covers the escapes with
+/// which many streams start. The limit lets the pipeline continue through a pulse, but stop soon
+/// after the noise level changes.
+const FIRST_CREDIT: i32 = 48;
 const MOST_CREDIT: i32 = 200;
 const BATCHES_BETWEEN_ACCOUNTS: usize = 8;
 
