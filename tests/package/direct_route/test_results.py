@@ -2,6 +2,7 @@
 
 import io
 import re
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -297,13 +298,20 @@ def test_results_own_their_memory_and_views_become_arrays(stored, data, handled)
 
 
 @pytest.mark.slow
-def test_h5pys_own_tests_pass_under_accelerate(run, tmp_path):
+def test_accelerate_changes_no_outcome_of_h5pys_own_tests(tmp_path):
+    """Some of them fail in plain h5py too, which cannot read the booleans of PyTables 3.12."""
     (tmp_path / "accelerated.py").write_text("import deltarice\ndeltarice.accelerate()\n")
     names = "dataset", "dataset_getitem", "dataset_swmr", "slicing", "dtype", "selections"
     modules = [f"h5py.tests.test_{name}" for name in names]
-    words = "-m", "pytest", "-p", "no:cacheprovider", "-p", "accelerated", "--pyargs", *modules
-    done = run(sys.executable, *words, cwd=tmp_path)
-    assert int(re.search(r"(\d+) passed", done.stdout)[1]) > 300
+
+    def outcomes(*options):
+        command = [sys.executable, "-m", "pytest", "-v", *options, "--pyargs", *modules]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=280)
+        found = re.findall(r"::(.+) (PASSED|FAILED|ERROR)\b", done.stdout)
+        assert sum(result == "PASSED" for _, result in found) > 300, done.stdout + done.stderr
+        return done.returncode, found
+
+    assert outcomes("-p", "accelerated") == outcomes()
 
 
 def test_threads_share_a_dataset(stored, data, handled):
