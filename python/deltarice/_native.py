@@ -208,3 +208,9 @@ def find_file(name: str, holder: Path, is_virtual: bool) -> Path | None:
     find = private("find_file", result=c_size_t)
     length = find(*names, ctypes.c_bool(is_virtual), out, c_size_t(len(out)))
     return Path(os.fsdecode(out.value)) if length else None
+
+
+def sync(path: Path) -> None:
+    """Waits until a file, or a folder's list of names, is on the disk."""
+    if status := private("sync_path")(os.fsencode(path)):
+        raise file_error(status)

@@ -59,6 +59,14 @@ impl Error {
         Self::new(ErrorKind::Capacity, cause)
     }
 
+    /// A failed system call. The message has the form of HDF5's own, because hosts parse the error
+    /// number out of it.
+    pub(crate) fn system(what: &str, error: &std::io::Error) -> Self {
+        let number = error.raw_os_error().unwrap_or(0);
+        let cause = format!("{what}, errno = {number}, error message = '{error}'");
+        Self::new(ErrorKind::Internal, cause)
+    }
+
     /// The out-of-memory error. Its message is a constant, so that making it allocates nothing.
     pub(crate) fn memory() -> Self {
         Self::new(ErrorKind::Memory, "cannot allocate memory")

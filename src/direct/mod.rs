@@ -19,6 +19,7 @@ mod decode;
 mod describe;
 mod dispatch;
 mod explain;
+mod file_state;
 mod history;
 mod locate;
 mod open_datasets;

@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex, TryLockError};
 use super::Host;
 use super::cache::Cache;
 use super::describe::{DatasetInfo, UNDESCRIBED, describe, require_tested_version};
+use super::file_state::FileState;
 use super::history::AccessHistory;
 use super::outcome::{OrFallBack, Outcome, Unhandled, require};
 use super::selection::Selection;
@@ -40,14 +41,14 @@ struct OpenDatasets {
     /// Datasets of read-only files, for programs that open a dataset anew for each read.
     by_address: Cache<ObjectAddress, DatasetInfo>,
     virtual_by_address: Cache<ObjectAddress, VirtualLayout>,
-    /// The numbers of the files for which `fsync` has failed.
-    failed_syncs: Vec<u64>,
+    /// The files that appenders write, by HDF5's file number.
+    appended_files: BTreeMap<u64, Arc<FileState>>,
 }
 
 /// Calls `body` with what has been remembered since the last `H5close`.
 fn remembered<R>(hdf5: Lock<'_>, body: impl FnOnce(&mut OpenDatasets) -> Outcome<R>) -> Outcome<R> {
     // HDF5's lock is held, so this mutex is locked only if `fork` left it so.
-    let mut slot = match hdf5.library.remembered.try_lock() {
+    let mut slot = match hdf5.library.remembered().try_lock() {
         Ok(slot) => slot,
         Err(TryLockError::Poisoned(poisoned)) => poisoned.into_inner(),
         Err(TryLockError::WouldBlock) => {
@@ -64,25 +65,22 @@ fn remembered<R>(hdf5: Lock<'_>, body: impl FnOnce(&mut OpenDatasets) -> Outcome
         prune_at: FEWEST_TO_PRUNE,
         by_address: Cache::new(2 << 20),
         virtual_by_address: Cache::new(16 << 20),
-        failed_syncs: Vec::new(),
+        appended_files: BTreeMap::new(),
     });
     let outcome = body(&mut open);
     *slot = Some(open);
     outcome
 }
 
-/// After a failed `fsync`, Linux forgets which pages it could not write, and the next `fsync` succeeds.
-/// So the failure is remembered for every appender of that file.
-pub(super) fn record_failed_sync(hdf5: Lock<'_>, file_number: u64) {
-    // If this fails, `has_failed_sync` fails in the same way, and then answers true to be safe.
-    let _ = remembered(hdf5, |open| {
-        open.failed_syncs.push(file_number);
-        Ok(())
-    });
-}
-
-pub(super) fn has_failed_sync(hdf5: Lock<'_>, file_number: u64) -> bool {
-    remembered(hdf5, |open| Ok(open.failed_syncs.contains(&file_number))).unwrap_or(true)
+/// The state that the appenders of a file share, whichever language's API opened them.
+pub(super) fn file_state(hdf5: Lock<'_>, file_number: u64) -> Outcome<Arc<FileState>> {
+    remembered(hdf5, |open| {
+        let files = &mut open.appended_files;
+        if !files.contains_key(&file_number) {
+            files.retain(|_, file| Arc::strong_count(file) > 1 || file.is_worth_keeping());
+        }
+        Ok(files.entry(file_number).or_default().clone())
+    })
 }
 
 pub(super) fn dataset_state(host: Host<'_>, dataset: Hid) -> Outcome<Arc<DatasetState>> {

@@ -69,6 +69,9 @@ pub(crate) trait Dataset {
     /// Calls `fsync` on the file. It does nothing if HDF5 gives no descriptor for the file.
     fn sync_file(&self) -> Result<()>;
 
+    /// Like [`Dataset::sync_file`], for the folder that holds the file.
+    fn sync_folder(&self) -> Result<()>;
+
     /// Lets the host run its signal handlers, and fails if they ask to stop. They may use HDF5.
     fn pause(&self) -> Result<()>;
 }

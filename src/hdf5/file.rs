@@ -1,12 +1,13 @@
 //! The file that a dataset is in, and HDF5's descriptor for that file.
 
 use std::ffi::{c_int, c_uint};
+use std::path::Path;
 
 use super::identifier::OwnedId;
 use super::lock::{Hdf5, Lock};
 use super::table::ObjectInfo;
 use super::{Hid, query, text};
-use crate::base::system::{BorrowedFile, sync_descriptor};
+use crate::base::system::{BorrowedFile, path_of_descriptor, sync_descriptor, sync_folder};
 
 pub(crate) struct OpenFile {
     pub(crate) handle: OwnedId,
@@ -36,6 +37,13 @@ impl Descriptor {
     pub(super) fn sync(self, _: Lock<'_>) -> std::io::Result<()> {
         // SAFETY: an object of the file is open, so the descriptor is.
         unsafe { sync_descriptor(self.0) }
+    }
+
+    /// Syncs the folder that holds the file, which was opened by `name`.
+    pub(super) fn sync_folder(self, name: &Path) -> std::io::Result<()> {
+        // The name may be relative to an earlier working folder, so the system is asked first.
+        let path = path_of_descriptor(self.0).or_else(|_| name.canonicalize())?;
+        sync_folder(path.parent().unwrap_or(&path))
     }
 }
 

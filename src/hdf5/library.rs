@@ -22,9 +22,10 @@ pub(crate) struct Library {
     /// Whether it has a lock of its own, so that several threads may call it.
     pub(super) is_thread_safe: bool,
     module: Option<Module>,
-    /// What the direct route remembers about this instance's datasets.
-    pub(crate) remembered: Mutex<Option<Box<dyn Any + Send>>>,
+    remembered: Remembered,
 }
+
+type Remembered = Mutex<Option<Box<dyn Any + Send>>>;
 
 // SAFETY: `module` is an address that is only compared. The other fields are `Sync`.
 unsafe impl Sync for Library {}
@@ -159,6 +160,13 @@ impl Library {
         let exported = with_exports(module, Self::new).filter(is_caller);
         let found = exported.or_else(|| Self::new(Symbols::global()).filter(is_caller));
         found.as_ref().or(registered().next()).map(body)
+    }
+
+    /// What the direct route remembers about this instance's files and datasets. An instance that
+    /// is registered under several origins keeps that in its oldest entry.
+    pub(crate) fn remembered(&self) -> &Remembered {
+        let entries = entries().filter(|entry| entry.library.is_same_instance(self));
+        &entries.last().map_or(self, |entry| &entry.library).remembered
     }
 
     /// `H5allocate_memory` and `H5free_memory`, which need no lock.

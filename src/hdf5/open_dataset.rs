@@ -4,11 +4,13 @@ use std::ffi::{c_int, c_uint, c_void};
 use std::fs::File;
 
 use super::dataset::{ChunkStatus, Dataset, FileExtent};
+use super::file::{Descriptor, OpenFile};
 use super::identifier::OwnedId;
 use super::lock::Lock;
 use super::{DEFAULT, Hid, MAX_RANK, dims, query};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::scratch::Scratch;
+use crate::base::system::path_from_bytes;
 
 pub(crate) struct OpenDataset<'a> {
     pub(crate) hdf5: Lock<'a>,
@@ -34,6 +36,16 @@ impl OpenDataset<'_> {
         let status =
             select(in_file.id, REPLACE_SELECTION, &dims(first), None, &dims(lengths), None);
         hdf5.check(status, "cannot select elements").map(|()| [datatype, in_memory, in_file])
+    }
+
+    fn sync(
+        &self,
+        what: &str,
+        sync: impl FnOnce(&OpenFile, Descriptor) -> std::io::Result<()>,
+    ) -> Result<()> {
+        let file = self.hdf5.file_of(self.id).filter(|_| self.shares_descriptors);
+        let outcome = file.and_then(|file| Some(sync(&file, self.hdf5.descriptor(&file)?)));
+        outcome.unwrap_or(Ok(())).map_err(|error| Error::system(what, &error))
     }
 }
 
@@ -189,16 +201,13 @@ impl Dataset for OpenDataset<'_> {
     }
 
     fn sync_file(&self) -> Result<()> {
-        let file = self.hdf5.file_of(self.id).filter(|_| self.shares_descriptors);
-        let Some(descriptor) = file.and_then(|file| self.hdf5.descriptor(&file)) else {
-            return Ok(());
-        };
-        descriptor.sync(self.hdf5).map_err(|error| {
-            // The message has the form of HDF5's own, because hosts parse the error number out of
-            // it.
-            let number = error.raw_os_error().unwrap_or(0);
-            let cause = format!("fsync failed, errno = {number}, error message = '{error}'");
-            Error::new(ErrorKind::Internal, cause)
+        self.sync("fsync failed", |_, descriptor| descriptor.sync(self.hdf5))
+    }
+
+    fn sync_folder(&self) -> Result<()> {
+        self.sync("cannot sync the file's folder", |file, descriptor| {
+            let name = path_from_bytes(&self.hdf5.path_of(file).unwrap_or_default());
+            descriptor.sync_folder(&name)
         })
     }
 

@@ -11,8 +11,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NoReturn
 
+from .._native import sync
 from .failure import Failure, printable
-from .system import exit_at_once, release_files, sync_file, sync_folder
+from .system import exit_at_once, release_files
 
 PARTIAL_SUFFIX = ".deltarice-partial"
 
@@ -85,10 +86,10 @@ def atomic_output(
         yield partial
         if modified is not None:
             os.utime(partial, ns=(time.time_ns(), modified))
-        sync_file(partial)
+        sync(partial)
         check_target(source, target, force)
         partial.replace(target)
-        sync_folder(target.parent)
+        sync(target.parent)
 
 
 @contextmanager
@@ -108,11 +109,11 @@ def atomic_folder(source: Path, target: Path) -> Iterator[Path]:
     ) as partial:
         yield partial
         for path in [*partial.rglob("*"), partial]:
-            (sync_folder if path.is_dir() else sync_file)(path)
+            sync(path)
         if target.is_dir():
             target.rmdir()
         partial.rename(target)
-        sync_folder(target.parent)
+        sync(target.parent)
 
 
 def staleness(source: Path, target: Path) -> str | None:

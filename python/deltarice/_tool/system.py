@@ -121,20 +121,3 @@ def require_free_space(path: Path, size: int, more: int) -> None:
 
 def cpu_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _sync(path: Path, flags: int) -> None:
-    descriptor = os.open(path, flags)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
-def sync_file(path: Path) -> None:
-    _sync(path, os.O_RDWR)  # Windows syncs only what is open for writing.
-
-
-def sync_folder(path: Path) -> None:
-    with suppress(OSError):  # Windows and some file systems cannot sync a folder.
-        _sync(path, os.O_RDONLY)

@@ -15,7 +15,7 @@ use std::mem::MaybeUninit;
 use crate::api::c::register::register_with_all;
 use crate::api::foreign::{Out, result_slot, slice, slice_mut, status};
 use crate::base::error::{Error, Result};
-use crate::base::system::path_from_bytes;
+use crate::base::system::{path_from_bytes, sync_file, sync_folder};
 use crate::base::write_only::WriteOnly;
 use crate::chunk::stored::{self, ChunkShape, MAX_STORED_VALUES};
 use crate::classic::Options;
@@ -37,6 +37,7 @@ unsafe extern "C" fn deltarice_private_function(
             b"can_handle" => direct::can_handle as _,
             b"count_elements" => direct::count_elements as _,
             b"find_file" => find_file as _,
+            b"sync_path" => sync_path as _,
             b"explain" => direct::explain as _,
             b"transfer" => direct::transfer as _,
             b"appender_open" => appender::open as _,
@@ -86,6 +87,24 @@ unsafe extern "C" fn find_file(
     out.map_or(0, |out| {
         WriteOnly::uninitialised(out).write(0, found);
         found.len()
+    })
+}
+
+/// Waits until a file, or a folder's list of names, is on the disk.
+///
+/// # Safety
+/// `path` must be a C string.
+unsafe extern "C" fn sync_path(path: *const c_char) -> c_int {
+    // SAFETY: it is a C string.
+    let path = path_from_bytes(unsafe { CStr::from_ptr(path) }.to_bytes());
+    status(|| {
+        let open = || std::fs::File::options().write(true).open(&path);
+        let synced = if path.is_dir() {
+            sync_folder(&path)
+        } else {
+            open().and_then(|file| sync_file(&file))
+        };
+        synced.map_err(|error| Error::system("fsync failed", &error))
     })
 }
 

@@ -1,6 +1,8 @@
 //! Linux and macOS.
 
 use std::ffi::{CStr, c_int, c_void};
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
 /// Every library shares one heap, and one table of file descriptors.
@@ -173,7 +175,52 @@ impl BorrowedFile {
 /// `descriptor` must be open.
 pub(crate) unsafe fn sync_descriptor(descriptor: c_int) -> std::io::Result<()> {
     // SAFETY: the descriptor is open.
-    unsafe { BorrowedFile::new(descriptor) }.ok_or(std::io::ErrorKind::NotFound)?.sync_all()
+    sync_file(&*unsafe { BorrowedFile::new(descriptor) }.ok_or(ErrorKind::NotFound)?)
+}
+
+/// Waits until a file is on the disk.
+pub(crate) fn sync_file(file: &std::fs::File) -> std::io::Result<()> {
+    match file.sync_all() {
+        // On macOS `sync_all` is `F_FULLFSYNC`, which network and FUSE file systems may refuse.
+        Err(error) if cfg!(target_vendor = "apple") && is_refusal(&error) => {
+            // SAFETY: the descriptor is open.
+            let status = unsafe { libc::fsync(std::os::fd::AsRawFd::as_raw_fd(file)) };
+            if status == 0 { Ok(()) } else { Err(std::io::Error::last_os_error()) }
+        }
+        outcome => outcome,
+    }
+}
+
+/// Waits until a folder's names are on the disk, unless the system offers no way to.
+pub(crate) fn sync_folder(path: &Path) -> std::io::Result<()> {
+    match std::fs::File::open(path).and_then(|folder| sync_file(&folder)) {
+        // A folder can be writable and not readable, and then cannot be opened.
+        Err(error) if is_refusal(&error) || error.kind() == ErrorKind::PermissionDenied => Ok(()),
+        outcome => outcome,
+    }
+}
+
+/// Whether a file system lacks an operation, as opposed to having failed in it.
+fn is_refusal(error: &std::io::Error) -> bool {
+    let refusals = [libc::EINVAL, libc::ENOTSUP, libc::EOPNOTSUPP, libc::ENOTTY];
+    error.raw_os_error().is_some_and(|number| refusals.contains(&number))
+}
+
+/// The path that an open file has now.
+#[cfg(not(target_vendor = "apple"))]
+pub(crate) fn path_of_descriptor(descriptor: c_int) -> std::io::Result<PathBuf> {
+    std::fs::read_link(format!("/proc/self/fd/{descriptor}"))
+}
+
+/// The path that an open file has now.
+#[cfg(target_vendor = "apple")]
+pub(crate) fn path_of_descriptor(descriptor: c_int) -> std::io::Result<PathBuf> {
+    let mut path = [0_u8; libc::PATH_MAX as usize];
+    // SAFETY: `F_GETPATH` writes at most `PATH_MAX` bytes.
+    if unsafe { libc::fcntl(descriptor, libc::F_GETPATH, path.as_mut_ptr()) } < 0 {
+        return Err(std::io::Error::last_os_error());
+    }
+    Ok(path_from_bytes(CStr::from_bytes_until_nul(&path).unwrap_or_default().to_bytes()))
 }
 
 /// Asks for huge pages. Faulting in a large buffer 4 KiB at a time takes longer than decoding into
@@ -256,7 +303,7 @@ pub(crate) fn with_signals_blocked<R>(body: impl FnOnce() -> R) -> R {
     body()
 }
 
-pub(crate) fn path_from_bytes(bytes: &[u8]) -> std::path::PathBuf {
+pub(crate) fn path_from_bytes(bytes: &[u8]) -> PathBuf {
     <std::ffi::OsStr as std::os::unix::ffi::OsStrExt>::from_bytes(bytes).into()
 }
 

@@ -149,6 +149,21 @@ pub(crate) unsafe fn sync_descriptor(descriptor: i32) -> std::io::Result<()> {
     std::mem::ManuallyDrop::new(unsafe { File::from_raw_handle(handle as _) }).sync_all()
 }
 
+/// Waits until a file is on the disk. It must be open for writing.
+pub(crate) fn sync_file(file: &File) -> std::io::Result<()> {
+    file.sync_all()
+}
+
+/// Windows writes a file's name to the disk when the file is synced.
+pub(crate) fn sync_folder(_path: &std::path::Path) -> std::io::Result<()> {
+    Ok(())
+}
+
+/// Only [`sync_folder`] would use the path.
+pub(crate) fn path_of_descriptor(_descriptor: i32) -> std::io::Result<std::path::PathBuf> {
+    Ok(Default::default())
+}
+
 pub(crate) fn prefer_huge_pages(_start: *mut c_void, _bytes: usize) {}
 
 /// A pointer for each thread, which can be set and read when the heap is exhausted.

@@ -4,12 +4,11 @@
 
 use super::Appender;
 use super::rows::Encoded;
-use crate::base::error::{Error, ErrorKind, Result};
+use crate::base::error::{Error, Result};
 use crate::base::memory::with_capacity;
 use crate::base::pool;
 use crate::direct::Host;
 use crate::direct::describe::UNDESCRIBED;
-use crate::direct::open_datasets::has_failed_sync;
 use crate::hdf5::{Dataset, OpenFile};
 use crate::kernels::engine::Engine;
 
@@ -41,6 +40,12 @@ pub(crate) fn flush_all(host: Host<'_>, appenders: &mut [&mut Appender], how: Fl
             continue;
         }
         let find_file = |appender: &mut Appender| {
+            if how.sync && appender.rows.unlimited_axes() > 1 {
+                return Err(Error::input(
+                    "cannot sync: with more than one unlimited axis, its chunk index cannot survive \
+                     a power cut. Fix the lengths of the other axes in its maximum shape",
+                ));
+            }
             let file = host.hdf5.file_of(appender.dataset.id);
             let file = file.ok_or_else(|| host.hdf5.failure(UNDESCRIBED))?;
             if let Some(at) = files.iter().position(|(each, _)| each.handle.id == file.handle.id) {
@@ -124,7 +129,7 @@ fn flush_file(
     how: Flush,
 ) -> Result<()> {
     let has_moved_chunks = appenders.iter().any(|appender| appender.rows.has_moved_chunks);
-    let flushed = appenders[0].run(host, |Appender { rows, dataset, file_number, .. }| {
+    let flushed = appenders[0].run(host, |Appender { rows, dataset, .. }| {
         let dataset = &host.dataset(dataset.id);
         rows.has_moved_chunks = has_moved_chunks;
         if stored.is_err() {
@@ -132,20 +137,16 @@ fn flush_file(
         }
         // The chunks must be on the disk before the index that points to them.
         if how.sync || (has_moved_chunks && dataset.is_swmr()) {
-            rows.sync_file(dataset)?;
+            rows.file.sync(dataset)?;
         }
         dataset.flush_file()?;
         if how.sync {
-            rows.sync_file(dataset)?;
+            rows.file.sync(dataset)?;
+            rows.file.sync_folder_once(dataset)?;
         }
         // After a failed `fsync`, no flush may report rows as safe. A close without `sync` reports
         // no rows, and must succeed so that the appender can be freed.
-        if (how.sync || !how.is_last) && has_failed_sync(host.hdf5, *file_number) {
-            let cause = "an earlier fsync of its file failed, so its rows cannot be called safe: \
-                         close the appender, and go on in a new file";
-            return Err(Error::new(ErrorKind::Internal, cause));
-        }
-        Ok(())
+        if how.sync || !how.is_last { rows.file.require_no_failed_sync() } else { Ok(()) }
     });
     if flushed.is_ok() {
         appenders.iter_mut().for_each(|appender| appender.rows.has_moved_chunks = false);

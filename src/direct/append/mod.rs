@@ -12,7 +12,7 @@ use std::ops::Range;
 
 use super::Host;
 use super::describe::{Access, OLD_HEADER, UNDESCRIBED, chunking, require_tested_version};
-use super::open_datasets::{dataset_state, record_failed_sync};
+use super::open_datasets::{dataset_state, file_state};
 use super::outcome::Unhandled;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::hdf5::{Hdf5, Hid, OwnedId, Sentinel};
@@ -23,7 +23,6 @@ use rows::{Route, Rows};
 pub(crate) struct Appender {
     /// The dataset, opened a second time so that the caller may close its own identifier.
     dataset: OwnedId,
-    file_number: u64,
     sentinel: Sentinel,
     row_type: RowType,
     rows: Rows,
@@ -73,11 +72,16 @@ impl Appender {
             _ if has_filters => Route::Pipeline,
             _ => Route::Direct(None),
         };
+        // Early versions of HDF5 give us no file number. An identifier never equals one.
+        let number = hdf5.address_of(dataset).map_or(file.handle.id as u64, |at| at.file_number);
+        let file_state = file_state(host.hdf5, number).map_err(|unhandled| match unhandled {
+            Unhandled::Failed(error) => error,
+            Unhandled::Fallback(reason) => Error::new(ErrorKind::Internal, reason),
+        })?;
         Ok(Self {
-            rows: Rows::new(chunking, route, has_filters, shape)?,
+            rows: Rows::new(chunking, route, has_filters, shape, file_state)?,
             row_type: RowType::new(hdf5, datatype, stored_type.id)?,
             dataset: hdf5.reopen(dataset).ok_or_else(undescribed)?,
-            file_number: hdf5.address_of(dataset).map_or(0, |address| address.file_number),
             sentinel: Sentinel::new(hdf5).ok_or_else(undescribed)?,
             process: unstored::watch_this_process(),
             name: hdf5.name_of(dataset),
@@ -150,9 +154,6 @@ impl Appender {
             Err(Error::new(ErrorKind::Internal, loss))
         };
         unstored::record(before, self.rows.waiting());
-        if std::mem::take(&mut self.rows.has_failed_sync) {
-            record_failed_sync(host.hdf5, self.file_number);
-        }
         outcome.map_err(|error| error.within(&self.name))
     }
 }

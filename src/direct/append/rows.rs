@@ -4,12 +4,14 @@
 //! ordinary write, with the new rows only. So stored rows are never deleted or rewritten from here.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::memory::{guarded, with_capacity};
 use crate::chunk::codec::Codec;
 use crate::direct::Transfer;
 use crate::direct::array::ArrayLayout;
+use crate::direct::file_state::FileState;
 use crate::direct::outcome::Unhandled;
 use crate::direct::selection::Selection;
 use crate::direct::storage::Chunking;
@@ -52,8 +54,7 @@ pub(in crate::direct) struct Rows {
     has_failed: bool,
     /// Whether HDF5 has moved a chunk with earlier rows since the file was last flushed.
     pub(in crate::direct) has_moved_chunks: bool,
-    /// Set by a failed `fsync`, until the appender has recorded that for the whole file.
-    pub(super) has_failed_sync: bool,
+    pub(super) file: Arc<FileState>,
 }
 
 /// Rows on their way to the file, whose new chunks are encoded.
@@ -68,6 +69,7 @@ impl Rows {
         route: Route,
         has_filters: bool,
         shape: Vec<usize>,
+        file: Arc<FileState>,
     ) -> Result<Self> {
         let mut lengths = chunking.chunk[..1].iter().chain(&shape[1..]);
         let bytes = match lengths.try_fold(chunking.element_bytes, |all, &n| all.checked_mul(n)) {
@@ -83,7 +85,7 @@ impl Rows {
             stored: shape[0],
             has_failed: false,
             has_moved_chunks: false,
-            has_failed_sync: false,
+            file,
             chunking,
             route,
             has_filters,
@@ -97,6 +99,10 @@ impl Rows {
 
     pub(super) fn waiting_bytes(&self) -> usize {
         self.buffer.len()
+    }
+
+    pub(super) fn unlimited_axes(&self) -> usize {
+        self.chunking.limits.iter().filter(|&&limit| limit == usize::MAX).count()
     }
 
     pub(in crate::direct) fn discard(&mut self) {
@@ -225,14 +231,10 @@ impl Rows {
     /// reach the disk before the new chunk, so the file is synced.
     pub(super) fn protect_moved_chunks(&mut self, dataset: &dyn Dataset) -> Result<()> {
         if self.has_moved_chunks {
-            if dataset.is_swmr() { self.sync_file(dataset) } else { dataset.flush_file() }?;
+            if dataset.is_swmr() { self.file.sync(dataset) } else { dataset.flush_file() }?;
         }
         self.has_moved_chunks = false;
         Ok(())
-    }
-
-    pub(super) fn sync_file(&mut self, dataset: &dyn Dataset) -> Result<()> {
-        dataset.sync_file().inspect_err(|_| self.has_failed_sync = true)
     }
 
     /// Runs some writes. If they fail, the dataset is resized to the length that it had before

@@ -253,6 +253,10 @@ impl Dataset for Fake {
         self.call()
     }
 
+    fn sync_folder(&self) -> Result<()> {
+        self.call()
+    }
+
     fn pause(&self) -> Result<()> {
         self.call()
     }

@@ -80,7 +80,8 @@ fn an_appender_drops_and_doubles_no_row() {
         let open = |rows| {
             let route =
                 if kind == 1 { Route::Pipeline } else { Route::Direct((kind > 0).then(codec)) };
-            Rows::new(chunking(chunk, [usize::MAX, columns]), route, kind > 0, vec![rows, columns])
+            let chunking = chunking(chunk, [usize::MAX, columns]);
+            Rows::new(chunking, route, kind > 0, vec![rows, columns], Default::default())
         };
         let flush = |rows: &mut Rows, is_last| {
             rows.store(&fake, rows.encode_for_flush(is_last)?, true)?;
