@@ -241,7 +241,7 @@ static constexpr deltarice_zero_ DELTARICE_ZERO_ = {};
 
 /* Lists this program's HDF5 in table, and returns the number of entries. It is inline, so that it
  * reaches that HDF5 even when it is linked statically. */
-enum { DELTARICE_MAX_SYMBOLS_ = 112 };
+enum { DELTARICE_MAX_SYMBOLS_ = 128 };
 static inline size_t deltarice_list_symbols_(deltarice_symbol table[DELTARICE_MAX_SYMBOLS_])
 {
 #define DELTARICE_S_(name) {#name, (const void *)(uintptr_t)&name}

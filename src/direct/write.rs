@@ -67,6 +67,13 @@ pub(super) struct Batch {
     encoded: Scratch,
 }
 
+impl Batch {
+    /// Each chunk's number and bytes.
+    pub(super) fn chunks(&self) -> impl Iterator<Item = (usize, &[u8])> {
+        self.chunks.iter().map(|(number, span)| (*number, &self.encoded[span.clone()]))
+    }
+}
+
 pub(super) struct ChunkWriter<'a> {
     pub(super) transfer: Transfer<'a, Chunking>,
     /// `None` for a dataset with no filter.
@@ -86,7 +93,7 @@ pub(super) struct StorePlan {
 
 impl StorePlan {
     fn store_new_chunk(&self, dataset: &dyn Dataset, offset: &[usize], chunk: &[u8]) -> Result<()> {
-        dataset.store(offset, chunk).inspect_err(|_| {
+        dataset.store(offset, chunk, 0).inspect_err(|_| {
             // HDF5 remembers the last chunk that it looked up, and records a new chunk's address
             // there before writing it. After a failed write, a retry of the same size would trust
             // that record, and never enter the chunk in the index. Looking up another chunk
@@ -235,14 +242,14 @@ impl ChunkWriter<'_> {
         plan: &StorePlan,
         batch: &Batch,
     ) -> Result<()> {
-        batch.chunks.iter().try_for_each(|(number, span)| {
-            let offset = self.transfer.selection.chunk_offset(*number);
-            if !span.is_empty()
+        batch.chunks().try_for_each(|(number, chunk)| {
+            let offset = self.transfer.selection.chunk_offset(number);
+            if !chunk.is_empty()
                 && (plan.all_are_new || !matches!(dataset.status(&offset)?, ChunkStatus::Stored(_)))
             {
-                return plan.store_new_chunk(dataset, &offset, &batch.encoded[span.clone()]);
+                return plan.store_new_chunk(dataset, &offset, chunk);
             }
-            self.write_through_hdf5(dataset, *number)
+            self.write_through_hdf5(dataset, number)
         })
     }
 

@@ -77,9 +77,19 @@ impl Hdf5<'_> {
     }
 
     pub(crate) fn set_options(self, dcpl: Hid, flags: c_uint, values: &[u32]) -> Result<()> {
+        self.set_options_of(dcpl, FILTER_ID, flags, values)
+    }
+
+    pub(super) fn set_options_of(
+        self,
+        dcpl: Hid,
+        filter: c_int,
+        flags: c_uint,
+        values: &[u32],
+    ) -> Result<()> {
         let set = self.H5Pmodify_filter;
         // SAFETY: the count is that of `values`.
-        let status = unsafe { set(dcpl, FILTER_ID, flags, values.len(), values.as_ptr()) };
+        let status = unsafe { set(dcpl, filter, flags, values.len(), values.as_ptr()) };
         self.check(status, "cannot set the filter's options")
     }
 

@@ -48,8 +48,13 @@ pub(crate) trait Dataset {
         at: usize,
     ) -> Result<Option<usize>>;
 
-    /// Stores an encoded chunk. Only `ChunkWriter` calls this, since a failure needs cleaning up.
-    fn store(&self, offset: &[usize], chunk: &[u8]) -> Result<()>;
+    /// Stores an encoded chunk. `mask` has a bit for each filter that was skipped. After a failure,
+    /// the caller must look up another chunk, or HDF5 goes on trusting the address that failed.
+    fn store(&self, offset: &[usize], chunk: &[u8], mask: u32) -> Result<()>;
+
+    /// The bytes and the filter mask that HDF5 would store for a whole chunk, if they can be found
+    /// without writing to the file.
+    fn run_filters(&self, chunk: &[u8]) -> Result<Option<(Vec<u8>, u32)>>;
 
     /// Reads a box of elements, in C order, through HDF5's pipeline.
     fn read_box(&self, first: &[usize], lengths: &[usize], elements: &mut [u8]) -> Result<()>;

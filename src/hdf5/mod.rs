@@ -18,6 +18,8 @@ mod lock;
 mod numbers;
 #[cfg(not(target_family = "wasm"))]
 mod open_dataset;
+#[cfg(not(target_family = "wasm"))]
+mod replica;
 mod spaces;
 mod symbols;
 mod table;

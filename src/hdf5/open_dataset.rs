@@ -9,6 +9,7 @@ use super::identifier::OwnedId;
 use super::lock::Lock;
 use super::{DEFAULT, Hid, MAX_RANK, dims, query};
 use crate::base::error::{Error, ErrorKind, Result};
+use crate::base::memory::zeroed;
 use crate::base::scratch::Scratch;
 use crate::base::system::path_from_bytes;
 
@@ -36,6 +37,25 @@ impl OpenDataset<'_> {
         let status =
             select(in_file.id, REPLACE_SELECTION, &dims(first), None, &dims(lengths), None);
         hdf5.check(status, "cannot select elements").map(|()| [datatype, in_memory, in_file])
+    }
+
+    /// Reads a chunk's stored bytes, and returns its filter mask.
+    ///
+    /// # Safety
+    /// `out` must have the size that [`Dataset::status`] has given under the present lock.
+    unsafe fn read_chunk(&self, offset: &[usize], out: &mut [u8]) -> Result<u32> {
+        let (hdf5, offset) = (self.hdf5, &dims(offset));
+        let (mut mask, mut size, to) = (0, out.len(), out.as_mut_ptr());
+        // SAFETY: `out` has the chunk's size.
+        let status = unsafe {
+            if hdf5.has.H5Dread_chunk2 {
+                (hdf5.H5Dread_chunk2)(self.id, DEFAULT, offset, &mut mask, to, &mut size)
+            } else {
+                (hdf5.H5Dread_chunk)(self.id, DEFAULT, offset, &mut mask, to)
+            }
+        };
+        hdf5.check(if size == out.len() { status } else { -1 }, "cannot read a chunk")
+            .map(|()| mask)
     }
 
     fn sync(
@@ -133,32 +153,29 @@ impl Dataset for OpenDataset<'_> {
         if at + size > buffer.len() {
             buffer.grow(2 * at + size, at)?;
         }
-        let (hdf5, offset, out) = (self.hdf5, &dims(offset), buffer[at..at + size].as_mut_ptr());
-        let (mut skipped_filters, mut read) = (0, size);
-        // SAFETY: `out` has the size that HDF5 has just given, and the lock has kept that current.
-        let status = unsafe {
-            if hdf5.has.H5Dread_chunk2 {
-                (hdf5.H5Dread_chunk2)(
-                    self.id,
-                    DEFAULT,
-                    offset,
-                    &mut skipped_filters,
-                    out,
-                    &mut read,
-                )
-            } else {
-                (hdf5.H5Dread_chunk)(self.id, DEFAULT, offset, &mut skipped_filters, out)
-            }
-        };
-        hdf5.check(status, "cannot read a chunk")?;
-        Ok((skipped_filters == 0 && read == size).then_some(size))
+        // SAFETY: HDF5 has just given that size.
+        let mask = unsafe { self.read_chunk(offset, &mut buffer[at..at + size]) }?;
+        Ok((mask == 0).then_some(size))
     }
 
-    fn store(&self, offset: &[usize], chunk: &[u8]) -> Result<()> {
+    fn run_filters(&self, chunk: &[u8]) -> Result<Option<(Vec<u8>, u32)>> {
+        let Some(replica) = self.hdf5.replica(self.id)? else { return Ok(None) };
+        let replica = OpenDataset { id: replica.dataset.id, ..*self };
+        let shape = replica.shape()?;
+        let origin = vec![0; shape.len()];
+        replica.write_box(&origin, &shape, chunk)?;
+        let ChunkStatus::Stored(size) = replica.status(&origin)? else { return Ok(None) };
+        let mut stored = zeroed(size)?;
+        // SAFETY: HDF5 has just given that size.
+        let mask = unsafe { replica.read_chunk(&origin, &mut stored) }?;
+        Ok(Some((stored, mask)))
+    }
+
+    fn store(&self, offset: &[usize], chunk: &[u8], mask: u32) -> Result<()> {
         let write = self.hdf5.H5Dwrite_chunk;
         // SAFETY: the size and the address are those of a slice.
         let status =
-            unsafe { write(self.id, DEFAULT, 0, &dims(offset), chunk.len(), chunk.as_ptr()) };
+            unsafe { write(self.id, DEFAULT, mask, &dims(offset), chunk.len(), chunk.as_ptr()) };
         self.hdf5.check(status, "cannot store a chunk")
     }
 

@@ -46,6 +46,10 @@ pub(crate) fn flush_all(host: Host<'_>, appenders: &mut [&mut Appender], how: Fl
                      a power cut. Fix the lengths of the other axes in its maximum shape",
                 ));
             }
+            // Found here, this mistake does not keep the file's other appenders from being flushed.
+            if appender.rows.waiting() > 0 {
+                appender.rows.check_shape(&host.dataset(appender.dataset.id))?;
+            }
             let file = host.hdf5.file_of(appender.dataset.id);
             let file = file.ok_or_else(|| host.hdf5.failure(UNDESCRIBED))?;
             if let Some(at) = files.iter().position(|(each, _)| each.handle.id == file.handle.id) {
@@ -66,13 +70,35 @@ pub(crate) fn flush_all(host: Host<'_>, appenders: &mut [&mut Appender], how: Fl
         }
     }
 
+    for (at, (_, stored)) in files.iter_mut().enumerate() {
+        *stored = complete_by_moving(host, &mut in_file(&mut members, at), how);
+    }
     store_all(host, &mut members, how, &mut files)?;
     for (at, (_, stored)) in files.into_iter().enumerate() {
-        let in_file = members.iter_mut().filter(|member| member.1 == at);
-        let mut in_file: Vec<_> = in_file.map(|member| &mut *member.0).collect();
-        outcome = outcome.and(flush_file(host, &mut in_file, stored, how));
+        outcome = outcome.and(flush_file(host, &mut in_file(&mut members, at), stored, how));
     }
     outcome
+}
+
+fn in_file<'a>(members: &'a mut [Member<'_>], file: usize) -> Vec<&'a mut Appender> {
+    members.iter_mut().filter(|member| member.1 == file).map(|member| &mut *member.0).collect()
+}
+
+/// Completes the partly filled chunks that must move, with two calls of `fsync` for all of one file's
+/// `appenders`.
+fn complete_by_moving(host: Host<'_>, appenders: &mut [&mut Appender], how: Flush) -> Result<()> {
+    let mut moved = Vec::new();
+    for appender in appenders {
+        let dataset = host.dataset(appender.dataset.id);
+        let bytes = appender.run(host, |each| each.rows.move_for_flush(&dataset, how.is_last))?;
+        moved.extend((bytes > 0).then_some((appender, dataset, bytes)));
+    }
+    if let Some((appender, dataset, _)) = moved.first_mut() {
+        appender.run(host, |each| each.rows.commit_moved_chunks(dataset))?;
+    }
+    moved.into_iter().try_for_each(|(appender, dataset, bytes)| {
+        appender.run(host, |each| each.rows.publish(&dataset, bytes))
+    })
 }
 
 /// Encodes on all threads, and stores on the calling thread. Each entry of `files` records that

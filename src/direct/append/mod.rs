@@ -4,6 +4,7 @@
 //! closed under the appender, or inherited by a forked child.
 
 mod flush;
+mod resume;
 mod row_type;
 pub(super) mod rows;
 mod unstored;

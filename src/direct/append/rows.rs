@@ -1,13 +1,14 @@
 //! The rows that wait to be appended to a dataset, and how they are stored.
 //!
 //! New chunks go through the chunk writer. A chunk that holds earlier rows is completed by HDF5's
-//! ordinary write, with the new rows only. So stored rows are never deleted or rewritten from here.
+//! ordinary write, with the new rows only, or under SWMR by `resume.rs`.
 
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::resume::move_chunks;
 use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::memory::{guarded, with_capacity};
+use crate::base::memory::{guarded, with_capacity, zeroed};
 use crate::chunk::codec::Codec;
 use crate::direct::Transfer;
 use crate::direct::array::ArrayLayout;
@@ -177,9 +178,13 @@ impl Rows {
     /// rewritten, which wastes space. So a partly filled chunk waits, unless no more rows will
     /// come.
     pub(in crate::direct) fn encode_for_flush(&self, is_last: bool) -> Result<Encoded> {
+        self.encode(self.count_to_flush(is_last))
+    }
+
+    fn count_to_flush(&self, is_last: bool) -> usize {
         let is_complete = self.stored + self.waiting() == self.chunking.limits[0];
         let takes_all = is_last || is_complete || !self.has_filters;
-        self.encode(if takes_all { self.waiting() } else { self.in_whole_chunks() })
+        if takes_all { self.waiting() } else { self.in_whole_chunks() }
     }
 
     fn encode(&self, count: usize) -> Result<Encoded> {
@@ -189,6 +194,63 @@ impl Rows {
     fn encode_rows(&self, rows: &[u8]) -> Result<Option<Batch>> {
         let is_direct = matches!(self.route, Route::Direct(_));
         if is_direct { self.with_writer(rows, |writer| writer.encode_all()) } else { Ok(None) }
+    }
+
+    /// The first half of completing chunks in a flush, so that many appenders can share one call of
+    /// [`Rows::commit_moved_chunks`]. Returns the bytes to give to [`Rows::publish`] after that.
+    pub(in crate::direct) fn move_for_flush(
+        &mut self,
+        dataset: &dyn Dataset,
+        is_last: bool,
+    ) -> Result<usize> {
+        let rows = &self.buffer[..self.count_to_flush(is_last) * self.row_bytes];
+        let completing = self.completing_bytes(rows);
+        if completing == 0 {
+            return Ok(0);
+        }
+        let buffer = std::mem::take(&mut self.buffer);
+        let is_moved = self.try_to_move(dataset, &buffer[..completing]);
+        self.buffer = buffer;
+        Ok(if is_moved? { completing } else { 0 })
+    }
+
+    /// Gets moved chunks to the disk, and then their index entries, before a length can follow.
+    pub(in crate::direct) fn commit_moved_chunks(&self, dataset: &dyn Dataset) -> Result<()> {
+        self.file.sync(dataset)?;
+        dataset.flush_file()?;
+        self.file.sync(dataset)
+    }
+
+    /// Extends the dataset over the first `bytes` of the buffer, which are in its chunks already.
+    pub(in crate::direct) fn publish(&mut self, dataset: &dyn Dataset, bytes: usize) -> Result<()> {
+        self.drain(dataset, bytes, |this, rows| this.extend(dataset, rows))
+    }
+
+    fn extend(&mut self, dataset: &dyn Dataset, rows: &[u8]) -> Result<()> {
+        self.has_moved_chunks = false;
+        self.resize(dataset, self.stored + rows.len() / self.row_bytes)?;
+        self.stored = self.shape[0];
+        Ok(())
+    }
+
+    /// Adds `rows` to the partly filled chunks by [`move_chunks`], if that is needed and possible.
+    /// Without SWMR it would not help, because HDF5 reuses a chunk's old space at once.
+    fn try_to_move(&mut self, dataset: &dyn Dataset, rows: &[u8]) -> Result<bool> {
+        let is_needed = self.has_filters && !matches!(self.route, Route::Untested);
+        // After a failure, the dataset may first have to get its earlier length back.
+        if !is_needed || self.shape[0] != self.stored || !dataset.is_swmr() {
+            return Ok(false);
+        }
+        self.write_out_cache(dataset)?;
+        let old_rows = self.stored % self.chunking.chunk[0];
+        let first = self.stored - old_rows;
+        let mut all = zeroed(old_rows * self.row_bytes + rows.len())?;
+        let (old, new) = all.split_at_mut(old_rows * self.row_bytes);
+        let [start, lengths] = self.box_of(first, old);
+        dataset.read_box(&start, &lengths, old)?;
+        new.copy_from_slice(rows);
+        self.has_moved_chunks = true;
+        self.write_chunks(first, &all, None, |writer| move_chunks(dataset, writer))
     }
 
     /// Stores encoded rows. `will_flush` says that the caller flushes the file next.
@@ -237,6 +299,11 @@ impl Rows {
         Ok(())
     }
 
+    pub(super) fn check_shape(&self, dataset: &dyn Dataset) -> Result<()> {
+        let cause = "something else has resized the dataset: open a new appender";
+        if dataset.shape()? == self.shape { Ok(()) } else { Err(Error::input(cause)) }
+    }
+
     /// Runs some writes. If they fail, the dataset is resized to the length that it had before
     /// them.
     fn all_or_nothing(
@@ -244,11 +311,7 @@ impl Rows {
         dataset: &dyn Dataset,
         writes: impl FnOnce(&mut Self) -> Result<()>,
     ) -> Result<()> {
-        if dataset.shape()? != self.shape {
-            return Err(Error::input(
-                "something else has resized the dataset: open a new appender",
-            ));
-        }
+        self.check_shape(dataset)?;
         let before = self.stored;
         let outcome = guarded(|| {
             // When HDF5 fails to write a cached chunk, it remembers the chunk's new address and
@@ -283,6 +346,10 @@ impl Rows {
     fn complete_chunks(&mut self, dataset: &dyn Dataset, rows: &[u8]) -> Result<()> {
         if rows.is_empty() {
             return Ok(());
+        }
+        if self.try_to_move(dataset, rows)? {
+            self.commit_moved_chunks(dataset)?;
+            return self.extend(dataset, rows);
         }
         self.resize(dataset, self.stored + rows.len() / self.row_bytes)?;
         self.write_box(dataset, rows)?;
@@ -363,33 +430,46 @@ impl Rows {
         if new.is_empty() {
             return Ok(None);
         }
-        let end = self.stored + rows.len() / self.row_bytes;
-        let shape = [&[end], &self.shape[1..]].concat();
+        let first = self.stored.next_multiple_of(self.chunking.chunk[0]);
+        let codec = if let Route::Direct(codec) = &self.route { codec.as_ref() } else { None };
+        self.write_chunks(first, new, codec, body).map(Some)
+    }
+
+    /// Calls `body` with a writer for `rows`, which start at the chunk boundary `first`.
+    fn write_chunks<R>(
+        &self,
+        first: usize,
+        rows: &[u8],
+        codec: Option<&Codec>,
+        body: impl FnOnce(&ChunkWriter<'_>) -> Result<R>,
+    ) -> Result<R> {
+        let shape = [&[first + rows.len() / self.row_bytes], &self.shape[1..]].concat();
         let mut whole: Vec<_> = shape.iter().map(|&length| 0..length).collect();
-        whole[0].start = end - new.len() / self.row_bytes;
+        whole[0].start = first;
         let per_axis = whole.iter().map(|run| AxisSelection::run(run.start, run.len())).collect();
         let selection = Selection::new(&self.chunking, &shape, per_axis)
             .ok_or_else(|| Error::input("the dataset has too many chunks"))?;
         let transfer = Transfer {
             storage: &self.chunking,
             selection: &selection,
-            layout: &ArrayLayout::dense(new.len()),
+            layout: &ArrayLayout::dense(rows.len()),
             conversion: None,
             engine: Engine::default().with_threads(1),
         };
-        let codec = if let Route::Direct(codec) = &self.route { codec.as_ref() } else { None };
-        body(&ChunkWriter { transfer, codec, array: new.into(), whole }).map(Some)
+        body(&ChunkWriter { transfer, codec, array: rows.into(), whole })
     }
 
     /// Writes `rows` after the stored ones, through HDF5's pipeline.
     fn write_box(&self, dataset: &dyn Dataset, rows: &[u8]) -> Result<()> {
-        let mut first = vec![0; self.shape.len()];
-        first[0] = self.stored;
-        dataset.write_box(
-            &first,
-            &[&[rows.len() / self.row_bytes], &self.shape[1..]].concat(),
-            rows,
-        )
+        let [start, lengths] = self.box_of(self.stored, rows);
+        dataset.write_box(&start, &lengths, rows)
+    }
+
+    /// The first coordinates and the lengths of `rows`, if they start at the row `first`.
+    fn box_of(&self, first: usize, rows: &[u8]) -> [Vec<usize>; 2] {
+        let mut start = vec![0; self.shape.len()];
+        start[0] = first;
+        [start, [&[rows.len() / self.row_bytes], &self.shape[1..]].concat()]
     }
 
     /// Makes HDF5 write its dirty chunks, as a side effect of looking up the first chunk, which is

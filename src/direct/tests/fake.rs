@@ -27,7 +27,10 @@ pub(super) struct Fake {
     codec: Option<Codec>,
     shape: Cell<Offset>,
     index: RefCell<BTreeMap<Offset, Vec<u8>>>,
+    /// Whether each chunk that was stored directly has skipped the filters.
+    raw: RefCell<BTreeMap<Offset, bool>>,
     cache: RefCell<BTreeMap<Offset, Cached>>,
+    pub(super) is_swmr: bool,
     /// The chunk and the size of a direct store that failed, until another chunk is looked up.
     failed_store: Cell<Option<(Offset, usize)>>,
     /// The call with this number fails. From then on the disk is full, until [`Fake::free_space`].
@@ -54,7 +57,9 @@ impl Fake {
             codec,
             shape: shape.into(),
             index: RefCell::default(),
+            raw: RefCell::default(),
             cache: RefCell::default(),
+            is_swmr: false,
             failed_store: None.into(),
             fail_at: 0.into(),
             calls: 0.into(),
@@ -107,7 +112,8 @@ impl Fake {
         }
         let mut values = vec![0; self.chunk[0] * self.chunk[1]];
         let bytes: &mut [u8] = bytemuck::cast_slice_mut(&mut values);
-        match (self.index.borrow().get(&offset), &self.codec) {
+        let codec = self.codec.as_ref().filter(|_| self.raw.borrow().get(&offset) != Some(&true));
+        match (self.index.borrow().get(&offset), codec) {
             (Some(chunk), Some(codec)) => {
                 codec.decode(chunk, bytes.into(), Engine::default()).unwrap();
             }
@@ -145,6 +151,7 @@ impl Fake {
         }
         if cached.failed_size != Some(chunk.len()) {
             self.index.borrow_mut().insert(offset, chunk);
+            self.raw.borrow_mut().remove(&offset);
         }
         Ok(())
     }
@@ -198,14 +205,25 @@ impl Dataset for Fake {
         Ok(Some(size))
     }
 
-    fn store(&self, offset: &[usize], chunk: &[u8]) -> Result<()> {
+    fn run_filters(&self, chunk: &[u8]) -> Result<Option<(Vec<u8>, u32)>> {
+        self.call().map(|()| Some((self.encoded(&bytemuck::pod_collect_to_vec(chunk)), 0)))
+    }
+
+    fn store(&self, offset: &[usize], chunk: &[u8], mask: u32) -> Result<()> {
         let offset = pair(offset);
-        let exists = self.index.borrow().contains_key(&offset);
-        assert!(!exists && !self.cache.borrow().contains_key(&offset), "{offset:?} is not new");
+        assert!(!self.cache.borrow().contains_key(&offset), "{offset:?} has unwritten changes");
+        if let Some(old) = self.index.borrow().get(&offset) {
+            let is_raw = chunk.len() == 2 * self.chunk[0] * self.chunk[1];
+            assert!(
+                self.is_swmr && (is_raw || old.len() != chunk.len()),
+                "{offset:?} is overwritten"
+            );
+        }
         let earlier = self.failed_store.replace(Some((offset, chunk.len())));
         self.call()?;
         if self.failed_store.take() != earlier {
             self.index.borrow_mut().insert(offset, chunk.to_vec());
+            self.raw.borrow_mut().insert(offset, mask != 0);
         }
         self.direct_stores.set(self.direct_stores.get() + 1);
         Ok(())
@@ -241,7 +259,7 @@ impl Dataset for Fake {
     }
 
     fn is_swmr(&self) -> bool {
-        false
+        self.is_swmr
     }
 
     fn flush_file(&self) -> Result<()> {

@@ -75,7 +75,8 @@ fn an_appender_drops_and_doubles_no_row() {
     let stores = fail_each_call(|rng, fail_at| {
         let (columns, chunk) = (8, [rng.usize(1..5), [8, 4, 6][rng.usize(..3)]]);
         let kind = rng.usize(..4);
-        let fake = Fake::new([0, columns], chunk, (kind > 0).then(codec));
+        let mut fake = Fake::new([0, columns], chunk, (kind > 0).then(codec));
+        fake.is_swmr = rng.bool();
         fake.fail_at.set(fail_at);
         let open = |rows| {
             let route =
@@ -84,6 +85,10 @@ fn an_appender_drops_and_doubles_no_row() {
             Rows::new(chunking, route, kind > 0, vec![rows, columns], Default::default())
         };
         let flush = |rows: &mut Rows, is_last| {
+            if let moved @ 1.. = rows.move_for_flush(&fake, is_last)? {
+                rows.commit_moved_chunks(&fake)?;
+                rows.publish(&fake, moved)?;
+            }
             rows.store(&fake, rows.encode_for_flush(is_last)?, true)?;
             fake.flush_file()
         };
