@@ -1,10 +1,9 @@
 //! Appends rows to a dataset, so that each compressed chunk is stored once.
 //!
-//! `rows.rs` decides what to store and when. This file ties that to an HDF5 dataset, which can be
+//! `rows/` decides what to store and when. This file ties that to an HDF5 dataset, which can be
 //! closed under the appender, or inherited by a forked child.
 
 mod flush;
-mod resume;
 mod row_type;
 pub(super) mod rows;
 mod unstored;

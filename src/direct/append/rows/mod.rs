@@ -3,12 +3,13 @@
 //! New chunks go through the chunk writer. A chunk that holds earlier rows is completed by HDF5's
 //! ordinary write, with the new rows only, or under SWMR by `resume.rs`.
 
+mod resume;
+
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::resume::move_chunks;
 use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::memory::{guarded, with_capacity, zeroed};
+use crate::base::memory::{guarded, with_capacity};
 use crate::chunk::codec::Codec;
 use crate::direct::Transfer;
 use crate::direct::array::ArrayLayout;
@@ -194,63 +195,6 @@ impl Rows {
     fn encode_rows(&self, rows: &[u8]) -> Result<Option<Batch>> {
         let is_direct = matches!(self.route, Route::Direct(_));
         if is_direct { self.with_writer(rows, |writer| writer.encode_all()) } else { Ok(None) }
-    }
-
-    /// The first half of completing chunks in a flush, so that many appenders can share one call of
-    /// [`Rows::commit_moved_chunks`]. Returns the bytes to give to [`Rows::publish`] after that.
-    pub(in crate::direct) fn move_for_flush(
-        &mut self,
-        dataset: &dyn Dataset,
-        is_last: bool,
-    ) -> Result<usize> {
-        let rows = &self.buffer[..self.count_to_flush(is_last) * self.row_bytes];
-        let completing = self.completing_bytes(rows);
-        if completing == 0 {
-            return Ok(0);
-        }
-        let buffer = std::mem::take(&mut self.buffer);
-        let is_moved = self.try_to_move(dataset, &buffer[..completing]);
-        self.buffer = buffer;
-        Ok(if is_moved? { completing } else { 0 })
-    }
-
-    /// Gets moved chunks to the disk, and then their index entries, before a length can follow.
-    pub(in crate::direct) fn commit_moved_chunks(&self, dataset: &dyn Dataset) -> Result<()> {
-        self.file.sync(dataset)?;
-        dataset.flush_file()?;
-        self.file.sync(dataset)
-    }
-
-    /// Extends the dataset over the first `bytes` of the buffer, which are in its chunks already.
-    pub(in crate::direct) fn publish(&mut self, dataset: &dyn Dataset, bytes: usize) -> Result<()> {
-        self.drain(dataset, bytes, |this, rows| this.extend(dataset, rows))
-    }
-
-    fn extend(&mut self, dataset: &dyn Dataset, rows: &[u8]) -> Result<()> {
-        self.has_moved_chunks = false;
-        self.resize(dataset, self.stored + rows.len() / self.row_bytes)?;
-        self.stored = self.shape[0];
-        Ok(())
-    }
-
-    /// Adds `rows` to the partly filled chunks by [`move_chunks`], if that is needed and possible.
-    /// Without SWMR it would not help, because HDF5 reuses a chunk's old space at once.
-    fn try_to_move(&mut self, dataset: &dyn Dataset, rows: &[u8]) -> Result<bool> {
-        let is_needed = self.has_filters && !matches!(self.route, Route::Untested);
-        // After a failure, the dataset may first have to get its earlier length back.
-        if !is_needed || self.shape[0] != self.stored || !dataset.is_swmr() {
-            return Ok(false);
-        }
-        self.write_out_cache(dataset)?;
-        let old_rows = self.stored % self.chunking.chunk[0];
-        let first = self.stored - old_rows;
-        let mut all = zeroed(old_rows * self.row_bytes + rows.len())?;
-        let (old, new) = all.split_at_mut(old_rows * self.row_bytes);
-        let [start, lengths] = self.box_of(first, old);
-        dataset.read_box(&start, &lengths, old)?;
-        new.copy_from_slice(rows);
-        self.has_moved_chunks = true;
-        self.write_chunks(first, &all, None, |writer| move_chunks(dataset, writer))
     }
 
     /// Stores encoded rows. `will_flush` says that the caller flushes the file next.
