@@ -50,6 +50,7 @@ pub(crate) fn flush_all(host: Host<'_>, appenders: &mut [&mut Appender], how: Fl
             if appender.rows.waiting() > 0 {
                 appender.rows.check_shape(&host.dataset(appender.dataset.id))?;
             }
+            appender.hold_metadata(*host.hdf5)?;
             let file = host.hdf5.file_of(appender.dataset.id);
             let file = file.ok_or_else(|| host.hdf5.failure(UNDESCRIBED))?;
             if let Some(at) = files.iter().position(|(each, _)| each.handle.id == file.handle.id) {
@@ -165,7 +166,7 @@ fn flush_file(
         if how.sync || (has_moved_chunks && dataset.is_swmr()) {
             rows.file.sync(dataset)?;
         }
-        dataset.flush_file()?;
+        rows.file.flush(dataset)?;
         if how.sync {
             rows.file.sync(dataset)?;
             rows.file.sync_folder_once(dataset)?;

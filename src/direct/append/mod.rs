@@ -26,6 +26,8 @@ pub(crate) struct Appender {
     sentinel: Sentinel,
     row_type: RowType,
     rows: Rows,
+    /// Whether this appender has disabled the dataset's metadata flushes, and so must enable them.
+    holds_metadata: bool,
     /// The process that opened the appender. A forked child must not store the same rows again.
     process: u32,
     name: String,
@@ -83,6 +85,7 @@ impl Appender {
             row_type: RowType::new(hdf5, datatype, stored_type.id)?,
             dataset: hdf5.reopen(dataset).ok_or_else(undescribed)?,
             sentinel: Sentinel::new(hdf5).ok_or_else(undescribed)?,
+            holds_metadata: false,
             process: unstored::watch_this_process(),
             name: hdf5.name_of(dataset),
         })
@@ -103,7 +106,9 @@ impl Appender {
 
     /// Takes all of the rows in `input`, or if it fails, none.
     pub(crate) fn append(&mut self, host: Host<'_>, input: &[u8]) -> Result<()> {
-        self.run(host, |Self { rows, row_type, dataset, .. }| {
+        self.run(host, |this| {
+            this.hold_metadata(*host.hdf5)?;
+            let Self { rows, row_type, dataset, .. } = this;
             let (bytes, each) = (input.len(), row_type.given_bytes(rows.row_bytes));
             if !bytes.is_multiple_of(each) {
                 return Err(Error::input(format!("{bytes} bytes are not whole rows of {each}")));
@@ -113,6 +118,21 @@ impl Appender {
             };
             rows.append(&host.dataset(dataset.id), bytes / each, &convert)
         })
+    }
+
+    /// Keeps the dataset's header and chunk index in HDF5's cache until the file is flushed. The cache
+    /// would otherwise write out half of a split index node, and a kill would then lose flushed rows.
+    ///
+    /// It is checked before each store, because starting SWMR, or closing another appender of the
+    /// dataset, undoes it.
+    fn hold_metadata(&mut self, hdf5: Hdf5<'_>) -> Result<()> {
+        let mut is_held = 0;
+        if (hdf5.H5Oare_mdc_flushes_disabled)(self.dataset.id, &mut is_held) >= 0 && is_held == 0 {
+            let status = (hdf5.H5Odisable_mdc_flushes)(self.dataset.id);
+            hdf5.check(status, "cannot hold its metadata back")?;
+            self.holds_metadata = true;
+        }
+        Ok(())
     }
 
     /// The rows in the dataset. Just after a flush that succeeded, they are all safe.
@@ -133,8 +153,11 @@ impl Appender {
     /// Closes the identifiers that are still ours. A forked child passes `None`, and leaves them all
     /// to its parent.
     pub(crate) fn release(mut self, hdf5: Option<Hdf5<'_>>) {
-        if !hdf5.is_some_and(|hdf5| self.is_open(hdf5)) {
-            self.dataset.disown();
+        match hdf5.filter(|&hdf5| self.is_open(hdf5)) {
+            // This fails only if the flushes are enabled already.
+            Some(hdf5) if self.holds_metadata => _ = (hdf5.H5Oenable_mdc_flushes)(self.dataset.id),
+            Some(_) => {}
+            None => self.dataset.disown(),
         }
         if !hdf5.is_some_and(|hdf5| self.sentinel.is_alive(hdf5)) {
             self.sentinel.space.disown();

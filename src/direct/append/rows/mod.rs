@@ -140,6 +140,10 @@ impl Rows {
         if self.try_to_buffer(count, input)? {
             return Ok(());
         }
+        if self.file.is_flush_due() {
+            self.protect_moved_chunks(dataset)?;
+            self.file.flush(dataset)?;
+        }
         self.store(dataset, self.encode(self.in_whole_chunks())?, false)?;
         if self.try_to_buffer(count, input)? {
             return Ok(());
@@ -237,7 +241,7 @@ impl Rows {
     /// reach the disk before the new chunk, so the file is synced.
     pub(super) fn protect_moved_chunks(&mut self, dataset: &dyn Dataset) -> Result<()> {
         if self.has_moved_chunks {
-            if dataset.is_swmr() { self.file.sync(dataset) } else { dataset.flush_file() }?;
+            if dataset.is_swmr() { self.file.sync(dataset) } else { self.file.flush(dataset) }?;
         }
         self.has_moved_chunks = false;
         Ok(())
@@ -315,6 +319,7 @@ impl Rows {
     ) -> Result<()> {
         self.resize(dataset, self.stored + rows.len() / self.row_bytes)?;
         self.with_writer(rows, |writer| {
+            self.file.count_chunks(writer.transfer.selection.touched_chunks);
             match batch.map(|batch| (writer.plan(dataset), batch)) {
                 Some((Ok(mut plan), batch)) => {
                     plan.all_are_new = true; // The first is unwritten, and the others follow it.

@@ -36,7 +36,7 @@ impl Rows {
     /// Gets moved chunks to the disk, and then their index entries, before a length can follow.
     pub(in crate::direct) fn commit_moved_chunks(&self, dataset: &dyn Dataset) -> Result<()> {
         self.file.sync(dataset)?;
-        dataset.flush_file()?;
+        self.file.flush(dataset)?;
         self.file.sync(dataset)
     }
 
