@@ -164,7 +164,10 @@ impl Dataset for OpenDataset<'_> {
         let shape = replica.shape()?;
         let origin = vec![0; shape.len()];
         replica.write_box(&origin, &shape, chunk)?;
-        let ChunkStatus::Stored(size) = replica.status(&origin)? else { return Ok(None) };
+        replica.flush_file()?;
+        let ChunkStatus::Stored(size) = replica.status(&origin)? else {
+            return Err(Error::new(ErrorKind::Internal, "its filters have stored no chunk"));
+        };
         let mut stored = zeroed(size)?;
         // SAFETY: HDF5 has just given that size.
         let mask = unsafe { replica.read_chunk(&origin, &mut stored) }?;
