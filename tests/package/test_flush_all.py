@@ -18,11 +18,15 @@ SPY = r"""
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 int fsync(int file) {
     static int calls;
-    dprintf(1, "fsync\n");
+    struct stat status;
+    fstat(file, &status);
+    if (S_ISDIR(status.st_mode)) dprintf(1, "folder:%lu\n", status.st_ino);
+    else dprintf(1, "fsync\n");
     if (getenv("FAIL_SYNC") && atoi(getenv("FAIL_SYNC")) == ++calls) { errno = EIO; return -1; }
     return syscall(SYS_fsync, file);
 }
@@ -72,25 +76,62 @@ def spied(run, tmp_path):
     return spied
 
 
-def test_chunks_reach_the_disk_before_their_index_and_a_file_is_flushed_once(spied):
+def test_chunks_reach_the_disk_before_their_index_and_a_file_is_flushed_once(spied, tmp_path):
     assert spied("START; deltarice.flush_all(appenders)") == ["chunk", "metadata"]
-    in_order = ["chunk", "fsync", "metadata", "fsync"]
+    in_order = ["chunk", "fsync", "metadata", "fsync", f"folder:{tmp_path.stat().st_ino}"]
     assert spied("START; deltarice.flush_all(appenders, sync=True)") == in_order
     assert spied("START; deltarice.close_all(appenders, sync=True)") == in_order
     assert spied("START; appenders[0].flush(sync=True)") == in_order
 
 
-def test_a_resumed_chunk_is_on_the_disk_before_its_entry_is_replaced(spied):
+def test_the_folder_is_synced_once_wherever_the_program_has_gone(spied, tmp_path):
+    script = """
+        import os
+        os.chdir("/")
+        START
+        for appender in appenders:
+            appender.flush(sync=True)
+        deltarice.close_all(appenders)
+        deltarice.Appender(datasets[0]).flush(sync=True)
+    """
+    assert [line for line in spied(script) if ":" in line] == [f"folder:{tmp_path.stat().st_ino}"]
+
+
+def test_resumed_chunks_reach_the_disk_before_their_entries_and_those_before_the_length(spied):
     script = """
         deltarice.close_all(appenders)
-        appender = deltarice.Appender(datasets[0])
-        appender.append(np.ones(50, "i2"))
-        START; appender.flush()
+        appenders = list(map(deltarice.Appender, datasets))
+        for appender in appenders:
+            appender.append(np.ones(50, "i2"))
+        START; deltarice.flush_all(appenders)
     """
-    assert spied(script) == ["chunk", "fsync", "metadata"]
+    assert spied(script) == ["chunk", "fsync", "metadata", "fsync", "metadata"]
 
 
-@pytest.mark.parametrize("failing", [1, 2])
+def test_a_failed_fsync_is_remembered_in_every_language(spied):
+    script = """
+        import contextlib, ctypes as c
+        library = c.CDLL(deltarice.PLUGIN_PATH + "/libdeltarice.so")
+        deltarice.close_all(appenders)
+        appender, handle = deltarice.Appender(datasets[0]), c.c_void_p()
+        identifiers = c.c_int64(datasets[1].id.id), c.c_int64(h5py.h5t.STD_I16LE.id)
+        library.deltarice_appender_open(*identifiers, c.byref(handle))
+        START
+        print("status", library.deltarice_appender_flush_all(c.byref(handle), 1, 1, None))
+        print("status", library.deltarice_appender_close(handle))
+        appender.append(np.ones(50, "i2"))
+        try:
+            appender.flush(sync=True)
+        except OSError as error:
+            print("error", "earlier fsync" in str(error))
+        appender.close()
+        print("rows", len(datasets[0]))
+    """
+    lines = [line for line in spied(script, FAIL_SYNC=1) if line not in ("chunk", "metadata")]
+    assert lines == ["fsync", "status -6", "status 0", "error True", "rows 4"]
+
+
+@pytest.mark.parametrize("failing", [1, 2, 3])
 def test_after_a_failed_fsync_no_row_of_that_file_is_called_safe(spied, failing):
     script = """
         START
@@ -160,6 +201,16 @@ def test_sync_is_refused_without_a_descriptor_and_loses_nothing(waveforms):
         appender = Appender(growing(file, "x", **CLASSIC))
         appender.append(waveforms(3, 500))
         with pytest.raises(ValueError, match="no descriptor"):
+            appender.flush(sync=True)
+        assert appender.flush() == 3
+
+
+def test_sync_is_refused_for_two_unlimited_axes_and_loses_nothing(tmp_path, waveforms):
+    with h5py.File(tmp_path / "x.h5", "w", libver="latest") as file:
+        shapes = {"maxshape": (None, None), "chunks": (1, 500)}
+        appender = Appender(file.create_dataset("x", (0, 500), "i2", **shapes))
+        appender.append(waveforms(3, 500))
+        with pytest.raises(ValueError, match=r"/x: .* unlimited axis.* Fix the lengths"):
             appender.flush(sync=True)
         assert appender.flush() == 3
 
