@@ -10,9 +10,9 @@
 #include <stdint.h>
 
 #define DELTARICE_VERSION_MAJOR 0
-#define DELTARICE_VERSION_MINOR 4
+#define DELTARICE_VERSION_MINOR 5
 #define DELTARICE_VERSION_PATCH 0
-#define DELTARICE_VERSION "0.4.0"
+#define DELTARICE_VERSION "0.5.0"
 
 #define H5Z_FILTER_DELTARICE 32025
 
@@ -157,7 +157,8 @@ int deltarice_H5Dwrite_in(const deltarice_symbol *symbols, size_t count, int64_t
 
 /* Live acquisition. An appender adds rows to a dataset whose first axis can grow, and stores each
  * compressed chunk once. See docs/live.md. One thread at a time may use it, and nothing else may
- * resize the dataset meanwhile. A call that fails changes no row, and can be repeated. */
+ * resize the dataset meanwhile. A call that fails changes no row, and can be repeated. Rows that
+ * still wait when the program exits are stored. */
 typedef struct deltarice_appender deltarice_appender;
 
 /* It goes on after the dataset's rows. mem_type_id is the type of the rows that you will give: the
@@ -293,7 +294,10 @@ static inline size_t deltarice_list_symbols_(deltarice_symbol table[DELTARICE_MA
         DELTARICE_S_(H5Pget_layout), DELTARICE_S_(H5Pget_virtual_count),
         DELTARICE_S_(H5Pget_virtual_dsetname), DELTARICE_S_(H5Pget_virtual_filename),
         DELTARICE_S_(H5Pget_virtual_srcspace), DELTARICE_S_(H5Pget_virtual_vspace),
-        DELTARICE_S_(H5Pset_fclose_degree),
+        DELTARICE_S_(H5Pset_fclose_degree), DELTARICE_S_(H5Fcreate),
+        DELTARICE_S_(H5Pset_fapl_core), DELTARICE_S_(H5Dcreate_anon),
+        DELTARICE_S_(H5Odisable_mdc_flushes), DELTARICE_S_(H5Oenable_mdc_flushes),
+        DELTARICE_S_(H5Oare_mdc_flushes_disabled),
 #if H5_VERSION_GE(1, 10, 5)
         DELTARICE_S_(H5Pget_virtual_prefix), DELTARICE_S_(H5Dget_chunk_storage_size),
         DELTARICE_S_(H5Dwrite_chunk),
@@ -308,7 +312,7 @@ static inline size_t deltarice_list_symbols_(deltarice_symbol table[DELTARICE_MA
         DELTARICE_S_(H5Dget_chunk_info_by_coord),
 #endif
 #if H5_VERSION_GE(1, 14, 0)
-        DELTARICE_S_(H5Dchunk_iter),
+        DELTARICE_S_(H5Dchunk_iter), DELTARICE_S_(H5atclose),
 #endif
 #if H5_VERSION_GE(1, 10, 5) && !H5_VERSION_GE(1, 12, 0)
         DELTARICE_S_(H5Oget_info2),

@@ -20,7 +20,7 @@ pub(crate) struct Library {
     pub(super) table: Table,
     pub(crate) version: [c_uint; 3],
     /// Whether it has a lock of its own, so that several threads may call it.
-    pub(super) is_thread_safe: bool,
+    pub(crate) is_thread_safe: bool,
     module: Option<Module>,
     remembered: Remembered,
 }

@@ -138,6 +138,7 @@ symbol_table! {
     H5Dread_chunk2 if (hdf5_2_0_0): #[unsafe] fn(Hid, Hid, &Dims, &mut u32, *mut u8, &mut usize) -> c_int,
     H5Dget_chunk_info_by_coord if (hdf5_1_10_5): fn(Hid, &Dims, &mut c_uint, &mut u64, &mut u64) -> c_int,
     H5Dchunk_iter if (hdf5_1_14_0): #[unsafe] fn(Hid, Hid, VisitChunk, *mut c_void) -> c_int,
+    H5atclose if (hdf5_1_14_0): #[unsafe] fn(unsafe extern "C" fn(*mut c_void), *mut c_void) -> c_int,
     H5Oget_info2 if (hdf5_1_10_5, not(hdf5_1_12_0)): fn(Hid, &mut ObjectInfo, c_uint) -> c_int,
     H5Oget_info3 if (hdf5_1_12_0): fn(Hid, &mut ObjectInfo, c_uint) -> c_int,
     H5Fget_mpi_atomicity if (hdf5_parallel): fn(Hid, &mut c_uint) -> c_int,

@@ -81,8 +81,16 @@ def test_an_appender_under_full_disks_and_kills(program, is_handled, rounds):
 
 
 def test_an_appenders_refusals_and_lifetime(program):
-    lost = "deltarice: 3 rows were lost, because an appender was never closed\n"
-    assert program("appender_edges").stderr == lost
+    assert program("appender_edges").stderr == ""
+
+
+def test_waiting_rows_are_stored_at_exit(program, run, hdf5, tmp_path):
+    assert "exited within an appender's call" in program("appender_exit", "signal").stderr
+    endings = ["exit", "handler", "close_file", *["thread", "no_shutdown"] * 10]
+    # Before 1.14, HDF5 does not tell us that it is being closed.
+    endings += ["close_library"] * (bool(PREFIXES) and Path(hdf5).name >= "1.14")
+    for ending in endings:
+        assert "lost" not in run(tmp_path / "program", tmp_path / "x.h5", ending).stderr
 
 
 def test_an_appender_bypasses_the_pipeline_where_the_route_handles_it(program, is_handled):

@@ -1,36 +1,27 @@
 //! An appender with its HDF5 library, as C, Python and Rust all use it.
 
-use super::plugin::host;
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::memory::guarded;
-use crate::direct::{self, Appender, Flush, Host};
-use crate::hdf5::{Hdf5, Hid, Library};
+mod exit;
+mod shared;
+
+use std::sync::Arc;
+
+use crate::base::error::{Error, Result};
+use crate::direct::{Appender, Flush};
+use crate::hdf5::{Hid, Library};
+use crate::kernels::engine::Engine;
+use shared::{Binding, Shared, flush_all};
 
 pub(crate) struct Handle {
-    library: &'static Library,
-    /// Whether HDF5's file descriptors are valid in this library too. See [`Host`].
-    shares_descriptors: bool,
-    appender: Appender,
-}
-
-/// Runs `body` while no other thread is in HDF5, since a thread that flushed could publish rows
-/// that are not written yet. HDF5's error handler is switched off meanwhile.
-fn locked<R>(
-    hdf5: Hdf5<'_>,
-    shares_descriptors: bool,
-    body: impl FnOnce(Host<'_>) -> Result<R>,
-) -> Result<R> {
-    hdf5.quietly(|| {
-        hdf5.locked(None, |lock| guarded(|| body(Host { shares_descriptors, ..host(lock) })))
-    })
-    .ok_or_else(|| Error::input("an appender cannot work under a handler set with H5Eset_auto1"))?
-    .unwrap_or(Err(Error::new(ErrorKind::Internal, "HDF5 could not be locked")))
+    shared: Arc<Shared>,
+    /// The process that opened the appender. A forked child must not store the same rows again, and
+    /// must not wait for a lock that was held at the `fork`.
+    process: u32,
 }
 
 impl Handle {
     /// # Safety
-    /// Unless `library` is thread-safe, no other thread may use it during this call, or during any
-    /// call on the result.
+    /// Unless `library` is thread-safe, no other thread may use it during this call, during any call
+    /// on the result, or while the process exits.
     pub(super) unsafe fn open(
         library: &'static Library,
         shares_descriptors: bool,
@@ -38,54 +29,73 @@ impl Handle {
         rows: Hid,
     ) -> Result<Self> {
         // SAFETY: the caller keeps other threads out, where that is needed.
-        let appender = locked(unsafe { library.enter() }, shares_descriptors, |host| {
-            Appender::open(host, dataset, rows)
-        })?;
-        Ok(Self { library, shares_descriptors, appender })
+        let binding = unsafe { Binding::new(library, shares_descriptors) };
+        let appender = binding.locked(|host| Appender::open(host, dataset, rows))?;
+        let shared = Arc::new(Shared::new(binding, appender));
+        exit::watch(&shared);
+        Ok(Self { shared, process: std::process::id() })
     }
 
-    fn hdf5(&self) -> Result<Hdf5<'static>> {
-        if self.appender.is_inherited() {
+    fn is_inherited(&self) -> bool {
+        self.process != std::process::id()
+    }
+
+    fn shared(&self) -> Result<&Shared> {
+        if self.is_inherited() {
             return Err(Error::input("the appender belongs to the process that opened it"));
+        } else if self.shared.is_interrupted() {
+            return Err(Error::input(
+                "a signal handler cannot use an appender that it interrupted",
+            ));
         }
-        // SAFETY: the caller of `open` keeps other threads out, where that is needed.
-        Ok(unsafe { self.library.enter() })
+        Ok(&self.shared)
     }
 
     /// Buffers the rows if that needs no call to HDF5, and returns whether it did.
     pub(super) fn try_to_copy(&mut self, rows: &[u8]) -> bool {
-        self.hdf5().is_ok_and(|hdf5| self.appender.try_to_copy(hdf5, rows))
+        let Ok(mut guard) = self.shared().map(Shared::lock) else { return false };
+        let hdf5 = guard.binding.enter();
+        !exit::has_begun() && guard.appender().is_ok_and(|each| each.try_to_copy(hdf5, rows))
     }
 
     pub(super) fn append(&mut self, rows: &[u8]) -> Result<()> {
         if self.try_to_copy(rows) {
             return Ok(());
         }
-        locked(self.hdf5()?, self.shares_descriptors, |host| self.appender.append(host, rows))
+        let mut guard = self.shared()?.lock();
+        let (binding, appender) = (guard.binding, guard.appender()?);
+        binding.locked(|host| {
+            appender.append(host, rows)?;
+            // HDF5 may shut down at any moment now. The rows are taken, so a failure cannot be
+            // returned. They go on waiting, and their loss is reported when the process ends.
+            if exit::has_begun() {
+                _ = crate::direct::flush_all(
+                    host,
+                    &mut [appender],
+                    exit::STORE_ALL,
+                    exit::engine(),
+                );
+            }
+            Ok(())
+        })
     }
 
     /// Returns each appender's safe rows. When a forked child closes an appender, nothing is
     /// stored, because the rows belong to the parent.
     pub(super) fn flush_all(handles: &mut [&mut Self], how: Flush) -> Result<Vec<usize>> {
-        let ours = handles.iter_mut().filter(|each| !(how.is_last && each.appender.is_inherited()));
-        let mut ours: Vec<_> = ours.collect();
-        ours.iter().try_for_each(|each| each.hdf5().map(drop))?;
-        ours.sort_by_key(|each| std::ptr::from_ref(each.library));
-        let mut outcome = Ok(());
-        for group in ours.chunk_by_mut(|a, b| std::ptr::eq(a.library, b.library)) {
-            let (hdf5, shares_descriptors) = (group[0].hdf5()?, group[0].shares_descriptors);
-            let mut appenders: Vec<_> = group.iter_mut().map(|each| &mut each.appender).collect();
-            let flush = |host: Host<'_>| direct::flush_all(host, &mut appenders, how);
-            outcome = outcome.and(locked(hdf5, shares_descriptors, flush));
-        }
-        outcome.map(|()| handles.iter().map(|each| each.appender.stored_rows()).collect())
+        let ours = handles.iter().filter(|each| !(how.is_last && each.is_inherited()));
+        let ours: Vec<_> = ours.map(|each| each.shared()).collect::<Result<_>>()?;
+        flush_all(&mut Shared::lock_all(ours.clone()), how, Engine::default())?;
+        let rows = |each: &&Shared| each.lock().appender().map_or(0, |each| each.stored_rows());
+        Ok(ours.iter().map(rows).collect())
     }
 
+    /// Frees the appender, with any rows that still wait.
     pub(super) fn release(self) {
-        let hdf5 = self.hdf5().ok();
-        let mut appender = Some(self.appender);
-        let mut release = |hdf5| appender.take().map(|appender| appender.release(hdf5));
-        hdf5.and_then(|hdf5| hdf5.quietly(|| release(Some(hdf5))));
-        release(None);
+        if self.is_inherited() {
+            return std::mem::forget(self); // Its identifiers are the parent's.
+        }
+        exit::forget(&self.shared);
+        self.shared.lock().release();
     }
 }

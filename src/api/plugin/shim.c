@@ -42,17 +42,24 @@ HIDDEN size_t deltarice_shim_filter(unsigned flags, size_t n_options, const unsi
     return filter(CALLER, flags, n_options, options, nbytes, capacity, buffer);
 }
 
-/* A destructor runs after the program's own exit handlers, which may still close appenders. */
+HIDDEN void deltarice_shim_at_exit(void (*handler)(void)) { atexit(handler); }
+
+static void (*last_handler)(void);
+
+/* A destructor runs after the program's own exit handlers, which may still use appenders. */
 #ifdef __GNUC__
-static void (*exit_handler)(void);
-
-HIDDEN void deltarice_shim_at_exit(void (*handler)(void)) { exit_handler = handler; }
-
-__attribute__((destructor)) static void run_exit_handler(void)
-{
-    if (exit_handler)
-        exit_handler();
-}
-#else
-void deltarice_shim_at_exit(void (*handler)(void)) { atexit(handler); }
+__attribute__((destructor))
 #endif
+static void run_last_handler(void)
+{
+    if (last_handler)
+        last_handler();
+}
+
+HIDDEN void deltarice_shim_after_exit_handlers(void (*handler)(void))
+{
+    last_handler = handler;
+#ifndef __GNUC__
+    atexit(run_last_handler); /* A DLL's handlers run after the program's in any case. */
+#endif
+}

@@ -65,3 +65,8 @@ pub(super) unsafe extern "C" fn close_all(
     }
     status
 }
+
+/// Frees an appender that could not be closed, with its waiting rows.
+pub(super) unsafe extern "C" fn release(_: &Interpreter, appender: Box<Handle>) {
+    appender.release();
+}

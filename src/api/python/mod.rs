@@ -44,6 +44,7 @@ unsafe extern "C" fn deltarice_private_function(
             b"appender_append" => appender::append as _,
             b"appender_flush_all" => appender::flush_all as _,
             b"appender_close_all" => appender::close_all as _,
+            b"appender_release" => appender::release as _,
             b"mend_superblock" => recovery::mend_superblock as _,
             b"mend_header" => recovery::mend_header as _,
             b"index_entries" => recovery::index_entries as _,

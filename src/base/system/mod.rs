@@ -26,7 +26,11 @@ impl std::ops::Deref for BorrowedFile {
 
 #[cfg(not(target_family = "wasm"))]
 unsafe extern "C" {
-    /// Has `handler` called when the process exits, after the program's own handlers. It is in shim.c.
+    /// C's `atexit`. It is in shim.c, like the next function.
     #[link_name = "deltarice_shim_at_exit"]
     pub(crate) safe fn at_exit(handler: extern "C" fn());
+
+    /// Sets the one function that is called at exit after the program's own handlers.
+    #[link_name = "deltarice_shim_after_exit_handlers"]
+    pub(crate) safe fn after_exit_handlers(handler: extern "C" fn());
 }

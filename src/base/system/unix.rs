@@ -8,6 +8,9 @@ use std::sync::OnceLock;
 /// Every library shares one heap, and one table of file descriptors.
 pub(crate) const HAS_ONE_C_LIBRARY: bool = true;
 
+/// Other threads keep running while a library's exit handlers do.
+pub(crate) const EXIT_ENDS_THREADS_FIRST: bool = false;
+
 /// A loaded program or library, by its base address. Once it is unloaded, it has no symbols.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Module(*const c_void);

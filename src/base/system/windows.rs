@@ -11,6 +11,9 @@ use std::sync::OnceLock;
 /// Each C runtime may have a heap of its own, and a table of file descriptors.
 pub(crate) const HAS_ONE_C_LIBRARY: bool = false;
 
+/// Other threads are ended before a DLL's exit handlers run, and their locks stay held.
+pub(crate) const EXIT_ENDS_THREADS_FIRST: bool = true;
+
 const PIN: u32 = 1;
 const UNCHANGED_COUNT: u32 = 2;
 const FROM_ADDRESS: u32 = 4;

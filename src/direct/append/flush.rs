@@ -8,8 +8,7 @@ use crate::base::error::{Error, Result};
 use crate::base::memory::with_capacity;
 use crate::base::pool;
 use crate::direct::Host;
-use crate::direct::describe::UNDESCRIBED;
-use crate::hdf5::{Dataset, OpenFile};
+use crate::hdf5::{Dataset, Hid};
 use crate::kernels::engine::Engine;
 
 /// A thread encodes the rows of several appenders at a time, until it has this many bytes.
@@ -31,9 +30,14 @@ type Batch<'a, 'b> = Vec<(&'a mut Member<'b>, Option<Result<Encoded>>)>;
 
 /// Flushes every appender. A failure in one file does not stop the other files from being flushed,
 /// and the first failure is returned.
-pub(crate) fn flush_all(host: Host<'_>, appenders: &mut [&mut Appender], how: Flush) -> Result<()> {
+pub(crate) fn flush_all(
+    host: Host<'_>,
+    appenders: &mut [&mut Appender],
+    how: Flush,
+    engine: Engine,
+) -> Result<()> {
     let mut outcome = Ok(());
-    let mut files: Vec<(OpenFile, Result<()>)> = Vec::new();
+    let mut files: Vec<(Hid, Result<()>)> = Vec::new();
     let mut members: Vec<Member<'_>> = with_capacity(appenders.len())?;
     for appender in appenders {
         if how.is_last && appender.rows.waiting() == 0 && !appender.is_open(*host.hdf5) {
@@ -51,18 +55,17 @@ pub(crate) fn flush_all(host: Host<'_>, appenders: &mut [&mut Appender], how: Fl
                 appender.rows.check_shape(&host.dataset(appender.dataset.id))?;
             }
             appender.hold_metadata(*host.hdf5)?;
-            let file = host.hdf5.file_of(appender.dataset.id);
-            let file = file.ok_or_else(|| host.hdf5.failure(UNDESCRIBED))?;
-            if let Some(at) = files.iter().position(|(each, _)| each.handle.id == file.handle.id) {
+            let file = &appender.file;
+            if let Some(at) = files.iter().position(|(each, _)| *each == file.handle.id) {
                 return Ok(at);
             }
-            if how.sync && (!host.shares_descriptors || host.hdf5.descriptor(&file).is_none()) {
+            if how.sync && (!host.shares_descriptors || host.hdf5.descriptor(file).is_none()) {
                 return Err(Error::input(
                     "cannot sync: HDF5 gives no descriptor for this file. That takes its default \
                      driver, and on Windows also Python",
                 ));
             }
-            files.push((file, Ok(())));
+            files.push((file.handle.id, Ok(())));
             Ok(files.len() - 1)
         };
         match appender.run(host, find_file) {
@@ -74,7 +77,7 @@ pub(crate) fn flush_all(host: Host<'_>, appenders: &mut [&mut Appender], how: Fl
     for (at, (_, stored)) in files.iter_mut().enumerate() {
         *stored = complete_by_moving(host, &mut in_file(&mut members, at), how);
     }
-    store_all(host, &mut members, how, &mut files)?;
+    store_all(host, &mut members, how, engine, &mut files)?;
     for (at, (_, stored)) in files.into_iter().enumerate() {
         outcome = outcome.and(flush_file(host, &mut in_file(&mut members, at), stored, how));
     }
@@ -108,10 +111,11 @@ fn store_all(
     host: Host<'_>,
     members: &mut [Member<'_>],
     how: Flush,
-    files: &mut [(OpenFile, Result<()>)],
+    engine: Engine,
+    files: &mut [(Hid, Result<()>)],
 ) -> Result<()> {
     let bytes = members.iter().map(|(appender, _)| appender.rows.waiting_bytes()).sum();
-    let threads = Engine::default().threads_for(bytes).min(members.len()).max(1);
+    let threads = engine.threads_for(bytes).min(members.len()).max(1);
     let mut batches: Vec<Batch<'_, '_>> = Vec::new();
     batches.resize_with(if threads == 1 { 1 } else { 2 * threads }, Vec::new);
     let mut members = members.iter_mut();

@@ -1,12 +1,11 @@
 //! Appends rows to a dataset, so that each compressed chunk is stored once.
 //!
 //! `rows/` decides what to store and when. This file ties that to an HDF5 dataset, which can be
-//! closed under the appender, or inherited by a forked child.
+//! closed under the appender.
 
 mod flush;
 mod row_type;
 pub(super) mod rows;
-mod unstored;
 
 use std::ops::Range;
 
@@ -15,7 +14,7 @@ use super::describe::{Access, OLD_HEADER, UNDESCRIBED, chunking, require_tested_
 use super::open_datasets::{dataset_state, file_state};
 use super::outcome::Unhandled;
 use crate::base::error::{Error, ErrorKind, Result};
-use crate::hdf5::{Hdf5, Hid, OwnedId, Sentinel};
+use crate::hdf5::{Hdf5, Hid, OpenFile, OwnedId, Sentinel};
 pub(crate) use flush::{Flush, flush_all};
 use row_type::RowType;
 use rows::{Route, Rows};
@@ -23,13 +22,14 @@ use rows::{Route, Rows};
 pub(crate) struct Appender {
     /// The dataset, opened a second time so that the caller may close its own identifier.
     dataset: OwnedId,
+    /// It keeps the program's `H5Fclose` from closing the dataset, as that would with the close degree
+    /// "strong", which is Julia's default.
+    file: OpenFile,
     sentinel: Sentinel,
     row_type: RowType,
     rows: Rows,
     /// Whether this appender has disabled the dataset's metadata flushes, and so must enable them.
     holds_metadata: bool,
-    /// The process that opened the appender. A forked child must not store the same rows again.
-    process: u32,
     name: String,
 }
 
@@ -86,7 +86,7 @@ impl Appender {
             dataset: hdf5.reopen(dataset).ok_or_else(undescribed)?,
             sentinel: Sentinel::new(hdf5).ok_or_else(undescribed)?,
             holds_metadata: false,
-            process: unstored::watch_this_process(),
+            file,
             name: hdf5.name_of(dataset),
         })
     }
@@ -96,12 +96,10 @@ impl Appender {
     pub(crate) fn try_to_copy(&mut self, hdf5: Hdf5<'_>, input: &[u8]) -> bool {
         let count = input.len() / self.rows.row_bytes;
         let copy = |_, buffer: &mut Vec<u8>| self.row_type.convert(hdf5, input, buffer);
-        let is_copied = self.row_type.types.is_none()
+        self.row_type.types.is_none()
             && input.len().is_multiple_of(self.rows.row_bytes)
             && (hdf5.H5Iis_valid)(self.dataset.id) > 0
-            && self.rows.try_to_buffer(count, &copy) == Ok(true);
-        unstored::record(0, if is_copied { count } else { 0 });
-        is_copied
+            && self.rows.try_to_buffer(count, &copy) == Ok(true)
     }
 
     /// Takes all of the rows in `input`, or if it fails, none.
@@ -140,18 +138,17 @@ impl Appender {
         self.rows.stored
     }
 
-    pub(crate) fn is_inherited(&self) -> bool {
-        self.process != std::process::id()
+    pub(crate) fn waiting_rows(&self) -> usize {
+        self.rows.waiting()
     }
 
-    /// Whether the dataset is still open. h5py closes all of a file's identifiers when it closes
-    /// the file, and `H5close` closes every identifier.
+    /// Whether the dataset is still open. A program can close all of a file's identifiers by force,
+    /// and `H5close` closes every identifier.
     fn is_open(&self, hdf5: Hdf5<'_>) -> bool {
         (hdf5.H5Iis_valid)(self.dataset.id) > 0 && self.sentinel.is_alive(hdf5)
     }
 
-    /// Closes the identifiers that are still ours. A forked child passes `None`, and leaves them all
-    /// to its parent.
+    /// Closes the identifiers that are still ours. With `None`, it closes none.
     pub(crate) fn release(mut self, hdf5: Option<Hdf5<'_>>) {
         match hdf5.filter(|&hdf5| self.is_open(hdf5)) {
             // This fails only if the flushes are enabled already.
@@ -160,6 +157,7 @@ impl Appender {
             None => self.dataset.disown(),
         }
         if !hdf5.is_some_and(|hdf5| self.sentinel.is_alive(hdf5)) {
+            self.file.handle.disown();
             self.sentinel.space.disown();
             self.row_type.types.iter_mut().flatten().for_each(OwnedId::disown);
         }
@@ -176,7 +174,6 @@ impl Appender {
                 format!("the file was closed before its appender, and {before} rows were lost");
             Err(Error::new(ErrorKind::Internal, loss))
         };
-        unstored::record(before, self.rows.waiting());
         outcome.map_err(|error| error.within(&self.name))
     }
 }

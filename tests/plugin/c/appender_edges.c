@@ -1,5 +1,5 @@
 /* An appender's refusals and conversions, and what it does when it outlives something.
- * Usage: appender_edges FILE. It ends with 3 rows that are never stored. */
+ * Usage: appender_edges FILE. */
 
 #include <deltarice.h>
 #include <pthread.h>
@@ -109,8 +109,11 @@ int main(int argc, char **argv)
     CHECK(H5close() >= 0 && H5open() >= 0 && atexit(close_at_exit) == 0);
     file = H5Fcreate(argv[1], H5F_ACC_TRUNC, H5P_DEFAULT, H5P_DEFAULT);
     closed_at_exit = with_three_rows(create(file, "new", H5S_UNLIMITED));
+#if H5_VERSION_GE(1, 14, 0)
+    REFUSED(deltarice_appender_append(appender, rows, sizeof rows), "HDF5 has shut down");
+#else
     REFUSED(deltarice_appender_close(appender), "/old: the file was closed before its appender, and 3 rows");
+#endif
     CHECK(deltarice_appender_close(appender) == 0);
-    with_three_rows(create(file, "forgotten", H5S_UNLIMITED));
     return 0;
 }
