@@ -1,17 +1,23 @@
-"""`Appender`, `flush_all` and `close_all`: the glue for src/api/appender.rs."""
+"""`Appender`, `flush_all` and `close_all`: the glue for src/api/appender/."""
 
+import os
+import sys
+import threading
+import time
 import weakref
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable
 from ctypes import byref, c_int64, c_size_t, c_uint, c_uint64, c_void_p
-from functools import partial
+from functools import cache, partial
 from typing import Any, NoReturn
 
 import h5py
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from . import _native
-from ._hdf5 import LOCK
+from ._hdf5 import LOCK, ObjectID
+from ._patching import run_before
+from ._row_values import converted
 
 _BAD_INPUT = -2
 _SYNC = 1
@@ -29,6 +35,7 @@ _open = _declare("open", c_int64, c_int64, c_void_p)
 _append = _declare("append", c_void_p, c_void_p, c_size_t)
 _flush_all = _declare("flush_all", c_void_p, c_size_t, c_uint, c_void_p)
 _close_all = _declare("close_all", c_void_p, c_size_t, c_uint)
+_release = _declare("release", c_void_p)
 
 
 def _check(status: int) -> None:
@@ -53,54 +60,78 @@ def _close_handles(handles: list[c_void_p], sync: bool = False) -> None:
                 handle.value = address
 
 
-def _holds_every_value(wide: np.dtype[Any], narrow: np.dtype[Any]) -> bool:
-    if wide.names and narrow.names:
-        return wide.names == narrow.names and all(
-            wide[name].shape == narrow[name].shape
-            and _holds_every_value(wide[name].base, narrow[name].base)
-            for name in wide.names
-        )
-    # NumPy regards casting a 64-bit integer to a float as safe, although it rounds.
-    if narrow.kind in "iu" and wide.kind in "fc" and np.finfo(wide).nmant < 8 * narrow.itemsize:
-        return False
-    return np.can_cast(narrow, wide)
-
-
-def _converted(rows: ArrayLike, dtype: np.dtype[Any]) -> NDArray[Any]:
-    """Converts rows to the dataset's type, or refuses them. An array is judged by its dtype, so
-    that a mistake shows at the first event. Python numbers have no dtype, and are judged by their
-    values.
-    """
-    if isinstance(rows, np.ma.MaskedArray):
-        raise TypeError("a masked array would lose its mask")
-    if hasattr(rows, "dtype"):
-        given = np.asarray(rows)
-        if not _holds_every_value(dtype, given.dtype):
-            raise TypeError(
-                f"the dataset's type, {dtype}, cannot hold every value of {given.dtype}"
-            )
-        return given.astype(dtype, order="C", copy=False)
-    refusal = f"the dataset's type, {dtype}, cannot hold these values"
+def _close_or_give_up(handle: c_void_p) -> None:
+    """For an appender that nothing can use any more. It must not keep its file open."""
     try:
-        with np.errstate(all="ignore"):
-            array = np.array(rows, dtype)
-    except OverflowError as error:
-        raise ValueError(refusal) from error
-    if array.size and not _are_equal(array.tolist(), rows):
-        raise ValueError(refusal)
-    return array
+        _close_all_if_ending()
+        _close_handles([handle])
+    finally:
+        with LOCK:
+            address, handle.value = handle.value, None
+            if address:
+                _release(address)
 
 
-def _are_equal(stored: Any, given: Any) -> bool:
-    """Compares as Python objects, because NumPy rounds an integer to compare it with a float."""
-    stored, given = (each.tolist() if hasattr(each, "tolist") else each for each in (stored, given))
-    if not isinstance(stored, list | tuple):
-        return bool(stored == given or (stored != stored and given != given))
-    return (
-        isinstance(given, Collection)
-        and len(stored) == len(given)
-        and all(map(_are_equal, stored, given))
-    )
+_opened: "weakref.WeakSet[Appender]" = weakref.WeakSet()
+
+
+def _open_appenders() -> list["Appender"]:
+    return [each for each in _opened if each._handle]
+
+
+def _close_those_of(file: ObjectID, _types: int) -> None:
+    """h5py closes the objects that were opened through this identifier of the file."""
+    close_all([each for each in _open_appenders() if each._file == file.id])
+
+
+def _flush_those_of(obj: ObjectID, scope: int = 0) -> None:
+    if appenders := [each for each in _open_appenders() if each._process == os.getpid()]:
+        number = h5py.h5i.get_file_id(obj).fileno
+        flush_all([each for each in appenders if each._file_number == number])
+
+
+def _close_all_if_ending() -> None:
+    """Closes every appender, if the main thread has ended and only daemon threads are left."""
+    main = threading.main_thread()
+    if threading.current_thread() is not main or main.is_alive() or not _opened:
+        return
+    try:
+        with LOCK:
+            appenders = _open_appenders()
+            _opened.clear()
+            close_all(appenders)
+    finally:
+        # A daemon thread may be waiting to append. If Python ended it with h5py's lock, as it would
+        # once it has got that, the process would hang. So it gets time to fail and to let go.
+        for _ in range(100):
+            frames = (frame for at, frame in sys._current_frames().items() if at != main.ident)
+            if not any(frame.f_globals is globals() for frame in frames):
+                break
+            time.sleep(0.01)
+
+
+def _end_child() -> None:
+    try:
+        _close_all_if_ending()
+    except Exception as error:
+        print(error, file=sys.stderr, flush=True)  # The child ends without a traceback.
+        raise
+
+
+@cache
+def _set_hooks() -> None:
+    """Called for the first appender, so that importing the package patches nothing."""
+    # `File.close` and `File.flush` start with these calls. Replacing the two methods would miss
+    # one that was bound earlier, as by `atexit.register(file.close)`.
+    run_before(h5py.h5f.FileID, "_close_open_objects", _close_those_of, LOCK)
+    run_before(h5py.h5f, "flush", _flush_those_of, LOCK)
+
+
+@cache
+def _set_child_hook() -> None:
+    # A child of `multiprocessing` may end with no exit handlers, and its finalisers run while
+    # its threads still append. This is its last call, after those threads have ended.
+    run_before(sys.modules["multiprocessing.util"], "_flush_std_streams", _end_child)
 
 
 class Appender:
@@ -110,7 +141,7 @@ class Appender:
         appender.append(waveform)
         safe_rows = appender.flush()
 
-    Close it before its file. A call that fails changes no row, and can be repeated.
+    h5py closes and flushes it with its file. A call that fails changes no row, and can be repeated.
     """
 
     def __init__(self, dataset: h5py.Dataset) -> None:
@@ -118,7 +149,7 @@ class Appender:
             raise TypeError(f"an Appender takes an h5py.Dataset, not {type(dataset).__name__}")
         self._handle = c_void_p()
         # The finaliser also runs when Python exits.
-        weakref.finalize(self, _close_handles, [self._handle])
+        weakref.finalize(self, _close_or_give_up, self._handle)
         with LOCK:
             if not dataset:
                 raise ValueError("the dataset's file is closed")
@@ -126,11 +157,18 @@ class Appender:
             self._row_shape = (dataset.shape or ())[1:] + dataset.dtype.shape
             datatype = h5py.h5t.py_create(dataset.dtype, logical=True)
             _check(_open(dataset.id.id, datatype.id, byref(self._handle)))
+            # Rust keeps the file's identifier open, so its number stays the same.
+            file = h5py.h5i.get_file_id(dataset.id)
+            self._file, self._file_number, self._process = file.id, file.fileno, os.getpid()
+            _opened.add(self)
+            _set_hooks()
+            if (module := sys.modules.get("multiprocessing")) and module.parent_process():
+                _set_child_hook()
 
     def append(self, rows: ArrayLike) -> None:
         """Copies one row, or an array of them."""
         if type(rows) is not np.ndarray or rows.dtype != self._dtype or not rows.flags.c_contiguous:
-            rows = _converted(rows, self._dtype)
+            rows = converted(rows, self._dtype)
         if self._row_shape not in (rows.shape, rows.shape[1:]):
             raise ValueError(
                 f"the shape {rows.shape} is not that of a row, {self._row_shape}, or of several"

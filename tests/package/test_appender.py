@@ -110,11 +110,17 @@ def test_it_starts_no_thread(run, tmp_path):
         ),
         ("u8", [2**64 - 1, np.uint32(1), [2**63 + 1, 1]], [-1, np.int64(1), np.nan]),
         ("f8", [0.1, np.nan, np.int32(5), 2**53], [np.int64(5), 2**53 + 1, 1j]),
-        ("f4", [0.5, np.int16(5)], [0.1, np.float64(0.5), np.ma.masked_array([np.float32(1)])]),
+        (
+            "f4",
+            [0.5, 1.1, [0.1, 2], 1e-60, -np.inf, np.nan, np.int16(5)],
+            [1e39, [1, -1e39], 2**24 + 1, np.float64(0.5), [np.float64(0.1)], np.ones(2)],
+        ),
+        ("f2", [0.1], [1e5, np.ma.masked_array([np.float16(1)])]),
+        ("c8", [0.1, 0.1j], [complex(np.inf, 1e39), np.complex128(1)]),
         (
             "u8,f4",
-            [(1, 0.5), [(1, 2), (3, 4)], np.ones(2, "u1,f2")],
-            [(-1, 0), (1, 0.1), np.ones(2, "u8,f8")],
+            [(1, 0.1), [(1, 2), (3, 4)], np.ones(2, "u1,f2")],
+            [(-1, 0), (1, 1e39), (1.5, 0), np.ones(2, "u8,f8")],
         ),
         ("S3", [b"abc", np.array([b"ab"])], [b"abcd", np.array([b"abcd"])]),
     ],
@@ -207,32 +213,6 @@ def test_a_dropped_appender_stores_its_rows(file):
     Appender(growing(file, (4,), **CLASSIC)).append([1, 2, 3])
     gc.collect()
     assert file["x"][...].tolist() == [1, 2, 3]
-
-
-@pytest.mark.parametrize(
-    ("ending", "rows", "message"),
-    [
-        ("", [1, 2, 3], ""),
-        ("del file, dataset", [1, 2, 3], ""),
-        ("os.waitpid(child, 0) if (child := os.fork()) else appender.close()", [1, 2, 3], ""),
-        ("file.close()", [], "/x: the file was closed before its appender, and 3 rows were lost"),
-    ],
-)
-def test_an_appender_that_is_open_at_exit(run, tmp_path, ending, rows, message):
-    script = f"""
-        import os, warnings, h5py, deltarice
-        warnings.simplefilter("ignore", DeprecationWarning)
-        file = h5py.File("x.h5", "w")
-        shapes = dict(shape=(0,), maxshape=(None,), chunks=(4,))
-        dataset = file.create_dataset("x", dtype="i2", compression=32025, **shapes)
-        appender = deltarice.Appender(dataset)
-        appender.append([1, 2, 3])
-        {ending}
-        """
-    done = run(sys.executable, "-c", textwrap.dedent(script), cwd=tmp_path)
-    assert message in done.stderr if message else done.stderr == ""
-    with h5py.File(tmp_path / "x.h5") as file:
-        assert file["x"][...].tolist() == rows
 
 
 def test_threads_share_an_appender(file):

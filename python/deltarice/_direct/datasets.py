@@ -12,7 +12,8 @@ import numpy as np
 from .._datasets import pipeline
 from .._filters import FILTER_ID
 from .._hdf5 import LOCK
-from .low_level import set_attribute, wrap_read
+from .._patching import set_attribute
+from .low_level import wrap_read
 from .route import Route, SmallDatasets, fall_back, name_damage, route_of
 
 Method = Callable[..., Any]

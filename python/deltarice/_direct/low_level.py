@@ -1,29 +1,14 @@
 """`h5py.h5d.DatasetID.read` with the direct route tried first, as legend-lh5io needs."""
 
-import ctypes
-import gc
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from h5py import h5d, h5s, h5t
+from h5py import h5s, h5t
 
 from .._hdf5 import LOCK, ObjectID
 from .route import SmallDatasets, memory_type
 from .transfer import Backoff, read_spaces
-
-
-def set_attribute(owner: type, name: str, value: object) -> None:
-    """`setattr`, which also works on a compiled class.
-
-    A subclass would miss identifiers that are open already, and would outlive `accelerate`.
-    """
-    if owner is not h5d.DatasetID:
-        setattr(owner, name, value)
-        return
-    (attributes,) = gc.get_referents(vars(owner))
-    attributes[name] = value
-    ctypes.pythonapi.PyType_Modified(ctypes.py_object(owner))
 
 
 class _LastRead:
