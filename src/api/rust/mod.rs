@@ -26,7 +26,13 @@ fn with_hdf5<R>(body: impl FnOnce(Hdf5<'static>) -> Result<R>) -> Result<R> {
 }
 
 /// Registers the filter with the HDF5 that `hdf5-sys` links, shared or static.
+///
+/// With the feature `hdf5`, hdf5-metno initialises HDF5 first.
 pub fn register_hdf5() -> Result<()> {
+    // hdf5-metno stops HDF5 from shutting down at exit, when other threads may still use it. That
+    // works only before HDF5 has started, and any call of hdf5-metno does it.
+    #[cfg(feature = "hdf5")]
+    hdf5_metno::library_version();
     with_hdf5(|hdf5| hdf5.register_filter(class()))
 }
 
