@@ -5,7 +5,8 @@ use std::marker::PhantomData;
 use hdf5_metno::{Dataset, Datatype, H5Type};
 use ndarray::{ArrayView, Dimension};
 
-use super::dataset::{from_metno, has_padding};
+use super::dataset::has_padding;
+use super::errors::from_metno;
 use super::with_hdf5;
 use crate::api::appender::Handle;
 use crate::base::error::{Error, Result, warn};

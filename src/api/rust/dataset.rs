@@ -3,6 +3,7 @@
 use hdf5_metno::{Dataset, Dataspace, Datatype, H5Type, Selection};
 use ndarray::{Array, ArrayView, ArrayViewMut, Dimension, IxDyn};
 
+use super::errors::from_metno;
 use super::with_hdf5;
 use crate::api::plugin::{class, host};
 use crate::api::transfer::{Buffer, read_or_write, try_direct};
@@ -12,19 +13,6 @@ use crate::base::system::prefer_huge_pages;
 use crate::base::write_only::WriteOnly;
 use crate::direct::{Request, Selections, Unhandled};
 use crate::hdf5::{AxisSelection, DEFAULT, Lock, SpaceSelection};
-
-impl From<Error> for hdf5_metno::Error {
-    fn from(error: Error) -> Self {
-        Self::Internal(error.to_string())
-    }
-}
-
-pub(super) fn from_metno(error: impl Into<hdf5_metno::Error>) -> Error {
-    match error.into() {
-        hdf5_metno::Error::Internal(cause) => Error::input(cause),
-        error => Error::new(ErrorKind::Internal, error.to_string()),
-    }
-}
 
 /// Reads and writes like hdf5-metno's own methods, but on all cores, and decodes only what is selected.
 ///

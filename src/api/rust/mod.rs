@@ -6,6 +6,8 @@ pub(crate) mod appender;
 pub(crate) mod builder;
 #[cfg(feature = "hdf5")]
 pub(crate) mod dataset;
+#[cfg(feature = "hdf5")]
+mod errors;
 
 use hdf5_sys::{h5s, h5z};
 
