@@ -1,5 +1,8 @@
 //! The typed API, as a program on hdf5-metno uses it.
 
+#[path = "hdf5_metno/records.rs"]
+mod records;
+
 use deltarice::classic::{Options, SegmentLength};
 use deltarice::{Appender, DatasetBuilderExt, DatasetExt, ErrorKind, close_all, flush_all};
 use hdf5_metno::{File, H5Type, Result};
@@ -79,7 +82,7 @@ fn other_datasets_go_through_hdf5_and_mistakes_are_named() -> Result<()> {
         (plain.fast_write_slice(data.slice(s![.., ..9]), s![.., ..9]).err(), "standard layout"),
         (plain.fast_read::<Padded, Ix2>().err(), "cannot read the dataset: "),
         (Appender::<i16>::new(&plain).err(), "cannot grow"),
-        (Appender::<Padded>::new(&table).err(), "padding"),
+        (Appender::<f64>::new(&table).err(), "must have the dataset's type"),
     ];
     for (error, expected) in errors {
         assert!(error.as_ref().unwrap().to_string().contains(expected), "{error:?}");

@@ -1,12 +1,13 @@
 //! A typed appender for hdf5-metno's datasets.
 
+use std::fmt;
 use std::marker::PhantomData;
 
 use hdf5_metno::{Dataset, Datatype, H5Type};
 use ndarray::{ArrayView, Dimension};
 
-use super::dataset::has_padding;
 use super::errors::from_metno;
+use super::layout::Relayout;
 use super::with_hdf5;
 use crate::api::appender::Handle;
 use crate::base::error::{Error, Result, warn};
@@ -19,8 +20,21 @@ use crate::direct::Flush;
 /// rows that wait, and reports a failure on stderr. [`Appender::close`] returns that failure instead.
 pub struct Appender<T> {
     open: sealed::Open,
+    name: String,
     row_shape: Vec<usize>,
+    /// How records get the dataset's layout, unless they have it.
+    relayout: Option<Relayout>,
     rows: PhantomData<fn(T)>,
+}
+
+impl<T> fmt::Debug for Appender<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Appender")
+            .field("dataset", &self.name)
+            .field("row_shape", &self.row_shape)
+            .field("is_open", &self.open.0.is_some())
+            .finish_non_exhaustive()
+    }
 }
 
 mod sealed {
@@ -51,18 +65,22 @@ impl sealed::Open {
 
 impl<T: H5Type + Copy> Appender<T> {
     /// Opens an appender that continues after the dataset's existing rows. `T` must be the
-    /// dataset's type, or a numeric type whose values all fit that type.
+    /// dataset's type, a record of the same fields in any layout, or a numeric type whose values
+    /// all fit the dataset's.
     pub fn new(dataset: &Dataset) -> Result<Self> {
-        if has_padding::<T>() {
-            return Err(Error::input("the rows' type has padding: give it #[repr(C, packed)]"));
-        }
-        let datatype = Datatype::from_type::<T>().map_err(from_metno)?;
+        let given = T::type_descriptor();
+        // A type that hdf5-metno cannot describe, such as a 24-bit integer, is no struct's either.
+        let stored = dataset.dtype().map_err(from_metno)?.to_descriptor().ok();
+        let relayout = Relayout::new(&given, stored.as_ref());
+        let datatype = relayout.as_ref().map_or(&given, |relayout| &relayout.datatype);
+        let datatype = Datatype::from_descriptor(datatype).map_err(from_metno)?;
         let handle = with_hdf5(|hdf5| {
             // SAFETY: this call and every later one holds the lock of `hdf5-sys`.
             unsafe { Handle::open(hdf5.library, HAS_ONE_C_LIBRARY, dataset.id(), datatype.id()) }
         })?;
         let row_shape = dataset.shape().into_iter().skip(1).collect();
-        Ok(Self { open: sealed::Open(Some(handle)), row_shape, rows: PhantomData })
+        let open = sealed::Open(Some(handle));
+        Ok(Self { open, name: dataset.name(), row_shape, relayout, rows: PhantomData })
     }
 
     /// Copies one row, or an array of rows. For a dataset of one axis, pass a slice.
@@ -73,8 +91,13 @@ impl<T: H5Type + Copy> Appender<T> {
             let cause = format!("the shape {shape:?} is not that of a row, {row:?}, or of several");
             return Err(Error::input(cause));
         }
+        if let Some(relayout) = &self.relayout {
+            // SAFETY: `new` made it for `T`.
+            let bytes = unsafe { relayout.apply(rows.iter()) }?;
+            return with_hdf5(|_| self.open.handle()?.append(&bytes));
+        }
         let rows = rows.as_standard_layout();
-        // SAFETY: the array is dense, and `new` has checked that `T` has no padding.
+        // SAFETY: the array is dense, and a type with padding has a `Relayout`.
         let bytes = unsafe {
             std::slice::from_raw_parts(rows.as_ptr().cast(), rows.len() * size_of::<T>())
         };

@@ -4,6 +4,7 @@ use hdf5_metno::{Dataset, Dataspace, Datatype, H5Type, Selection};
 use ndarray::{Array, ArrayView, ArrayViewMut, Dimension, IxDyn};
 
 use super::errors::from_metno;
+use super::layout::has_padding;
 use super::with_hdf5;
 use crate::api::plugin::{class, host};
 use crate::api::transfer::{Buffer, read_or_write, try_direct};
@@ -63,11 +64,6 @@ pub trait DatasetExt {
     where
         A: Into<ArrayView<'a, T, D>>,
         S: TryInto<Selection, Error: Into<hdf5_metno::Error>>;
-}
-
-/// Whether a value has bytes that are not initialised, and so must not be encoded.
-pub(super) fn has_padding<T: H5Type>() -> bool {
-    T::type_descriptor().to_packed_repr().size() != size_of::<T>()
 }
 
 /// A selection, with the shape of its elements.
@@ -238,7 +234,7 @@ impl DatasetExt for Dataset {
     {
         let array = array.into();
         let selected = Selected::new(self, selection)?.check(&array)?;
-        if has_padding::<T>() {
+        if has_padding(&T::type_descriptor()) {
             super::register_hdf5()?;
             return self.write_slice(array, selected.selection).map_err(from_metno);
         }

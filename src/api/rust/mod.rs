@@ -8,6 +8,8 @@ pub(crate) mod builder;
 pub(crate) mod dataset;
 #[cfg(feature = "hdf5")]
 mod errors;
+#[cfg(feature = "hdf5")]
+mod layout;
 
 use hdf5_sys::{h5s, h5z};
 
