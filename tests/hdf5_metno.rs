@@ -2,11 +2,13 @@
 
 #[path = "hdf5_metno/records.rs"]
 mod records;
+#[path = "hdf5_metno/values.rs"]
+mod values;
 
 use deltarice::classic::{Options, SegmentLength};
 use deltarice::{Appender, DatasetBuilderExt, DatasetExt, ErrorKind, close_all, flush_all};
 use hdf5_metno::{File, H5Type, Result};
-use ndarray::{Array1, Array2, Axis, Ix1, Ix2, s};
+use ndarray::{Array1, Array2, ArrayD, Axis, Ix1, Ix2, IxDyn, s};
 
 fn path(name: &str) -> String {
     format!("{}/{name}.h5", env!("CARGO_TARGET_TMPDIR"))
@@ -79,8 +81,7 @@ fn other_datasets_go_through_hdf5_and_mistakes_are_named() -> Result<()> {
         (plain.fast_read_rows::<i16, Ix2>(&[64]).err(), "under 64"),
         (plain.fast_read::<i16, Ix1>().err(), "has 2 axes"),
         (plain.fast_write(data.t()).err(), "shape is [4000, 64]"),
-        (plain.fast_write_slice(data.slice(s![.., ..9]), s![.., ..9]).err(), "standard layout"),
-        (plain.fast_read::<Padded, Ix2>().err(), "cannot read the dataset: "),
+        (plain.fast_read::<Padded, Ix2>().err(), "/plain: no conversion paths"),
         (Appender::<i16>::new(&plain).err(), "cannot grow"),
         (Appender::<f64>::new(&table).err(), "must have the dataset's type"),
     ];
@@ -117,5 +118,93 @@ fn appenders_flush_together_and_store_their_rows_when_dropped() -> Result<()> {
     for dataset in datasets {
         assert_eq!(dataset.read_2d::<i16>()?, data);
     }
+    Ok(())
+}
+
+#[test]
+fn views_may_be_strided() -> Result<()> {
+    let (data, file) = (waveforms(), File::create(path("strided"))?);
+    let builder = file.new_dataset::<i16>().shape((2000, 64)).chunk((500, 64));
+    let dataset = builder.deltarice_adaptive().create("x")?;
+    let view = data.slice(s![..;-1, ..;2]).reversed_axes();
+    dataset.fast_write(view)?;
+    assert_eq!(dataset.read_2d::<i16>()?, view);
+    let mut wide = Array2::<i16>::from_elem((2000, 128), -1);
+    dataset.fast_read_into(wide.slice_mut(s![.., ..;2]), ..)?;
+    assert_eq!(wide.slice(s![.., ..;2]), view);
+    assert!(wide.slice(s![.., 1..;2]).iter().all(|&value| value == -1));
+    Ok(())
+}
+
+#[test]
+fn rows_that_hdf5_reads_are_those_selected() -> Result<()> {
+    let file = File::create(path("rows"))?;
+    let mut rng = fastrand::Rng::with_seed(1);
+    // The last shape has chunks so tall and narrow that they are read a few at a time.
+    let layouts: [(&[usize], &[usize]); 5] = [
+        (&[9000], &[700]),
+        (&[3000, 8], &[1, 8]),
+        (&[700, 900], &[64, 200]),
+        (&[500, 7, 5], &[30, 2, 5]),
+        (&[4000, 70, 3], &[4000, 9, 2]),
+    ];
+    for (number, (shape, chunk)) in layouts.into_iter().enumerate() {
+        let data = ArrayD::from_shape_simple_fn(shape, || rng.i32(..));
+        let builder = || file.new_dataset_builder().with_data(&data);
+        let name = format!("plain{number}");
+        let mapped = file.new_dataset::<i32>().shape(shape);
+        let datasets = [
+            builder().create(&*name)?,
+            builder().chunk(chunk).deltarice_adaptive().create(None)?,
+            mapped.virtual_map(".", &name, shape, .., shape, ..).create(None)?,
+        ];
+        for one_in in [1, 3, 200] {
+            let rows: Vec<_> = (0..shape[0]).filter(|_| rng.usize(..one_in) == 0).collect();
+            let expected = data.select(Axis(0), &rows).mapv(i64::from);
+            for dataset in &datasets {
+                assert!(dataset.fast_read_rows::<i64, IxDyn>(&rows)? == expected, "{shape:?}");
+            }
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn rows_that_hdf5_reads_take_no_other_chunks() -> Result<()> {
+    let (data, path) = (waveforms(), path("skipped"));
+    let file = File::create(&path)?;
+    let builder = file.new_dataset_builder().with_data(&data).chunk((4, 4000));
+    builder.fletcher32().create("x")?;
+    drop(file);
+    let mut content = std::fs::read(&path).unwrap();
+    let row: &[u8] = bytemuck::cast_slice(&data.as_slice().unwrap()[5 * 4000..][..50]);
+    let at = content.windows(row.len()).position(|bytes| bytes == row).unwrap();
+    content[at] ^= 1;
+    std::fs::write(&path, content).unwrap();
+    let dataset = File::open(&path)?.dataset("x")?;
+    assert_eq!(dataset.fast_read_rows::<i16, Ix2>(&[1, 3, 8])?, data.select(Axis(0), &[1, 3, 8]));
+    assert!(dataset.fast_read_rows::<i16, Ix2>(&[1, 4, 8]).is_err());
+    Ok(())
+}
+
+#[test]
+fn reads_see_one_shape_while_another_thread_appends() -> Result<()> {
+    let file = File::create(path("growing"))?;
+    let dataset = file.new_dataset::<i16>().shape(0..).chunk(1024).create("x")?;
+    let mut appender = Appender::<i16>::new(&dataset)?;
+    appender.append(&[0]).and_then(|()| appender.flush())?;
+    let writer = std::thread::spawn(move || {
+        for value in 1..1500 {
+            appender.append(&[value]).and_then(|()| appender.flush()).unwrap();
+            std::thread::sleep(std::time::Duration::from_micros(100));
+        }
+    });
+    while !writer.is_finished() {
+        let values: Array1<i16> = dataset.fast_read()?;
+        assert!(values.iter().copied().eq(0..values.len() as i16));
+        let last = values.len() - 1;
+        assert_eq!(dataset.fast_read_rows::<i16, Ix1>(&[last])?[0], last as i16);
+    }
+    writer.join().unwrap();
     Ok(())
 }

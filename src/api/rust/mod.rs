@@ -10,6 +10,12 @@ pub(crate) mod dataset;
 mod errors;
 #[cfg(feature = "hdf5")]
 mod layout;
+#[cfg(feature = "hdf5")]
+mod rows;
+#[cfg(feature = "hdf5")]
+mod transfer;
+#[cfg(feature = "hdf5")]
+mod validity;
 
 use hdf5_sys::{h5s, h5z};
 
