@@ -1,4 +1,4 @@
-//! Reads through the typed Rust API, against the C function of the direct route.
+//! Reads through the typed Rust API, against the C function of the direct route and hdf5-metno.
 
 use std::ffi::{c_int, c_void};
 use std::time::Instant;
@@ -6,7 +6,7 @@ use std::time::Instant;
 use deltarice::classic::Options;
 use deltarice::{DatasetBuilderExt, DatasetExt};
 use hdf5_metno::{Datatype, File, Result};
-use ndarray::Array2;
+use ndarray::{Array2, Ix2, s};
 
 unsafe extern "C" {
     fn deltarice_H5Dread(
@@ -17,6 +17,44 @@ unsafe extern "C" {
         list: i64,
         out: *mut c_void,
     ) -> c_int;
+}
+
+/// The shortest time that `read` takes, in milliseconds.
+fn best<R, E>(turns: usize, mut read: impl FnMut() -> Result<R, E>) -> Result<f64, E> {
+    (0..turns).try_fold(f64::INFINITY, |best, _| {
+        let start = Instant::now();
+        std::hint::black_box(read()?);
+        Ok(best.min(1e3 * start.elapsed().as_secs_f64()))
+    })
+}
+
+/// `path` holds `data`.
+fn new_arrays(path: &str, data: &Array2<i16>) -> Result<()> {
+    let dataset = File::open(path)?.dataset("x")?;
+    for rows in [1, 64, 512, data.nrows()] {
+        let mut starts = (0..=data.nrows() - rows).step_by(rows.max(64)).cycle();
+        let time = best(40, || {
+            let start = starts.next().unwrap_or(0);
+            dataset.fast_read_slice::<i16, _, Ix2>(s![start..start + rows, ..])
+        })?;
+        println!("A new array of {rows} waveforms: {time:.3} ms");
+    }
+    Ok(())
+}
+
+/// The file is writable, so HDF5 makes these reads.
+fn cuts(path: &str) -> Result<()> {
+    let mut rng = fastrand::Rng::with_seed(0);
+    for (shape, chunk_rows) in [((20_000, 8), 1000), ((2000, 4000), 1), ((2000, 4000), 500)] {
+        let data = Array2::from_shape_simple_fn(shape, || 2000 + rng.i16(0..24));
+        let builder = File::create(path)?.new_dataset_builder().with_data(&data);
+        let dataset = builder.chunk((chunk_rows, shape.1)).deltarice_adaptive().create("x")?;
+        let cut: Vec<_> = (0..shape.0).filter(|_| rng.u8(..3) == 0).collect();
+        let third = best(3, || dataset.fast_read_rows::<i16, Ix2>(&cut))?;
+        let all = best(3, || dataset.read_2d::<i16>())?;
+        println!("{shape:?} in chunks of {chunk_rows}: a third {third:.2} ms, all {all:.2} ms");
+    }
+    Ok(())
 }
 
 fn main() -> Result<()> {
@@ -50,5 +88,7 @@ fn main() -> Result<()> {
             rust / c
         );
     }
+    new_arrays(path, &data)?;
+    cuts(path)?;
     std::fs::remove_file(path).map_err(|error| error.to_string().into())
 }
