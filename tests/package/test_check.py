@@ -7,9 +7,12 @@ import numpy as np
 import pytest
 
 from deltarice import _datasets
-from deltarice._tool.copy import blocks, convert, copy, creation, samples, walk
-from deltarice._tool.copy.plan import Settings
+from deltarice._tool import convert
+from deltarice._tool.copy import copy
 from deltarice._tool.failure import Failure
+from deltarice._tool.h5 import creation, walk
+from deltarice._tool.plan.decide import Settings
+from deltarice._tool.samples import blocks, sources
 
 
 @pytest.fixture
@@ -115,14 +118,14 @@ def test_a_wrong_list_of_chunks(source, monkeypatch, mistake):
 
 
 def test_a_decoder_that_gives_a_wrong_sample(source, monkeypatch):
-    read = samples.DatasetSamples.read
+    read = sources.DatasetSamples.read
 
     def read_wrongly(*arguments):
         content = read(*arguments)
         content.view("u1")[0] ^= content.itemsize == 2
         return content
 
-    monkeypatch.setattr(samples.DatasetSamples, "read", read_wrongly)
+    monkeypatch.setattr(sources.DatasetSamples, "read", read_wrongly)
     assert_discarded(source, "the copy differs in its values")
 
 

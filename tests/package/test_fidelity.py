@@ -10,7 +10,7 @@ import pytest
 from h5py import h5a, h5d, h5f, h5p, h5s, h5t
 
 import deltarice
-from deltarice._tool.copy import values
+from deltarice._tool.h5 import values
 
 
 def filters(dataset):

@@ -6,10 +6,10 @@ import zipfile
 import numpy as np
 import pytest
 
-from deltarice._tool.copy.plan import Settings
 from deltarice._tool.failure import Failure
 from deltarice._tool.imports import parts, raw
 from deltarice._tool.imports.run import import_file
+from deltarice._tool.plan.decide import Settings
 
 
 @pytest.mark.parametrize("order", "CF")

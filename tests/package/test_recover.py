@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import deltarice
-from deltarice._tool.copy.recovery.run import recover
+from deltarice._tool.recover.run import recover
 
 CHECKED = {"fletcher32": True, **deltarice.DeltaRice()}
 ROWS = np.random.default_rng(0).integers(1, 30, (50_000, 24), "i2")

@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 import deltarice
-from deltarice._tool.copy import blocks, convert, estimate, unfilter
-from deltarice._tool.copy.plan import Settings
+from deltarice._tool import convert
+from deltarice._tool.plan import estimate
+from deltarice._tool.plan.decide import Settings
+from deltarice._tool.samples import blocks, unfilter
 
 GZIP = {"compression": "gzip", "shuffle": True}
 
@@ -135,7 +137,7 @@ def test_tall_chunks_are_not_decoded_again_for_each_block(
     monkeypatch.setattr(unfilter.Unfilter, "decode", lambda *a: decoded.append(a[1]) or decode(*a))
     monkeypatch.setattr(blocks, "BLOCK_BYTES", 1 << 19)
     monkeypatch.setattr(blocks, "_REARRANGED_BYTES", 1 << (30 if in_memory else 20))
-    monkeypatch.setattr("deltarice._tool.copy.samples._KEPT_BYTES", 1)
+    monkeypatch.setattr("deltarice._tool.samples.sources._KEPT_BYTES", 1)
     monkeypatch.setattr(estimate, "_DECOMPRESSED_BYTES", 1 << 20)
     convert.convert(tmp_path / "in", tmp_path / "out", Settings())
     assert 40 <= len(decoded) < 60

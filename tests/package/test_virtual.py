@@ -201,7 +201,7 @@ def test_sources_are_found_where_hdf5_finds_them(tmp_path, python, name, prefix)
     (tmp_path / "link/all.h5").symlink_to("../real/all.h5")
     script = f"""
         import os, pathlib
-        from deltarice._tool.copy.elsewhere import VIRTUAL_SOURCE, find_file
+        from deltarice._tool.h5.elsewhere import VIRTUAL_SOURCE, find_file
         while True:
             with h5py.File("link/all.h5") as file:
                 value = file["x"][0, 0]

@@ -10,7 +10,7 @@ import h5py
 
 from ..atomic import atomic_output, copy_bytes, staleness
 from ..failure import Failure, blame, printable
-from ..input import open_input
+from ..h5.input import open_input
 from ..report import Report, name_of
 
 Job = Callable[[Path, Path | None], Report]

@@ -8,14 +8,14 @@ from pathlib import Path
 from ..batch import workers
 from ..batch.tasks import Mirroring, Verification, Work
 from ..batch.tree import Runner, run_tree
-from ..copy.convert import convert
-from ..copy.elsewhere import Mirror
-from ..copy.plan import Settings
+from ..check.verify import verify
+from ..convert import convert
 from ..failure import printable
+from ..h5.elsewhere import Mirror
+from ..plan.decide import Settings
 from ..report import Report, complain
 from ..system import cpu_count
 from .report import problem_lines
-from .verify import verify
 
 
 def _verify(root: Path, against: Path | None, path: Path, original: Path | None) -> Report:

@@ -4,11 +4,11 @@ from argparse import Namespace
 from dataclasses import fields
 from pathlib import Path
 
-from ..copy.plan import Settings
 from ..failure import Failure, blame, printable
 from ..imports import kinds
 from ..imports.raw import Layout
 from ..imports.run import import_file
+from ..plan.decide import Settings
 from ..report import Report
 from .report import conversion_text, problem_lines, size_text
 

@@ -8,15 +8,15 @@ from h5py import h5z
 
 from ... import FILTER_ID, DeltaRice, cost, tune
 from ..._datasets import is_sparse, pipeline, stored_settings
-from ..copy import unused_space
-from ..copy.estimate import Trial
-from ..copy.samples import DatasetSamples
-from ..copy.unfilter import Unfilter
-from ..copy.values import Values, has_sequences, is_self_contained, is_variable, parts
-from ..copy.walk import dataset_paths, links, open_dataset
 from ..failure import HDF5_ERRORS, blame, cause_of, printable
-from ..input import open_input
+from ..h5.input import open_input
+from ..h5.values import Values, has_sequences, is_self_contained, is_variable, parts
+from ..h5.walk import dataset_paths, links, open_dataset
+from ..plan import unused_space
+from ..plan.estimate import Trial
 from ..report import Report, name_of
+from ..samples.sources import DatasetSamples
+from ..samples.unfilter import Unfilter
 from .report import percent, settings_text, size_text, table
 
 _NAMES = {

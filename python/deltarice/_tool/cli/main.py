@@ -11,21 +11,21 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..atomic import abandon, remove_partials
-from ..copy.convert import convert
-from ..copy.legend import require_lh5io
-from ..copy.plan import Settings
-from ..copy.recovery.run import recover
+from ..check.verify import verify
+from ..convert import convert
 from ..failure import Failure, printable
-from ..input import NOT_HDF5, RECOVER
+from ..h5.input import NOT_HDF5, RECOVER
+from ..plan.decide import Settings
+from ..plan.legend import require_lh5io
+from ..recover.run import recover
 from ..report import Report, complain
 from ..system import STOP_SIGNALS, end_quietly_on_a_closed_pipe, is_under_nohup
 from .arguments import parse
 from .inspect import inspect, inspection_text
 from .plugin_path import plugin_path
 from .recover import recovery_text
-from .report import conversion_text, tree_text
+from .report import conversion_text, tree_text, verification_text
 from .tune import tune, tuning_text
-from .verify import verification_text, verify
 
 ToText = Callable[[Report], list[str]]
 

@@ -138,3 +138,21 @@ def tree_text(report: Report) -> list[str]:
         f"{totals['files']} files: {counts}",
         f"{amount} in {totals['seconds']:.1f} s" + f", {_ESTIMATED}" * report["dry_run"],
     ]
+
+
+def verification_text(report: Report) -> list[str]:
+    lines = [
+        *problem_lines(report),
+        f"Chunks read: {report['chunks']}; bad: {len(report['bad_chunks'])}",
+    ]
+    if count := len(report["without_checksum"]):
+        lines.append(
+            f"Classic datasets without fletcher32, where a flipped bit can go unseen: {count}, "
+            f"with {report['chunks_without_checksum']} chunks"
+        )
+    if bare := report["bytes_without_checksum"]:
+        share = percent(bare, report["stored_bytes"])
+        lines.append(f"No checksum covers {size_text(bare)} of the stored values ({share})")
+    if "against" in report and not problem_lines(report):
+        lines.append(f"It holds all that {printable(report['against'])} does")
+    return lines

@@ -13,14 +13,14 @@ from ... import FILTER_ID, Adaptive, DeltaRice, _native, cost
 from ... import tune as find_best
 from ..._datasets import Shape
 from ..atomic import atomic_output
-from ..copy.chunking import fastest_axis
-from ..copy.estimate import Trial, Wishes
-from ..copy.plan import Settings, obstacle, shapes_to_try
-from ..copy.samples import DatasetSamples, written_bytes
-from ..copy.walk import dataset_paths, open_dataset, select
 from ..failure import Failure, blame, printable, require_package
-from ..input import open_input
+from ..h5.input import open_input
+from ..h5.walk import dataset_paths, open_dataset, select
+from ..plan.chunking import fastest_axis
+from ..plan.decide import Settings, obstacle, shapes_to_try
+from ..plan.estimate import Trial, Wishes
 from ..report import Report, name_of
+from ..samples.sources import DatasetSamples, written_bytes
 from .report import table
 
 # The original filter cannot read the adaptive format, so it is suggested only if clearly smaller.

@@ -1,7 +1,1 @@
-"""Copies an HDF5 file with new storage for some datasets, and checks the copy."""
-
-from contextlib import suppress
-
-# The input may use other common filters, so every process of the command registers them.
-with suppress(ImportError):
-    import hdf5plugin  # noqa: F401
+"""Copies an HDF5 file object by object, with new storage for some datasets."""

@@ -17,21 +17,21 @@ from ... import _hdf5
 from ..._datasets import chunk_origins, pipeline
 from ..._hdf5 import DEFAULT, ObjectID
 from ..failure import Failure, blame, printable
+from ..h5 import timestamps, values
+from ..h5.creation import copy_group_properties, create_like
+from ..h5.elsewhere import LINKED_FILE, is_elsewhere, names_in, renamed_creation_list
+from ..h5.headers import Headers
+from ..h5.values import USERS_OF_A_SCALE, Values
+from ..h5.walk import Link, address, attribute_names, open_dataset
+from ..plan.decide import Storage
+from ..plan.edits import Edits
+from ..plan.legend import DecodedWaveforms
 from ..report import Progress, name_of
+from ..samples.blocks import Writer, read_blocks
+from ..samples.damage import samples_of
+from ..samples.sources import DatasetSamples
+from ..samples.unfilter import Unfilter
 from ..system import require_free_space
-from . import timestamps, values
-from .blocks import Writer, read_blocks
-from .creation import copy_group_properties, create_like
-from .damage import samples_of
-from .edits import Edits
-from .elsewhere import LINKED_FILE, is_elsewhere, names_in, renamed_creation_list
-from .headers import Headers
-from .legend import DecodedWaveforms
-from .plan import Storage
-from .samples import DatasetSamples
-from .unfilter import Unfilter
-from .values import USERS_OF_A_SCALE, Values
-from .walk import Link, address, attribute_names, open_dataset
 
 
 def copy_file(

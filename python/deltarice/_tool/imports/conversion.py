@@ -8,8 +8,8 @@ import numpy as np
 from h5py import h5t
 from numpy.typing import NDArray
 
-from ..copy.values import Values
 from ..failure import Failure
+from ..h5.values import Values
 
 INT24 = "<i3"
 """The spelling of three-byte integers, which NumPy lacks. They are stored as int32."""

@@ -14,15 +14,15 @@ import h5py
 import numpy as np
 
 from ..atomic import atomic_folder, atomic_output
-from ..copy import values
-from ..copy.blocks import read_in_order
-from ..copy.damage import advising_salvage, damaged_chunks, samples_of
-from ..copy.recovery.run import open_for_salvage
-from ..copy.samples import DatasetSamples
-from ..copy.virtual import SourceCheck
-from ..copy.walk import dataset_paths, open_dataset, select
 from ..failure import Failure, blame, printable
+from ..h5 import values
+from ..h5.walk import dataset_paths, open_dataset, select
+from ..recover.run import open_for_salvage
 from ..report import Progress, Report, name_of, progress_bar
+from ..samples.blocks import read_in_order
+from ..samples.damage import advising_salvage, damaged_chunks, samples_of
+from ..samples.sources import DatasetSamples
+from ..samples.virtual import SourceCheck
 from ..system import end_quietly_on_a_closed_pipe
 from . import npy, rebuild
 from .dirfile.plain_copy import PlainCopy

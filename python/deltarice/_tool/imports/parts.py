@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._datasets import Block, Shape
-from ..copy.values import Values
 from ..failure import Failure
+from ..h5.values import Values
 from .conversion import Conversion
 from .sources import Source
 

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._datasets import Block, Shape
-from ..copy.blocks import read_in_order
-from ..copy.samples import Samples
-from ..copy.values import Values
 from ..failure import Failure, blame, printable
+from ..h5.values import Values
+from ..samples.blocks import read_in_order
+from ..samples.sources import Samples
 from . import npy
 from .conversion import Conversion
 from .parts import copy_values

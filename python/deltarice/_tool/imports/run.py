@@ -10,13 +10,13 @@ from pathlib import Path
 import h5py
 
 from ..atomic import atomic_output, check_target
-from ..copy import creation
-from ..copy.check.compare import require
-from ..copy.plan import Settings
-from ..copy.samples import ThroughHDF5
+from ..check.compare import require
 from ..failure import blame, printable
-from ..input import open_input
+from ..h5 import creation
+from ..h5.input import open_input
+from ..plan.decide import Settings
 from ..report import Progress, Report, name_of, progress_bar
+from ..samples.sources import ThroughHDF5
 from . import raw, store
 from .parts import Part, loose_bytes
 from .rebuild import single_file

@@ -6,13 +6,13 @@ from typing import Any
 import h5py
 
 from ..._datasets import Shape, slices, stored_settings
-from ..copy.blocks import Writer, read_blocks
-from ..copy.check.compare import require, same_bytes
-from ..copy.estimate import Trial, Wishes
-from ..copy.plan import Settings, Storage, required_chunks
-from ..copy.samples import ThroughHDF5
+from ..check.compare import require, same_bytes
 from ..failure import Failure
+from ..plan.decide import Settings, Storage, required_chunks
+from ..plan.estimate import Trial, Wishes
 from ..report import Progress, Report
+from ..samples.blocks import Writer, read_blocks
+from ..samples.sources import ThroughHDF5
 from . import raw
 from .parts import Part
 

@@ -18,11 +18,11 @@ from h5py import h5s
 from ..._datasets import Block, Shape, chunk_origins, is_sparse, overlap
 from ..._hdf5 import ObjectID
 from ..failure import HDF5_ERRORS, Failure, cause_of, printable
+from ..h5.elsewhere import EXTERNAL_FILE, VIRTUAL_SOURCE, Mapping, find_file, in_series, mappings
+from ..h5.walk import address
 from ..system import allow_most_open_files
 from .damage import Loss, damaged_chunks
-from .elsewhere import EXTERNAL_FILE, VIRTUAL_SOURCE, Mapping, find_file, in_series, mappings
 from .unfilter import Unfilter, unavailable
-from .walk import address
 
 # For HDF5's own opening of a source, the output, and a scratch file.
 _SPARE_DESCRIPTORS = 8

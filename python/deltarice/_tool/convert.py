@@ -4,21 +4,22 @@ from pathlib import Path
 
 import h5py
 
-from ..._datasets import stored_settings
-from ..atomic import atomic_output, check_target, copy_bytes
-from ..failure import Failure, blame, printable
-from ..input import open_input
-from ..report import Report, name_of, progress_bar
-from . import elsewhere, unused_space
+from .._datasets import stored_settings
+from .atomic import atomic_output, check_target, copy_bytes
 from .check.compare import compare_files
-from .copy import copy_file
-from .creation import trailing_bytes
-from .damage import advising_salvage
-from .elsewhere import Mirror
-from .file_plan import FilePlan, Outcomes, stored_bytes
-from .plan import Settings, footprint
-from .recovery.run import open_for_salvage
-from .walk import open_dataset
+from .copy.copy import copy_file
+from .failure import Failure, blame, printable
+from .h5 import elsewhere
+from .h5.creation import trailing_bytes
+from .h5.elsewhere import Mirror
+from .h5.input import open_input
+from .h5.walk import open_dataset
+from .plan import unused_space
+from .plan.decide import Settings, footprint
+from .plan.file_plan import FilePlan, Outcomes, stored_bytes
+from .recover.run import open_for_salvage
+from .report import Report, name_of, progress_bar
+from .samples.damage import advising_salvage
 
 
 def _outcome(copy: h5py.File, path: bytes) -> tuple[int, Report]:

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import h5py
 
-from ...failure import Failure, printable
-from ..elsewhere import EXTERNAL_FILE, Mirror, NamedFile, find_file
+from ..failure import Failure, printable
+from ..h5.elsewhere import EXTERNAL_FILE, Mirror, NamedFile, find_file
 
 _BLOCK_BYTES = 1 << 20
 

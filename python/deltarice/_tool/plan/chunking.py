@@ -8,7 +8,7 @@ from h5py import h5t
 
 from ..._datasets import Shape
 from ..._hdf5 import ObjectID
-from .values import Values
+from ..h5.values import Values
 
 CHUNK_BYTES = 1 << 20
 """The size of HDF5 1.x's chunk cache. A larger chunk is decoded again for every small read."""

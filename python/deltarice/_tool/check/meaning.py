@@ -8,8 +8,8 @@ import numpy as np
 from h5py import h5i, h5r, h5s, h5t
 from numpy.typing import NDArray
 
-from .... import _hdf5
-from ...._hdf5 import DEFAULT, ObjectID
+from ... import _hdf5
+from ..._hdf5 import DEFAULT, ObjectID
 from .inventory import Inventory
 
 Reader = Callable[[NDArray[np.uint8]], object]

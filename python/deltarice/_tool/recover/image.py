@@ -18,7 +18,7 @@ import h5py
 import numpy as np
 from h5py import h5f, h5fd, h5p
 
-from .... import _native
+from ... import _native
 
 Patches = dict[int, bytes]
 """Bytes to see in place of the file's, by their position."""

@@ -14,9 +14,9 @@ from ..._datasets import Block, Shape, chunk_origins, clipped, is_sparse, overla
 from ..._direct.transfer import box, transfer
 from ..._hdf5 import LOCK, ObjectID
 from ..failure import HDF5_ERRORS, cause_of
-from . import values
+from ..h5 import values
+from ..h5.values import Values
 from .unfilter import Unfilter, WrongSize
-from .values import Values
 
 # Chunks that a block cuts through are kept for the next block.
 _KEPT_BYTES = 48 << 20

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from ... import Adaptive, encode, fast
 from ..failure import Failure
 from ..report import Progress
-from .blocks import BLOCK_BYTES
+from ..samples.blocks import BLOCK_BYTES
+from ..samples.sources import DatasetSamples
 from .chunking import row_chunks
-from .plan import Settings, required_chunks
-from .samples import DatasetSamples
+from .decide import Settings, required_chunks
 
 _CODECS = ("radware_sigcompress", "uleb128_zigzag_diff")
 _ENCODED = "array_of_encoded_equalsized_arrays"

@@ -11,9 +11,9 @@ import numpy as np
 from ..._datasets import MOST_CHUNKS, Block, Shape, clipped, origins, slices
 from ..._direct.transfer import box, transfer
 from ..._hdf5 import LOCK
-from . import values
-from .samples import Samples
-from .values import Values
+from ..h5 import values
+from ..h5.values import Values
+from .sources import Samples
 
 BLOCK_BYTES = 8 << 20
 # Variable-length values take an unknown amount of memory, so few are read at a time.

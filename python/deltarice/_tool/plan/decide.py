@@ -12,14 +12,14 @@ from ... import FILTER_ID, Adaptive, DeltaRice
 from ..._datasets import Shape, chunk_grid, pipeline
 from ..._hdf5 import ObjectID
 from ..failure import HDF5_ERRORS, Failure
+from ..h5.elsewhere import is_elsewhere
+from ..h5.values import Values, has_sequences, is_self_contained, parts
+from ..h5.walk import attribute_names
+from ..samples.damage import Loss, samples_of
+from ..samples.unfilter import WrongSize, unavailable
 from .chunking import at_most, frame_chunks
-from .damage import Loss, samples_of
-from .elsewhere import is_elsewhere
 from .estimate import Choice, Trial, Wishes, index_bytes
-from .unfilter import WrongSize, unavailable
 from .unused_space import OUTSIDE_CHUNKS
-from .values import Values, has_sequences, is_self_contained, parts
-from .walk import attribute_names
 
 # Below this, the index of a chunked dataset takes more than compression saves.
 SMALLEST_BYTES = 4096

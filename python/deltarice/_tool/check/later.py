@@ -7,17 +7,24 @@ from pathlib import Path
 import h5py
 from h5py import h5o
 
-from .... import FILTER_ID, Adaptive
-from ...._datasets import pipeline
-from ...failure import Failure, blame, printable
-from ...input import open_input
-from ...report import Progress, progress_bar
-from .. import legend
-from ..edits import Change, Edits
-from ..elsewhere import EXTERNAL_FILE, LINKED_FILE, VIRTUAL_SOURCE, Mirror, find_file, named_files
-from ..plan import Settings, Storage
-from ..virtual import SourceCheck, files_behind
-from ..walk import links, open_dataset
+from ... import FILTER_ID, Adaptive
+from ..._datasets import pipeline
+from ..failure import Failure, blame, printable
+from ..h5.elsewhere import (
+    EXTERNAL_FILE,
+    LINKED_FILE,
+    VIRTUAL_SOURCE,
+    Mirror,
+    find_file,
+    named_files,
+)
+from ..h5.input import open_input
+from ..h5.walk import links, open_dataset
+from ..plan import legend
+from ..plan.decide import Settings, Storage
+from ..plan.edits import Change, Edits
+from ..report import Progress, progress_bar
+from ..samples.virtual import SourceCheck, files_behind
 from .compare import DISCARDED, compare_files, compare_values
 from .outside import compare_external, other_files
 

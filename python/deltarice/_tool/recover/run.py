@@ -8,14 +8,14 @@ from pathlib import Path
 
 import h5py
 
-from ...atomic import atomic_output, hidden_beside
-from ...failure import HDF5_ERRORS, Failure, blame
-from ...input import open_input, require_file
-from ...report import Report, name_of, progress_bar
-from ...system import is_open_for_writing
+from ..atomic import atomic_output, hidden_beside
 from ..check.compare import compare_files, require
-from ..copy import copy_file
-from ..walk import dataset_paths, links, open_dataset
+from ..copy.copy import copy_file
+from ..failure import HDF5_ERRORS, Failure, blame
+from ..h5.input import open_input, require_file
+from ..h5.walk import dataset_paths, links, open_dataset
+from ..report import Report, name_of, progress_bar
+from ..system import is_open_for_writing
 from .chunks import has_readable_index
 from .image import Image
 from .survey import Survey

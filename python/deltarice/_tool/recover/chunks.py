@@ -9,13 +9,13 @@ import h5py
 import numpy as np
 from h5py import h5z
 
-from .... import _native
-from ...._datasets import Block, Shape, chunk_grid, chunk_origins, clipped, origins, split
-from ...failure import HDF5_ERRORS, Failure, cause_of
-from ...report import Progress
-from .. import values
-from ..damage import Loss, chunk_fault, fill_value
-from ..unfilter import Unfilter
+from ... import _native
+from ..._datasets import Block, Shape, chunk_grid, chunk_origins, clipped, origins, split
+from ..failure import HDF5_ERRORS, Failure, cause_of
+from ..h5 import values
+from ..report import Progress
+from ..samples.damage import Loss, chunk_fault, fill_value
+from ..samples.unfilter import Unfilter
 from .image import Header, Image
 
 NEVER_STORED = "its chunk was never stored, or its entry in the chunk index is lost"

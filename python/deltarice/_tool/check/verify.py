@@ -8,19 +8,18 @@ import h5py
 from h5py import h5o
 
 from ..._datasets import chunk_origins, stored_settings
-from ..copy import values
-from ..copy.blocks import read_blocks
-from ..copy.check.later import difference
-from ..copy.damage import chunk_fault
-from ..copy.elsewhere import LINKED_FILE, Mirror, find_file, is_elsewhere, lies_outside, named_files
-from ..copy.samples import ThroughHDF5
-from ..copy.unfilter import Unfilter, unavailable
-from ..copy.virtual import SourceCheck
-from ..copy.walk import attribute_names, links, open_dataset
 from ..failure import HDF5_ERRORS, blame, cause_of, printable
-from ..input import open_input
+from ..h5 import values
+from ..h5.elsewhere import LINKED_FILE, Mirror, find_file, is_elsewhere, lies_outside, named_files
+from ..h5.input import open_input
+from ..h5.walk import attribute_names, links, open_dataset
 from ..report import Progress, Report, name_of, progress_bar
-from .report import percent, problem_lines, size_text
+from ..samples.blocks import read_blocks
+from ..samples.damage import chunk_fault
+from ..samples.sources import ThroughHDF5
+from ..samples.unfilter import Unfilter, unavailable
+from ..samples.virtual import SourceCheck
+from .later import difference
 
 
 def _check_chunks(dataset: h5py.Dataset, name: str, report: Report, progress: Progress) -> None:
@@ -125,21 +124,3 @@ def verify(
             else difference(original, path, mirror, show_progress)
         )
     return report
-
-
-def verification_text(report: Report) -> list[str]:
-    lines = [
-        *problem_lines(report),
-        f"Chunks read: {report['chunks']}; bad: {len(report['bad_chunks'])}",
-    ]
-    if count := len(report["without_checksum"]):
-        lines.append(
-            f"Classic datasets without fletcher32, where a flipped bit can go unseen: {count}, "
-            f"with {report['chunks_without_checksum']} chunks"
-        )
-    if bare := report["bytes_without_checksum"]:
-        share = percent(bare, report["stored_bytes"])
-        lines.append(f"No checksum covers {size_text(bare)} of the stored values ({share})")
-    if "against" in report and not problem_lines(report):
-        lines.append(f"It holds all that {printable(report['against'])} does")
-    return lines

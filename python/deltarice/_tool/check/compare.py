@@ -13,21 +13,21 @@ import h5py
 import numpy as np
 from h5py import h5a, h5d, h5l, h5o, h5s, h5t
 
-from .... import FILTER_ID, _hdf5
-from ...._datasets import Shape, chunk_origins, clipped, filters_of
-from ...._hdf5 import ObjectID
-from ...failure import HDF5_ERRORS, Failure, blame
-from ...report import Progress, name_of
-from .. import values
-from ..blocks import read_blocks
-from ..creation import trailing_bytes
-from ..damage import Loss, Salvaged
-from ..edits import Edits
-from ..elsewhere import EXTERNAL_FILE, LINKED_FILE, VIRTUAL_SOURCE, Mirror, in_series
-from ..legend import DecodedWaveforms
-from ..plan import Storage
-from ..samples import Samples, ThroughHDF5
-from ..values import Values
+from ... import FILTER_ID, _hdf5
+from ..._datasets import Shape, chunk_origins, clipped, filters_of
+from ..._hdf5 import ObjectID
+from ..failure import HDF5_ERRORS, Failure, blame
+from ..h5 import values
+from ..h5.creation import trailing_bytes
+from ..h5.elsewhere import EXTERNAL_FILE, LINKED_FILE, VIRTUAL_SOURCE, Mirror, in_series
+from ..h5.values import Values
+from ..plan.decide import Storage
+from ..plan.edits import Edits
+from ..plan.legend import DecodedWaveforms
+from ..report import Progress, name_of
+from ..samples.blocks import read_blocks
+from ..samples.damage import Loss, Salvaged
+from ..samples.sources import Samples, ThroughHDF5
 from . import meaning
 from .inventory import Inventory, attributes
 

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, field
 
-from .damage import Loss
-from .elsewhere import Mirror
+from ..h5.elsewhere import Mirror
+from ..samples.damage import Loss
+from .decide import Storage
 from .legend import DecodedWaveforms
-from .plan import Storage
 
 Change = Storage | DecodedWaveforms
 

@@ -9,17 +9,18 @@ from h5py import h5o
 from ... import FILTER_ID, Adaptive, _native
 from ..._datasets import is_sparse, pipeline, settings_of
 from ..failure import blame
+from ..h5 import elsewhere
+from ..h5.creation import is_recent
+from ..h5.elsewhere import Mirror, NamedFile
+from ..h5.values import Values
+from ..h5.walk import links, open_dataset, select
 from ..report import Report, name_of
-from . import elsewhere, legend
-from .creation import is_recent
-from .damage import damaged_chunks
+from ..samples.damage import damaged_chunks
+from ..samples.sources import DatasetSamples, OtherDamage
+from ..samples.unfilter import Unfilter
+from . import legend
+from .decide import WOULD_NOT_SHRINK, Settings, Storage, decide, footprint
 from .edits import Change, Edits
-from .elsewhere import Mirror, NamedFile
-from .plan import WOULD_NOT_SHRINK, Settings, Storage, decide, footprint
-from .samples import DatasetSamples, OtherDamage
-from .unfilter import Unfilter
-from .values import Values
-from .walk import links, open_dataset, select
 
 Outcomes = dict[bytes, tuple[int, Report]]
 """Each changed dataset's footprint in the copy, and what the report says of it."""

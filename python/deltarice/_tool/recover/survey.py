@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 import h5py
 from h5py import h5d, h5g, h5l, h5o
 
-from ...._hdf5 import ObjectID
-from ...failure import HDF5_ERRORS, blame, cause_of
-from ...report import Progress, Report, name_of
-from .. import values
-from ..damage import Loss
-from ..edits import Edits
-from ..walk import attribute_names
+from ..._hdf5 import ObjectID
+from ..failure import HDF5_ERRORS, blame, cause_of
+from ..h5 import values
+from ..h5.walk import attribute_names
+from ..plan.edits import Edits
+from ..report import Progress, Report, name_of
+from ..samples.damage import Loss
 from .chunks import Chunks, Stored, has_readable_index
 from .image import Header, Image, Patches
 

@@ -12,11 +12,11 @@ import numpy as np
 from ... import FILTER_ID, _hdf5
 from ..._datasets import Block, Shape, chunk_origins, clipped, overlap, slices, split
 from ..failure import HDF5_ERRORS, Failure, cause_of
+from ..h5 import values
+from ..h5.values import Values
 from ..report import Report
-from . import values
-from .samples import DatasetSamples, Samples, ThroughHDF5
+from .sources import DatasetSamples, Samples, ThroughHDF5
 from .unfilter import Unfilter
-from .values import Values
 
 
 @dataclass(frozen=True)

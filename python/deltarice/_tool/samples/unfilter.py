@@ -15,8 +15,8 @@ from ..._datasets import Shape, clipped, filters_of, skips_edge_chunks
 from ..._filters import classic_fields
 from ..._hdf5 import ObjectID
 from ..._native import Options
+from ..h5.values import is_self_contained, is_variable
 from . import foreign_filters
-from .values import is_self_contained, is_variable
 
 Bytes = NDArray[np.uint8]
 

@@ -6,8 +6,8 @@ from collections.abc import Container
 import h5py
 from h5py import h5, h5a, h5l, h5o
 
-from ...._hdf5 import ObjectID
-from ...failure import HDF5_ERRORS, Failure
+from ..._hdf5 import ObjectID
+from ..failure import HDF5_ERRORS, Failure
 
 _ATTRIBUTE_MESSAGE = 1 << 12
 

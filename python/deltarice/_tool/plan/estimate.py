@@ -15,9 +15,9 @@ from ..._datasets import Block, Shape, chunk_grid, clipped, origins, slices
 from ..._filters import classic_fields
 from ..._sampling import SAMPLE_BYTES, as_rows, spread
 from ..._tuning import prepare
+from ..h5.values import Values
+from ..samples.sources import Samples, written_bytes
 from . import chunking
-from .samples import Samples, written_bytes
-from .values import Values
 
 # The most to decompress for one sample.
 _DECOMPRESSED_BYTES = 48 << 20

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import h5py
 
-from .failure import Failure
+from ..failure import Failure
 
 NOT_HDF5 = "it is not an HDF5 file"
 RECOVER = "If its writer has crashed, `deltarice recover IN OUT` makes a clean copy"

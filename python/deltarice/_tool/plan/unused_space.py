@@ -12,12 +12,12 @@ from ..._datasets import Shape
 from ..._hdf5 import ObjectID
 from ..._sampling import spread
 from ..failure import HDF5_ERRORS, Failure
-from . import values
-from .creation import trailing_bytes
-from .elsewhere import is_elsewhere
-from .samples import DatasetSamples
-from .values import Values
-from .walk import Link, attribute_names
+from ..h5 import values
+from ..h5.creation import trailing_bytes
+from ..h5.elsewhere import is_elsewhere
+from ..h5.values import Values
+from ..h5.walk import Link, attribute_names
+from ..samples.sources import DatasetSamples
 
 OUTSIDE_CHUNKS = (
     "its values have variable lengths, and lie outside the chunks, where no filter reaches"

@@ -1,0 +1,1 @@
+"""Decides what a copy changes: estimates, chunk shapes and edits."""
