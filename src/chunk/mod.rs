@@ -8,6 +8,8 @@ pub(crate) mod many;
 #[allow(unsafe_code)]
 pub(crate) mod partial;
 pub(crate) mod parts;
+#[cfg(not(target_family = "wasm"))]
+pub(crate) mod pipeline;
 #[allow(unsafe_code)]
 mod range;
 pub(crate) mod reader;

@@ -60,7 +60,7 @@ impl Hdf5<'_> {
     }
 
     /// Each filter's number, flags and options.
-    fn all_options(self, dcpl: Hid) -> Result<Vec<(i32, c_uint, Vec<u32>)>> {
+    pub(crate) fn all_options(self, dcpl: Hid) -> Result<Vec<(i32, c_uint, Vec<u32>)>> {
         let filters = self.filters(dcpl).take((self.H5Pget_nfilters)(dcpl).max(0) as usize);
         let describe =
             |filter| self.options_of(dcpl, filter).map(|(flags, values)| (filter, flags, values));
