@@ -6,8 +6,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 INTRODUCTION = """\
-Built copies of deltarice contain the code below, each part under the MIT licence that its authors
-offer. `make licences` writes this file.
+Built copies of deltarice contain the code below, each part under the MIT or zlib licence that
+its authors offer. `make licences` writes this file.
 """
 
 
@@ -24,9 +24,12 @@ def crates() -> dict[str, str]:
     texts = {}
     for title in sorted(contained):
         package = by_title[title]
-        if "MIT" not in package["license"].split(" OR "):
-            raise SystemExit(f"{title} is under {package['license']}, which does not offer MIT")
-        texts[title] = Path(package["manifest_path"]).with_name("LICENSE-MIT").read_text("utf-8")
+        if not {"MIT", "Zlib"} & set(package["license"].split(" OR ")):
+            raise SystemExit(f"{title} is under {package['license']}, and not MIT or zlib")
+        # A crate that offers several licences has a file for each.
+        folder = Path(package["manifest_path"]).parent
+        (path,) = list(folder.glob("LICENSE-MIT")) or folder.glob("LICENSE*")
+        texts[title] = path.read_text("utf-8")
     return texts
 
 
