@@ -19,8 +19,11 @@ DEFAULT = c_int64(0)
 
 _library = h5py_library()
 
-ADDRESS = ctypes.cast(_library.H5get_libversion, c_void_p)
-"""An address within h5py's HDF5, which tells the Rust library which instance to call."""
+ADDRESS = ctypes.cast(_library.H5Dread, c_void_p)
+"""An address within h5py's HDF5, which tells the Rust library which instance to call.
+
+`register` has found the instance by this address, so its symbols are not looked up again.
+"""
 
 
 class _Error(ctypes.Structure):
