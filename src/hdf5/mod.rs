@@ -72,10 +72,15 @@ fn query<T: Default>(get: impl FnOnce(&mut T) -> c_int) -> Option<T> {
     (get(&mut value) >= 0).then_some(value)
 }
 
-/// Reads a string from an HDF5 function that returns the length, and fills a buffer if it is given
-/// one.
+/// Reads a string from an HDF5 function that fills a buffer, and returns the string's whole length.
 fn text(get: impl Fn(*mut u8, usize) -> isize) -> Option<Vec<u8>> {
-    let len = usize::try_from(get(std::ptr::null_mut(), 0)).ok()?;
-    let mut text = vec![0; len + 1];
-    (get(text.as_mut_ptr(), len + 1) >= 0).then(|| text[..len].into())
+    let mut text = vec![0; 128];
+    loop {
+        let len = usize::try_from(get(text.as_mut_ptr(), text.len())).ok()?;
+        if len < text.len() {
+            text.truncate(len);
+            return Some(text);
+        }
+        text.resize(len + 1, 0);
+    }
 }
