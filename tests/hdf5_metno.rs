@@ -170,6 +170,31 @@ fn rows_that_hdf5_reads_are_those_selected() -> Result<()> {
 }
 
 #[test]
+#[cfg(unix)]
+fn a_read_fails_if_hdf5_runs_out_of_descriptors() -> Result<()> {
+    const SOURCES: usize = 100;
+    // The limit holds for a whole process, so the test runs itself in another.
+    if std::env::var_os("HAS_FEW_DESCRIPTORS").is_none() {
+        let script = r#"ulimit -n 64 && HAS_FEW_DESCRIPTORS=1 "$0" runs_out_of_descriptors"#;
+        let mut command = std::process::Command::new("sh");
+        let done = command.args(["-c", script]).arg(std::env::current_exe().unwrap()).output();
+        let report = String::from_utf8(done.unwrap().stdout).unwrap();
+        assert!(report.contains("ok. 1 passed"), "{report}");
+        return Ok(());
+    }
+    let file = File::create(path("descriptors"))?;
+    let mut builder = file.new_dataset::<i16>().shape(SOURCES);
+    for at in 0..SOURCES {
+        let source = path(&format!("descriptors{at}"));
+        File::create(&source)?.new_dataset_builder().with_data(&[1_i16]).create("x")?;
+        builder = builder.virtual_map(&source, "x", 1, .., SOURCES, at..at + 1);
+    }
+    let error = builder.create("x")?.fast_read::<i16, Ix1>().unwrap_err();
+    assert!(error.to_string().contains("ulimit -n"), "{error}");
+    Ok(())
+}
+
+#[test]
 fn rows_that_hdf5_reads_take_no_other_chunks() -> Result<()> {
     let (data, path) = (waveforms(), path("skipped"));
     let file = File::create(&path)?;

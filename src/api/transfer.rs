@@ -7,7 +7,8 @@ use super::plugin::host;
 use crate::base::error::Result;
 use crate::base::shared_array::{InputArray, SharedArray};
 use crate::direct::{
-    Host, OLD_ERROR_HANDLER, OrFallBack, Outcome, Request, Selections, Unhandled, explain, require,
+    Host, OLD_ERROR_HANDLER, OrFallBack, Outcome, Request, Selections, Unhandled, check_fallback,
+    explain, require,
 };
 use crate::hdf5::{DEFAULT, Hdf5, Hid, Lock};
 
@@ -80,8 +81,14 @@ pub(super) unsafe fn read_or_write(
         let is_counted = !is_read && in_file != DEFAULT;
         let count = if is_counted { (hdf5.H5Sget_select_npoints)(in_file) } else { -1 };
         let most_elements = usize::try_from(count).unwrap_or(usize::MAX);
-        let request =
-            &Request { dataset, datatype, selections, most_elements, bypasses_cache: false };
+        let request = &Request {
+            dataset,
+            datatype,
+            selections,
+            most_elements,
+            bypasses_cache: false,
+            is_new: false,
+        };
         // SAFETY: the buffer suits the request.
         let direct = |lock: Lock<'_>| unsafe { try_direct(host(lock), request, buffer) };
         let error = match hdf5.locked(Some(datatype), direct) {
@@ -90,10 +97,16 @@ pub(super) unsafe fn read_or_write(
             // The lock cannot be taken with an invalid datatype. HDF5's own function then reports
             // that error.
             Some(Err(Unhandled::Fallback(_))) | None => {
-                let Err(error) = by_hdf5() else { return Ok(()) };
-                let search = || hdf5.locked(Some(datatype), |lock| host(lock).find_damage(request));
-                let damage = is_read.then(|| hdf5.keeping_error_stack(search)??);
-                damage.flatten().ok_or(error)?
+                if let Err(error) = by_hdf5() {
+                    let search =
+                        || hdf5.locked(Some(datatype), |lock| host(lock).find_damage(request));
+                    let damage = is_read.then(|| hdf5.keeping_error_stack(search)??);
+                    damage.flatten().ok_or(error)?
+                } else if is_read && let Err(error) = check_fallback(hdf5, dataset) {
+                    error
+                } else {
+                    return Ok(());
+                }
             }
         };
         (hdf5.H5Eclear2)(DEFAULT);

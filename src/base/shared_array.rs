@@ -31,6 +31,18 @@ impl SharedArray<'_> {
         Self { start, bytes, borrow: PhantomData }
     }
 
+    /// The array without its first `bytes`.
+    pub(crate) fn skip(self, bytes: usize) -> Self {
+        assert!(bytes <= self.bytes);
+        Self { start: self.start.wrapping_add(bytes), bytes: self.bytes - bytes, ..self }
+    }
+
+    /// The address for foreign code that writes within the first `bytes`.
+    pub(crate) fn as_mut_ptr(&mut self, bytes: usize) -> *mut u8 {
+        assert!(bytes <= self.bytes);
+        self.start
+    }
+
     /// # Safety
     /// While the result is alive, no other span that overlaps it may be.
     #[inline(always)]

@@ -1,7 +1,6 @@
 //! Where the selected elements lie in the caller's array, which may have a selection of its own.
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use crate::hdf5::AxisSelection;
 
@@ -12,9 +11,6 @@ pub(crate) struct ArrayLayout {
     axes: Vec<(AxisSelection, usize)>,
     /// Where the array starts, if the packed bytes lie in it end to end.
     dense_from: Option<usize>,
-    /// For one source of a virtual dataset, the "array" is the packed bytes of the whole read. This
-    /// layout then maps those to the caller's array.
-    outer: Option<Arc<ArrayLayout>>,
     /// The packed size.
     pub(crate) bytes: usize,
     /// The bytes of the array up to the end of its last selected element.
@@ -24,7 +20,7 @@ pub(crate) struct ArrayLayout {
 impl ArrayLayout {
     /// For an array that is nothing but the packed bytes.
     pub(crate) fn dense(bytes: usize) -> Self {
-        Self { axes: Vec::new(), dense_from: Some(0), outer: None, bytes, extent: bytes }
+        Self { axes: Vec::new(), dense_from: Some(0), bytes, extent: bytes }
     }
 
     /// For a selection of an array in C order. `None` if it does not lie within its `shape`.
@@ -51,23 +47,9 @@ impl ArrayLayout {
         Some(layout)
     }
 
-    /// Makes this the layout of a part of the read that has the layout `outer`.
-    pub(super) fn within(self, outer: Arc<Self>) -> Self {
-        Self { outer: Some(outer), ..self }
-    }
-
     /// The span of the array that holds the start of `packed`, up to the first gap in the array.
     #[inline]
     pub(super) fn first_run(&self, packed: Range<usize>) -> Range<usize> {
-        let run = self.first_own_run(packed);
-        match &self.outer {
-            Some(outer) => outer.first_own_run(run),
-            None => run,
-        }
-    }
-
-    #[inline]
-    fn first_own_run(&self, packed: Range<usize>) -> Range<usize> {
         if let Some(start) = self.dense_from {
             return start + packed.start..start + packed.end;
         }

@@ -4,7 +4,6 @@ use std::fs::File;
 use std::ops::Range;
 
 use super::Transfer;
-use super::array::ArrayLayout;
 use super::chunk_selection::ChunkSelection;
 use super::convert::{Conversion, copy_run};
 use super::locate::{Batch, LocatedChunk, read_neighbours};
@@ -148,20 +147,6 @@ impl OpenChunk<'_> {
         }
         Ok(())
     }
-}
-
-/// Gives `write` each run of the array that `layout` selects, with its offset among the selected
-/// bytes. The array's elements are `growth` times as large as the dataset's.
-pub(super) fn write_runs(
-    array: &mut SharedArray<'_>,
-    layout: &ArrayLayout,
-    growth: usize,
-    mut write: impl FnMut(usize, WriteOnly<'_, u8>),
-) {
-    layout.for_each_run(0..layout.bytes, |done, run| {
-        // SAFETY: the array is borrowed uniquely, and each span ends before the next is made.
-        write(done * growth, unsafe { array.span(run.start * growth..run.end * growth) });
-    });
 }
 
 /// Maps a chunk's selected bytes to the caller's array.

@@ -20,12 +20,13 @@ use crate::hdf5::{Hid, OpenDataset, SpaceSelection};
 use crate::kernels::engine::Engine;
 
 pub(crate) const OLD_ERROR_HANDLER: &str = "the program's error handler was set with H5Eset_auto1";
-const CACHED: &str = "HDF5's chunk cache is faster for small, repeated transfers";
+pub(super) const CACHED: &str = "HDF5's chunk cache is faster for small, repeated transfers";
 
 impl Host<'_> {
-    /// Succeeds if the route can handle some transfers of this dataset, and otherwise falls back.
-    pub(crate) fn can_handle(self, dataset: Hid) -> Outcome {
-        self.reporting(dataset, || look_up(self, dataset).map(drop))
+    /// Whether the dataset is virtual. Falls back if it is not, and the route can handle none of its
+    /// transfers.
+    pub(crate) fn is_virtual(self, dataset: Hid) -> Outcome<bool> {
+        self.reporting(dataset, || Ok(matches!(look_up(self, dataset)?, Known::Virtual(_))))
     }
 
     /// Reads the selected elements. `array` gets the number of bytes that the request reaches, and
@@ -38,7 +39,9 @@ impl Host<'_> {
         self.reporting(request.dataset, || {
             let state = match look_up(self, request.dataset)? {
                 Known::Stored(state) => state,
-                Known::Virtual(dataset) => return dataset.read(self, request, array),
+                Known::Virtual(dataset) => {
+                    return dataset.map_err(Unhandled::Fallback)?.read(self, request, array);
+                }
             };
             let storage = &state.info.storage;
             // A chunk may be dirty in HDF5's cache, and every way to ask about it writes it out.
@@ -121,7 +124,7 @@ impl Host<'_> {
 
     /// Runs `body`. An error gets the dataset's name, and a reason for falling back goes to
     /// `explain`.
-    fn reporting(self, dataset: Hid, body: impl FnOnce() -> Outcome) -> Outcome {
+    fn reporting<T>(self, dataset: Hid, body: impl FnOnce() -> Outcome<T>) -> Outcome<T> {
         match self.hdf5.quietly(|| guarded(body)).or_fall_back(OLD_ERROR_HANDLER)? {
             Err(Unhandled::Fallback(reason)) => {
                 explain(*self.hdf5, dataset, reason);

@@ -1,6 +1,7 @@
 //! `DELTARICE_EXPLAIN`: says on stderr why a transfer was left to HDF5.
 
 use std::collections::BTreeSet;
+use std::fmt::Display;
 use std::sync::{LazyLock, Mutex};
 
 use crate::base::environment::variable;
@@ -21,7 +22,7 @@ static IS_ON: LazyLock<bool> = LazyLock::new(|| match variable("DELTARICE_EXPLAI
 static PRINTED: Mutex<BTreeSet<(String, Option<[u64; 2]>)>> = Mutex::new(BTreeSet::new());
 
 /// Prints `reason` once for each dataset, however often that dataset is opened.
-pub(crate) fn explain(hdf5: Hdf5<'_>, dataset: Hid, reason: &str) {
+pub(crate) fn explain(hdf5: Hdf5<'_>, dataset: Hid, reason: impl Display) {
     if !*IS_ON {
         return;
     }

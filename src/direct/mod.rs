@@ -31,7 +31,6 @@ mod storage;
 #[cfg(test)]
 mod tests;
 mod virtual_dataset;
-mod virtual_read;
 mod write;
 
 pub(crate) use append::{Appender, Flush, flush_all};
@@ -40,7 +39,7 @@ pub(crate) use explain::explain;
 pub(crate) use history::Backoff;
 pub(crate) use outcome::{OrFallBack, Outcome, Unhandled, require};
 pub(crate) use request::{Request, Selections};
-pub(crate) use virtual_dataset::find_file;
+pub(crate) use virtual_dataset::{check_descriptors, check_fallback, find_file};
 
 use std::ops::Range;
 

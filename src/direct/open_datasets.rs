@@ -26,7 +26,8 @@ pub(super) struct DatasetState {
 #[derive(Clone)]
 pub(super) enum Known {
     Stored(Arc<DatasetState>),
-    Virtual(Arc<VirtualDataset>),
+    /// With the reason, if the route cannot handle it.
+    Virtual(Result<Arc<VirtualDataset>, &'static str>),
 }
 
 /// The datasets of one HDF5 library. Identifiers are safe keys, because HDF5 reuses none until
@@ -118,7 +119,7 @@ impl OpenDatasets {
         let hdf5 = host.hdf5;
         let stored =
             |info| Known::Stored(Arc::new(DatasetState { info, history: Mutex::default() }));
-        let mapped = |layout| Known::Virtual(Arc::new(VirtualDataset::new(layout)));
+        let mapped = |layout| Known::Virtual(Ok(Arc::new(VirtualDataset::new(layout))));
         let file = hdf5.file_of(dataset).or_fall_back(UNDESCRIBED)?;
         let address = if file.is_writable { None } else { hdf5.address_of(dataset) };
         let cached = address.and_then(|address| {
@@ -130,7 +131,10 @@ impl OpenDatasets {
         }
         let dcpl = hdf5.own((hdf5.H5Dget_create_plist)(dataset)).or_fall_back(UNDESCRIBED)?;
         if hdf5.is_virtual(dcpl.id) {
-            let layout = VirtualLayout::describe(host, dataset, dcpl.id, &file)?;
+            let layout = match VirtualLayout::describe(host, dataset, dcpl.id, &file) {
+                Err(Unhandled::Fallback(reason)) => return Ok(Known::Virtual(Err(reason))),
+                layout => layout?,
+            };
             let (address, bytes) = (address.or_fall_back(UNDESCRIBED)?, layout.footprint());
             return Ok(mapped(self.virtual_by_address.insert(address, layout, bytes)));
         }

@@ -28,6 +28,8 @@ pub(crate) struct Request<'a> {
     pub(crate) most_elements: usize,
     /// Whether to handle the request even if HDF5's chunk cache might be quicker.
     pub(crate) bypasses_cache: bool,
+    /// Whether a read's array is uninitialised, so that the route must write every selected element.
+    pub(crate) is_new: bool,
 }
 
 /// What a read and a write both need to know of the caller's array.

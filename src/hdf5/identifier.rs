@@ -66,11 +66,6 @@ impl Hdf5<'_> {
         self.own(unsafe { (self.H5Screate_simple)(rank, dims(shape).as_ptr(), std::ptr::null()) })
     }
 
-    /// Another owner of the same identifier, which stays open until both are dropped.
-    pub(crate) fn share(self, owned: &OwnedId) -> Option<OwnedId> {
-        ((self.H5Iinc_ref)(owned.id) > 0).then(|| self.own(owned.id))?
-    }
-
     /// A second identifier for an object, which stays open when the first is closed.
     pub(crate) fn reopen(self, object: Hid) -> Option<OwnedId> {
         // SAFETY: the name is a C string.

@@ -22,6 +22,14 @@ pub(crate) struct SpaceSelection {
     pub(crate) per_axis: Vec<AxisSelection>,
 }
 
+/// `H5S_seloper_t`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Select {
+    Replace = 0,
+    Add = 1,
+    Remove = 4,
+}
+
 impl Hdf5<'_> {
     pub(crate) fn space_of(self, dataset: Hid) -> Option<OwnedId> {
         self.own((self.H5Dget_space)(dataset))
@@ -65,11 +73,19 @@ impl Hdf5<'_> {
     }
 
     /// The reverse of [`Self::space_selection`].
-    pub(super) fn space_with(self, selection: &SpaceSelection) -> Option<OwnedId> {
-        const REPLACE: c_int = 0;
-        const ADD: c_int = 1;
+    pub(crate) fn space_with(self, selection: &SpaceSelection) -> Option<OwnedId> {
         let space = self.new_space(&selection.shape)?;
-        let per_axis: Vec<_> = selection.per_axis.iter().map(AxisSelection::patterns).collect();
+        self.select(&space, Select::Replace, &selection.per_axis).map(|()| space)
+    }
+
+    /// Changes a dataspace's selection by every combination of the coordinates in `per_axis`.
+    pub(crate) fn select(
+        self,
+        space: &OwnedId,
+        mut how: Select,
+        per_axis: &[AxisSelection],
+    ) -> Option<()> {
+        let per_axis: Vec<_> = per_axis.iter().map(AxisSelection::patterns).collect();
         // Each combination of one pattern from every axis is a hyperslab.
         for number in 0..per_axis.iter().map(Vec::len).product() {
             let mut hyperslab = [dims(&[]); 4];
@@ -81,12 +97,14 @@ impl Hdf5<'_> {
                 rest /= patterns.len();
             }
             let [start, stride, count, block] = &hyperslab;
-            let how = if number == 0 { REPLACE } else { ADD };
-            let status =
-                (self.H5Sselect_hyperslab)(space.id, how, start, Some(stride), count, Some(block));
+            let select = self.H5Sselect_hyperslab;
+            let status = select(space.id, how as c_int, start, Some(stride), count, Some(block));
             (status >= 0).then_some(())?;
+            if how == Select::Replace {
+                how = Select::Add;
+            }
         }
-        Some(space)
+        Some(())
     }
 
     /// Along each axis, the coordinates that some selected element has.

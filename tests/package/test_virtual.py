@@ -1,8 +1,10 @@
 """Virtual datasets and h5py's low-level reads on the direct route, with plain h5py as the judge."""
 
 import os
+import shutil
 import sys
 import textwrap
+from concurrent.futures import ThreadPoolExecutor
 
 import h5py
 import numpy as np
@@ -10,9 +12,21 @@ import pytest
 
 import deltarice
 from deltarice._direct import low_level
+from deltarice._direct.selection import parse
+from deltarice._direct.transfer import transfer
+from deltarice._hdf5 import LOCK
 
 OURS = dict(deltarice.DeltaRice())
-STORAGE = [OURS, OURS | {"fletcher32": True}, dict(deltarice.Adaptive()), {"compression": 1}, {}]
+LZF = {"compression": "lzf"}
+SHAPE = (2, 6)
+STORAGE = [
+    OURS,
+    OURS | {"fletcher32": True},
+    dict(deltarice.Adaptive()),
+    {"compression": 1},
+    LZF,
+    {},
+]
 
 
 def write(path, data, name="x", **storage):
@@ -28,8 +42,44 @@ def stack(path, names, shape, **keywords):
         file.create_virtual_dataset("x", layout, **keywords)
 
 
+def read_on_route(dataset, index, dtype=None, out=None, part=...):
+    """Reads by the direct route, even where HDF5 would be faster."""
+    in_file, shape = parse(index, dataset.shape)
+    if is_new := out is None:
+        out = np.full(shape, 77, dtype or dataset.dtype)
+    in_array = parse(part, out.shape)[0] if out.ndim else ((), ())
+    with LOCK:
+        datatype = h5py.h5t.py_create(out.dtype)
+        assert transfer(dataset.id, in_file, out, datatype, in_array, is_new=is_new)
+    return out
+
+
+@pytest.fixture
+def python(run, tmp_path):
+    def python(script, **keywords):
+        script = "import h5py, numpy as np, deltarice\n" + textwrap.dedent(script)
+        return run(
+            sys.executable, "-c", script, **{"cwd": tmp_path, "DELTARICE_EXPLAIN": 1} | keywords
+        )
+
+    return python
+
+
+def write_unusual(rng, path, data, name, chunks):
+    """A source that is partly unwritten, perhaps with no fill value stored, or of another type."""
+    dcpl = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    dcpl.set_chunk(chunks)
+    dcpl.set_filter(OURS["compression"], 0, ())
+    dcpl.set_fill_time([h5py.h5d.FILL_TIME_NEVER, h5py.h5d.FILL_TIME_ALLOC][rng.integers(2)])
+    datatype = h5py.h5t.py_create(np.dtype(rng.choice([data.dtype.str, data.dtype.str, ">i4"])))
+    with h5py.File(path, "a") as file:
+        space, rows = h5py.h5s.create_simple(data.shape), rng.integers(len(data))
+        file[name] = h5py.Dataset(h5py.h5d.create(file.id, None, datatype, space, dcpl))
+        file[name][:rows] = data[:rows]
+
+
 def random_layout(rng, folder):
-    """Sources that are stacked or interleaved along one axis. Some are larger, missing or flat."""
+    """Sources that are stacked or interleaved along one axis. Some are missing or unusual."""
     shape = [int(length) for length in rng.integers(1, 9, rng.integers(1, 4))]
     shape[-1] *= 2
     count, axis = int(rng.integers(1, 6)), int(rng.integers(len(shape)))
@@ -48,8 +98,10 @@ def random_layout(rng, folder):
         file, name = ("all.h5", f"s{part}") if rng.random() < 0.2 else (f"{part}%.h5", "a/b")
         storage = STORAGE[rng.integers(len(STORAGE))]
         chunks = (*(int(rng.integers(1, length + 1)) for length in stored[:-1]), 2)
-        if fate > 0.1:
-            data = rng.integers(0, 999, stored).astype(dtype)
+        data = rng.integers(0, 999, stored).astype(dtype)
+        if fate > 0.8:
+            write_unusual(rng, folder / file, data, name, chunks)
+        elif fate > 0.1:
             write(
                 folder / file,
                 data,
@@ -77,25 +129,27 @@ def random_index(rng, shape):
 
 
 @pytest.mark.parametrize("seeds", [range(60), pytest.param(range(60, 600), marks=pytest.mark.slow)])
-def test_random_layouts_read_as_in_hdf5(tmp_path, handled, seeds):
+def test_random_layouts_read_as_in_hdf5(tmp_path, seeds):
     for seed in seeds:
         rng = np.random.default_rng(seed)
         (folder := tmp_path / str(seed)).mkdir()
         random_layout(rng, folder)
         with h5py.File(folder / "all.h5") as file:
-            plain, fast = file["x"], deltarice.fast(file["x"])
+            plain = file["x"]
             for _ in range(6):
                 index = random_index(rng, plain.shape)
                 dtype = rng.choice(
                     [plain.dtype.str, "f4", "f8" if plain.dtype.kind != "f" else "f4"]
                 )
-                found = fast.astype(dtype)[index]
-                assert np.array_equal(found, plain.astype(dtype)[index]), seed
-            outs = np.full((2, *(2 * n for n in plain.shape)), 3, plain.dtype)
-            for dataset, out in zip((fast, plain), outs, strict=True):
-                dataset.read_direct(out, dest_sel=(slice(1, None, 2),) * plain.ndim)
-            assert np.array_equal(*outs), seed
-    assert np.mean(handled.reads) > 0.9
+                found = deltarice.fast(file["x"]).astype(dtype)[index]
+                assert np.array_equal(found, wanted := plain.astype(dtype)[index]), seed
+                assert np.array_equal(read_on_route(plain, index, dtype), wanted), seed
+            # Where HDF5 writes nothing, the array must keep what it had.
+            for part in (slice(1, None, 2),) * plain.ndim, (slice(len(plain), None),):
+                shape = [2 * n if at < len(part) else n for at, n in enumerate(plain.shape)]
+                found, wanted = np.full((2, *shape), 3, plain.dtype)
+                plain.read_direct(wanted, dest_sel=part)
+                assert np.array_equal(read_on_route(plain, ..., out=found, part=part), wanted), seed
     assert not h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE)
 
 
@@ -106,70 +160,21 @@ def test_only_selected_waveforms_are_decoded_and_damage_is_named(tmp_path, wavef
     with h5py.File(tmp_path / "b", "r+") as file:
         chunk = file["x"].id.read_direct_chunk((0, 0))[1]
         file["x"].id.write_direct_chunk((0, 0), chunk[:-200] + bytes(200))
-    stack(tmp_path / "all.h5", "ab", data.shape)
+    write(tmp_path / "lzf", data, **LZF)
+    stack(tmp_path / "all.h5", ["a", "b", "missing", "lzf"], data.shape)
     with h5py.File(tmp_path / "all.h5") as file:
         assert np.array_equal(deltarice.fast(file["x"])[:1790], np.vstack([data, data[:590]]))
+        cut = deltarice.fast(file["x"])[[5, 1205, 2405, 3605]]
+        assert np.array_equal(cut, [data[5], data[5], 0 * data[5], data[5]])
         with pytest.raises(OSError, match=r"its source x in b: chunk at \(0, 0\)"):
             deltarice.fast(file["x"])[...]
-
-
-def test_a_replaced_source_reads_as_in_hdf5(tmp_path, handled):
-    """HDF5 keeps the old file until the virtual dataset is closed."""
-
-    def history(wrap):
-        def replace(value):
-            write(tmp_path / "new", np.full((4, 6), value, "i2"), **OURS)
-            os.replace(tmp_path / "new", tmp_path / "a")
-
-        replace(1)
-        with h5py.File(tmp_path / "all.h5") as file:
-            dataset = wrap(file["x"])
-            yield dataset[...]
-            replace(2)
-            yield dataset[...]
-            del dataset
-            yield wrap(file["x"])[...]
-
-    stack(tmp_path / "all.h5", "a", (4, 6))
-    assert np.array_equal(list(history(deltarice.fast)), list(history(lambda dataset: dataset)))
-    assert handled.reads == [True, False, True]
-
-
-@pytest.fixture
-def python(run, tmp_path):
-    def python(script, **keywords):
-        script = "import h5py, numpy as np, deltarice\n" + textwrap.dedent(script)
-        return run(
-            sys.executable, "-c", script, **{"cwd": tmp_path, "DELTARICE_EXPLAIN": 1} | keywords
-        )
-
-    return python
-
-
-def test_2000_sources_need_few_descriptors_and_one_warning_tells_of_gaps(tmp_path, python):
-    for part in range(2, 2000):
-        write(tmp_path / str(part), np.full((1, 4), part, "i2"), **OURS)
-    stack(tmp_path / "all.h5", range(2000), (1, 4), fillvalue=-1)
-    done = python("""
-        import os, resource
-        resource.setrlimit(resource.RLIMIT_NOFILE, (256, 256))
-        dataset = deltarice.fast(h5py.File("all.h5")["x"])
-        before = os.listdir("/proc/self/fd")
-        for _ in range(2):
-            assert list(dataset[:, 0]) == [-1, -1, *range(2, 2000)]
-        assert os.listdir("/proc/self/fd") == before
-    """)
-    assert done.stderr.splitlines() == [
-        "deltarice: warning: all.h5: /x: its source x in 0 is missing, "
-        "so its part is the fill value"
-    ]
 
 
 @pytest.mark.parametrize(
     ("second", "shape", "dtype", "reason"),
     [
         (2, (4, 6), "i2", "overlap"),
-        (4, (4, 6), "i4", "another type"),
+        (4, (4, 6), "i4", "its source x in b: it has another type"),
         (4, (3, 6), "i2", "too short"),
     ],
 )
@@ -185,7 +190,7 @@ def test_what_is_left_to_hdf5_has_a_reason(tmp_path, python, second, shape, dtyp
         dataset = h5py.File("all.h5")["x"]
         assert np.array_equal(deltarice.fast(dataset)[...], dataset[...])
     """)
-    assert reason in done.stderr.splitlines()[-1]
+    assert reason in done.stderr
     assert ("warning" in done.stderr) == (reason == "too short")
 
 
@@ -214,18 +219,223 @@ def test_sources_are_found_where_hdf5_finds_them(tmp_path, python, name, prefix)
             assert found.samefile({folders}[value - 1] + "/s.h5")
             found.unlink()
     """
-    assert "left to HDF5" not in python(script, HDF5_VDS_PREFIX=prefix).stderr
+    assert "may not lead" not in python(script, HDF5_VDS_PREFIX=prefix).stderr
 
 
-def test_a_change_of_folder_does_not_lead_to_other_sources(tmp_path, monkeypatch):
-    for value, folder in enumerate("ab"):
-        (tmp_path / folder).mkdir()
-        write(tmp_path / folder / "s", np.full((1, 2), value, "i2"), **OURS)
-        stack(tmp_path / folder / "all.h5", "s", (1, 2))
-    monkeypatch.chdir(tmp_path / "a")
-    with h5py.File("all.h5") as file:
-        monkeypatch.chdir(tmp_path / "b")
-        assert deltarice.fast(file["x"])[0, 0] == 0
+def write_run(folder, count, value, **storage):
+    folder.mkdir(exist_ok=True)
+    write(folder / "0", np.full(SHAPE, value, "i2"), **(storage or OURS))
+    for part in range(1, count):
+        shutil.copy(folder / "0", folder / str(part))
+    stack(folder / "all.h5", range(count), SHAPE, fillvalue=-1)
+
+
+def repoint(link, target):
+    link.unlink(missing_ok=True)
+    link.symlink_to(target)
+
+
+def change_something(rng, root, step, last):
+    """Does one of the things that make a name lead to another file."""
+    runs = sorted(root.glob("run*"))
+    run = runs[rng.integers(len(runs))]
+    source = run / str(rng.choice([0, last]))
+    match rng.integers(6):
+        case 0:
+            write(root / "new", np.full(SHAPE, 10 + step, "i2"), **OURS)
+            os.replace(root / "new", source)
+        case 1:
+            source.unlink(missing_ok=True)
+        case 2:
+            run.rename(root / f"run{10 + step}")
+        case 3:
+            repoint(root / "latest.h5", run / "all.h5")
+        case 4:
+            repoint(root / "latest", run)
+        case 5:
+            os.chdir(run)
+
+
+@pytest.mark.parametrize(("count", "seeds"), [(3, range(60)), (70, range(12))])
+def test_names_that_change_lead_where_they_do_for_hdf5(tmp_path, monkeypatch, count, seeds):
+    monkeypatch.chdir(tmp_path)
+    for seed in seeds:
+        rng = np.random.default_rng(seed)
+        (root := tmp_path / str(seed)).mkdir()
+        for value in 1, 2:
+            write_run(root / f"run{value}", count, value)
+        if rng.random() < 0.3:  # One file of mappings serves both runs.
+            repoint(root / "run2/all.h5", "../run1/all.h5")
+        repoint(root / "latest.h5", "run1/all.h5")
+        repoint(root / "latest", "run1")
+        os.chdir(root / "run2")
+        names = [root / "run1/all.h5", root / "latest.h5", root / "latest/all.h5", "all.h5"]
+        with h5py.File(names[rng.integers(4)]) as file:
+            plain, kept = file["x"], file["x"]
+            if rng.random() < 0.5:
+                plain[rng.integers(len(plain)) :]
+            for step in range(4):
+                change_something(rng, root, step, count - 1)
+                found = read_on_route(kept if rng.random() < 0.5 else file["x"], ...)
+                assert np.array_equal(found, plain[...]), (seed, step)
+
+
+def open_under(folder):
+    links = [f"/proc/self/fd/{number}" for number in os.listdir("/proc/self/fd")]
+    return sum(os.path.realpath(link).startswith(str(folder)) for link in links)
+
+
+def test_sources_are_held_exactly_as_long_as_hdf5_holds_them(tmp_path):
+    write_run(tmp_path, 3, 1)
+    with h5py.File(tmp_path / "all.h5") as file:
+        dataset = file["x"]
+        assert (read_on_route(dataset, ...) == 1).all()
+        assert open_under(tmp_path) == 4
+        assert len(h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE | h5py.h5f.OBJ_DATASET)) == 2
+        del dataset
+        assert open_under(tmp_path) == 1
+        with h5py.File(tmp_path / "1", "r+") as source:
+            source["x"][...] = 2
+        dataset = file["x"]
+        assert list(read_on_route(dataset, np.s_[::2, 0])) == [1, 2, 1]
+    assert open_under(tmp_path) == 0
+
+
+def test_many_sources_go_unchecked_only_if_hdf5_can_hold_none(tmp_path):
+    write_run(tmp_path, 70, 1)
+    with h5py.File(tmp_path / "all.h5") as file:
+        assert (read_on_route(dataset := file["x"], ...) == 1).all()
+        assert open_under(tmp_path) < 10
+    with h5py.File(tmp_path / "all.h5") as file:
+        (dataset := file["x"])[...]
+        write(tmp_path / "new", np.full(SHAPE, 2, "i2"), **OURS)
+        os.replace(tmp_path / "new", tmp_path / "69")
+        assert (read_on_route(dataset, ...) == 1).all()
+
+
+def test_a_loop_over_rows_goes_to_hdf5_unless_it_cannot_cache_a_chunk(tmp_path, handled, waveforms):
+    write(tmp_path / "a", data := waveforms(300, 1000), chunks=data.shape, **OURS)
+    stack(tmp_path / "all.h5", "a", data.shape)
+    for cache_bytes, on_route in (1 << 20, 1), (1 << 10, 300):
+        handled.reads.clear()
+        with h5py.File(tmp_path / "all.h5", rdcc_nbytes=cache_bytes) as file:
+            assert np.array_equal(list(deltarice.fast(file["x"])), data)
+        assert sum(handled.reads) == on_route
+
+
+def test_a_long_cut_reads_in_batches_from_sources_that_hdf5_reads(tmp_path):
+    data = np.arange(9000 * 2, dtype="i2").reshape(3, 3000, 2)
+    for name, rows, storage in zip("abc", data, (LZF, OURS, LZF), strict=True):
+        write(tmp_path / name, rows, chunks=(100, 2), **storage)
+    stack(tmp_path / "all.h5", "abc", (3000, 2))
+    cut = np.flatnonzero(np.random.default_rng(0).random(9000) < 0.5)
+    with h5py.File(tmp_path / "all.h5") as file:
+        assert np.array_equal(read_on_route(file["x"], cut), np.vstack(data)[cut])
+
+
+def test_opening_sources_keeps_the_dirty_chunks_of_a_writable_one(tmp_path, waveforms):
+    """The name leads to another file than HDF5 holds, and a read of that evicts a dirty chunk."""
+    data = waveforms(2, 1000)
+    stack(tmp_path / "all.h5", "a", data.shape)
+    with h5py.File(tmp_path / "a", "w", rdcc_nbytes=3000) as file:
+        source = file.create_dataset("x", data.shape, "i2", chunks=(1, 1000), **OURS)
+        source[1, 1:] = data[1, 1:]
+        with h5py.File(tmp_path / "all.h5") as whole:
+            (dataset := whole["x"])[1]
+            os.rename(tmp_path / "a", tmp_path / "moved")
+            write(tmp_path / "a", 0 * data, **OURS)
+            assert np.array_equal(read_on_route(dataset, ...)[1, 1:], data[1, 1:])
+        assert source.id.read_direct_chunk((1, 0))[0] == 0  # The filter was not skipped.
+
+
+def test_threads_share_a_virtual_dataset(tmp_path):
+    write_run(tmp_path, 20, 1)
+
+    def read(at):
+        with h5py.File(tmp_path / "all.h5") as own:
+            return read_on_route([shared, own["x"]][at % 2], slice(at % 40, None)).min()
+
+    with h5py.File(tmp_path / "all.h5") as file, ThreadPoolExecutor(4) as pool:
+        shared = file["x"]
+        assert set(pool.map(read, range(80))) == {1}
+    assert open_under(tmp_path) == 0
+
+
+def test_a_forked_child_reads_and_both_exit_with_sources_open(tmp_path, python):
+    write_run(tmp_path, 4, 1)
+    done = python("""
+        import os
+        dataset = deltarice.fast(h5py.File("all.h5")["x"])
+        assert (dataset[:4] == 1).all()
+        if child := os.fork():
+            assert os.waitpid(child, 0)[1] == 0
+        print(dataset[...].sum())
+    """)
+    assert done.stdout.split() == ["48", "48"]
+
+
+LIMITED = """
+        import errno, os, resource
+        resource.setrlimit(resource.RLIMIT_NOFILE, (256, 256))
+        deltarice.accelerate()
+"""
+
+
+def test_2000_sources_need_few_descriptors_and_one_warning_tells_of_gaps(tmp_path, python):
+    write_run(tmp_path, 2000, 1)
+    for part in "0", "1000", "1999":
+        (tmp_path / part).unlink()
+    write(tmp_path / "1999", np.full(SHAPE, 2, ">i2"), **LZF)
+    script = """
+        wanted = np.ones(2000)
+        wanted[[0, 1000, 1999]] = -1, -1, 2
+        dataset = h5py.File("all.h5")["x"]
+        for _ in range(2):
+            assert (dataset[::2, 0] == wanted).all()
+        assert [dataset[2 * at][0] for at in range(2000)] == list(wanted)
+        assert len(os.listdir("/proc/self/fd")) < 256 - 100
+    """
+    assert python(LIMITED + script, DELTARICE_EXPLAIN=0).stderr.splitlines() == [
+        "deltarice: warning: all.h5: /x: its source x in 0 is missing, "
+        "so its part is the fill value"
+    ]
+
+
+@pytest.mark.parametrize(
+    ("storage", "read"),
+    [
+        (LZF, "file['x'][...]"),
+        (LZF, "[row for row in file['x']]"),
+        (OURS, "file['x'].astype('i1')[...]"),
+        (OURS, "file['x'].read_direct(np.zeros((600, 6), 'i1'))"),
+        (OURS, "file['x'].id.read(h5py.h5s.ALL, h5py.h5s.ALL, np.zeros((600, 6), 'i1'))"),
+        (OURS, "[file['x'][0] for _ in range(70)], file['x'][...]"),
+        (OURS, "file.close(), h5py.File('all.h5', 'r+')['x'][...]"),
+    ],
+)
+def test_a_read_fails_if_hdf5_runs_out_of_descriptors(tmp_path, python, storage, read):
+    write_run(tmp_path, 300, 1, **storage)
+    script = f"""
+        file = h5py.File("all.h5")
+        try:
+            {read}
+        except OSError as error:
+            print(error.errno == errno.EMFILE, "ulimit -n" in str(error))
+    """
+    assert python(LIMITED + script).stdout == "True True\n"
+
+
+def test_a_read_from_c_fails_if_hdf5_runs_out_of_descriptors(tmp_path, python):
+    write_run(tmp_path, 300, 1, **LZF)
+    script = """
+        from ctypes import c_int64, c_void_p
+        from deltarice import _native
+        dataset, out = h5py.File("all.h5", "r+")["x"], np.zeros((600, 6), "i2")
+        words = map(c_int64, [dataset.id.id, h5py.h5t.NATIVE_INT16.id, 0, 0, 0])
+        print(_native._library.deltarice_H5Dread(*words, c_void_p(out.ctypes.data)) < 0)
+        print("ulimit -n" in _native.last_error())
+    """
+    assert python(LIMITED + script).stdout.split() == ["True", "True"]
 
 
 def test_low_level_reads_take_the_route_only_under_accelerate(tmp_path, waveforms, monkeypatch):

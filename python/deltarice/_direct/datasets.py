@@ -15,6 +15,7 @@ from .._hdf5 import LOCK
 from .._patching import set_attribute
 from .low_level import wrap_read
 from .route import Route, SmallDatasets, fall_back, name_damage, route_of
+from .transfer import lacks_descriptors, raise_if_virtual
 
 Method = Callable[..., Any]
 
@@ -47,15 +48,20 @@ def _keeping_other_fields(dataset: h5py.Dataset, index: object, values: Any) -> 
 
 def _getitem(original: Method) -> Method:
     def getitem(self: h5py.Dataset, args: object, new_dtype: Any = None) -> Any:
-        if not (route := route_of(self)):
-            return original(self, args, new_dtype)
-        if not route.skips(args) and (value := route.get(self, args, new_dtype)) is not None:
-            return value
+        route = route_of(self)
+        if route and not route.skips(args):
+            value = route.get(self, args, new_dtype)
+            if value is not None:
+                return value
         try:
-            return original(self, args, new_dtype)
+            value = original(self, args, new_dtype)
         except OSError:
-            name_damage(self, args)
+            if route:
+                name_damage(self, args)
             raise
+        if self._deltarice_may_be_virtual and (status := lacks_descriptors()):
+            raise_if_virtual(self.id, status)
+        return value
 
     return getitem
 
@@ -102,6 +108,8 @@ def _read_direct(original: Method) -> Method:
             if route:
                 name_damage(self, ... if source_sel is None else source_sel)
             raise
+        if self._deltarice_may_be_virtual and (status := lacks_descriptors()):
+            raise_if_virtual(self.id, status)
 
     return read_direct
 

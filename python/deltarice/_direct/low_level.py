@@ -8,7 +8,7 @@ from h5py import h5s, h5t
 
 from .._hdf5 import LOCK, ObjectID
 from .route import SmallDatasets, memory_type
-from .transfer import Backoff, read_spaces
+from .transfer import Backoff, lacks_descriptors, raise_if_virtual, read_spaces
 
 
 class _LastRead:
@@ -54,5 +54,7 @@ def wrap_read(original: Callable[..., None]) -> Callable[..., None]:
                 ):
                     return
         original(self, mspace, fspace, arr_obj, mtype, dxpl)
+        if status := lacks_descriptors():
+            raise_if_virtual(self, status)
 
     return read

@@ -1,5 +1,6 @@
 """Tries one dataset's reads and writes on the direct route. A false result leaves them to h5py."""
 
+from contextlib import suppress
 from typing import Any
 
 import h5py
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from .._datasets import Shape
 from .._hdf5 import LOCK, ObjectID
 from .selection import WHOLE_ARRAY, SpaceSelection, parse
-from .transfer import Backoff, can_handle, count_elements, explain, raise_if_damaged, transfer
+from .transfer import Backoff, classify, count_elements, explain, raise_if_damaged, transfer
 
 _OTHER_INDEX = "the index is empty, or is one that only h5py handles"
 _OTHER_TYPE = "only h5py converts between these types"
@@ -73,15 +74,25 @@ class Route:
         array: NDArray[Any],
         in_array: SpaceSelection = WHOLE_ARRAY,
         is_write: bool = False,
+        is_new: bool = False,
     ) -> bool:
         datatype = self._type if array.dtype is self.dtype else memory_type(array.dtype)
         if datatype is None:
             return fall_back(dataset, _OTHER_TYPE)
         backoff = self._backoff
         if transfer(
-            dataset.id, in_file, array, datatype, in_array, is_write=is_write, backoff=backoff
+            dataset.id,
+            in_file,
+            array,
+            datatype,
+            in_array,
+            is_write=is_write,
+            is_new=is_new,
+            backoff=backoff,
         ):
             return True
+        # A loop over a virtual dataset's rows does not return to the route at each new chunk.
+        backoff.consecutive_fallbacks += 2 * dataset._deltarice_may_be_virtual
         if not backoff.skips:
             self._fallback_types.clear()
             self._longest_slice = 0
@@ -103,7 +114,7 @@ class Route:
                 return fall_back(dataset, _OTHER_TYPE) or None
             in_file, shape = parsed
             out = np.empty(shape, dtype)
-            if not self._try_transfer(dataset, index, in_file, out):
+            if not self._try_transfer(dataset, index, in_file, out, is_new=True):
                 return None
         return out if shape else out[()]
 
@@ -153,15 +164,17 @@ class SmallDatasets:
 
 
 def route_of(dataset: h5py.Dataset) -> Route | None:
-    """The dataset's `Route`, or None if the route cannot handle the dataset."""
+    """The dataset's `Route`, or None if the route cannot handle the dataset.
+
+    It also gives the dataset the attribute `_deltarice_may_be_virtual`.
+    """
     if "_deltarice_route" in dataset.__dict__:
         return dataset._deltarice_route  # type: ignore[no-any-return]
-    with LOCK:
-        item = dataset.id
-        try:
-            is_skipped = type(dataset) is h5py.Dataset and SmallDatasets.skips(item)
-            route = Route(dataset.dtype) if not is_skipped and can_handle(item) else None
-        except (TypeError, ValueError):  # NumPy has no such type.
-            route = None
+    route, may_be_virtual = None, True
+    with LOCK, suppress(TypeError, ValueError):  # NumPy may have no such type.
+        if not (type(dataset) is h5py.Dataset and SmallDatasets.skips(dataset.id)):
+            is_tried, may_be_virtual = classify(dataset.id)
+            route = Route(dataset.dtype) if is_tried else None
+    dataset._deltarice_may_be_virtual = may_be_virtual
     dataset._deltarice_route = route
     return route

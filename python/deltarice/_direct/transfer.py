@@ -1,4 +1,4 @@
-"""The calls of src/api/python/direct.rs. Their caller must hold h5py's lock."""
+"""The calls of src/api/python/direct.rs. Those that take `INTERPRETER` need h5py's lock."""
 
 import ctypes
 import struct
@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from ctypes import c_char_p, c_int64, c_void_p
 from typing import Any
 
+from h5py import h5d
 from numpy.typing import NDArray
 
 from .. import _native
@@ -13,10 +14,11 @@ from .._hdf5 import ObjectID
 from .._native import INTERPRETER
 from .selection import WHOLE_ARRAY, SpaceSelection
 
-_READ, _WRITE, _FIND_DAMAGE = range(3)
+_READ, _WRITE, _FIND_DAMAGE, _READ_NEW = range(4)
 
 # Called with the GIL, so that ctypes raises what a signal handler or a file object has raised.
-_can_handle = _native.private("can_handle", c_void_p, c_int64, keeps_gil=True)
+_classify = _native.private("classify", c_void_p, c_int64, keeps_gil=True)
+lacks_descriptors = _native.private("check_descriptors", keeps_gil=True)
 _count = _native.private("count_elements", c_void_p, c_int64, keeps_gil=True, result=c_int64)
 _explain = _native.private("explain", c_void_p, c_int64, c_char_p, keeps_gil=True)
 _transfer = _native.private("transfer", c_void_p, c_char_p, keeps_gil=True)
@@ -29,6 +31,7 @@ class Backoff(ctypes.Structure):
 
     _fields_ = (("skips", ctypes.c_uint32), ("consecutive_fallbacks", ctypes.c_uint32))
     skips: int
+    consecutive_fallbacks: int
 
 
 def _is_handled(status: int) -> bool:
@@ -38,8 +41,17 @@ def _is_handled(status: int) -> bool:
     raise _native.file_error(status)
 
 
-def can_handle(dataset: ObjectID) -> bool:
-    return _is_handled(_can_handle(INTERPRETER, dataset.id))
+def classify(dataset: ObjectID) -> tuple[bool, bool]:
+    """Whether to try the dataset's transfers on the route, and whether it is virtual."""
+    status = _classify(INTERPRETER, dataset.id)
+    return _is_handled(status), status == 2
+
+
+def raise_if_virtual(dataset: ObjectID, status: int) -> None:
+    """Raises the error of `lacks_descriptors`, for a read in which HDF5 may have missed sources."""
+    error = _native.file_error(status)
+    if dataset.get_create_plist().get_layout() == h5d.VIRTUAL:
+        raise error
 
 
 def count_elements(dataset: ObjectID) -> int:
@@ -70,13 +82,15 @@ def transfer(
     in_array: SpaceSelection = WHOLE_ARRAY,
     *,
     is_write: bool = False,
+    is_new: bool = False,
     backoff: Backoff | None = None,
 ) -> bool:
     """Reads or writes `array`, which is in C order. False leaves the work to HDF5.
 
+    `is_new` says that the array is uninitialised. Where HDF5 has no value, it then gets zeros.
     With no `backoff`, the route handles the transfer even if HDF5's chunk cache might be faster.
     """
-    action = _WRITE if is_write else _READ
+    action = _WRITE if is_write else _READ_NEW if is_new else _READ
     address = 0 if backoff is None else ctypes.addressof(backoff)
     words = [dataset.id, datatype.id, array.ctypes.data, action, address, array.nbytes, 0, 0]
     return _call(words, in_file, in_array)

@@ -41,8 +41,10 @@ pub(super) struct Call {
 
 const WRITE: u64 = 1;
 /// The action to take after h5py has failed a read: find the damaged chunk, and name it in an
-/// error. Any other action is a read.
+/// error.
 const FIND_DAMAGE: u64 = 2;
+/// A read into an uninitialised array. Any other action is a plain read.
+const READ_NEW: u64 = 3;
 
 /// An axis's length, and its `count` selected coordinates. They are an ascending list at the
 /// address `list` or, if that is 0, a slice with `start` and `step`.
@@ -84,14 +86,21 @@ fn answer(outcome: Outcome) -> c_int {
     }
 }
 
-/// Whether the route can handle any transfer of this dataset.
+/// 2 for a virtual dataset. For another, whether the route can handle any of its transfers.
 ///
 /// # Safety
 ///
 /// The thread must hold h5py's lock.
-pub(super) unsafe extern "C" fn can_handle(python: &Interpreter, dataset: Hid) -> c_int {
+pub(super) unsafe extern "C" fn classify(python: &Interpreter, dataset: Hid) -> c_int {
     // SAFETY: the thread holds h5py's lock.
-    answer(guarded(|| unsafe { python.host(&|| true) }?.can_handle(dataset)))
+    match guarded(|| unsafe { python.host(&|| true) }?.is_virtual(dataset)) {
+        Ok(true) => 2,
+        outcome => answer(outcome.map(drop)),
+    }
+}
+
+pub(super) extern "C" fn check_descriptors() -> c_int {
+    crate::direct::check_descriptors().map_or_else(|error| keep_error(&error), |()| 0)
 }
 
 /// How many elements a dataset has, or -1. It takes a fraction of the time that h5py does.
@@ -176,6 +185,7 @@ pub(super) unsafe extern "C" fn transfer(python: &Interpreter, call: *const Call
                 Ok(Selections { in_file: select(in_file)?, in_array })
             },
             bypasses_cache: call.backoff == 0,
+            is_new: call.action == READ_NEW,
         };
         if call.action == FIND_DAMAGE {
             return Err(host.find_damage(&request).or_fall_back("no chunk is damaged")?.into());

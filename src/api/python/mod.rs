@@ -34,7 +34,8 @@ unsafe extern "C" fn deltarice_private_function(
         result_slot(address)?.write(match name.to_bytes() {
             b"stored_options" => stored_options as _,
             b"register_with_all" => register_with_all as _,
-            b"can_handle" => direct::can_handle as _,
+            b"classify" => direct::classify as _,
+            b"check_descriptors" => direct::check_descriptors as _,
             b"count_elements" => direct::count_elements as _,
             b"find_file" => find_file as _,
             b"sync_path" => sync_path as _,

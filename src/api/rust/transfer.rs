@@ -7,7 +7,6 @@ use std::mem::MaybeUninit;
 
 use hdf5_metno::types::TypeDescriptor;
 use hdf5_metno::{Dataset, Dataspace, Datatype, H5Type, Selection};
-use hdf5_sys::h5d::H5Dget_chunk_index_type;
 use ndarray::{Array2, ArrayView, Dimension};
 
 use super::errors::from_metno;
@@ -17,7 +16,7 @@ use crate::api::plugin::{class, host};
 use crate::api::transfer::{Buffer, read_or_write, selections, try_direct};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::write_only::WriteOnly;
-use crate::direct::{OLD_ERROR_HANDLER, Outcome, Request, Selections, Unhandled};
+use crate::direct::{OLD_ERROR_HANDLER, Outcome, Request, Selections, Unhandled, check_fallback};
 use crate::hdf5::{AxisSelection, DEFAULT, Hdf5, Lock, SpaceSelection};
 
 /// The array that a read fills, with an element for each that is selected.
@@ -152,28 +151,29 @@ unsafe fn read<T>(
     by_hdf5: impl FnOnce(&mut [MaybeUninit<u8>]) -> Result<()>,
 ) -> Result<()> {
     let (dataset, datatype) = (dataset.id(), datatype.id());
-    let request =
-        Request { dataset, datatype, selections, most_elements: usize::MAX, bypasses_cache: false };
+    let request = Request {
+        dataset,
+        datatype,
+        selections,
+        most_elements: usize::MAX,
+        bypasses_cache: false,
+        is_new,
+    };
     let bytes = as_bytes(slots);
     let attempt = |hdf5: Lock<'_>| {
-        // HDF5 writes nothing for a field that the file lacks, or for unallocated storage with the
-        // fill time "never". The route's own decoding writes every byte, so clearing can wait for
-        // a fallback. But the route leaves parts of a virtual dataset to HDF5 without one.
-        // SAFETY: the lock is held. The call fails unless the dataset is chunked, and is far
-        // quicker than copying a virtual dataset's creation list to ask for the layout.
-        let can_wait = is_new && unsafe { H5Dget_chunk_index_type(dataset, &mut 0) } >= 0;
-        if is_new && !can_wait {
-            bytes.fill(MaybeUninit::new(0));
-        }
         // SAFETY: the bytes are the array of the request, and are borrowed uniquely.
         match unsafe { try_direct(host(hdf5), &request, Buffer::Read(bytes.as_mut_ptr().cast())) } {
             Ok(()) => Ok(()),
             Err(Unhandled::Failed(error)) => Err(error),
             Err(Unhandled::Fallback(_)) => {
-                if can_wait {
+                // HDF5 writes nothing for a field that the file lacks, or for unallocated storage
+                // with the fill time "never".
+                if is_new {
                     bytes.fill(MaybeUninit::new(0));
                 }
-                by_hdf5(bytes).map_err(|error| host(hdf5).find_damage(&request).unwrap_or(error))
+                by_hdf5(bytes)
+                    .map_err(|error| host(hdf5).find_damage(&request).unwrap_or(error))?;
+                check_fallback(*hdf5, dataset)
             }
         }
     };

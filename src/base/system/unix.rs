@@ -314,3 +314,21 @@ pub(crate) fn is_same_file(first: &std::fs::Metadata, second: &std::fs::Metadata
     use std::os::unix::fs::MetadataExt;
     (first.dev(), first.ino()) == (second.dev(), second.ino())
 }
+
+/// Whether about `count` more files can be opened. The system gives out the lowest free descriptor,
+/// so the last ones under the limit are the last to be taken.
+pub(crate) fn has_spare_descriptors(count: usize) -> bool {
+    // SAFETY: it takes no arguments.
+    let limit = unsafe { libc::getdtablesize() };
+    let first = limit - c_int::try_from(count).unwrap_or(c_int::MAX);
+    // SAFETY: this only asks for a descriptor's flags, and fails if it is not open.
+    first >= 0 && unsafe { libc::fcntl(first, libc::F_GETFD) } < 0
+}
+
+/// Fails if the process has run out of descriptors, even if other threads have freed a few since.
+pub(crate) fn require_descriptors() -> std::io::Result<()> {
+    if has_spare_descriptors(1) {
+        return Ok(());
+    }
+    (0..8).map(|_| std::fs::File::open("/dev/null")).collect::<Result<Vec<_>, _>>().map(drop)
+}

@@ -205,6 +205,15 @@ pub(crate) fn path_from_bytes(bytes: &[u8]) -> std::path::PathBuf {
     String::from_utf8_lossy(bytes).into_owned().into()
 }
 
+/// HDF5's C runtime has 8,192 descriptors, and does not tell how many are in use.
+pub(crate) fn has_spare_descriptors(count: usize) -> bool {
+    count <= 2048
+}
+
+pub(crate) fn require_descriptors() -> std::io::Result<()> {
+    Ok(())
+}
+
 /// Stable Rust gives no file identifier on Windows, but the times have a resolution of 100 ns.
 pub(crate) fn is_same_file(first: &std::fs::Metadata, second: &std::fs::Metadata) -> bool {
     let stamp = |file: &std::fs::Metadata| (file.len(), file.created().ok(), file.modified().ok());

@@ -8,12 +8,21 @@ use crate::hdf5::{AxisSelection, Mapping};
 /// Mappings are compared in pairs, and this many comparisons take some 50 ms.
 const MOST_COMPARISONS: usize = 1 << 22;
 
+/// The most runs of an irregular selection in one `H5Dread`, whose time is quadratic in them.
+const BATCH_RUNS: usize = 256;
+
+/// HDF5 takes a selection with gaps one element at a time, and this many cost more than opening a source.
+const CUT_ELEMENTS: usize = 1000;
+
 /// The part of a read that one mapping supplies.
-pub(in crate::direct) struct Share {
+pub(super) struct Share<'a> {
+    pub(super) mapping: &'a Mapping,
+    /// The number of the mapping's source.
+    pub(super) source: usize,
     /// Along each axis, the positions among the read's selected coordinates.
-    pub(in crate::direct) in_read: Vec<AxisSelection>,
+    pub(super) in_read: Vec<AxisSelection>,
     /// The same elements, as positions among the coordinates of the mapping's target.
-    in_target: Vec<AxisSelection>,
+    pub(super) in_target: Vec<AxisSelection>,
 }
 
 /// The runs of coordinates that both selections have, as positions in the first and in the second.
@@ -62,51 +71,82 @@ pub(super) fn are_disjoint(mappings: &[Mapping], rank: usize) -> bool {
     pairs.enumerate().all(|(count, (a, b))| count < MOST_COMPARISONS && !overlap(a, b))
 }
 
-/// The lengths of a selection, without the axes that have only one coordinate.
-pub(in crate::direct) fn long_axes(per_axis: &[AxisSelection]) -> impl Iterator<Item = usize> {
-    per_axis.iter().map(AxisSelection::len).filter(|&len| len > 1)
+pub(super) fn whole(shape: &[usize]) -> Vec<AxisSelection> {
+    shape.iter().map(|&length| AxisSelection::run(0, length)).collect()
 }
 
-impl Share {
+/// Divides the positions of `rows` among calls of `H5Dread`.
+pub(super) fn batches(rows: &AxisSelection) -> Vec<Range<usize>> {
+    let starts: Vec<_> = match rows {
+        AxisSelection::Regular { .. } => vec![0],
+        AxisSelection::Runs(runs) => runs.iter().step_by(BATCH_RUNS).map(|run| run.1).collect(),
+    };
+    let ends = starts[1..].iter().copied().chain([rows.len()]);
+    starts.iter().zip(ends).map(|(&start, end)| start..end).collect()
+}
+
+/// Whether two selections have the same lengths, apart from axes that have only one coordinate.
+pub(super) fn are_congruent(first: &[AxisSelection], second: &[AxisSelection]) -> bool {
+    let [first, second] =
+        [first, second].map(|each| each.iter().map(AxisSelection::len).filter(|&len| len > 1));
+    first.eq(second)
+}
+
+/// The coordinates in `to` of the elements that have `positions` in `from`, which is congruent.
+pub(super) fn project(
+    positions: &[AxisSelection],
+    from: &[AxisSelection],
+    to: &[AxisSelection],
+) -> Result<Vec<AxisSelection>> {
+    let mut wanted = positions.iter().zip(from).filter(|(_, all)| all.len() > 1);
+    let along = |mapped: &AxisSelection| {
+        let Some((positions, _)) = (mapped.len() > 1).then(|| wanted.next()).flatten() else {
+            return Ok(mapped.clone());
+        };
+        AxisSelection::union(positions.runs().flat_map(|run| mapped.runs_at(run)))
+    };
+    to.iter().map(along).collect()
+}
+
+impl<'a> Share<'a> {
     /// `None` if the read selects nothing of the mapping's target.
-    pub(in crate::direct) fn new(
+    pub(super) fn new(
         read: &[AxisSelection],
-        target: &[AxisSelection],
+        mapping: &'a Mapping,
+        source: usize,
     ) -> Result<Option<Self>> {
-        if !overlap(read, target) {
+        if !overlap(read, &mapping.target) {
             return Ok(None);
         }
         let positions = |side: usize| {
             let along = |(a, b)| AxisSelection::union(common(a, b).map(|runs| runs[side].clone()));
-            read.iter().zip(target).map(along).collect::<Result<_>>()
+            read.iter().zip(&mapping.target).map(along).collect::<Result<_>>()
         };
-        Ok(Some(Self { in_read: positions(0)?, in_target: positions(1)? }))
+        Ok(Some(Self { mapping, source, in_read: positions(0)?, in_target: positions(1)? }))
     }
 
-    pub(in crate::direct) fn count(&self) -> usize {
+    pub(super) fn count(&self) -> usize {
         self.in_read.iter().map(AxisSelection::len).product()
     }
 
-    /// The coordinates of the first of these elements in the virtual dataset.
-    pub(in crate::direct) fn first_in(&self, target: &[AxisSelection]) -> Vec<usize> {
-        let axes = target.iter().zip(&self.in_target);
-        axes.map(|(all, positions)| all.run_from(positions.bounds().start).start).collect()
+    /// Whether it has gaps, and enough elements for HDF5 to be many times slower than the route.
+    pub(super) fn is_cut(&self) -> bool {
+        self.count() >= CUT_ELEMENTS && self.in_target.iter().any(|each| each.as_run().is_none())
     }
 
-    /// The coordinates of these elements in the source. `target` and `source` are the two sides of
-    /// the mapping, which must have the same [`long_axes`].
-    pub(in crate::direct) fn in_source(
-        &self,
-        target: &[AxisSelection],
-        source: &[AxisSelection],
-    ) -> Result<Vec<AxisSelection>> {
-        let mut wanted = self.in_target.iter().zip(target).filter(|(_, all)| all.len() > 1);
-        let along = |mapped: &AxisSelection| {
-            let Some((positions, _)) = (mapped.len() > 1).then(|| wanted.next()).flatten() else {
-                return Ok(mapped.clone());
-            };
-            AxisSelection::union(positions.runs().flat_map(|run| mapped.runs_at(run)))
-        };
-        source.iter().map(along).collect()
+    /// The positions in the read of those elements that are in `batch` along its first axis, if any.
+    pub(super) fn within(&self, batch: &Range<usize>) -> Result<Option<Vec<AxisSelection>>> {
+        let rows = &self.in_read[0];
+        let inside = rows.before(batch.start)..rows.before(batch.end);
+        if inside.is_empty() {
+            return Ok(None);
+        }
+        let rows = AxisSelection::union(rows.runs_at(inside))?;
+        Ok(Some([&[rows], &self.in_read[1..]].concat()))
+    }
+
+    /// The positions in the read of the first of these elements.
+    pub(super) fn first(&self) -> Vec<AxisSelection> {
+        self.in_read.iter().map(|each| AxisSelection::run(each.bounds().start, 1)).collect()
     }
 }

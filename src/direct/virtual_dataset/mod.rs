@@ -1,43 +1,66 @@
-//! A virtual dataset's mappings, if the route can handle them. `virtual_read.rs` reads through them.
+//! Virtual datasets: their mappings, if the route can handle them, and reads through those.
 
 mod geometry;
+mod read;
 mod search;
+mod sources;
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, Mutex};
 
 use super::Host;
 use super::describe::{OLD_HEADER, UNDESCRIBED};
 use super::outcome::{OrFallBack, Outcome, require};
-use crate::hdf5::{Hid, Mapping, OpenFile};
-pub(super) use geometry::{Share, long_axes};
+use crate::base::error::{Error, ErrorKind, Result};
+use crate::base::system::require_descriptors;
+use crate::hdf5::{Hdf5, Hid, Mapping, OpenFile};
 pub(crate) use search::find_file;
+use sources::{Experience, Source};
 
-/// With more mappings than this, HDF5 might run out of descriptors if it kept their sources open.
-const MOST_KEPT_OPEN: usize = 64;
-
+/// What all identifiers of a virtual dataset share.
 pub(super) struct VirtualLayout {
-    pub(super) shape: Vec<usize>,
-    pub(super) mappings: Vec<Mapping>,
+    shape: Vec<usize>,
+    /// Each with the number of its source, which is the same for mappings that have the same names.
+    mappings: Vec<(Mapping, usize)>,
+    /// How many files the mappings name.
+    files: usize,
     /// One element, in the dataset's type.
-    pub(super) fill: Vec<u8>,
-    pub(super) small_reads_in_a_row: AtomicUsize,
-    pub(super) has_warned: AtomicBool,
+    fill: Vec<u8>,
+    experience: Mutex<Experience>,
 }
 
 /// One identifier of a virtual dataset.
 pub(super) struct VirtualDataset {
-    pub(super) layout: Arc<VirtualLayout>,
-    /// For each mapping, the number of the source file that HDF5 keeps open, or 0 before the first
-    /// read. Empty if there are too many mappings. See `Reader::keep_open`.
-    pub(super) kept_open: Vec<AtomicU64>,
+    layout: Arc<VirtualLayout>,
+    /// The sources that HDF5 has been made to open. It keeps them while the identifier is open.
+    sources: Mutex<BTreeMap<usize, Source>>,
 }
 
 impl VirtualDataset {
     pub(super) fn new(layout: Arc<VirtualLayout>) -> Self {
-        let count = Some(layout.mappings.len()).filter(|&count| count <= MOST_KEPT_OPEN);
-        Self { kept_open: (0..count.unwrap_or(0)).map(|_| 0.into()).collect(), layout }
+        Self { layout, sources: Mutex::default() }
     }
+}
+
+/// To be called after HDF5 has read from a virtual dataset. HDF5 gives fill values, and no error, for
+/// a source that it had no descriptor for. It keeps the other sources open, so none is free now.
+pub(crate) fn check_descriptors() -> Result<()> {
+    require_descriptors().map_err(|error| {
+        // The end has the form of HDF5's own messages, from which hosts take the error number.
+        let number = error.raw_os_error().unwrap_or(0);
+        let message = format!(
+            "HDF5 has run out of file descriptors for the virtual dataset's sources: raise \
+             `ulimit -n`, errno = {number}, error message = '{error}'"
+        );
+        Error::new(ErrorKind::Internal, message)
+    })
+}
+
+/// [`check_descriptors`], after HDF5 has read from a dataset that need not be virtual.
+pub(crate) fn check_fallback(hdf5: Hdf5<'_>, dataset: Hid) -> Result<()> {
+    let Err(error) = check_descriptors() else { return Ok(()) };
+    let dcpl = hdf5.own((hdf5.H5Dget_create_plist)(dataset));
+    if dcpl.is_some_and(|dcpl| hdf5.is_virtual(dcpl.id)) { Err(error) } else { Ok(()) }
 }
 
 impl VirtualLayout {
@@ -48,7 +71,7 @@ impl VirtualLayout {
         file: &OpenFile,
     ) -> Outcome<Self> {
         let hdf5 = *host.hdf5;
-        require(hdf5.has.H5Pget_virtual_prefix, OLD_HEADER)?;
+        require(hdf5.has.H5Pget_virtual_prefix && hdf5.has.H5Dfill, OLD_HEADER)?;
         // HDF5 opens the sources in the same way as the virtual dataset's file.
         require(
             !file.is_writable && !file.is_swmr_reader && hdf5.descriptor(file).is_some(),
@@ -70,7 +93,12 @@ impl VirtualLayout {
                 && geometry::are_disjoint(&mappings, shape.len()),
             "the virtual dataset's mappings overlap, or are too many to tell",
         )?;
-        Ok(Self { shape, mappings, fill, small_reads_in_a_row: 0.into(), has_warned: false.into() })
+        let files = mappings.iter().map(|each| &each.file).collect::<BTreeSet<_>>().len();
+        let mut numbers = BTreeMap::new();
+        let names = mappings.iter().map(|each| (&each.file, &each.dataset)).zip(0..);
+        let sources: Vec<_> = names.map(|(name, at)| *numbers.entry(name).or_insert(at)).collect();
+        let mappings = mappings.into_iter().zip(sources).collect();
+        Ok(Self { shape, mappings, files, fill, experience: Mutex::default() })
     }
 
     /// Its approximate size in memory.

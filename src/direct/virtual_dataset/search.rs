@@ -1,4 +1,4 @@
-//! Finds a virtual dataset's source file, or an external link's, exactly as HDF5 does.
+//! Looks for a virtual dataset's source file, or an external link's, in the places where HDF5 does.
 
 use std::path::{Path, PathBuf};
 
