@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import h5py
 import lh5
@@ -45,15 +46,48 @@ def _read(paths: list[Path], out: Array, cut: Array | None) -> None:
                 first, done = first + rows, done + count
 
 
-def _virtual_rows(folder: Path, data: Array) -> list[list[str]]:
+def _write_run(folder: Path, data: Array, storage: dict[str, Any]) -> tuple[Path, list[Path]]:
+    """The virtual dataset's file, and its sources."""
     paths = [folder / f"{part}.h5" for part in range(FILES)]
     layout = h5py.VirtualLayout((FILES * ROWS, LENGTH), data.dtype)
+    with h5py.File(paths[0], "w") as file:
+        file.create_dataset("x", data=data, **storage)
     for part, path in enumerate(paths):
-        with h5py.File(path, "w") as file:
-            dataset = file.create_dataset("x", data=data, **STORAGE, **deltarice.tune(data).filter)
-            layout[part * ROWS : (part + 1) * ROWS] = h5py.VirtualSource(dataset)
+        path.write_bytes(paths[0].read_bytes())
+        layout[part * ROWS : (part + 1) * ROWS] = h5py.VirtualSource(path, "x", data.shape)
     with h5py.File(run := folder / "run.h5", "w") as file:
         file.create_virtual_dataset("x", layout)
+    return run, paths
+
+
+def _read_each(path: Path, indexes: list[Any]) -> None:
+    with h5py.File(path) as file:
+        dataset = file["x"]
+        for index in indexes:
+            dataset[index]
+
+
+def _pattern_rows(folder: Path, data: Array) -> list[list[str]]:
+    patterns: dict[str, list[Any]] = {
+        "a loop over rows": list(range(4 * ROWS)),
+        "slices of 100 rows": [slice(at, at + 100) for at in range(0, 4 * ROWS, 100)],
+        "a 1% cut": [np.flatnonzero(np.random.default_rng(0).random(FILES * ROWS) < 0.01)],
+        "four whole files": [slice(4 * ROWS)],
+    }
+    table = []
+    for name, filter in (
+        ("our filter", deltarice.tune(data).filter),
+        ("LZF", {"compression": "lzf"}),
+    ):
+        run, _ = _write_run(folder, data, {**STORAGE, **filter})
+        for pattern, indexes in patterns.items():
+            label = f"Virtual dataset with {name}, {pattern}"
+            table.append(_with_and_without(label, partial(_read_each, run, indexes)))
+    return table
+
+
+def _virtual_rows(folder: Path, data: Array) -> list[list[str]]:
+    run, paths = _write_run(folder, data, {**STORAGE, **deltarice.tune(data).filter})
     cut = np.random.default_rng(0).random(FILES * ROWS) < 0.01
     table = []
     for name, dtype, rows in (
@@ -84,7 +118,7 @@ def _read_traces(path: Path) -> None:
 def rows(waveforms: Array) -> list[list[str]]:
     data = np.resize(waveforms, (ROWS, LENGTH))
     with tempfile.TemporaryDirectory(dir=TMPFS) as place:
-        table = _virtual_rows(folder := Path(place), data)
+        table = _virtual_rows(folder := Path(place), data) + _pattern_rows(folder, data)
         with h5py.File(legend := folder / "raw.lh5", "w") as file:
             group = file.create_group("waveform")
             group.attrs["datatype"] = "table{t0,dt,values}"

@@ -5,7 +5,8 @@ use std::time::Instant;
 
 use deltarice::classic::Options;
 use deltarice::{DatasetBuilderExt, DatasetExt};
-use hdf5_metno::{Datatype, File, Result};
+use hdf5_metno::filters::ScaleOffset;
+use hdf5_metno::{Datatype, Error, File, Result};
 use ndarray::{Array2, Ix2, s};
 
 unsafe extern "C" {
@@ -57,6 +58,26 @@ fn cuts(path: &str) -> Result<()> {
     Ok(())
 }
 
+/// The file is read-only, and HDF5 reads the source for its filter.
+fn virtual_cuts(path: &str) -> Result<()> {
+    let mut rng = fastrand::Rng::with_seed(0);
+    for shape in [(20_000, 8), (80_000, 8), (20_000, 100)] {
+        let data = Array2::from_shape_simple_fn(shape, || 2000 + rng.i16(0..24));
+        let file = File::create(path)?;
+        let builder = file.new_dataset_builder().with_data(&data).chunk((100, shape.1));
+        builder.scale_offset(ScaleOffset::Integer(0)).create("source")?;
+        let builder = file.new_dataset::<i16>().shape(shape);
+        builder.virtual_map(".", "source", shape, .., shape, ..).create("x")?;
+        drop(file);
+        let open = || File::open(path)?.dataset("x");
+        let cut: Vec<_> = (0..shape.0).filter(|_| rng.u8(..3) == 0).collect();
+        let third = best(3, || Ok::<_, Error>(open()?.fast_read_rows::<i16, Ix2>(&cut)?))?;
+        let all = best(3, || open()?.read_2d::<i16>())?;
+        println!("{shape:?}, virtual: a third {third:.2} ms, all {all:.2} ms");
+    }
+    Ok(())
+}
+
 fn main() -> Result<()> {
     let path = concat!(env!("CARGO_TARGET_TMPDIR"), "/rust_route.h5");
     let mut rng = fastrand::Rng::with_seed(0);
@@ -90,5 +111,6 @@ fn main() -> Result<()> {
     }
     new_arrays(path, &data)?;
     cuts(path)?;
+    virtual_cuts(path)?;
     std::fs::remove_file(path).map_err(|error| error.to_string().into())
 }
