@@ -347,7 +347,7 @@ def test_the_exported_functions_find_h5pys_copy_among_several(script):
             status = function(*first_arguments, *[c_int64(0)] * 3, c_void_p(out.ctypes.data))
             return out if status >= 0 else library.deltarice_last_error()
 
-        file = h5py.File("x.h5")
+        file = h5py.File("x.h5", rdcc_nbytes=0)  # A second read would otherwise be left to HDF5.
         dataset, int16 = file["x"], h5py.h5t.NATIVE_INT16
         ours = c_int64(dataset.id.id), c_int64(int16.id)
         assert np.array_equal(read(library.deltarice_H5Dread, *ours), data)
