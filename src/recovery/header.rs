@@ -1,12 +1,24 @@
-//! Object headers: finds a dataset's chunk index, and mends a header that a crash has torn.
+//! Object headers of both versions: their blocks, and the messages in those.
+
+use std::ops::Range;
 
 use super::image::{Image, Patch, damaged, number};
 use crate::base::error::Result;
 
 // Types of message.
-const DATASPACE: u64 = 0x01;
-const LAYOUT: u64 = 0x08;
-const CONTINUATION: u64 = 0x10;
+const DATASPACE: u16 = 0x01;
+const LAYOUT: u16 = 0x08;
+const PIPELINE: u16 = 0x0B;
+const OLD_TIME: u16 = 0x0E;
+const CONTINUATION: u16 = 0x10;
+const TIME: u16 = 0x12;
+/// The flag of a message that is stored elsewhere.
+const IS_SHARED: u8 = 0x02;
+
+// Flags of a version 2 header.
+const HAS_ORDER: u8 = 0x04;
+const HAS_ATTRIBUTE_LIMITS: u8 = 0x10;
+const HAS_TIMES: u8 = 0x20;
 
 const SECTOR_BYTES: u64 = 512;
 /// A limit against loops of continuation messages. A real header has at most a block for every few
@@ -24,15 +36,130 @@ pub(crate) struct ChunkedDataset {
     torn_axes: u64,
 }
 
-/// A block of a header that is still to be read.
 struct Block {
     address: u64,
-    bytes: u64,
-    /// Where in the block its first message starts.
-    messages: usize,
+    bytes: Vec<u8>,
+}
+
+struct Message {
+    kind: u16,
+    flags: u8,
+    block: usize,
+    /// Where in the block its body is.
+    body: Range<usize>,
+}
+
+pub(crate) struct Header {
+    /// Only version 2 has flags, signatures and checksums.
+    flags: Option<u8>,
+    blocks: Vec<Block>,
+    messages: Vec<Message>,
+}
+
+impl Header {
+    fn body(&self, message: &Message) -> &[u8] {
+        &self.blocks[message.block].bytes[message.body.clone()]
+    }
+
+    /// The first message of one of these types that the header itself holds.
+    fn find(&self, kinds: &[u16]) -> Option<&Message> {
+        self.messages.iter().find(|each| kinds.contains(&each.kind) && each.flags & IS_SHARED == 0)
+    }
+
+    /// Whether a filter could have its name stored, and has none.
+    pub(crate) fn has_nameless_filter(&self) -> bool {
+        let pipeline = self.find(&[PIPELINE]).map_or(&[][..], |message| self.body(message));
+        let &[version, count, ..] = pipeline else { return false };
+        let field = |at| number(pipeline, at, 2) as u16 as usize;
+        let mut at = if version == 1 { 8 } else { 2 };
+        (0..count).any(|_| {
+            // Version 2 has no name for HDF5's own filters, and no padding.
+            let has_name = version == 1 || field(at) >= 256;
+            let name_bytes = if has_name { field(at + 2) } else { 0 };
+            at += if has_name { 8 } else { 6 };
+            let options = field(at - 2);
+            at += name_bytes + 4 * options.next_multiple_of(if version == 1 { 2 } else { 1 });
+            has_name && name_bytes == 0
+        })
+    }
+
+    /// The block that has the object's time stamps, and their place in it.
+    fn times(&self) -> Option<(usize, Range<usize>)> {
+        match self.flags {
+            Some(flags) => (flags & HAS_TIMES != 0).then_some((0, 6..22)),
+            None => self.find(&[OLD_TIME, TIME]).map(|found| (found.block, found.body.clone())),
+        }
+    }
 }
 
 impl Image<'_> {
+    /// Reads the header at `address`, whatever its checksums say.
+    pub(crate) fn header(&self, address: u64) -> Result<Header> {
+        let start = self.read(address, 40)?;
+        let flags = start.strip_prefix(b"OHDR\x02").and_then(|rest| rest.first().copied());
+        let (bytes, first_message, type_bytes, prefix_bytes) = if let Some(flags) = flags {
+            let has = |flag: u8| usize::from(flags & flag != 0);
+            let at = 6 + 16 * has(HAS_TIMES) + 4 * has(HAS_ATTRIBUTE_LIMITS);
+            let width = 1 << (flags & 3);
+            let bytes = number(&start, at, width).saturating_add((at + width + 4) as u64);
+            (bytes, at + width, 1, 4 + 2 * has(HAS_ORDER))
+        } else if start.first() == Some(&1) {
+            (number(&start, 8, 4).saturating_add(16), 16, 2, 8)
+        } else {
+            return Err(damaged("its header was never written, or is damaged"));
+        };
+        let seal_bytes = if flags.is_some() { 4 } else { 0 };
+
+        let mut header = Header { flags, blocks: Vec::new(), messages: Vec::new() };
+        let mut listed = vec![(address, bytes, first_message)];
+        while let Some(&(address, size, mut at)) = listed.get(header.blocks.len()) {
+            let bytes = self.read(address, size)?;
+            if bytes.len() as u64 != size || bytes.len() < at + seal_bytes {
+                return Err(damaged("its header runs past the end of the file"));
+            }
+            let end = bytes.len() - seal_bytes;
+            while at + prefix_bytes <= end {
+                let start = at + prefix_bytes;
+                let body = start..start + number(&bytes, at + type_bytes, 2) as usize;
+                let held =
+                    bytes[..end].get(body.clone()).ok_or(damaged("its header is damaged"))?;
+                let kind = number(&bytes, at, type_bytes) as u16;
+                if kind == CONTINUATION {
+                    let size = number(held, self.address_bytes, self.length_bytes);
+                    listed.push((number(held, 0, self.address_bytes), size, seal_bytes));
+                }
+                let flags = bytes[at + type_bytes + 2];
+                at = body.end;
+                header.messages.push(Message { kind, flags, block: header.blocks.len(), body });
+            }
+            if listed.len() > MOST_BLOCKS {
+                return Err(damaged("its header has too many blocks"));
+            }
+            header.blocks.push(Block { address, bytes });
+        }
+        Ok(header)
+    }
+
+    /// The patches that give the object at `address` the time stamps of `original`, if both have
+    /// the same kind.
+    pub(crate) fn copy_times(&self, address: u64, original: &Header) -> Result<Vec<Patch>> {
+        let mut header = self.header(address)?;
+        let places = original.times().zip(header.times());
+        let Some(((from, kept), (to, changed))) = places.filter(|(a, b)| a.1.len() == b.1.len())
+        else {
+            return Ok(Vec::new());
+        };
+        let Block { address, bytes } = &mut header.blocks[to];
+        let words = changed.step_by(8).zip(original.blocks[from].bytes[kept].chunks(8));
+        let mut patches: Vec<_> = words
+            .map(|(at, word)| {
+                self.patch(*address, bytes, at, word.len(), number(word, 0, word.len()))
+            })
+            .collect();
+        patches.extend(header.flags.and_then(|_| self.reseal(*address, bytes)));
+        Ok(patches)
+    }
+
     /// The patches that let HDF5 open the chunked dataset whose header is at `address`. With
     /// `detach`, HDF5 then sees a dataset with no chunks. Any other object gets no patch.
     pub(crate) fn mend_header(
@@ -40,71 +167,28 @@ impl Image<'_> {
         address: u64,
         detach: bool,
     ) -> Result<(Vec<Patch>, ChunkedDataset)> {
-        let start = self.read(address, 40)?;
-        // Only version 2 has signatures and checksums.
-        let is_version_2 = start.starts_with(b"OHDR\x02") && start.len() > 5;
-        let (first, type_bytes, prefix_bytes) = if is_version_2 {
-            let has = |flag: u8| usize::from(start[5] & flag != 0);
-            let (at, width) = (6 + 16 * has(0x20) + 4 * has(0x10), 1 << (start[5] & 3));
-            let bytes = number(&start, at, width).saturating_add((at + width + 4) as u64);
-            (Block { address, bytes, messages: at + width }, 1, 4 + 2 * has(0x04))
-        } else if start.first() == Some(&1) {
-            (Block { address, bytes: number(&start, 8, 4).saturating_add(16), messages: 16 }, 2, 8)
-        } else {
-            return Err(damaged("its header was never written, or is damaged"));
+        let mut header = self.header(address)?;
+        let Some(layout) = header.find(&[LAYOUT]) else { return Ok(Default::default()) };
+        let Some((at, is_array)) = self.index_address_at(header.body(layout)) else {
+            return Ok(Default::default());
         };
-        let seal_bytes = if is_version_2 { 4 } else { 0 };
-
-        let (mut patches, mut found, mut is_chunked) =
-            (Vec::new(), ChunkedDataset::default(), false);
-        let mut pending = vec![first];
-        for _ in 0..MOST_BLOCKS {
-            let Some(Block { address, bytes, messages }) = pending.pop() else {
-                return Ok(if is_chunked { (patches, found) } else { Default::default() });
-            };
-            let block = &mut self.read(address, bytes)?;
-            if block.len() as u64 != bytes || block.len() < messages + seal_bytes {
-                return Err(damaged("its header runs past the end of the file"));
-            }
-            let is_torn = is_version_2 && self.reseal(address, &mut block.clone()).is_some();
-            let (mut at, end) = (messages, block.len() - seal_bytes);
-            while at + prefix_bytes <= end {
-                let start = at + prefix_bytes;
-                let next = start + number(block, at + type_bytes, 2) as usize;
-                let body = block[..end].get(start..next).ok_or(damaged("its header is damaged"))?;
-                match number(block, at, type_bytes) {
-                    CONTINUATION if pending.len() < MOST_BLOCKS => pending.push(Block {
-                        address: number(body, 0, self.address_bytes),
-                        bytes: number(body, self.address_bytes, self.length_bytes),
-                        messages: seal_bytes,
-                    }),
-                    DATASPACE if is_torn => {
-                        found.torn_axes = self.axes_in_two_sectors(address + start as u64, body);
-                    }
-                    LAYOUT => {
-                        if let Some((at, is_array)) = self.index_address_at(body) {
-                            is_chunked = true;
-                            found.array =
-                                self.address_in(body, at).filter(|_| is_array).unwrap_or(0);
-                            if detach {
-                                let bytes = self.address_bytes;
-                                patches.push(self.patch(
-                                    address,
-                                    block,
-                                    start + at,
-                                    bytes,
-                                    u64::MAX,
-                                ));
-                            }
-                        }
-                    }
-                    _ => {}
-                }
-                at = next;
-            }
-            patches.extend(is_version_2.then(|| self.reseal(address, block)).flatten());
+        let array = self.address_in(header.body(layout), at).filter(|_| is_array).unwrap_or(0);
+        let torn_axes = header.flags.and(header.find(&[DATASPACE])).map_or(0, |space| {
+            let Block { address, bytes } = &header.blocks[space.block];
+            self.reseal(*address, &mut bytes.clone()).map_or(0, |_| {
+                self.axes_in_two_sectors(address + space.body.start as u64, header.body(space))
+            })
+        });
+        let mut patches = Vec::new();
+        if detach {
+            let (block, at) = (layout.block, layout.body.start + at);
+            let Block { address, bytes } = &mut header.blocks[block];
+            patches.push(self.patch(*address, bytes, at, self.address_bytes, u64::MAX));
         }
-        Err(damaged("its header has too many blocks"))
+        for Block { address, bytes } in &mut header.blocks {
+            patches.extend(header.flags.and_then(|_| self.reseal(*address, bytes)));
+        }
+        Ok((patches, ChunkedDataset { array, torn_axes }))
     }
 
     fn axes_in_two_sectors(&self, address: u64, dataspace: &[u8]) -> u64 {

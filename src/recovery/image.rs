@@ -9,6 +9,10 @@ use crate::base::memory::zeroed;
 use crate::base::system::read_at;
 
 const SIGNATURE: &[u8] = b"\x89HDF\r\n\x1a\n";
+/// Where a superblock of version 2 or 3 has its flags, and two of those.
+const FLAGS: usize = 11;
+const WRITE: u8 = 1;
+const SWMR_WRITE: u8 = 4;
 /// A limit against damaged sizes. HDF5's blocks of metadata are far smaller.
 const MOST_BLOCK_BYTES: u64 = 64 << 20;
 
@@ -113,22 +117,43 @@ impl<'a> Image<'a> {
         (number(block, end, 4) != checksum).then(|| self.patch(address, block, end, 4, checksum))
     }
 
-    /// Makes the superblock say that the file is closed, and has `size` bytes. Also returns whether
-    /// it said that the file is being written under SWMR.
-    pub(crate) fn mend_superblock(&self, size: u64) -> Result<(Vec<Patch>, bool)> {
-        const FLAGS: usize = 11;
-        const SWMR_WRITE: u8 = 4;
+    /// The superblock, and where in it the address of the end of the file is.
+    fn superblock(&self) -> Result<(Vec<u8>, usize)> {
         // The base address is the first of four addresses, and the end of the file is the third.
         let addresses = [24, 28, 12, 12][usize::from(self.version)];
         let length = addresses + 4 * self.address_bytes + 4;
-        let block = &mut self.read(0, length as u64)?;
+        let block = self.read(0, length as u64)?;
         if block.len() < length {
             return Err(damaged("it ends within its superblock"));
         }
-        let end =
-            number(block, addresses, self.address_bytes).wrapping_add(size.wrapping_sub(self.base));
-        let mut patches =
-            vec![self.patch(0, block, addresses + 2 * self.address_bytes, self.address_bytes, end)];
+        Ok((block, addresses + 2 * self.address_bytes))
+    }
+
+    /// What the superblock's end of the file would be, if the file had `size` bytes.
+    fn end_for(&self, size: u64, block: &[u8], end_at: usize) -> u64 {
+        let base = number(block, end_at - 2 * self.address_bytes, self.address_bytes);
+        base.wrapping_add(size.wrapping_sub(self.base))
+    }
+
+    /// Whether the file is shorter than its superblock says, and whether that marks it as open for
+    /// writing. HDF5 refuses to open it in both cases. It heeds the mark from version 3 on.
+    pub(crate) fn state(&self) -> Result<[bool; 2]> {
+        // With a known signature, the only damage is an end within the superblock.
+        let (block, end_at) = match self.superblock() {
+            Err(error) if error.kind() == ErrorKind::Damaged => return Ok([true, false]),
+            other => other?,
+        };
+        let end = number(&block, end_at, self.address_bytes);
+        let is_marked_open = self.version >= 3 && block[FLAGS] & (WRITE | SWMR_WRITE) != 0;
+        Ok([end > self.end_for(self.size, &block, end_at), is_marked_open])
+    }
+
+    /// Makes the superblock say that the file is closed, and has `size` bytes. Also returns whether
+    /// it said that the file is being written under SWMR.
+    pub(crate) fn mend_superblock(&self, size: u64) -> Result<(Vec<Patch>, bool)> {
+        let (block, end_at) = &mut self.superblock()?;
+        let end = self.end_for(size, block, *end_at);
+        let mut patches = vec![self.patch(0, block, *end_at, self.address_bytes, end)];
         let is_swmr = self.version >= 2 && block[FLAGS] & SWMR_WRITE != 0;
         if self.version >= 2 {
             patches.push(self.patch(0, block, FLAGS, 1, 0));

@@ -1,4 +1,4 @@
-//! The parser behind `deltarice recover`.
+//! Our parser of HDF5's metadata, which `recover` and the object copier use.
 //!
 //! # Safety
 //! Each function takes a descriptor that is open in Python, and a list that can hold `capacity` items.
@@ -15,6 +15,12 @@ use crate::recovery::chunk_index::Entry;
 use crate::recovery::header::ChunkedDataset;
 use crate::recovery::{Image, Patch};
 
+unsafe fn borrow(descriptor: c_int) -> Result<BorrowedFile> {
+    // SAFETY: the descriptor is open.
+    let file = unsafe { BorrowedFile::new(descriptor) };
+    file.ok_or_else(|| Error::input("cannot open the file a second time"))
+}
+
 unsafe fn list<T>(
     descriptor: c_int,
     out: *mut MaybeUninit<T>,
@@ -23,8 +29,7 @@ unsafe fn list<T>(
 ) -> isize {
     let outcome = guarded(|| -> Result<_> {
         // SAFETY: the descriptor is open.
-        let file = unsafe { BorrowedFile::new(descriptor) };
-        let file = file.ok_or_else(|| Error::input("cannot open the file a second time"))?;
+        let file = unsafe { borrow(descriptor) }?;
         let items = find(&Image::new(&file)?)?;
         // SAFETY: `out` can hold `capacity` items.
         let slots = unsafe { slice_mut(out, capacity) }?.get_mut(..items.len());
@@ -77,4 +82,42 @@ pub(super) unsafe extern "C" fn index_entries(
 ) -> isize {
     // SAFETY: the descriptor and the list are as required.
     unsafe { list(descriptor, out, capacity, |image| image.index_entries(array, from, capacity)) }
+}
+
+pub(super) unsafe extern "C" fn superblock_state(
+    descriptor: c_int,
+    out: *mut MaybeUninit<u64>,
+    capacity: usize,
+) -> isize {
+    // SAFETY: the descriptor and the list are as required.
+    unsafe { list(descriptor, out, capacity, |image| Ok(image.state()?.map(u64::from).into())) }
+}
+
+pub(super) unsafe extern "C" fn has_nameless_filter(
+    descriptor: c_int,
+    out: *mut MaybeUninit<u64>,
+    capacity: usize,
+    address: u64,
+) -> isize {
+    let find = |image: &Image<'_>| Ok(vec![image.header(address)?.has_nameless_filter().into()]);
+    // SAFETY: the descriptor and the list are as required.
+    unsafe { list(descriptor, out, capacity, find) }
+}
+
+/// `source` is a descriptor too.
+pub(super) unsafe extern "C" fn copy_times(
+    descriptor: c_int,
+    out: *mut MaybeUninit<Patch>,
+    capacity: usize,
+    address: u64,
+    source: c_int,
+    source_address: u64,
+) -> isize {
+    let find = |image: &Image<'_>| {
+        // SAFETY: the descriptor is open.
+        let source = unsafe { borrow(source) }?;
+        image.copy_times(address, &Image::new(&source)?.header(source_address)?)
+    };
+    // SAFETY: the descriptor and the list are as required.
+    unsafe { list(descriptor, out, capacity, find) }
 }

@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from ctypes import c_int64, c_void_p
 from functools import partial
 from pathlib import Path
+from typing import BinaryIO
 
 import h5py
 from h5py import h5a, h5d, h5g, h5i, h5l, h5o, h5p, h5r, h5s, h5t
@@ -17,10 +18,10 @@ from ... import _hdf5
 from ..._datasets import chunk_origins, pipeline
 from ..._hdf5 import DEFAULT, ObjectID
 from ..failure import Failure, blame, printable
-from ..h5 import timestamps, values
+from ..h5 import values
 from ..h5.creation import copy_group_properties, create_like
 from ..h5.elsewhere import LINKED_FILE, is_elsewhere, names_in, renamed_creation_list
-from ..h5.headers import Headers
+from ..h5.headers import has_nameless_filter, restore_times
 from ..h5.values import USERS_OF_A_SCALE, Values
 from ..h5.walk import Link, address, attribute_names, open_dataset
 from ..plan.decide import Storage
@@ -46,9 +47,9 @@ def copy_file(
     read.
     """
     with open(source.filename, "rb") as raw, create_like(source, path) as target:
-        copier = _Copier(source, Headers(raw, source), target, edits, at_hand, progress)
+        copier = _Copier(source, raw, target, edits, at_hand, progress)
         copier.run(links)
-    timestamps.restore(source, path, copier.copied_headers)
+    restore_times(source, path, copier.copied_headers)
     return copier.warnings
 
 
@@ -79,14 +80,14 @@ class _Copier:
     def __init__(
         self,
         source: h5py.File,
-        headers: Headers,
+        raw: BinaryIO,
         target: h5py.File,
         edits: Edits,
         at_hand: Mapping[bytes, Values],
         progress: Progress,
     ) -> None:
         self.source = source
-        self.headers = headers
+        self.raw = raw
         self.target = target
         self.edits = edits
         self.progress = progress
@@ -139,11 +140,7 @@ class _Copier:
         is_renamed = any(self.edits.new_name(each.kind, each.name) != each.name for each in named)
         is_unchanged = not (storage or is_renamed or path in self.edits.losses)
         # H5Ocopy adds a filter's missing name without making space for it, which spoils the header.
-        if (
-            is_unchanged
-            and dataset.chunks
-            and self.headers.has_nameless_filter(address(dataset.id))
-        ):
+        if is_unchanged and dataset.chunks and has_nameless_filter(self.raw, address(dataset.id)):
             if values.is_self_contained(datatype) and not datatype.committed():
                 self.keeps_chunks.add(path)
             is_unchanged = bool(Unfilter(dataset).missing_filter())
