@@ -2,12 +2,13 @@
 //!
 //! Unlike HDF5 up to 2.0, it bounds what each filter may give, so that the caller can check the size.
 
-use zlib_rs::{Inflate, InflateFlush, Status};
-
 use super::filter::Filter;
 use super::fletcher;
+use super::inflate::{inflate, inflate_exactly};
+use super::shuffle::unshuffle;
 use crate::base::error::{Error, Result};
 use crate::base::scratch::Scratch;
+use crate::base::write_only::WriteOnly;
 use crate::kernels::engine::Engine;
 
 /// One filter of a dataset.
@@ -114,8 +115,15 @@ impl Pipeline {
                     filter.decode(data, (&mut out[..]).into(), engine)?;
                     (out, size)
                 }
-                Stage::Deflate => self.inflate(data, limit)?,
-                Stage::Shuffle(bytes) => (unshuffle(data, *bytes)?, len),
+                Stage::Deflate => inflate(data, self.chunk_bytes, limit)?.ok_or_else(|| {
+                    Damage::wrong_size(format_args!("at least {limit}"), self.chunk_bytes)
+                })?,
+                Stage::Shuffle(1) => continue,
+                Stage::Shuffle(bytes) => {
+                    let mut out = Scratch::new(len)?;
+                    unshuffle(data, *bytes, (&mut out[..]).into(), engine.kernel());
+                    (out, len)
+                }
                 Stage::Foreign => {
                     let out = foreign(at, data)?;
                     let size = out.len();
@@ -127,41 +135,25 @@ impl Pipeline {
         Ok(receive(&latest.as_deref().unwrap_or(stored)[..len]))
     }
 
-    fn inflate(&self, data: &[u8], limit: usize) -> std::result::Result<(Scratch, usize), Damage> {
-        let mut stream = Inflate::new(true, 15);
-        let mut out = Scratch::new(self.chunk_bytes + 1024)?;
-        loop {
-            let (read, written) = (stream.total_in() as usize, stream.total_out() as usize);
-            let status =
-                stream.decompress(&data[read..], &mut out[written..], InflateFlush::Finish);
-            let written = stream.total_out() as usize;
-            match status {
-                Ok(Status::StreamEnd) => return Ok((out, written)),
-                Ok(_) if written >= limit => {
-                    return Err(Damage::wrong_size(
-                        format_args!("at least {limit}"),
-                        self.chunk_bytes,
-                    ));
-                }
-                Ok(_) if written == out.len() => out.grow(limit.min(2 * written), written)?,
-                Ok(_) => return Err(Error::damaged("its gzip stream is cut short").into()),
-                Err(error) => {
-                    let cause = stream.error_message().unwrap_or(error.as_str());
-                    return Err(Error::damaged(format_args!("gzip refuses it: {cause}")).into());
-                }
+    /// Decodes a chunk that skipped no filter straight into `out`, which has the size of a chunk.
+    /// Returns false if that has failed, or would spare no copy. `out` may then hold anything.
+    pub(crate) fn decode_into(
+        &self,
+        stored: &[u8],
+        out: WriteOnly<'_, u8>,
+        engine: Engine,
+    ) -> bool {
+        const ALL_BUT_THE_FIRST: u32 = 1;
+        let finish = |data: &[u8]| match self.stages[0] {
+            Stage::Shuffle(bytes) if data.len() == out.len() => {
+                unshuffle(data, bytes, out, engine.kernel());
+                true
             }
-        }
+            Stage::Deflate => inflate_exactly(data, out),
+            _ => false,
+        };
+        let refuse = &|_, _: &[u8]| Err(Error::input("a filter is foreign"));
+        matches!(self.stages.first(), Some(Stage::Shuffle(_) | Stage::Deflate))
+            && self.decode(stored, ALL_BUT_THE_FIRST, engine, refuse, finish).unwrap_or(false)
     }
-}
-
-/// Bytes after the last whole element were not shuffled.
-fn unshuffle(data: &[u8], element_bytes: usize) -> Result<Scratch> {
-    let mut out = Scratch::new(data.len())?;
-    let count = data.len() / element_bytes;
-    let (planes, rest) = data.split_at(count * element_bytes);
-    for (at, plane) in planes.chunks(count.max(1)).enumerate() {
-        out[at..].iter_mut().step_by(element_bytes).zip(plane).for_each(|(to, from)| *to = *from);
-    }
-    out[planes.len()..].copy_from_slice(rest);
-    Ok(out)
 }

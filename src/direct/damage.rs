@@ -1,7 +1,8 @@
 //! Finds the chunk on which `H5Dread` failed, which HDF5's own error does not name.
 
+use super::gzip;
 use super::selection::Selection;
-use super::storage::Storage;
+use super::storage::{Filters, Storage};
 use crate::base::error::{Error, ErrorKind};
 use crate::base::scratch::Scratch;
 use crate::chunk::codec::expect_size;
@@ -25,8 +26,13 @@ pub(super) fn find_damage(
 
     let mut stored = Scratch::default();
     let size = dataset.fetch(&chunk_offset, storage.most_stored_bytes(), &mut stored, 0).ok()??;
-    let outcome =
-        storage.codec.decode(&stored[..size], (&mut decoded[..]).into(), Engine::default());
+    let (stored, engine) = (&stored[..size], Engine::default());
+    let outcome = match &storage.filters {
+        Filters::Ours(codec) => codec.decode(stored, (&mut decoded[..]).into(), engine),
+        Filters::Gzip(pipeline) => {
+            gzip::decode(pipeline, stored, engine, <[u8]>::len).map_err(|damage| damage.error)
+        }
+    };
     let error = outcome.and_then(|bytes| expect_size(bytes, storage.chunk_bytes())).err()?;
     (error.kind() == ErrorKind::Damaged).then(|| error.within(chunk_offset))
 }

@@ -7,12 +7,13 @@ use super::Transfer;
 use super::chunk_selection::ChunkSelection;
 use super::convert::{Conversion, copy_run};
 use super::locate::{Batch, LocatedChunk, read_neighbours};
+use super::storage::Filters;
 use crate::base::error::{Error, Result};
 use crate::base::memory::with_capacity;
 use crate::base::scratch::Scratch;
 use crate::base::shared_array::SharedArray;
 use crate::base::write_only::WriteOnly;
-use crate::chunk::codec::expect_size;
+use crate::chunk::codec::{Codec, expect_size};
 use crate::chunk::partial::{PartialDecoder, Remaining, Wanted};
 use crate::chunk::reader::ChunkReader;
 use crate::chunk::source::Source;
@@ -38,20 +39,34 @@ pub(super) struct OpenChunk<'a> {
 
 impl<'a> Decoder<'a> {
     /// Decodes a batch on this thread alone, `group` chunks at a time if that can be done.
+    /// It fails if a chunk is one that only HDF5 may read.
     pub(super) fn decode_batch(&self, batch: &Batch, group: usize) -> Result<()> {
-        batch.chunks.chunks(group).try_for_each(|chunks| self.decode_group(chunks, &batch.fetched))
+        let Some(&number) = self.decode_regular(batch, group)?.first() else { return Ok(()) };
+        let error = Error::damaged("it decodes to another size than a chunk has");
+        Err(error.within(self.transfer.selection.chunk_offset(number)))
+    }
+
+    /// Like [`Decoder::decode_batch`], but returns the numbers of the chunks that HDF5 must read.
+    pub(super) fn decode_regular(&self, batch: &Batch, group: usize) -> Result<Vec<usize>> {
+        match &self.transfer.storage.filters {
+            Filters::Ours(codec) => {
+                let decode = |chunks| self.decode_group(codec, chunks, &batch.fetched);
+                batch.chunks.chunks(group).try_for_each(decode).map(|()| Vec::new())
+            }
+            Filters::Gzip(pipeline) => self.inflate_batch(pipeline, batch, group),
+        }
     }
 
     /// `fetched` holds the chunks' bytes, if HDF5 fetched them.
-    fn decode_group(&self, chunks: &[LocatedChunk], fetched: &[u8]) -> Result<()> {
-        if chunks.len() > 1 && self.together(chunks, fetched)? {
+    fn decode_group(&self, codec: &Codec, chunks: &[LocatedChunk], fetched: &[u8]) -> Result<()> {
+        if chunks.len() > 1 && self.together(codec, chunks, fetched)? {
             return Ok(());
         }
-        chunks.iter().try_for_each(|chunk| self.alone(chunk, fetched))
+        chunks.iter().try_for_each(|chunk| self.alone(codec, chunk, fetched))
     }
 
     /// Decodes the chunks together. Returns false if they must be decoded one by one.
-    fn together(&self, chunks: &[LocatedChunk], fetched: &[u8]) -> Result<bool> {
+    fn together(&self, codec: &Codec, chunks: &[LocatedChunk], fetched: &[u8]) -> Result<bool> {
         let transfer = self.transfer;
         let Transfer { storage, selection, engine, .. } = *transfer;
         let mut buffer = Scratch::default();
@@ -59,9 +74,8 @@ impl<'a> Decoder<'a> {
         let stored = read_neighbours(chunks, self.file, fetched, &mut buffer, &mut spans)?;
         let chunk_bytes = storage.chunk_bytes();
         let bytes = chunks.len() * chunk_bytes;
-        let decode = |out: WriteOnly<'_, u8>| {
-            storage.codec.decode_together(stored, &spans, out, engine.kernel())
-        };
+        let decode =
+            |out: WriteOnly<'_, u8>| codec.decode_together(stored, &spans, out, engine.kernel());
 
         // No chunk holds more than `chunk_bytes` of the selection. So if the first and the last
         // chunk are selected whole, and lie as far apart in the array as is possible, all those
@@ -90,20 +104,21 @@ impl<'a> Decoder<'a> {
         Ok(true)
     }
 
-    fn alone(&self, chunk: &LocatedChunk, fetched: &[u8]) -> Result<()> {
+    fn alone(&self, codec: &Codec, chunk: &LocatedChunk, fetched: &[u8]) -> Result<()> {
         let source = chunk.source(self.file, fetched);
         if matches!(source, Source::File { len: ..=ONE_READ_BYTES, .. }) && chunk.index().is_none()
         {
             let mut stored = Scratch::new(source.len())?;
             source.read(0, &mut stored)?;
-            return self.open(chunk, Source::Memory(&stored), 1)?.drain();
+            return self.open(codec, chunk, Source::Memory(&stored), 1)?.drain();
         }
-        self.open(chunk, source, 1)?.drain()
+        self.open(codec, chunk, source, 1)?.drain()
     }
 
     /// Reads a chunk's header, and prepares to decode it on about `threads` threads.
     pub(super) fn open<'c>(
         &self,
+        codec: &Codec,
         chunk: &'c LocatedChunk,
         source: Source<'c>,
         threads: usize,
@@ -115,7 +130,7 @@ impl<'a> Decoder<'a> {
         let Transfer { storage, selection, engine, .. } = *transfer;
         let wanted = Selected { in_chunk: selection.in_chunk(chunk.number), transfer };
         let start_reading = || {
-            let mut reader = ChunkReader::new(&storage.codec, source, engine.kernel())?;
+            let mut reader = ChunkReader::new(codec, source, engine.kernel())?;
             expect_size(reader.parts.decoded_bytes(), storage.chunk_bytes())?;
             let is_worth_an_index = wanted.in_chunk.bytes < storage.chunk_bytes()
                 && (2..=MOST_INDEXED_PARTS).contains(&reader.parts.framing.parts());
@@ -150,9 +165,9 @@ impl OpenChunk<'_> {
 }
 
 /// Maps a chunk's selected bytes to the caller's array.
-struct Selected<'a> {
-    in_chunk: ChunkSelection<'a>,
-    transfer: &'a Transfer<'a>,
+pub(super) struct Selected<'a> {
+    pub(super) in_chunk: ChunkSelection<'a>,
+    pub(super) transfer: &'a Transfer<'a>,
 }
 
 // SAFETY: each selected byte lies in one chunk, and has a packed offset of its own. `ArrayLayout`

@@ -6,10 +6,11 @@ use std::time::SystemTime;
 use super::Host;
 use super::locate::FILE_CHANGED;
 use super::outcome::{OrFallBack, Outcome, require};
-use super::storage::{ChunkCache, Chunking, Storage};
+use super::storage::{ChunkCache, Chunking, Filters, Storage};
 use crate::base::system::BorrowedFile;
 use crate::chunk::codec::Codec;
 use crate::chunk::filter::Filter;
+use crate::chunk::pipeline::{Pipeline, Stage};
 use crate::chunk::stored::allowed_sizes;
 use crate::classic::SegmentLength;
 use crate::hdf5::{Descriptor, FILTER_ID, Hdf5, Hid, OpenFile, OwnedId, new_serial};
@@ -17,6 +18,12 @@ use crate::hdf5::{Descriptor, FILTER_ID, Hdf5, Hid, OpenFile, OwnedId, new_seria
 /// The reason for falling back when a query of HDF5 fails. HDF5's own function will report the
 /// cause.
 pub(super) const UNDESCRIBED: &str = "HDF5 could not describe the dataset";
+
+const OTHER_FILTERS: &str = "the dataset's filters are neither this one, alone or before \
+    fletcher32, nor gzip with at most shuffle and fletcher32";
+
+const DEFLATE: i32 = 1;
+const FLETCHER32: i32 = 3;
 
 pub(super) struct DatasetInfo {
     pub(super) storage: Storage,
@@ -78,10 +85,17 @@ pub(super) fn describe(
     file: &OpenFile,
 ) -> Outcome<DatasetInfo> {
     let hdf5 = *host.hdf5;
-    let has_fletcher32 = has_fletcher32_after_us(hdf5, dcpl.id)
-        .or_fall_back("the dataset's filters are not this one alone or before fletcher32")?;
-    // HDF5's own functions will need the filter, and H5close makes HDF5 forget it.
-    hdf5.register_filter(host.filter)?;
+    let count = usize::try_from((hdf5.H5Pget_nfilters)(dcpl.id)).unwrap_or(0);
+    let numbers: Vec<_> = hdf5.filters(dcpl.id).take(count).collect();
+    let gzip = if let [FILTER_ID] | [FILTER_ID, FLETCHER32] = numbers[..] {
+        // HDF5's own functions will need the filter, and H5close makes HDF5 forget it.
+        hdf5.register_filter(host.filter)?;
+        None
+    } else {
+        let stages = gzip_stages(hdf5, dcpl.id, &numbers).or_fall_back(OTHER_FILTERS)?;
+        require(!file.is_writable, "the dataset has gzip, and its file is open for writing")?;
+        Some(stages)
+    };
 
     // Only HDF5 knows how much of a growing file it has seen. Under MPI all ranks must take part.
     require(!file.is_swmr_reader, "the file is open for SWMR reading")?;
@@ -95,23 +109,35 @@ pub(super) fn describe(
     let is_plain = hdf5.is_plain_bytes(datatype.id);
     require(is_plain, "the dataset's type has variable lengths or references")?;
 
-    let options = hdf5.options(dcpl.id)?.1;
-    let filter = Filter::from_cd_values(&options).or_else(|_| Filter::for_decoding(&options));
-    let filter = filter.ok().or_fall_back("the dataset's options are not valid")?;
     let dapl = hdf5.own((hdf5.H5Dget_access_plist)(dataset)).or_fall_back(UNDESCRIBED)?;
     let mut chunk_cache = ChunkCache::default();
     (hdf5.H5Pget_chunk_cache)(dapl.id, &mut chunk_cache.slots, &mut chunk_cache.bytes, &mut 0.0);
     let chunking = chunking(hdf5, dataset, dcpl.id, datatype.id)
         .filter(|chunking| u32::try_from(chunking.chunk_bytes()).is_ok());
+    let chunking = chunking.or_fall_back(UNDESCRIBED)?;
+    let mut obstacle = None;
+    let filters = match gzip {
+        Some(stages) => Filters::Gzip(Pipeline { stages, chunk_bytes: chunking.chunk_bytes() }),
+        None => {
+            let options = &hdf5.options(dcpl.id)?.1;
+            let filter = Filter::from_cd_values(options).or_else(|_| Filter::for_decoding(options));
+            let filter = filter.ok().or_fall_back("the dataset's options are not valid")?;
+            let codec = Codec { filter, has_fletcher32: count == 2 };
+            if file.is_writable {
+                obstacle = obstacle_to_writing(&chunking, &codec, options);
+            }
+            Filters::Ours(codec)
+        }
+    };
     let storage = Storage {
-        chunking: chunking.or_fall_back(UNDESCRIBED)?,
-        codec: Codec { filter, has_fletcher32 },
+        chunking,
+        filters,
         chunk_cache,
         cache_id: new_serial(),
         bytes_looked_up: 0.into(),
     };
     let access = if file.is_writable {
-        Access::Writable { obstacle: obstacle_to_writing(&storage, &options) }
+        Access::Writable { obstacle }
     } else {
         let shape = hdf5.shape_of(dataset).or_fall_back(UNDESCRIBED)?;
         Access::ReadOnly { shape, file: read_only_file(hdf5, file, &storage) }
@@ -129,13 +155,16 @@ pub(super) fn chunking(hdf5: Hdf5<'_>, dataset: Hid, dcpl: Hid, datatype: Hid) -
     Some(Chunking { chunk, element_bytes, limits, padding: hdf5.padding(dcpl, datatype)? })
 }
 
-/// `None` unless the pipeline is our filter, alone or followed by `fletcher32`.
-fn has_fletcher32_after_us(hdf5: Hdf5<'_>, dcpl: Hid) -> Option<bool> {
-    const FLETCHER32: i32 = 3;
-    let count = usize::try_from((hdf5.H5Pget_nfilters)(dcpl)).ok()?;
-    let expected = [FILTER_ID, FLETCHER32];
-    let is_ours = count > 0 && hdf5.filters(dcpl).take(count).eq(expected.get(..count)?.to_vec());
-    is_ours.then_some(count == 2)
+/// `None` unless the filters are gzip, and at most shuffle and `fletcher32` besides.
+fn gzip_stages(hdf5: Hdf5<'_>, dcpl: Hid, numbers: &[i32]) -> Option<Vec<Stage>> {
+    numbers.contains(&DEFLATE).then_some(())?;
+    let stage = |(at, number): (usize, &i32)| {
+        // HDF5 gives the options of a filter's first use alone.
+        (!numbers[..at].contains(number)).then_some(())?;
+        let stage = Stage::new(*number, &hdf5.options_of(dcpl, *number).ok()?.1);
+        matches!(stage, Stage::Deflate | Stage::Shuffle(_) | Stage::Fletcher32).then_some(stage)
+    };
+    numbers.iter().enumerate().map(stage).collect()
 }
 
 fn read_only_file(hdf5: Hdf5<'_>, file: &OpenFile, storage: &Storage) -> Option<ReadOnlyFile> {
@@ -148,25 +177,29 @@ fn read_only_file(hdf5: Hdf5<'_>, file: &OpenFile, storage: &Storage) -> Option<
     // A host that links HDF5 statically may have stored no segment length. Finding the length needs
     // the whole first segment in memory, so HDF5 fetches such chunks.
     let lacks_length = matches!(
-        &storage.codec.filter,
-        Filter::Classic(options) if options.length() == SegmentLength::Automatic
+        storage.filters.ours().map(|codec| &codec.filter),
+        Some(Filter::Classic(options)) if options.length() == SegmentLength::Automatic
     );
     let has_true_addresses = !(has_user_block || has_wrong_offsets || lacks_length);
     Some(ReadOnlyFile { descriptor, has_true_addresses, first_stamp: OnceLock::new() })
 }
 
-fn obstacle_to_writing(storage: &Storage, options: &[u32]) -> Option<&'static str> {
+fn obstacle_to_writing(
+    chunking: &Chunking,
+    codec: &Codec,
+    options: &[u32],
+) -> Option<&'static str> {
     let has_right_size =
-        allowed_sizes(options).is_none_or(|sizes| sizes.contains(&storage.chunk_bytes()));
+        allowed_sizes(options).is_none_or(|sizes| sizes.contains(&chunking.chunk_bytes()));
     if Filter::from_cd_values(options).is_err()
         || !has_right_size
-        || storage.codec.encoded_bound(storage.chunk_bytes()).is_err()
+        || codec.encoded_bound(chunking.chunk_bytes()).is_err()
     {
         Some("the dataset's options do not suit its chunks")
-    } else if storage.codec.filter.may_refuse_samples() {
+    } else if codec.filter.may_refuse_samples() {
         // When the filter refuses a chunk, HDF5 must decide whether to store it raw or to fail.
         Some("with a first tap other than 1 or -1, the encoder may refuse a chunk")
-    } else if storage.limits.iter().zip(&storage.chunk).all(|(limit, chunk)| limit <= chunk) {
+    } else if chunking.limits.iter().zip(&chunking.chunk).all(|(limit, chunk)| limit <= chunk) {
         // In a dataset of one chunk, HDF5 before 1.14 keeps reading the fill value after a direct
         // store.
         Some("the dataset is a single chunk")

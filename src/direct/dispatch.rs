@@ -100,7 +100,7 @@ impl Host<'_> {
             let (layout, engine) = (&layout, Engine::default());
             let writer = ChunkWriter {
                 transfer: Transfer { storage, selection, layout, conversion, engine },
-                codec: Some(&storage.codec),
+                codec: storage.filters.ours(),
                 array: array(bytes).or_fall_back(BAD_ARGUMENTS)?,
                 whole,
             };

@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::selection::Selection;
-use super::storage::Storage;
+use super::storage::{ChunkCache, Storage};
 use crate::chunk::filter::Filter;
 
 /// The default number of slots in HDF5's cache. As there, a chunk's slot is its number modulo this.
@@ -17,12 +17,20 @@ const SLOTS: usize = 521;
 /// it.
 const USUAL_BLOCK_BYTES: usize = 512 << 10;
 
+/// A whole read of gzip chunks leaves HDF5's cache empty, so a program that comes back to them has
+/// them inflated twice. One that has done so will probably do the same with its next dataset. This
+/// counts the further whole reads, of any dataset, that are left to HDF5 if they fit its cache.
+static WARY_READS: AtomicU32 = AtomicU32::new(0);
+const MOST_WARY_READS: u32 = 16;
+
 /// The chunks that one open dataset has touched lately. It affects the speed, but never a result.
 #[derive(Default)]
 pub(crate) struct AccessHistory {
     slots: Vec<Access>,
     /// How many times HDF5 would have had to load a chunk.
     clock: usize,
+    /// Whether the last read took gzip chunks whole.
+    was_whole: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -35,6 +43,11 @@ struct Access {
 /// How many chunks HDF5's cache holds.
 fn capacity(storage: &Storage) -> usize {
     (storage.chunk_cache.bytes / storage.chunk_bytes()).min(storage.chunk_cache.slots)
+}
+
+/// Whether a read leaves so little of its chunks that the next is unlikely to want them.
+fn takes_whole_chunks(selection: &Selection) -> bool {
+    selection.bytes() >= selection.bytes_in_chunks() / 8 * 7
 }
 
 impl AccessHistory {
@@ -62,13 +75,16 @@ impl AccessHistory {
         selection: &Selection,
         fetches_whole: bool,
     ) -> bool {
+        let Some(codec) = storage.filters.ours() else {
+            return self.favours_cache_for_gzip(storage, selection);
+        };
         let count = selection.touched_chunks;
         let chunk_bytes = storage.chunk_bytes();
         // If the route must fetch or decode most of a chunk for a little of it, HDF5 may as well
         // keep the rest.
         let decodes_most = || {
             let span = selection.in_chunk(selection.last_chunk()).bounds.len();
-            matches!(storage.codec.filter, Filter::Adaptive(_))
+            matches!(codec.filter, Filter::Adaptive(_))
                 && 2 * span.max(USUAL_BLOCK_BYTES) > chunk_bytes
         };
         let wants_little =
@@ -76,7 +92,23 @@ impl AccessHistory {
         (wants_little && (fetches_whole || decodes_most())) || self.is_repeat(storage, selection)
     }
 
+    fn favours_cache_for_gzip(&self, storage: &Storage, selection: &Selection) -> bool {
+        // With up to twice as many chunks as slots, some chunks still have a slot to themselves.
+        let ChunkCache { bytes, slots } = storage.chunk_cache;
+        if selection.touched_chunks > (bytes / storage.chunk_bytes()).min(slots.saturating_mul(2)) {
+            return false;
+        }
+        let is_repeat = self.is_repeat(storage, selection);
+        if is_repeat && self.was_whole {
+            WARY_READS.store(MOST_WARY_READS, Relaxed);
+        }
+        is_repeat
+            || !takes_whole_chunks(selection)
+            || WARY_READS.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok()
+    }
+
     pub(super) fn record(&mut self, storage: &Storage, selection: &Selection) {
+        self.was_whole = storage.filters.ours().is_none() && takes_whole_chunks(selection);
         let capacity = capacity(storage);
         if selection.touched_chunks > capacity {
             self.slots.clear(); // This transfer would have evicted every chunk from HDF5's cache.

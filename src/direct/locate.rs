@@ -41,6 +41,9 @@ const MOST_LISTED: usize = 1 << 20;
 /// decoded bytes. The query takes about 1 µs, and decoding this much takes over 100 µs.
 const CONFIRM_BYTES: usize = 1 << 20;
 
+/// Some 10 ms of queries.
+const LOOKUPS_BETWEEN_PAUSES: usize = 10_000;
+
 /// The extent of every chunk of a dataset, by the dataset's `cache_id` and then the chunk's number.
 /// An empty vector records that HDF5 cannot list the chunks.
 static CHUNK_INDEXES: Cache<u64, Vec<FileExtent>> = Cache::new(32 << 20);
@@ -141,6 +144,8 @@ pub(super) fn read_neighbours<'a>(
 pub(super) struct Batch {
     pub(super) chunks: Vec<LocatedChunk>,
     pub(super) fetched: Scratch,
+    /// Once the batch is decoded, the numbers of the chunks that HDF5 must still read.
+    pub(super) irregular: Vec<usize>,
 }
 
 pub(super) struct Locator<'a> {
@@ -183,6 +188,24 @@ impl<'a> Locator<'a> {
             uses_indexes: has_file && !reads_whole_chunks,
             unconfirmed_bytes: CONFIRM_BYTES,
         })
+    }
+
+    /// Falls back now if a chunk is unwritten, or is known to have skipped a filter.
+    pub(super) fn require_all_coded(&self) -> Outcome {
+        for (count, number) in (1..).zip(self.selection.chunks()) {
+            let is_coded = match &self.chunk_index {
+                Some(extents) => extents[number].len > 0,
+                None => {
+                    if count % LOOKUPS_BETWEEN_PAUSES == 0 {
+                        self.dataset.pause()?;
+                    }
+                    let status = self.dataset.status(&self.selection.chunk_offset(number))?;
+                    matches!(status, ChunkStatus::Stored(_))
+                }
+            };
+            require(is_coded, NOT_CODED)?;
+        }
+        Ok(())
     }
 
     /// Whether chunks are fetched whole into memory.

@@ -20,6 +20,8 @@ mod describe;
 mod dispatch;
 mod explain;
 mod file_state;
+#[allow(unsafe_code)]
+mod gzip;
 mod history;
 mod locate;
 mod open_datasets;

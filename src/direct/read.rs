@@ -2,6 +2,7 @@
 //!
 //! Small chunks go through a pipeline, a batch to a thread. Large or few chunks are taken a wave at
 //! a time: each thread starts on a chunk of its own, and then helps with those that are not done.
+//! Threads cannot share a gzip chunk, so those always go through the pipeline.
 
 use super::decode::{Decoder, OpenChunk};
 use super::locate::{Batch, Locator};
@@ -10,6 +11,7 @@ use super::{BYTES_BETWEEN_PAUSES, Transfer};
 use crate::base::memory::with_capacity;
 use crate::base::pool;
 use crate::base::shared_array::SharedArray;
+use crate::chunk::codec::Codec;
 use crate::hdf5::Dataset;
 use crate::kernels::engine::{LARGE_CHUNK_BYTES, ThreadPlan};
 
@@ -20,9 +22,24 @@ const BATCH_CHUNKS: usize = 1024;
 /// Ctrl-C is noticed, only at its end.
 const WAVE_BYTES: usize = 32 << 20;
 
+/// Inflating a byte takes about as long as decoding this many of ours.
+const GZIP_COST: usize = 8;
+
+/// Small gzip chunks that decode to this much are read from the file with one call.
+const GZIP_GROUP_BYTES: usize = 256 << 10;
+
+/// Each thread holds a few copies of a gzip chunk. Beyond two threads, their chunks may total this.
+const GZIP_HELD_BYTES: usize = 256 << 20;
+
 /// An estimate of the work in bytes: those selected, plus a quarter of each further chunk, for
-/// reading it and finding its parts.
+/// reading it and finding its parts. A gzip chunk is decoded whole.
 pub(super) fn work(Transfer { storage, selection, .. }: &Transfer<'_>) -> usize {
+    if storage.filters.ours().is_none() {
+        return selection
+            .touched_chunks
+            .saturating_mul(storage.chunk_bytes())
+            .saturating_mul(GZIP_COST);
+    }
     let further = (selection.touched_chunks - 1).saturating_mul(storage.chunk_bytes() / 4);
     selection.bytes().saturating_add(further)
 }
@@ -31,13 +48,12 @@ pub(super) fn work(Transfer { storage, selection, .. }: &Transfer<'_>) -> usize 
 /// selected, or if each is a single segment in any case.
 fn group(Transfer { storage, selection, engine, .. }: &Transfer<'_>) -> usize {
     let (count, chunk_bytes) = (selection.touched_chunks, storage.chunk_bytes());
+    let Some(codec) = storage.filters.ours() else {
+        return (GZIP_GROUP_BYTES / chunk_bytes).clamp(1, BATCH_CHUNKS);
+    };
     let wants_most = 2 * selection.bytes() > count.saturating_mul(chunk_bytes)
-        || storage.codec.has_one_part(chunk_bytes);
-    if wants_most && count > 1 {
-        storage.codec.chunks_together(chunk_bytes, engine.kernel())
-    } else {
-        1
-    }
+        || codec.has_one_part(chunk_bytes);
+    if wants_most && count > 1 { codec.chunks_together(chunk_bytes, engine.kernel()) } else { 1 }
 }
 
 pub(super) fn read(
@@ -49,13 +65,20 @@ pub(super) fn read(
     let group = group(transfer);
     let locator = Locator::new(dataset, storage, selection, group > 1)?;
     let decoder = Decoder { transfer, array, file: dataset.file() };
+    let Some(codec) = storage.filters.ours() else {
+        // Falling back half way would add much to HDF5's time.
+        locator.require_all_coded()?;
+        let most = (GZIP_HELD_BYTES / storage.chunk_bytes()).max(2).min(selection.touched_chunks);
+        let threads = engine.threads_for(work(transfer)).min(most);
+        return in_batches(dataset, locator, &decoder, threads, group);
+    };
     match engine.plan_threads(
         selection.touched_chunks,
         storage.chunk_bytes(),
         work(transfer),
         false,
     ) {
-        ThreadPlan::WithinChunks(threads) => in_waves(dataset, locator, &decoder, threads),
+        ThreadPlan::WithinChunks(threads) => in_waves(dataset, locator, &decoder, codec, threads),
         ThreadPlan::AcrossChunks(threads) => in_batches(dataset, locator, &decoder, threads, group),
     }
 }
@@ -105,8 +128,8 @@ fn in_batches(
                 false
             }))
         },
-        &|batch| decoder.decode_batch(batch, group),
-        &mut |_| Ok(()),
+        &|batch| decoder.decode_regular(batch, group).map(|left| batch.irregular = left),
+        &mut |batch| decoder.read_irregular(dataset, batch),
     )?;
     located
 }
@@ -115,6 +138,7 @@ fn in_waves(
     dataset: &dyn Dataset,
     mut locator: Locator<'_>,
     decoder: &Decoder<'_>,
+    codec: &Codec,
     threads: usize,
 ) -> Outcome {
     let Transfer { storage, selection, .. } = *decoder.transfer;
@@ -126,7 +150,8 @@ fn in_waves(
         let sharing = threads.div_ceil(wave.chunks.len());
         let mut opened = with_capacity(wave.chunks.len())?;
         for chunk in &wave.chunks {
-            opened.push(decoder.open(chunk, chunk.source(decoder.file, &wave.fetched), sharing)?);
+            let source = chunk.source(decoder.file, &wave.fetched);
+            opened.push(decoder.open(codec, chunk, source, sharing)?);
         }
         // A thread that comes to a chunk a second time helps with what is left of it, if anything.
         let again = opened.iter().rev().cycle().take(threads - 1);

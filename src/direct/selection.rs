@@ -88,6 +88,15 @@ impl Selection {
         self.axes.iter().map(|axis| (&axis.selected, axis.length))
     }
 
+    /// The bytes of all the dataset's elements in the chunks that hold some of the selection.
+    pub(super) fn bytes_in_chunks(&self) -> usize {
+        let along = |axis: &Axis| {
+            let end = axis.selected.bounds().end.next_multiple_of(axis.chunk);
+            axis.touched_chunks() * axis.chunk - end.saturating_sub(axis.length)
+        };
+        self.axes.iter().map(along).fold(self.element_bytes, usize::saturating_mul)
+    }
+
     /// The numbers of the chunks that hold some of the selection, in ascending order.
     pub(super) fn chunks(&self) -> impl Iterator<Item = usize> {
         let first = |axis: &Axis| axis.next_chunk(0).unwrap_or(0);

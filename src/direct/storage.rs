@@ -4,6 +4,7 @@ use std::ops::Deref;
 use std::sync::atomic::AtomicUsize;
 
 use crate::chunk::codec::Codec;
+use crate::chunk::pipeline::Pipeline;
 
 /// How a dataset is divided into chunks, whatever its filters.
 pub(super) struct Chunking {
@@ -16,10 +17,23 @@ pub(super) struct Chunking {
     pub(super) padding: Vec<u8>,
 }
 
-/// A dataset that has our filter.
+/// The filters of a dataset that the route handles.
+pub(super) enum Filters {
+    Ours(Codec),
+    /// gzip, perhaps with shuffle and `fletcher32`, in any order. Only in a read-only file.
+    Gzip(Pipeline),
+}
+
+impl Filters {
+    pub(super) fn ours(&self) -> Option<&Codec> {
+        if let Self::Ours(codec) = self { Some(codec) } else { None }
+    }
+}
+
+/// A dataset that the route handles.
 pub(super) struct Storage {
     pub(super) chunking: Chunking,
-    pub(super) codec: Codec,
+    pub(super) filters: Filters,
     pub(super) chunk_cache: ChunkCache,
     /// Names this dataset in the route's caches. No other dataset ever gets the same number.
     pub(super) cache_id: u64,

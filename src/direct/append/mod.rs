@@ -68,7 +68,7 @@ impl Appender {
         let route = match dataset_state(host, dataset) {
             Err(Unhandled::Failed(error)) => return Err(error),
             Ok(state) if matches!(state.info.access, Access::Writable { obstacle: None }) => {
-                Route::Direct(Some(state.info.storage.codec.clone()))
+                Route::Direct(state.info.storage.filters.ours().cloned())
             }
             _ if require_tested_version(hdf5).is_err() => Route::Untested,
             _ if has_filters => Route::Pipeline,

@@ -186,7 +186,7 @@ fn a_read_gives_the_right_values_or_an_error() {
         fake.fail_at.set(fail_at);
         let storage = &Storage {
             chunking: chunking(chunk, shape),
-            codec: codec(),
+            filters: super::storage::Filters::Ours(codec()),
             chunk_cache: Default::default(),
             cache_id: new_serial(),
             bytes_looked_up: 0.into(),
