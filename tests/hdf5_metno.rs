@@ -53,6 +53,35 @@ fn reads_and_writes_take_the_direct_route() -> Result<()> {
     Ok(())
 }
 
+#[test]
+fn gzip_is_read_on_the_direct_route() -> Result<()> {
+    let (data, path) = (waveforms(), path("gzip"));
+    let file = File::create(&path)?;
+    let builder = file.new_dataset_builder().with_data(&data).chunk((32, 4000));
+    builder.shuffle().deflate(4).create("x")?;
+    drop(file);
+    let open = || File::with_options().with_fapl(|list| list.chunk_cache(1, 0, 0.75)).open(&path);
+    let dataset = open()?.dataset("x")?;
+    assert_eq!(dataset.fast_read::<i16, Ix2>()?, data);
+    let expected = data.mapv(f32::from).select(Axis(0), &[3, 4, 50]);
+    assert_eq!(dataset.fast_read_rows::<f32, Ix2>(&[3, 4, 50])?, expected);
+    drop(dataset);
+
+    // Only the direct route can tell the size of a chunk that is too short: HDF5 may not fail.
+    let empty = [0x78_u8, 0x9C, 3, 0, 0, 0, 0, 1];
+    let dataset = File::open_rw(&path)?.dataset("x")?;
+    let status = hdf5_metno::sync::sync(|| {
+        let (offset, chunk) = ([32, 0], empty.as_ptr().cast());
+        // SAFETY: the offset has the dataset's rank, and the size is that of the chunk.
+        unsafe { hdf5_sys::h5d::H5Dwrite_chunk(dataset.id(), 0, 0, offset.as_ptr(), 8, chunk) }
+    });
+    assert_eq!(status, 0);
+    drop(dataset);
+    let damage = open()?.dataset("x")?.fast_read::<i16, Ix2>().unwrap_err();
+    assert!(damage.to_string().contains("(32, 0): damaged chunk: it decodes to 0 bytes"));
+    Ok(())
+}
+
 #[derive(H5Type, Clone, Copy, PartialEq, Debug)]
 #[repr(C)]
 struct Padded {

@@ -157,3 +157,27 @@ impl Pipeline {
             && self.decode(stored, ALL_BUT_THE_FIRST, engine, refuse, finish).unwrap_or(false)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// What zlib makes of the bytes 1, 1, 1, 1, 2, 2, 2, 2.
+    const STREAM: [u8; 14] = [120, 156, 99, 100, 100, 100, 100, 2, 2, 0, 0, 54, 0, 13];
+
+    fn straight(stages: &[Stage], chunk_bytes: usize) -> Option<Vec<u8>> {
+        let pipeline = Pipeline { stages: stages.to_vec(), chunk_bytes };
+        let mut out = vec![0; chunk_bytes];
+        pipeline.decode_into(&STREAM, (&mut out[..]).into(), Engine::default()).then_some(out)
+    }
+
+    #[test]
+    fn only_a_chunk_of_the_right_size_goes_straight_into_the_output() {
+        let (plain, shuffled) = ([Stage::Deflate], [Stage::Shuffle(2), Stage::Deflate]);
+        for size in [7, 9] {
+            assert_eq!((straight(&plain, size), straight(&shuffled, size)), (None, None));
+        }
+        assert_eq!(straight(&plain, 8).unwrap(), [1, 1, 1, 1, 2, 2, 2, 2]);
+        assert_eq!(straight(&shuffled, 8).unwrap(), [1, 2, 1, 2, 1, 2, 1, 2]);
+    }
+}

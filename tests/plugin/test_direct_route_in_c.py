@@ -45,6 +45,13 @@ def test_values_against_hdf5s_own_functions(program, is_handled):
     assert done.stderr == ""
 
 
+def test_gzip_is_read_directly_and_written_by_hdf5(program, is_handled):
+    done = program("route_random", "gzip", 25, DELTARICE_THREADS=3)
+    percent, stores = numbers(done.stdout)
+    assert percent > 15 if is_handled else percent == 0
+    assert (stores, done.stderr) == (0, "")
+
+
 @pytest.mark.parametrize("rounds", [3, pytest.param(30, marks=pytest.mark.slow)])
 def test_effects_under_failed_writes_and_kills(program, is_handled, rounds):
     counts = numbers(program("route_effects", rounds).stdout)

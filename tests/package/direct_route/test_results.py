@@ -137,6 +137,33 @@ def test_random_datasets_and_selections_against_h5py(tmp_path, handled, seed):
     assert True in handled.writes
 
 
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 12))]
+)
+def test_random_gzip_datasets_and_selections_against_h5py(tmp_path, handled, seed):
+    rng = np.random.default_rng(seed)
+    start = {"libver": rng.choice(["earliest", "v110"]), "userblock_size": 512 * (seed % 4 == 3)}
+    with h5py.File(tmp_path / "x", "w", **start) as file:
+        for name in range(12):
+            like = random_dataset(rng, file, f"like {name}")[0]
+            dtype = np.dtype(rng.choice([like.dtype, like.dtype, "S5", "V37", "f2", "u1,>i8,3f4"]))
+            dtype = dtype if like.size < 200_000 else np.dtype("u1")
+            values = rng.integers(0, 2, like.size * dtype.itemsize, "u1").view(dtype)
+            storage = {"compression": int(rng.integers(2)), "shuffle": rng.random() < 0.7}
+            storage |= {key: getattr(like, key) for key in ("chunks", "maxshape", "fletcher32")}
+            file.create_dataset(str(name), data=values.reshape(like.shape), **storage)
+    with h5py.File(tmp_path / "x", rdcc_nbytes=[0, 0, 1 << 16][seed % 3]) as file:
+        for name in range(12):
+            direct, plain = fast(file[str(name)]), file[str(name)]
+            for index in [..., *(random_index(rng, plain.shape) for _ in range(20))]:
+                assert outcome(direct.__getitem__, index) == outcome(plain.__getitem__, index)
+                if plain.dtype.kind in "iu":
+                    dtype = rng.choice(["f4", "f8", "i4", "i8", ">i2", "<i2", "i1"])
+                    first, second = (each.astype(dtype).__getitem__ for each in (direct, plain))
+                    assert outcome(first, index) == outcome(second, index), index
+    assert handled.reads.count(True) > (20 if seed % 3 == 2 else 100)
+
+
 @pytest.mark.parametrize("filter", [deltarice.DeltaRice(), deltarice.Adaptive()], ids=repr)
 @pytest.mark.parametrize("fletcher32", [False, True])
 def test_large_chunks(tmp_path, waveforms, handled, filter, fletcher32):

@@ -1,6 +1,6 @@
 /* The direct route against HDF5's own functions, on seeded shapes, types and selections.
  * Each round writes twin datasets, one by both routes in turn and one by HDF5 alone, and then
- * closes HDF5, whose identifiers start again. Usage: route_random FILE ROUNDS */
+ * closes HDF5, whose identifiers start again. Usage: route_random FILE [gzip] ROUNDS */
 
 #include <deltarice.h>
 #include <stdio.h>
@@ -110,7 +110,7 @@ static void compare_reads(hid_t mixed, hid_t plain, hid_t stored, size_t bytes)
     CHECK(counting_read(mixed, type, memory, file, ours) >= 0 && memcmp(ours, theirs, bytes) == 0);
 }
 
-static void one_round(const char *path)
+static void one_round(const char *path, int has_gzip)
 {
     const hsize_t sides[] = {0, 300000, 600, 70, 24};
     hsize_t limits[4], elements = 1;
@@ -125,7 +125,10 @@ static void one_round(const char *path)
     const hid_t type = any_type(), dcpl = H5Pcreate(H5P_DATASET_CREATE), fapl = H5Pcreate(H5P_FILE_ACCESS);
     const int fill = rand() % 3;
     H5Pset_chunk(dcpl, rank, chunk);
-    CHECK(deltarice_set_filter(dcpl, options, 1 + rand() % 2) == DELTARICE_OK);
+    if (has_gzip)
+        CHECK((rand() % 2 || H5Pset_shuffle(dcpl) >= 0) && H5Pset_deflate(dcpl, 1) >= 0);
+    else
+        CHECK(deltarice_set_filter(dcpl, options, 1 + rand() % 2) == DELTARICE_OK);
     if (rand() % 2)
         H5Pset_fletcher32(dcpl);
     H5Pset_fill_value(dcpl, H5T_NATIVE_INT, &fill);
@@ -162,7 +165,7 @@ int main(int argc, char **argv)
 {
     for (round_ = 0; round_ < atoi(argv[argc - 1]); round_++) {
         srand(round_);
-        one_round(argv[1]);
+        one_round(argv[1], argc > 3);
     }
     printf("%d%% of reads handled, %d chunks stored\n", 100 - 100 * left_to_hdf5 / calls, stores);
     return 0;
