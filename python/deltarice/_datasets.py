@@ -32,11 +32,6 @@ def pipeline(dataset: h5py.Dataset) -> list[tuple[int, Options]]:
     return filters_of(dataset.id.get_create_plist())
 
 
-def skips_edge_chunks(dcpl: _hdf5.ObjectID) -> bool:
-    """Whether chunks at the edge are stored unfiltered, which no filter mask says."""
-    return _hdf5.get("H5Pget_chunk_opts", dcpl) != (0,)
-
-
 def stored_settings(dataset: h5py.Dataset) -> dict[str, Any]:
     options = dict(pipeline(dataset)).get(FILTER_ID)
     if options is None:

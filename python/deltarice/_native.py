@@ -2,7 +2,6 @@
 
 import ctypes
 import os
-import re
 import struct
 from collections.abc import Sequence
 from ctypes import (
@@ -40,8 +39,9 @@ _library = ctypes.CDLL(str(Path(PLUGIN_PATH, LIBRARY_NAME)))
 _library.deltarice_last_error.restype = c_char_p
 _library.H5PLget_plugin_info.restype = c_void_p
 
-_PYTHON_FUNCTIONS = "PyEval_SaveThread", "PyEval_RestoreThread", "PyErr_CheckSignals"
-INTERPRETER = (c_void_p * 4)(
+_PYTHON_FUNCTIONS = ["PyEval_SaveThread", "PyEval_RestoreThread", "PyErr_CheckSignals"]
+_PYTHON_FUNCTIONS += "PyObject_CallFunction", "Py_DecRef"
+INTERPRETER = (c_void_p * 6)(
     _hdf5.ADDRESS, *(ctypes.cast(ctypes.pythonapi[name], c_void_p) for name in _PYTHON_FUNCTIONS)
 )
 """The `Interpreter` of src/api/python/interpreter.rs."""
@@ -68,8 +68,13 @@ def file_error(status: int) -> Exception:
     message = last_error()
     if _ERRORS.get(status) is MemoryError:
         return MemoryError(message)
-    errno = re.search(r", errno = (\d+), error message = ", message)
-    return OSError(int(errno[1]), message) if errno else OSError(message)
+    errno = private("last_errno")()
+    return OSError(errno, message) if errno else OSError(message)
+
+
+def check_file(status: int) -> None:
+    if status:
+        raise file_error(status)
 
 
 def _call(name: str, *arguments: object) -> None:
@@ -98,12 +103,6 @@ def _options(options: Options) -> tuple[object, object]:
 def _array(array: NDArray[Any]) -> tuple[object, object]:
     """The address and length of a contiguous array, which the caller keeps alive."""
     return c_void_p(array.ctypes.data), c_size_t(array.size)
-
-
-def without_fletcher32(data: NDArray[np.uint8]) -> NDArray[np.uint8]:
-    """Checks the checksum, and takes it off."""
-    check(private("check_fletcher32")(*_array(data)))
-    return data[:-4]
 
 
 def register() -> None:
@@ -212,5 +211,4 @@ def find_file(name: str, holder: Path, is_virtual: bool) -> Path | None:
 
 def sync(path: Path) -> None:
     """Waits until a file, or a folder's list of names, is on the disk."""
-    if status := private("sync_path")(os.fsencode(path)):
-        raise file_error(status)
+    check_file(private("sync_path")(os.fsencode(path)))

@@ -1,6 +1,6 @@
 //! What the foreign boundaries share: status codes, and pointers made into slices.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ffi::{c_char, c_int, c_uint, c_void};
 use std::mem::MaybeUninit;
 
@@ -13,6 +13,8 @@ use crate::chunk::filter::Filter;
 
 /// The message of each thread's last error.
 static LAST_ERROR: ThreadPointer = ThreadPointer::new();
+
+thread_local!(static LAST_ERRNO: Cell<c_int> = const { Cell::new(0) });
 
 /// Runs the body of a C function, keeps its error for `deltarice_last_error`, and gives its code.
 pub(crate) fn status(body: impl FnOnce() -> Result<()>) -> c_int {
@@ -32,6 +34,7 @@ pub(crate) fn keep_error(error: &Error) -> c_int {
 fn thread_text(error: &Error) -> *const c_char {
     thread_local!(static TEXT: RefCell<Text> = const { RefCell::new(Text::EMPTY) });
     TEXT.replace(Text::new(error));
+    LAST_ERRNO.set(error.errno);
     TEXT.with_borrow(|text| text.as_c_str().as_ptr())
 }
 
@@ -119,4 +122,9 @@ pub(crate) fn result_slot<T>(slot: Out<'_, T>) -> Result<&mut MaybeUninit<T>> {
 pub(crate) fn last_error() -> *const c_char {
     let message = LAST_ERROR.get();
     if message.is_null() { c"".as_ptr() } else { message.cast() }
+}
+
+/// The system's number for this thread's last error, or 0. It is stale after a lack of memory.
+pub(crate) extern "C" fn last_errno() -> c_int {
+    LAST_ERRNO.get()
 }

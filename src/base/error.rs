@@ -27,6 +27,8 @@ pub enum ErrorKind {
 pub struct Error {
     kind: ErrorKind,
     cause: Cow<'static, str>,
+    /// The system's number for the failure behind this one, or 0.
+    pub(crate) errno: i32,
 }
 
 /// The result of a fallible operation of this crate.
@@ -39,7 +41,7 @@ impl Error {
     #[cold]
     pub(crate) fn new(kind: ErrorKind, cause: impl Into<Cow<'static, str>>) -> Self {
         let cause = cause.into();
-        Self { kind, cause }
+        Self { kind, cause, errno: 0 }
     }
 
     pub(crate) fn options(cause: impl Into<String>) -> Self {
@@ -59,12 +61,10 @@ impl Error {
         Self::new(ErrorKind::Capacity, cause)
     }
 
-    /// A failed system call. The message has the form of HDF5's own, because hosts parse the error
-    /// number out of it.
+    /// A failed system call.
     pub(crate) fn system(what: &str, error: &std::io::Error) -> Self {
-        let number = error.raw_os_error().unwrap_or(0);
-        let cause = format!("{what}, errno = {number}, error message = '{error}'");
-        Self::new(ErrorKind::Internal, cause)
+        let errno = error.raw_os_error().unwrap_or(0);
+        Self { errno, ..Self::new(ErrorKind::Internal, format!("{what}: {error}")) }
     }
 
     /// The out-of-memory error. Its message is a constant, so that making it allocates nothing.
@@ -76,7 +76,7 @@ impl Error {
     pub(crate) fn within(self, place: impl fmt::Display) -> Self {
         match self.kind {
             ErrorKind::Memory => self,
-            kind => Self::new(kind, format!("{place}: {}", self.cause)),
+            _ => Self { cause: format!("{place}: {}", self.cause).into(), ..self },
         }
     }
 

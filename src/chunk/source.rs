@@ -2,7 +2,7 @@
 
 use std::fs::File;
 
-use crate::base::error::{Error, ErrorKind, Result};
+use crate::base::error::{Error, Result};
 use crate::base::system;
 
 /// A file is read and not mapped: accessing a map can crash if the file shrinks or is on a network.
@@ -31,9 +31,7 @@ impl Source<'_> {
         match self {
             Self::Memory(chunk) => buffer.copy_from_slice(&chunk[at..][..buffer.len()]),
             Self::File { file, start, .. } => system::read_at(file, buffer, start + at as u64)
-                .map_err(|error| {
-                    Error::new(ErrorKind::Internal, format!("cannot read it: {error}"))
-                })?,
+                .map_err(|error| Error::system("cannot read it", &error))?,
         }
         Ok(())
     }

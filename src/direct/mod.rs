@@ -13,6 +13,7 @@ mod array;
 mod cache;
 mod chunk_selection;
 mod convert;
+mod copy;
 mod damage;
 #[allow(unsafe_code)]
 mod decode;
@@ -28,6 +29,7 @@ mod open_datasets;
 mod outcome;
 mod read;
 mod request;
+mod scan;
 mod selection;
 mod storage;
 #[cfg(test)]
@@ -36,11 +38,13 @@ mod virtual_dataset;
 mod write;
 
 pub(crate) use append::{Appender, Flush, flush_all};
+pub(crate) use copy::{Block, Blocks, Done, digest};
 pub(crate) use dispatch::OLD_ERROR_HANDLER;
 pub(crate) use explain::explain;
 pub(crate) use history::Backoff;
 pub(crate) use outcome::{OrFallBack, Outcome, Unhandled, require};
 pub(crate) use request::{Request, Selections};
+pub(crate) use scan::{Chunks, Entry, Finding};
 pub(crate) use virtual_dataset::{check_descriptors, check_fallback, find_file};
 
 use std::ops::Range;

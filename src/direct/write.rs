@@ -12,7 +12,7 @@ use super::selection::{Coordinates, Selection};
 use super::storage::Chunking;
 use super::{BYTES_BETWEEN_PAUSES, Transfer};
 use crate::base::error::Result;
-use crate::base::memory::with_capacity;
+use crate::base::memory::{reserve, with_capacity};
 use crate::base::pool;
 use crate::base::scratch::Scratch;
 use crate::base::shared_array::InputArray;
@@ -61,6 +61,7 @@ pub(super) fn whole_chunks(chunking: &Chunking, selection: &Selection) -> Outcom
 }
 
 /// Encoded chunks on their way to the file.
+#[derive(Default)]
 pub(super) struct Batch {
     /// Each chunk's number, and where it lies in `encoded`. The span is empty unless it is whole.
     chunks: Vec<(usize, Range<usize>)>,
@@ -143,9 +144,8 @@ impl ChunkWriter<'_> {
             (threads * AHEAD_BYTES / (together * chunk_bytes)).clamp(threads + 1, 8 * threads);
         let slots = if threads == 1 { 1 } else { ahead.min(count) };
         let mut batches = with_capacity(slots)?;
-        for _ in 0..slots {
-            batches.push(self.new_batch(together)?);
-        }
+        batches.resize_with(slots, Batch::default);
+        batches.iter_mut().try_for_each(|batch| self.prepare(batch, together))?;
 
         let mut numbers = selection.chunks();
         let mut since_pause = 0;
@@ -171,16 +171,25 @@ impl ChunkWriter<'_> {
 
     /// Encodes every chunk into one batch. Any thread may do so, since HDF5 is not called.
     pub(super) fn encode_all(&self) -> Result<Batch> {
-        let Transfer { selection, engine, .. } = self.transfer;
-        let mut batch = self.new_batch(selection.touched_chunks)?;
-        batch.chunks.extend(selection.chunks().map(|number| (number, 0..0)));
-        self.encode(&mut batch, engine).map(|()| batch)
+        let mut batch = Batch::default();
+        self.encode_into(&mut batch).map(|()| batch)
     }
 
-    fn new_batch(&self, chunks: usize) -> Result<Batch> {
+    /// Like [`ChunkWriter::encode_all`], in the memory of an earlier batch.
+    pub(super) fn encode_into(&self, batch: &mut Batch) -> Result<()> {
+        let Transfer { selection, engine, .. } = self.transfer;
+        self.prepare(batch, selection.touched_chunks)?;
+        batch.chunks.extend(selection.chunks().map(|number| (number, 0..0)));
+        self.encode(batch, engine)
+    }
+
+    /// Empties `batch`, and gives it space for so many chunks.
+    fn prepare(&self, batch: &mut Batch, chunks: usize) -> Result<()> {
         let bytes = self.transfer.storage.chunk_bytes();
         let bound = self.codec.map_or(Ok(bytes), |codec| codec.encoded_bound(bytes))?;
-        Ok(Batch { encoded: Scratch::new(chunks * bound)?, chunks: with_capacity(chunks)? })
+        batch.chunks.clear();
+        reserve(&mut batch.chunks, chunks)?;
+        batch.encoded.grow(chunks * bound, 0)
     }
 
     fn encode(&self, batch: &mut Batch, engine: Engine) -> Result<()> {

@@ -50,7 +50,13 @@ impl Hdf5<'_> {
                 message = Some(format!("{what}: {}", cause.to_string_lossy()));
             }
         });
-        Error::new(ErrorKind::Internal, message.unwrap_or_else(|| what.into()))
+        let message = message.unwrap_or_else(|| what.into());
+        // HDF5 gives a failed system call's number only in its text, from which h5py takes it too.
+        let number = message.rsplit_once("errno = ").and_then(|(_, rest)| rest.split(',').next());
+        let errno = number.and_then(|number| number.parse().ok()).unwrap_or(0);
+        let mut error = Error::new(ErrorKind::Internal, message);
+        error.errno = errno;
+        error
     }
 
     pub(crate) fn check(self, status: c_int, what: &'static str) -> Result<()> {

@@ -10,6 +10,8 @@ mod dataset;
 mod errors;
 #[cfg(not(target_family = "wasm"))]
 mod file;
+#[cfg(not(target_family = "wasm"))]
+mod foreign_filter;
 #[cfg(test)]
 mod header_table;
 mod identifier;
@@ -34,6 +36,8 @@ pub(crate) use creation_list::{FILTER_ID, FilterClass};
 pub(crate) use dataset::{ChunkStatus, Dataset, FileExtent};
 #[cfg(not(target_family = "wasm"))]
 pub(crate) use file::{Descriptor, ObjectAddress, OpenFile};
+#[cfg(not(target_family = "wasm"))]
+pub(crate) use foreign_filter::ForeignFilter;
 pub(crate) use identifier::{OwnedId, Sentinel, new_serial};
 pub(crate) use library::Library;
 pub(crate) use lock::{Hdf5, Lock};

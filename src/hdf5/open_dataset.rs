@@ -58,6 +58,26 @@ impl OpenDataset<'_> {
             .map(|()| mask)
     }
 
+    /// Like [`Dataset::fetch`], whatever filters the chunk skipped. It also gives the filter mask.
+    pub(crate) fn fetch_with_mask(
+        &self,
+        offset: &[usize],
+        limit: usize,
+        buffer: &mut Scratch,
+        at: usize,
+    ) -> Result<Option<(usize, u32)>> {
+        let size = match self.status(offset)? {
+            ChunkStatus::Stored(size) if size <= limit => size,
+            _ => return Ok(None),
+        };
+        if at + size > buffer.len() {
+            buffer.grow(2 * at + size, at)?;
+        }
+        // SAFETY: HDF5 has just given that size.
+        let mask = unsafe { self.read_chunk(offset, &mut buffer[at..at + size]) }?;
+        Ok(Some((size, mask)))
+    }
+
     fn sync(
         &self,
         what: &str,
@@ -146,16 +166,8 @@ impl Dataset for OpenDataset<'_> {
         buffer: &mut Scratch,
         at: usize,
     ) -> Result<Option<usize>> {
-        let size = match self.status(offset)? {
-            ChunkStatus::Stored(size) if size <= limit => size,
-            _ => return Ok(None),
-        };
-        if at + size > buffer.len() {
-            buffer.grow(2 * at + size, at)?;
-        }
-        // SAFETY: HDF5 has just given that size.
-        let mask = unsafe { self.read_chunk(offset, &mut buffer[at..at + size]) }?;
-        Ok((mask == 0).then_some(size))
+        let found = self.fetch_with_mask(offset, limit, buffer, at)?;
+        Ok(found.and_then(|(size, mask)| (mask == 0).then_some(size)))
     }
 
     fn run_filters(&self, chunk: &[u8]) -> Result<Option<(Vec<u8>, u32)>> {

@@ -13,20 +13,15 @@ use crate::base::error::Result;
 /// A file in memory, with a dataset of one chunk. The dataset is closed first.
 pub(super) struct Replica {
     pub(super) dataset: OwnedId,
-    _file: OwnedId,
+    pub(super) _file: OwnedId,
 }
 
 impl Hdf5<'_> {
-    /// A dataset of one chunk that stores the same bytes as a chunk of `dataset` would. `None` if its
-    /// filters cannot be given the same options.
-    pub(super) fn replica(self, dataset: Hid) -> Result<Option<Replica>> {
+    /// A new, empty file. Any open `object` serves to find the class of access lists.
+    pub(super) fn file_in_memory(self, object: Hid) -> Result<OwnedId> {
         const TRUNCATE: c_uint = 2;
-        let failure = || self.failure("cannot run its filters in memory");
-        let dcpl = self.own((self.H5Dget_create_plist)(dataset)).ok_or_else(failure)?;
-        if !self.has.H5Dcreate_anon || !self.filters_edge_chunks(dcpl.id) {
-            return Ok(None);
-        }
-        let access = self.file_of(dataset).and_then(|file| {
+        let failure = || self.failure("cannot make a file in memory");
+        let access = self.file_of(object).and_then(|file| {
             self.defaults_like(self.own((self.H5Fget_access_plist)(file.handle.id))?.id)
         });
         let access = access.filter(|list| (self.H5Pset_fapl_core)(list.id, 1 << 16, 0) >= 0);
@@ -35,7 +30,18 @@ impl Hdf5<'_> {
         // SAFETY: the name is a C string.
         let file =
             unsafe { (self.H5Fcreate)(c"deltarice/".as_ptr(), TRUNCATE, DEFAULT, access.id) };
-        let file = self.own(file).ok_or_else(failure)?;
+        self.own(file).ok_or_else(failure)
+    }
+
+    /// A dataset of one chunk that stores the same bytes as a chunk of `dataset` would. `None` if its
+    /// filters cannot be given the same options.
+    pub(super) fn replica(self, dataset: Hid) -> Result<Option<Replica>> {
+        let failure = || self.failure("cannot run its filters in memory");
+        let dcpl = self.own((self.H5Dget_create_plist)(dataset)).ok_or_else(failure)?;
+        if !self.has.H5Dcreate_anon || !self.filters_edge_chunks(dcpl.id) {
+            return Ok(None);
+        }
+        let file = self.file_in_memory(dataset)?;
         let space = self.chunk_shape(dcpl.id).and_then(|shape| self.new_space(&shape));
         let datatype = self.type_of(dataset).and_then(|found| self.own((self.H5Tcopy)(found.id)));
         let (space, datatype) = space.zip(datatype).ok_or_else(failure)?;

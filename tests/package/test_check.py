@@ -1,6 +1,8 @@
 """The check finds whatever the copier drops or alters."""
 
+import itertools
 import sys
+from ctypes import c_ubyte, string_at
 
 import h5py
 import numpy as np
@@ -9,10 +11,10 @@ import pytest
 from deltarice import _datasets
 from deltarice._tool import convert
 from deltarice._tool.copy import copy
-from deltarice._tool.failure import Failure
-from deltarice._tool.h5 import creation, walk
+from deltarice._tool.failure import Differs, Failure
+from deltarice._tool.h5 import creation, values, walk
 from deltarice._tool.plan.decide import Settings
-from deltarice._tool.samples import blocks, sources
+from deltarice._tool.samples import blocks, pipelined, sources
 
 
 @pytest.fixture
@@ -79,9 +81,10 @@ CHANGES = {
 @pytest.mark.parametrize("message", CHANGES)
 def test_a_copy_with_one_thing_altered(source, monkeypatch, message):
     def copy_wrongly(original, links, path, *rest):
-        copy.copy_file(original, links, path, *rest)
+        copied = copy.copy_file(original, links, path, *rest)
         with h5py.File(path, "r+") as file:
             CHANGES[message](file)
+        return copied
 
     monkeypatch.setattr(convert, "copy_file", copy_wrongly)
     assert_discarded(source, message)
@@ -117,22 +120,110 @@ def test_a_wrong_list_of_chunks(source, monkeypatch, mistake):
         convert.convert(source, source.with_name("out"), Settings(datasets=("sparse",)))
 
 
-def test_a_decoder_that_gives_a_wrong_sample(source, monkeypatch):
-    read = sources.DatasetSamples.read
-
-    def read_wrongly(*arguments):
-        content = read(*arguments)
-        content.view("u1")[0] ^= content.itemsize == 2
-        return content
-
-    monkeypatch.setattr(sources.DatasetSamples, "read", read_wrongly)
-    assert_discarded(source, "the copy differs in its values")
+@pytest.fixture
+def large(tmp_path, waveforms):
+    """Six blocks of the pipelined copy, in 96 chunks."""
+    with h5py.File(tmp_path / "in", "w") as file:
+        options = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
+        file.create_dataset("x", data=waveforms(1536, 4096), chunks=(16, 4096), **options)
+    return tmp_path / "in"
 
 
-def test_blocks_that_leave_some_out(source, monkeypatch):
-    read_blocks = blocks.read_blocks
-    everywhere(monkeypatch, read_blocks, lambda *arguments: list(read_blocks(*arguments))[1:])
-    assert_discarded(source, "the copy differs in its values")
+def with_native_fault(monkeypatch, on_next=None, on_finish=None):
+    """Lets a test alter what the Rust copy is told about each block, and what it has made of it."""
+    native, started, finished = pipelined._copy, [], []
+
+    def faulty(*arguments):
+        *rest, give_next, finish = arguments
+
+        def next_wrongly(address):
+            give_next(address)
+            if (block := pipelined._NextBlock.from_address(address)).values:
+                started.append(
+                    np.ctypeslib.as_array((c_ubyte * block.bytes).from_address(block.values))
+                )
+                on_next and on_next(len(started) - 1, block)
+
+        def finish_wrongly(address):
+            finished.append(pipelined._FinishedBlock.from_buffer_copy(string_at(address, 18)))
+            on_finish and on_finish(started[len(finished) - 1])
+            finish(address)
+
+        return native(*rest, next_wrongly, finish_wrongly)
+
+    monkeypatch.setattr(pipelined, "_copy", faulty)
+    return finished
+
+
+def test_rust_reads_and_stores_every_block_and_hdf5_reads_few_chunks(large, monkeypatch):
+    finished, confirmed = with_native_fault(monkeypatch), []
+    read_block = values.read_block
+
+    def noting(dataset, datatype, block, out=None):
+        if dataset.file.filename == str(large) and finished:
+            confirmed.append(block[0][0] // 16)
+        return read_block(dataset, datatype, block, out)
+
+    monkeypatch.setattr(values, "read_block", noting)
+    convert.convert(large, large.with_name("out"), Settings())
+    assert [(each.is_read, each.is_stored) for each in finished] == [(True, True)] * 6
+    assert sorted(confirmed) == [0, 50, 95]
+    with h5py.File(large) as old, h5py.File(large.with_name("out")) as new:
+        assert np.array_equal(old["x"], new["x"])
+
+
+@pytest.mark.parametrize("swapped", [(0, 1), (1, 2), (2, 4)])
+def test_blocks_at_wrong_offsets(large, monkeypatch, swapped):
+    def swap(number, block):
+        if number in swapped:
+            block.first[0] = (sum(swapped) - number) * block.lengths[0]
+
+    with_native_fault(monkeypatch, on_next=swap)
+    assert_discarded(large, "/x: the copy differs in its values")
+
+
+def test_a_block_that_is_dropped(large, monkeypatch):
+    cover = blocks.cover
+    everywhere(monkeypatch, cover, lambda *arguments: itertools.islice(cover(*arguments), 1, None))
+    assert_discarded(large, "/x: the copy differs in its values")
+
+
+def test_a_block_that_is_hashed_and_not_stored(large, monkeypatch):
+    native = pipelined._copy
+    monkeypatch.setattr(
+        pipelined, "_copy", lambda python, source, _, *rest: native(python, source, -1, *rest)
+    )
+    write = pipelined.write
+    monkeypatch.setattr(pipelined, "write", lambda *a: a[1][0][0] == 512 or write(*a))
+    assert_discarded(large, "/x: the copy differs in its values")
+
+
+@pytest.mark.parametrize("fixture", ["large", "small"])
+def test_a_wrong_unshuffle(request, tmp_path, waveforms, monkeypatch, fixture):
+    """The wrong values are hashed and stored, so only HDF5's own reading can show the fault."""
+    if fixture == "large":
+        request.getfixturevalue(fixture)
+        monkeypatch.setattr(pipelined, "_MOST_OVERLAPPED_BYTES", 0)
+    else:
+        with h5py.File(tmp_path / "in", "w") as file:
+            file.create_dataset("x", data=waveforms(9, 3000), compression="gzip", shuffle=True)
+    transfer = sources.transfer
+
+    def swapping(dataset, selection, out, datatype):
+        is_read = transfer(dataset, selection, out, datatype)
+        out.view("u2").byteswap(inplace=True)
+        return is_read
+
+    monkeypatch.setattr(sources, "transfer", swapping)
+    with pytest.raises(Differs, match="/x: the copy differs in its values"):
+        convert.convert(
+            tmp_path / "in", tmp_path / "out", Settings(m=8, taps=(1, -1), datasets=("x",))
+        )
+
+
+def test_a_wrong_unshuffle_within_the_pipeline(large, monkeypatch):
+    with_native_fault(monkeypatch, on_finish=lambda data: data.view("u2").byteswap(inplace=True))
+    assert_discarded(large, "/x: the copy differs in its values")
 
 
 def test_a_file_created_without_its_paging(source, monkeypatch):

@@ -228,7 +228,7 @@ def test_verify_names_each_bad_chunk_and_its_cause(report, cli, tmp_path, wavefo
         "short": ({}, lambda _: deltarice.encode(np.zeros(3000, "i2")), "decodes to 6000 bytes"),
         "summed": ({"fletcher32": True}, lambda chunk: chunk[:-4] + b"1234", "fletcher32"),
         "adaptive": ({"compression": deltarice.Adaptive()}, flip, "block 1"),
-        "gzip": ({"compression": "gzip"}, flip, "filter returned failure"),
+        "gzip": ({"compression": "gzip"}, flip, "gzip"),
     }
     with h5py.File(tmp_path / "in", "w") as file:
         for name, (keywords, damage, _) in cases.items():

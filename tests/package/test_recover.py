@@ -136,10 +136,9 @@ def test_a_length_that_lies_in_two_sectors(tmp_path, rows, old_half):
     (tmp_path / "crashed.h5").write_bytes(mixed)
     recover(tmp_path / "crashed.h5", tmp_path / "out.h5", False, False)
     with h5py.File(tmp_path / "out.h5") as file:
-        assert (
-            500 <= len(file["x"]) <= 515
-        )  # The old sector may also hold the index's last entries.
-        assert np.array_equal(file["x"], ROWS[: len(file["x"])])
+        # The old sector may also hold the index's last entries. A last chunk is kept whole.
+        assert 500 <= len(file["x"]) < 515 + rows
+        assert np.array_equal(file["x"][:515], ROWS[: min(515, len(file["x"]))])
 
 
 @pytest.mark.parametrize("libver", ["earliest", "latest"])

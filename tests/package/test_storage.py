@@ -8,7 +8,7 @@ import deltarice
 from deltarice._tool import convert
 from deltarice._tool.plan import estimate
 from deltarice._tool.plan.decide import Settings
-from deltarice._tool.samples import blocks, unfilter
+from deltarice._tool.samples import blocks, sources
 
 GZIP = {"compression": "gzip", "shuffle": True}
 
@@ -133,11 +133,16 @@ def test_tall_chunks_are_not_decoded_again_for_each_block(
     data, decoded = waveforms(3000, 2000), []
     with h5py.File(tmp_path / "in", "w") as file:
         file.create_dataset("x", data=data, chunks=(3000, 50), compression="lzf")
-    decode = unfilter.Unfilter.decode
-    monkeypatch.setattr(unfilter.Unfilter, "decode", lambda *a: decoded.append(a[1]) or decode(*a))
+    decode = sources.decode
+
+    def counting(dataset, block):
+        (_, first), (_, columns) = block
+        decoded.extend(range(first // 50, -(-(first + columns) // 50)))
+        return decode(dataset, block)
+
+    monkeypatch.setattr(sources, "decode", counting)
     monkeypatch.setattr(blocks, "BLOCK_BYTES", 1 << 19)
     monkeypatch.setattr(blocks, "_REARRANGED_BYTES", 1 << (30 if in_memory else 20))
-    monkeypatch.setattr("deltarice._tool.samples.sources._KEPT_BYTES", 1)
     monkeypatch.setattr(estimate, "_DECOMPRESSED_BYTES", 1 << 20)
     convert.convert(tmp_path / "in", tmp_path / "out", Settings())
     assert 40 <= len(decoded) < 60

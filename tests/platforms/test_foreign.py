@@ -81,8 +81,8 @@ def test_an_interrupt_removes_the_output_that_is_still_open(foreign, raw, tmp_pa
     code = """if True:
         import signal
         from deltarice._tool.cli.main import main
-        from deltarice._tool.samples.blocks import Writer
-        Writer.write = lambda *_: signal.raise_signal(signal.SIGINT)
+        from deltarice._tool.samples.pipelined import Digest
+        Digest.add = lambda *_: signal.raise_signal(signal.SIGINT)
         main()
     """
     (tmp_path / "interrupted.py").write_text(code)

@@ -1,6 +1,7 @@
 """`compress` and `decompress` for one file: plan, copy, compare, rename."""
 
 from pathlib import Path
+from tempfile import SpooledTemporaryFile
 
 import h5py
 
@@ -8,7 +9,7 @@ from .._datasets import stored_settings
 from .atomic import atomic_output, check_target, copy_bytes
 from .check.compare import compare_files
 from .copy.copy import copy_file
-from .failure import Failure, blame, printable
+from .failure import Unfaithful, blame, printable
 from .h5 import elsewhere
 from .h5.creation import trailing_bytes
 from .h5.elsewhere import Mirror
@@ -21,6 +22,9 @@ from .recover.run import open_for_salvage
 from .report import Report, name_of, progress_bar
 from .samples.damage import advising_salvage
 
+# Past this, the chunks that planning has encoded wait in a file with no name.
+_SPOOLED_BYTES = 16 << 20
+
 
 def _outcome(copy: h5py.File, path: bytes) -> tuple[int, Report]:
     dataset = open_dataset(copy, path)
@@ -28,30 +32,24 @@ def _outcome(copy: h5py.File, path: bytes) -> tuple[int, Report]:
 
 
 def _rewrite(plan: FilePlan, partial: Path, show_progress: bool) -> Outcomes | None:
-    """Copies and checks. If some datasets did not shrink as estimated, their changes are dropped
-    from the plan instead.
-    """
+    """Copies and checks. If that gains nothing, the changes are dropped from the plan instead."""
     with progress_bar("writing", plan.work, show_progress) as progress:
-        plan.warnings = copy_file(
-            plan.source, plan.links, partial, plan.edits, plan.at_hand, progress
-        )
-    with open_input(partial) as copy:
-        outcomes = {path: _outcome(copy, path) for path in plan.changes}
-        grown = [
-            path
-            for path, (size, _) in outcomes.items()
-            if plan.is_optional(path) and size >= plan.footprints[path]
-        ]
-        # Pages, and HDF5's own structure, can cost more than the datasets gained.
-        has_grown = partial.stat().st_size > Path(plan.source.filename).stat().st_size
-        if not grown and has_grown and all(map(plan.is_optional, plan.changes)):
-            grown = list(plan.changes)
-        if grown:
-            plan.take_back(grown)
-            return None
-        with progress_bar("verifying", plan.work, show_progress) as progress:
-            compare_files(plan.source, copy, plan.edits, progress)
-    return outcomes
+        copied = copy_file(plan.source, plan.links, partial, plan.edits, progress)
+    plan.warnings = copied.warnings
+    plan.take_back(copied.grown)
+    # Pages, and HDF5's own structure, can cost more than the datasets gained.
+    has_grown = partial.stat().st_size > Path(plan.source.filename).stat().st_size
+    if plan.changes and has_grown and all(map(plan.is_optional, plan.changes)):
+        plan.take_back(list(plan.changes))
+        return None
+    if copied.grown and not (plan.changes or plan.must_rewrite):
+        return None
+    with (
+        open_input(partial) as copy,
+        progress_bar("verifying", plan.work, show_progress) as progress,
+    ):
+        compare_files(plan.source, copy, plan.edits, progress, copied.digests)
+        return {path: _outcome(copy, path) for path in plan.changes}
 
 
 def _reclaim_space(plan: FilePlan, partial: Path, show_progress: bool) -> bool:
@@ -62,9 +60,7 @@ def _reclaim_space(plan: FilePlan, partial: Path, show_progress: bool) -> bool:
         return False
     try:
         _rewrite(plan, partial, show_progress)
-    except Failure as failure:
-        if "cannot be copied faithfully" not in str(failure):
-            raise
+    except Unfaithful as failure:
         plan.warnings = [f"much of it is unused, and stays so: {failure}"]
         return False
     if unused_space.is_much(size - partial.stat().st_size, size):
@@ -121,8 +117,11 @@ def convert(
             outcomes = plan.expected
             new_size = _expected_size(plan, size)
         else:
-            with atomic_output(source_path, target, settings.force) as partial:
-                plan = FilePlan(source, settings, mirror)
+            with (
+                atomic_output(source_path, target, settings.force) as partial,
+                SpooledTemporaryFile(_SPOOLED_BYTES, dir=str(partial.parent)) as spool,
+            ):
+                plan = FilePlan(source, settings, mirror, spool)
                 outcomes = _write(plan, partial, show_progress)
                 new_size = partial.stat().st_size
         lacks = [

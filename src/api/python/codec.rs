@@ -1,6 +1,6 @@
 //! One chunk with its checksums, for the package's `encode` and `decode`.
 
-use std::ffi::{c_int, c_uint, c_void};
+use std::ffi::{c_uint, c_void};
 
 use crate::api::foreign::{keep_error, slice, write_only};
 use crate::base::error::{Error, Result};
@@ -85,14 +85,4 @@ fn decode_chunk(
     codec.decode(chunk, (&mut checked[..]).into(), engine)?;
     let plain = fletcher::strip(&checked, engine.kernel())?;
     Output::new(data).put(plain).map(|()| plain.len())
-}
-
-/// Checks the `fletcher32` with which `data` ends, whatever filter it follows.
-///
-/// # Safety
-/// `data` must have `bytes` bytes.
-pub(super) unsafe extern "C" fn check_fletcher32(data: *const u8, bytes: usize) -> c_int {
-    // SAFETY: `data` has `bytes` bytes.
-    let check = || fletcher::strip(unsafe { slice(data, bytes) }?, Engine::default().kernel());
-    crate::api::foreign::status(|| check().map(drop))
 }

@@ -3,9 +3,7 @@
 //! A selection comes as coordinates along each axis, and not as a dataspace, because HDF5's time to build one from a list
 //! of rows grows with the square of its length.
 
-use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int, c_void};
-use std::time::{Duration, Instant};
 
 use super::interpreter::Interpreter;
 use crate::api::foreign::{keep_error, slice, status};
@@ -13,10 +11,6 @@ use crate::api::transfer::{Buffer, selections, try_direct};
 use crate::base::memory::guarded;
 use crate::direct::{Backoff, Host, OrFallBack, Outcome, Request, Selections, Unhandled};
 use crate::hdf5::{AxisSelection, DEFAULT, Hid, SpaceSelection};
-
-/// Taking the GIL back can mean waiting for another thread, for Python's switch interval of 5 ms.
-/// So signal handlers are given a chance to run only this often.
-const PAUSE_EVERY: Duration = Duration::from_millis(10);
 
 /// The arguments of a transfer, packed into one struct because ctypes is slow to convert each.
 ///
@@ -137,23 +131,9 @@ pub(super) unsafe extern "C" fn explain(
 /// The thread must hold the GIL and h5py's lock. `call` must be followed by its axes, whose lists
 /// suit [`space_selection`], and its array must have space for the elements that they select.
 pub(super) unsafe extern "C" fn transfer(python: &Interpreter, call: *const Call) -> c_int {
-    // SAFETY: the thread holds the GIL, and takes it back below.
-    let thread = unsafe { (python.release_gil)() };
-    let last_pause = Cell::new(Instant::now());
-    let pause = || {
-        if last_pause.get().elapsed() < PAUSE_EVERY {
-            return true;
-        }
-        // SAFETY: the route pauses only on this thread, which released the GIL with this state.
-        let status = unsafe {
-            (python.take_gil)(thread);
-            let status = (python.run_signal_handlers)();
-            (python.release_gil)();
-            status
-        };
-        last_pause.set(Instant::now());
-        status == 0
-    };
+    // SAFETY: the thread holds the GIL.
+    let released = unsafe { python.release() };
+    let pause = || released.pause();
     let outcome = guarded(|| {
         // SAFETY: `call` is valid, and is followed by as many axes as its two ranks.
         let (call, axes) = unsafe {
@@ -200,7 +180,5 @@ pub(super) unsafe extern "C" fn transfer(python: &Interpreter, call: *const Call
         }
         outcome
     });
-    // SAFETY: this thread released the GIL with this state.
-    unsafe { (python.take_gil)(thread) };
     answer(outcome)
 }

@@ -8,12 +8,13 @@ mod codec;
 mod direct;
 mod interpreter;
 mod recovery;
+mod samples;
 
 use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
 use std::mem::MaybeUninit;
 
 use crate::api::c::register::register_with_all;
-use crate::api::foreign::{Out, result_slot, slice, slice_mut, status};
+use crate::api::foreign::{Out, last_errno, result_slot, slice, slice_mut, status};
 use crate::base::error::{Error, Result};
 use crate::base::system::{path_from_bytes, sync_file, sync_folder};
 use crate::base::write_only::WriteOnly;
@@ -54,7 +55,11 @@ unsafe extern "C" fn deltarice_private_function(
             b"index_entries" => recovery::index_entries as _,
             b"encode" => codec::encode as _,
             b"decode" => codec::decode as _,
-            b"check_fletcher32" => codec::check_fletcher32 as _,
+            b"scan" => samples::scan as _,
+            b"copy" => samples::copy as _,
+            b"digest_stored" => samples::digest_stored as _,
+            b"digest" => samples::digest as _,
+            b"last_errno" => last_errno as _,
             b"tune_quickly" => tune_quickly as _,
             _ => {
                 return Err(Error::input(

@@ -11,7 +11,7 @@ use std::sync::{Arc, Mutex};
 use super::Host;
 use super::describe::{OLD_HEADER, UNDESCRIBED};
 use super::outcome::{OrFallBack, Outcome, require};
-use crate::base::error::{Error, ErrorKind, Result};
+use crate::base::error::{Error, Result};
 use crate::base::system::require_descriptors;
 use crate::hdf5::{Hdf5, Hid, Mapping, OpenFile};
 pub(crate) use search::find_file;
@@ -46,13 +46,9 @@ impl VirtualDataset {
 /// a source that it had no descriptor for. It keeps the other sources open, so none is free now.
 pub(crate) fn check_descriptors() -> Result<()> {
     require_descriptors().map_err(|error| {
-        // The end has the form of HDF5's own messages, from which hosts take the error number.
-        let number = error.raw_os_error().unwrap_or(0);
-        let message = format!(
-            "HDF5 has run out of file descriptors for the virtual dataset's sources: raise \
-             `ulimit -n`, errno = {number}, error message = '{error}'"
-        );
-        Error::new(ErrorKind::Internal, message)
+        let what = "HDF5 has run out of file descriptors for the virtual dataset's sources: raise \
+                    `ulimit -n`";
+        Error::system(what, &error)
     })
 }
 

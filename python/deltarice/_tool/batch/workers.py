@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessPoolExecutor, wait
 from contextlib import ExitStack
 
-from ..failure import Failure, cause_of, printable
+from ..failure import Failure, one_line, printable
 from ..processes import new_process
 from ..report import Report
 from ..system import cpu_count
@@ -33,7 +33,7 @@ def _keep_out_of_numbas_cache() -> None:
 
 
 def _crashed(task: Task, error: BaseException) -> Report:
-    return task.failed(f"{printable(task.path)}: its worker failed: {cause_of(error)}")
+    return task.failed(f"{printable(task.path)}: its worker failed: {one_line(error)}")
 
 
 def in_processes(tasks: Iterable[Task], jobs: int) -> Iterator[Report]:
@@ -103,7 +103,7 @@ def on_cluster(tasks: Iterable[Task], scheduler: str, jobs: int) -> Iterator[Rep
             client = stack.enter_context(Client(cluster))
         except (OSError, ValueError) as error:
             raise Failure(
-                f"cannot reach the scheduler {printable(scheduler)}: {cause_of(error)}"
+                f"cannot reach the scheduler {printable(scheduler)}: {one_line(error)}"
             ) from None
 
         waiting = iter(tasks)

@@ -5,7 +5,7 @@ import hashlib
 import math
 import os
 import tempfile
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +14,9 @@ import numpy as np
 from h5py import h5a, h5d, h5l, h5o, h5s, h5t
 
 from ... import FILTER_ID, _hdf5
-from ..._datasets import Shape, chunk_origins, clipped, filters_of
+from ..._datasets import Block, Shape, chunk_origins, filters_of
 from ..._hdf5 import ObjectID
-from ..failure import HDF5_ERRORS, Failure, blame
+from ..failure import blame, caught, require
 from ..h5 import values
 from ..h5.creation import trailing_bytes
 from ..h5.elsewhere import EXTERNAL_FILE, LINKED_FILE, VIRTUAL_SOURCE, Mirror, in_series
@@ -26,25 +26,14 @@ from ..plan.edits import Edits
 from ..plan.legend import DecodedWaveforms
 from ..report import Progress, name_of
 from ..samples.blocks import read_blocks
-from ..samples.damage import Loss, Salvaged
-from ..samples.sources import Samples, ThroughHDF5
+from ..samples.damage import Salvaged
+from ..samples.pipelined import Digest, read_back
+from ..samples.scan import Loss, stored_digest
+from ..samples.sources import DatasetSamples, Samples, ThroughHDF5
 from . import meaning
 from .inventory import Inventory, attributes
 
 Pair = Sequence[ObjectID]
-
-DISCARDED = ", so it was discarded"
-
-
-def require(same: object, what: str) -> None:
-    if not same:
-        raise Failure(f"the copy differs in its {what}{DISCARDED}")
-
-
-def same_bytes(first: Values, second: Values) -> bool:
-    unit = np.uint64 if first.nbytes % 8 == 0 else np.uint8
-    a, b = (each.ravel().view(np.uint8).view(unit) for each in (first, second))
-    return first.shape == second.shape and bool((a == b).all())
 
 
 def _file_properties(file: h5py.File) -> object:
@@ -138,7 +127,7 @@ class _Check:
     def values(self, contents: Sequence[Values], types: Pair, what: str = "values") -> None:
         first, second = self.readers(types)
         if not first or not second:
-            require(same_bytes(*contents), what)
+            require(values.same_bytes(*contents), what)
             return
         rows = [
             content.reshape(-1).view(np.uint8).reshape(-1, content.itemsize) for content in contents
@@ -171,7 +160,9 @@ class _Check:
                 _hdf5.call("H5Pget_fill_value", dcpl, datatype, ctypes.c_void_p(fill.ctypes.data))
             self.values(fills, types, "fill value")
 
-    def datasets(self, pair: Pair, storage: Storage | None, losses: Sequence[Loss]) -> None:
+    def datasets(
+        self, pair: Pair, storage: Storage | None, losses: Sequence[Loss], digest: Digest | None
+    ) -> None:
         first, second = (h5py.Dataset(item, readonly=True) for item in pair)
         types = self.forms(pair)
         plists = [item.get_create_plist() for item in pair]
@@ -215,7 +206,7 @@ class _Check:
         ):
             self.stored_chunks(first, second)
         else:
-            self.decoded_values(first, second, losses)
+            self.decoded_values(first, second, losses, digest)
 
     def written(
         self, first: h5py.Dataset, second: h5py.Dataset, lost: Container[Shape] = ()
@@ -236,12 +227,9 @@ class _Check:
             and first.chunks == second.chunks,
             "chunks",
         )
-        try:
-            for chunk_offset in chunk_offsets:
-                if chunk_offset not in lost:
-                    first.id.read_direct_chunk(chunk_offset)
-        except HDF5_ERRORS:
-            require(False, "chunks")
+        with caught() as failures:
+            stored_digest(first, [each for each in chunk_offsets if each not in lost])
+        require(not failures, "chunks")
         return chunk_offsets
 
     def stored_chunks(self, first: h5py.Dataset, second: h5py.Dataset) -> None:
@@ -253,38 +241,52 @@ class _Check:
             _hdf5.get("H5Pget_chunk_opts", each.id.get_create_plist()) for each in (first, second)
         ]
         require(edges[0] == edges[1], "storage")
-        for chunk_offset in self.written(first, second) or chunk_origins(second):
-            chunk = first.id.read_direct_chunk(chunk_offset)
-            require(chunk == second.id.read_direct_chunk(chunk_offset), "chunks")
-            self.progress(len(chunk[1]))
+        offsets = self.written(first, second)
+        require(stored_digest(first, offsets) == stored_digest(second, offsets), "chunks")
+        self.progress(first.id.get_storage_size())
 
-    def decoded_values(
-        self, first: h5py.Dataset, second: h5py.Dataset, losses: Sequence[Loss]
-    ) -> None:
+    def compared_blocks(
+        self, first: h5py.Dataset, copy: ThroughHDF5, losses: Sequence[Loss]
+    ) -> Iterator[tuple[Block, Values]]:
         source: Samples = (
-            Salvaged(ThroughHDF5(first), first, losses) if losses else ThroughHDF5(first)
+            Salvaged(ThroughHDF5(first), first, losses) if losses else DatasetSamples(first)
         )
-        copy = ThroughHDF5(second)
-        copy.chunk_offsets = self.written(first, second, {loss.block[0] for loss in losses}) or ()
         types = (source.datatype, copy.datatype)
-        compared = 0
         is_plain = not self.readers(types)[0]
         buffer = np.zeros(0, values.raw_dtype(source.datatype))
         # The copier read the source in the copy's chunks, so the check reads the copy in the
         # source's.
-        for block, content in read_blocks(copy, source.chunks, self.scratch):
+        for block, content in read_blocks(copy, first.chunks, self.scratch):
             if not is_plain or buffer.size < content.size:
                 buffer = np.zeros(content.size, buffer.dtype)
             self.values(
                 [source.read(block, buffer[: content.size].reshape(content.shape)), content], types
             )
+            yield block, content
+
+    def decoded_values(
+        self,
+        first: h5py.Dataset,
+        second: h5py.Dataset,
+        losses: Sequence[Loss],
+        digest: Digest | None = None,
+    ) -> None:
+        """With the `digest` of the values that were copied, `first` need not be read again."""
+        copy = ThroughHDF5(second)
+        copy.chunk_offsets = self.written(first, second, {loss.block[0] for loss in losses}) or ()
+        compared = 0
+        for _, content in (
+            read_back(second, digest, copy.chunk_offsets)
+            if digest and not losses
+            else self.compared_blocks(first, copy, losses)
+        ):
             self.progress(content.nbytes)
             compared += content.size
-        sizes = [
-            math.prod(clipped(chunk_offset, first.chunks, first.shape)[1])
-            for chunk_offset in copy.chunk_offsets
-        ]
-        require(compared == (sum(sizes) or first.size), "values")
+        expected = first.size
+        if copy.chunk_offsets:
+            inside = np.minimum(first.chunks, np.subtract(first.shape, copy.chunk_offsets))
+            expected = inside.prod(axis=1).sum()
+        require(compared == expected, "values")
 
 
 def compare_values(source: h5py.File, copy: h5py.File, path: bytes, progress: Progress) -> None:
@@ -303,7 +305,9 @@ def compare_files(
     copy: h5py.File,
     edits: Edits,
     progress: Progress,
+    digests: Mapping[bytes, Digest] | None = None,
 ) -> None:
+    hashed = {h5o.get_info(source.id, path).addr: each for path, each in (digests or {}).items()}
     changed = {h5o.get_info(source.id, path).addr: change for path, change in edits.changes.items()}
     lost = {h5o.get_info(source.id, path).addr: each for path, each in edits.losses.items()}
     ignored = {
@@ -334,7 +338,7 @@ def compare_files(
             require(type(pair[0]) is type(pair[1]), "kind")
             check.attributes(pair, ignored.get(address, ()))
             if isinstance(pair[0], h5d.DatasetID):
-                check.datasets(pair, change, lost.get(address, ()))
+                check.datasets(pair, change, lost.get(address, ()), hashed.get(address))
             elif isinstance(pair[0], h5t.TypeID):
                 require(pair[0] == pair[1], "type")
             else:

@@ -7,7 +7,7 @@ import h5py
 from h5py import h5, h5a, h5l, h5o
 
 from ..._hdf5 import ObjectID
-from ..failure import HDF5_ERRORS, Failure
+from ..failure import Failure, caught
 
 _ATTRIBUTE_MESSAGE = 1 << 12
 
@@ -65,9 +65,9 @@ def attributes(item: ObjectID) -> dict[bytes, ObjectID]:
     found = []
     info = h5o.get_info(item)
     for index in itertools.count():
-        try:
+        with caught() as failures:
             found.append(h5a.open(item, index=index, order=h5.ITER_NATIVE))
-        except HDF5_ERRORS:
+        if failures:
             break
     if len(found) < info.num_attrs or (info.hdr.mesg.present & _ATTRIBUTE_MESSAGE and not found):
         raise Failure("it has attributes that HDF5 cannot open")

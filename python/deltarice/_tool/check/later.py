@@ -1,7 +1,7 @@
 """Compares a copy with its source for `verify --against`, without the plan that made the copy."""
 
 import filecmp
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 
 import h5py
@@ -9,7 +9,7 @@ from h5py import h5o
 
 from ... import FILTER_ID, Adaptive
 from ..._datasets import pipeline
-from ..failure import Failure, blame, printable
+from ..failure import Failure, blame, caught, printable
 from ..h5.elsewhere import (
     EXTERNAL_FILE,
     LINKED_FILE,
@@ -25,7 +25,7 @@ from ..plan.decide import Settings, Storage
 from ..plan.edits import Change, Edits
 from ..report import Progress, progress_bar
 from ..samples.virtual import SourceCheck, files_behind
-from .compare import DISCARDED, compare_files, compare_values
+from .compare import compare_files, compare_values
 from .outside import compare_external, other_files
 
 
@@ -54,7 +54,7 @@ def _require_independence(copy: h5py.File, path: Path, original: Path) -> None:
     def is_in_input(found: Path) -> bool:
         return found.resolve().is_relative_to(original.resolve())
 
-    names = named_files(copy, list(links(copy)))
+    names = named_files(copy, links(copy))
     for named in names:
         found = find_file(named.kind, named.first_name, path)
         label = f"{printable(named.path)}: its {named.kind} {printable(named.name)}"
@@ -62,7 +62,7 @@ def _require_independence(copy: h5py.File, path: Path, original: Path) -> None:
             raise Failure(f"{label} is in the input, which the output still needs")
     seen: set[tuple[str, str]] = set()
     for name in dict.fromkeys(named.path for named in names):
-        with suppress(KeyError, OSError):  # A link that leads nowhere needs no file.
+        with caught():  # A link that leads nowhere needs no file.
             for found in filter(is_in_input, files_behind(copy[name], seen)):
                 raise Failure(
                     f"{printable(name)}: it reads {printable(found)} in the input, which the "
@@ -78,7 +78,7 @@ def _compare(
     with open_input(paths[0]) as source, open_input(paths[1]) as copy:
         if not filecmp.cmp(*paths, shallow=False):
             compare_files(source, copy, Edits(_changes(source, copy), mirror=mirror), progress)
-        names = [named_files(file, list(links(file)), repeats=True) for file in (source, copy)]
+        names = [named_files(file, links(file), repeats=True) for file in (source, copy)]
         compared = set()
         # The files' structures are equal, so each name in one has its counterpart in the other.
         in_order = (sorted(each, key=lambda named: named.path) for each in names)
@@ -110,10 +110,10 @@ def difference(
     with blame(source_path):
         open_input(source_path).close()
     try:
-        with blame(""), progress_bar("comparing", None, show_progress) as progress:
+        with blame(), progress_bar("comparing", None, show_progress) as progress:
             with open_input(path) as copy:
                 _require_independence(copy, path.absolute(), original)
             _compare((source_path, path), mirror, progress, set())
     except Failure as failure:
-        return str(failure).removeprefix(": ").removesuffix(DISCARDED)
+        return ": ".join([*failure.places, failure.cause])
     return None

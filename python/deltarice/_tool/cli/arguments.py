@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 
 from ... import DeltaRice
-from ..failure import cause_of
+from ..failure import one_line
 from ..report import complain
 
 DEFAULT_PICTURE = Path("tune.png")
@@ -29,7 +29,7 @@ def _checked(m: int = 8, taps: tuple[int, ...] = (1,)) -> DeltaRice:
     try:
         return DeltaRice(m, taps=taps)
     except ValueError as error:
-        raise argparse.ArgumentTypeError(cause_of(error)) from None
+        raise argparse.ArgumentTypeError(one_line(error)) from None
 
 
 def _m(text: str) -> int:

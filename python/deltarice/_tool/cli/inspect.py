@@ -8,15 +8,15 @@ from h5py import h5z
 
 from ... import FILTER_ID, DeltaRice, cost, tune
 from ..._datasets import is_sparse, pipeline, stored_settings
-from ..failure import HDF5_ERRORS, blame, cause_of, printable
+from ..failure import Failure, blame, caught, one_line, printable
 from ..h5.input import open_input
 from ..h5.values import Values, has_sequences, is_self_contained, is_variable, parts
 from ..h5.walk import dataset_paths, links, open_dataset
 from ..plan import unused_space
 from ..plan.estimate import Trial
 from ..report import Report, name_of
+from ..samples.scan import missing_filter
 from ..samples.sources import DatasetSamples
-from ..samples.unfilter import Unfilter
 from .report import percent, settings_text, size_text, table
 
 _NAMES = {
@@ -44,9 +44,7 @@ def _type_name(dataset: h5py.Dataset) -> str:
 
 
 def _sample(dataset: h5py.Dataset) -> Values | None:
-    is_readable = (
-        is_self_contained(dataset.id.get_type()) and not Unfilter(dataset).missing_filter()
-    )
+    is_readable = is_self_contained(dataset.id.get_type()) and not missing_filter(dataset)
     if not (is_readable and dataset.size and dataset.id.get_storage_size()):
         return None
     return Trial(DatasetSamples(dataset)).rows(dataset.chunks)
@@ -70,7 +68,7 @@ def _warning(entry: Report, rows: Values | None) -> str | None:
         now = cost(rows, DeltaRice(entry["m"], taps=entry["taps"]))
         then = cost(rows, best)
     except ValueError as error:
-        return f"its m cannot be judged: {cause_of(error)}"
+        return f"its m cannot be judged: {one_line(error)}"
     if now <= _BADLY_OFF * then:
         return None
     return f"m={entry['m']} is badly off: m={best.m} would take {1 - then / now:.0%} less space"
@@ -82,7 +80,7 @@ def inspect(path: Path) -> Report:
     with blame(path), open_input(path) as file:
         names = dataset_paths(file)
         size = path.stat().st_size
-        unused = unused_space.unused_bytes(file, list(links(file)))
+        unused = unused_space.unused_bytes(file, links(file))
         outside_chunks = [
             name_of(name) for name in names if has_sequences(open_dataset(file, name).id.get_type())
         ]
@@ -107,16 +105,14 @@ def inspect(path: Path) -> Report:
                 entry["pipeline"] = [
                     _NAMES.get(number, f"filter {number}") for number, _ in pipeline(dataset)
                 ]
-                try:
+                with caught(Failure) as failures:
                     entry["warning"] = (
                         _warning(entry, _sample(dataset))
                         if is_in_chunks
                         else unused_space.OUTSIDE_CHUNKS
                     )
-                except HDF5_ERRORS as error:
-                    entry["warning"] = (
-                        f"it cannot be read ({cause_of(error)}): run `deltarice verify`"
-                    )
+                for failure in failures:
+                    entry["warning"] = f"it cannot be read ({failure}): run `deltarice verify`"
                     unreadable.append(entry["name"])
                 entries.append(entry)
     others = len(names) - len(entries)

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import signal
 import sys
 from argparse import Namespace
@@ -13,8 +12,8 @@ from pathlib import Path
 from ..atomic import abandon, remove_partials
 from ..check.verify import verify
 from ..convert import convert
-from ..failure import Failure, printable
-from ..h5.input import NOT_HDF5, RECOVER
+from ..failure import Failure, HDF5Failure, printable
+from ..h5.input import RECOVER, NotHDF5
 from ..plan.decide import Settings
 from ..plan.legend import require_lh5io
 from ..recover.run import recover
@@ -90,8 +89,8 @@ def _run(arguments: Namespace) -> tuple[Report, ToText]:
     try:
         report = convert(arguments.input, output, settings, show_progress=True)
         return _finish(report, output), conversion_text
-    except Failure as failure:
-        if arguments.command == "compress" and str(failure).endswith(NOT_HDF5):
+    except NotHDF5:
+        if arguments.command == "compress":
             from .importing import advise
 
             advise(arguments.input)
@@ -108,15 +107,6 @@ def _warn(report: Report) -> Report:
     for warning in report["warnings"]:
         complain(f"warning: {warning}")
     return report
-
-
-def _advice(arguments: Namespace, errors: str) -> str:
-    """Suggests `recover` for errors that are typical of a crash. A file in HDF5's older format has
-    no flag that shows one.
-    """
-    signs = "addr overflow|metadata checksum|bad object header|(wrong|bad) [^:]*signature|past EOA"
-    is_needed = arguments.command != "recover" and RECOVER not in errors
-    return f". {RECOVER}" if is_needed and re.search(signs, errors) else ""
 
 
 def main(words: list[str] | None = None) -> int:
@@ -140,17 +130,16 @@ def main(words: list[str] | None = None) -> int:
     except Failure as failure:
         if arguments.json:
             print(json.dumps({"error": str(failure)}), file=out, flush=True)
-        print(
-            f"deltarice: {failure}{_advice(arguments, str(failure))}", file=sys.stderr, flush=True
-        )
+        # A file in HDF5's older format has no flag that shows a crash.
+        is_damage = isinstance(failure, HDF5Failure) and not failure.errno
+        advice = f". {RECOVER}" * (is_damage and arguments.command not in ("recover", "import"))
+        print(f"deltarice: {failure}{advice}", file=sys.stderr, flush=True)
         abandon(1)
 
     end_quietly_on_a_closed_pipe()
     text = json.dumps(report, indent=2) if arguments.json else "\n".join(to_text(report))
     encoding = out.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), file=out)
-    if advice := _advice(arguments, str([report.get("bad_chunks"), report.get("unreadable")])):
-        complain(advice.removeprefix(". "))
     keys = "bad_chunks", "not_checked", "unreadable", "lost", "difference", "good_rows_behind"
     problems = [report.get(key) for key in keys]
     problems += [report.get("totals", {}).get(status) for status in ("failed", "salvaged")]

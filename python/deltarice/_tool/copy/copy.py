@@ -5,8 +5,9 @@ Objects and links come first. Attributes and values follow, when every reference
 
 import ctypes
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from ctypes import c_int64, c_void_p
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO
@@ -15,42 +16,44 @@ import h5py
 from h5py import h5a, h5d, h5g, h5i, h5l, h5o, h5p, h5r, h5s, h5t
 
 from ... import _hdf5
-from ..._datasets import chunk_origins, pipeline
+from ..._datasets import chunk_origins, origins, pipeline
 from ..._hdf5 import DEFAULT, ObjectID
-from ..failure import Failure, blame, printable
+from ..failure import Unfaithful, blame, printable
 from ..h5 import values
 from ..h5.creation import copy_group_properties, create_like
 from ..h5.elsewhere import LINKED_FILE, is_elsewhere, names_in, renamed_creation_list
 from ..h5.headers import has_nameless_filter, restore_times
-from ..h5.values import USERS_OF_A_SCALE, Values
+from ..h5.values import USERS_OF_A_SCALE
 from ..h5.walk import Link, address, attribute_names, open_dataset
-from ..plan.decide import Storage
+from ..plan.decide import Storage, footprint
 from ..plan.edits import Edits
 from ..plan.legend import DecodedWaveforms
 from ..report import Progress, name_of
-from ..samples.blocks import Writer, read_blocks
+from ..samples.blocks import read_blocks
 from ..samples.damage import samples_of
-from ..samples.sources import DatasetSamples
-from ..samples.unfilter import Unfilter
+from ..samples.pipelined import Digest, copy_values
+from ..samples.scan import missing_filter
+from ..samples.sources import require_sound
 from ..system import require_free_space
 
 
+@dataclass
+class Copied:
+    warnings: list[str] = field(default_factory=list)
+    digests: dict[bytes, Digest] = field(default_factory=dict)
+    """Of the values that were decoded and stored anew, by their dataset's path."""
+    grown: list[bytes] = field(default_factory=list)
+    """The datasets that did not shrink as estimated, and so were copied as they are."""
+
+
 def copy_file(
-    source: h5py.File,
-    links: Sequence[Link],
-    path: Path,
-    edits: Edits,
-    at_hand: Mapping[bytes, Values],
-    progress: Progress,
-) -> list[str]:
-    """Copies the file, and returns warnings. `at_hand` has the values that planning has already
-    read.
-    """
+    source: h5py.File, links: Sequence[Link], path: Path, edits: Edits, progress: Progress
+) -> Copied:
     with open(source.filename, "rb") as raw, create_like(source, path) as target:
-        copier = _Copier(source, raw, target, edits, at_hand, progress)
+        copier = _Copier(source, raw, target, edits, progress)
         copier.run(links)
     restore_times(source, path, copier.copied_headers)
-    return copier.warnings
+    return copier.copied
 
 
 def _hdf5_can_copy(dataset: h5py.Dataset) -> bool:
@@ -61,7 +64,7 @@ def _hdf5_can_copy(dataset: h5py.Dataset) -> bool:
     if values.is_self_contained(datatype):
         return True
     # HDF5's copy decodes chunks of variable-length values.
-    DatasetSamples(dataset).check_chunks()
+    require_sound(dataset)
     return bool(dataset.id.get_create_plist().fill_value_defined() != h5d.FILL_VALUE_USER_DEFINED)
 
 
@@ -83,7 +86,6 @@ class _Copier:
         raw: BinaryIO,
         target: h5py.File,
         edits: Edits,
-        at_hand: Mapping[bytes, Values],
         progress: Progress,
     ) -> None:
         self.source = source
@@ -91,14 +93,13 @@ class _Copier:
         self.target = target
         self.edits = edits
         self.progress = progress
-        self.at_hand = at_hand
         self.paths = {address(h5o.open(source.id, b"/")): b"/"}
         self.named_types: dict[int, ObjectID] = {}
         self.unfilled: set[bytes] = set()
         self.keeps_chunks: set[bytes] = set()
         """The datasets of `unfilled` whose chunks are copied still compressed."""
         self.copied_headers: list[tuple[int, int]] = []
-        self.warnings: list[str] = []
+        self.copied = Copied()
 
     def run(self, links: Sequence[Link]) -> None:
         self.paths |= {link.address or 0: link.path for link in links if link.is_first}
@@ -143,7 +144,7 @@ class _Copier:
         if is_unchanged and dataset.chunks and has_nameless_filter(self.raw, address(dataset.id)):
             if values.is_self_contained(datatype) and not datatype.committed():
                 self.keeps_chunks.add(path)
-            is_unchanged = bool(Unfilter(dataset).missing_filter())
+            is_unchanged = bool(missing_filter(dataset))
         if is_unchanged and _hdf5_can_copy(dataset):
             # HDF5 copies the chunks as they are, whatever their filters.
             if h5py.version.hdf5_version_tuple < (2,):  # HDF5 1.x crashes on a full disk.
@@ -160,9 +161,7 @@ class _Copier:
         if is_elsewhere(dataset) and (
             datatype.committed() or not values.is_self_contained(datatype)
         ):
-            raise Failure(
-                "data in other files, of a named or reference type, cannot be copied faithfully"
-            )
+            raise Unfaithful("data in other files, of a named or reference type,")
         dcpl = (
             renamed_creation_list(dataset, self.edits.new_name)
             if is_renamed
@@ -174,9 +173,18 @@ class _Copier:
         created = h5d.create(
             self.target.id, None, self.datatype(datatype), dataset.id.get_space(), dcpl
         )
-        h5o.link(created, self.target.id, path, lcpl=lcpl)
-        if not is_renamed:
+        if storage and storage.filter:
+            # It is filled while it has no name, so that closing it gives its space back.
+            self.copy_values(dataset, copy := h5py.Dataset(created), path)
+            if storage.must_beat is not None and footprint(copy) >= storage.must_beat:
+                created.close()
+                self.copied.grown.append(path)
+                self.copied.digests.pop(path, None)
+                self.create_dataset(dataset, path, None, lcpl)
+                return
+        elif not is_renamed:
             self.unfilled.add(path)
+        h5o.link(created, self.target.id, path, lcpl=lcpl)
 
     def datatype(self, original: ObjectID) -> ObjectID:
         """The type for the copy. A named type is copied when it is first needed."""
@@ -190,9 +198,7 @@ class _Copier:
             _hdf5.call("H5Tcommit_anon", self.target.id, twin, tcpl, DEFAULT)
             self.named_types[address(original)] = twin
             if address(original) not in self.paths and attribute_names(original):
-                raise Failure(
-                    "a named type with attributes and no name cannot be copied faithfully"
-                )
+                raise Unfaithful("a named type with attributes and no name")
         return self.named_types[address(original)]
 
     def fill(self, path: bytes) -> None:
@@ -231,23 +237,27 @@ class _Copier:
             values.write_attribute(copy, datatype, content)
 
     def copy_values(self, original: h5py.Dataset, copy: h5py.Dataset, path: bytes) -> None:
-        writer = Writer(copy)
-        if (whole := self.at_hand.get(path)) is not None and path not in self.keeps_chunks:
-            writer.write(((0,) * whole.ndim, whole.shape), whole)
-            self.progress(whole.nbytes)
-        elif path in self.keeps_chunks:
+        if path in self.keeps_chunks:
             for origin in chunk_origins(original):
                 mask, chunk = original.id.read_direct_chunk(origin)
                 copy.id.write_direct_chunk(origin, chunk, mask)
                 self.progress(len(chunk))
+        elif load := self.edits.encoded.pop(path, None):
+            encoded = load()
+            for origin, chunk in zip(origins(copy.shape, copy.chunks), encoded.chunks, strict=True):
+                copy.id.write_direct_chunk(origin, chunk)
+            self.copied.digests[path] = encoded.digest
+            self.progress(original.size * original.id.get_type().get_size())
         elif original.size and original.id.get_storage_size():
             samples = samples_of(original, self.edits.losses.get(path, ()))
-            folder = Path(self.target.filename).parent
-            for block, content in read_blocks(samples, copy.chunks, folder):
-                with values.freeing(content, samples.datatype):
-                    values.for_each_reference(content, samples.datatype, self.redirect)
-                    writer.write(block, content)
-                self.progress(content.nbytes)
+            if not values.is_self_contained(datatype := samples.datatype):
+                for block, content in read_blocks(samples, copy.chunks, Path()):
+                    with values.freeing(content, datatype):
+                        values.for_each_reference(content, datatype, self.redirect)
+                        values.write_block(copy, datatype, block, content)
+                    self.progress(content.nbytes)
+            else:
+                self.copied.digests[path] = copy_values(samples, copy, self.progress)
             copy.flush()
 
     def clear_if_stale(self, scale: ObjectID, place: int, is_region: bool) -> None:
@@ -257,7 +267,7 @@ class _Copier:
         target = c_int64.from_address(place)
         if not is_region and target.value not in (0, -1) and target.value not in self.paths:
             target.value = 0
-            self.warnings.append(
+            self.copied.warnings.append(
                 f"{printable(h5i.get_name(scale))}: this dimension scale lists a user that was "
                 "deleted, and the output has a null reference in its place"
             )
@@ -281,5 +291,5 @@ class _Copier:
                 _hdf5.call("H5Rget_region", self.source.id, kind, pointer, result=c_int64)
             )
         if target not in self.paths:
-            raise Failure("a reference to an object with no name cannot be copied faithfully")
+            raise Unfaithful("a reference to an object with no name")
         _hdf5.call("H5Rcreate", pointer, self.target.id, self.paths[target], kind, region)

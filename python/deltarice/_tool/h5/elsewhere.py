@@ -84,7 +84,7 @@ def linked_files(links: Sequence[Link]) -> list[NamedFile]:
 
 
 def named_files(file: h5py.File, links: Sequence[Link], repeats: bool = False) -> list[NamedFile]:
-    paths = (link.path for link in links if link.is_first and link.object_type == h5o.TYPE_DATASET)
+    paths = (link.path for link in links if link.is_first_to(h5o.TYPE_DATASET))
     return [
         each for path in paths for each in names_in(path, open_dataset(file, path), repeats)
     ] + linked_files(links)

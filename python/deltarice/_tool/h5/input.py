@@ -6,12 +6,16 @@ from pathlib import Path
 import h5py
 
 from ..failure import Failure
+from .headers import superblock_state
 
-NOT_HDF5 = "it is not an HDF5 file"
 RECOVER = "If its writer has crashed, `deltarice recover IN OUT` makes a clean copy"
 
 # Blocks may straddle the input's chunks, which should not be decompressed twice for that.
-_CHUNK_CACHE = {"rdcc_nbytes": 64 << 20, "rdcc_nslots": 10007}
+_CACHE_BYTES = 32 << 20
+
+
+class NotHDF5(Failure):
+    pass
 
 
 def require_file(path: Path) -> None:
@@ -46,18 +50,19 @@ def _refuse_member(path: Path) -> None:
         raise Failure("it is one member of a split or multi file: join them first, with `h5repack`")
 
 
-def open_input(path: Path) -> h5py.File:
+def open_input(path: Path, cache_bytes: int = _CACHE_BYTES) -> h5py.File:
     require_file(path)
     if not h5py.is_hdf5(path):
         _refuse_member(path)
-        raise Failure(NOT_HDF5)
+        raise NotHDF5("it is not an HDF5 file")
     try:
-        return h5py.File(path, "r", **_CHUNK_CACHE)
+        return h5py.File(path, "r", rdcc_nbytes=cache_bytes, rdcc_nslots=10007)
     except OSError as error:
         _refuse_member(path)
-        if "truncated file" in str(error):
+        is_truncated, is_marked_open = superblock_state(path)
+        if is_truncated and not isinstance(error, BlockingIOError):
             raise Failure(f"the file is truncated. {RECOVER}") from None
-        if isinstance(error, BlockingIOError) or "already open for write" in str(error):
+        if isinstance(error, BlockingIOError) or is_marked_open:
             raise Failure(
                 f"another program is writing it, or was killed doing so. {RECOVER}"
             ) from None

@@ -5,19 +5,20 @@ HDF5 gives them: bytes, with pointers to more bytes.
 """
 
 import ctypes
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import h5py
 import numpy as np
-from h5py import h5s, h5t
+from h5py import h5i, h5s, h5t
 from numpy.typing import NDArray
 
 from ... import _hdf5
 from ..._datasets import Block, Shape, read_in_parts
 from ..._hdf5 import DEFAULT, ObjectID
-from ..failure import Failure
+from ..failure import Unfaithful
 
 Values = NDArray[np.void]
 
@@ -39,7 +40,7 @@ def parts(datatype: ObjectID) -> Iterator[ObjectID]:
 def has_references(datatype: ObjectID) -> bool:
     references = [part for part in parts(datatype) if isinstance(part, h5t.TypeReferenceID)]
     if any(part not in (h5t.STD_REF_OBJ, h5t.STD_REF_DSETREG) for part in references):
-        raise Failure("references of the kind introduced in HDF5 1.12 cannot be copied faithfully")
+        raise Unfaithful("references of the kind introduced in HDF5 1.12")
     return bool(references)
 
 
@@ -60,6 +61,31 @@ def is_self_contained(datatype: ObjectID) -> bool:
     )
 
 
+def stored_size(dataset: ObjectID, datatype: ObjectID = None) -> int:
+    """The size of an element in the file, where addresses and counts take the place of pointers."""
+    datatype = datatype or dataset.get_type()
+    size: int = datatype.get_size()
+    if is_self_contained(datatype):
+        return size
+    if isinstance(datatype, h5t.TypeArrayID):
+        return math.prod(datatype.get_array_dims()) * stored_size(dataset, datatype.get_super())
+    if isinstance(datatype, h5t.TypeCompoundID):
+        members = map(datatype.get_member_type, range(datatype.get_nmembers()))
+        return size + sum(stored_size(dataset, each) - each.get_size() for each in members)
+    address: int = h5i.get_file_id(dataset).get_create_plist().get_sizes()[0]
+    if is_variable(datatype):
+        return address + 8
+    return address + (
+        0 if datatype == h5t.STD_REF_OBJ else 4 if datatype == h5t.STD_REF_DSETREG else 10
+    )
+
+
+def same_bytes(first: Values, second: Values) -> bool:
+    unit = np.uint64 if first.nbytes % 8 == 0 else np.uint8
+    a, b = (each.ravel().view(np.uint8).view(unit) for each in (first, second))
+    return first.shape == second.shape and bool((a == b).all())
+
+
 def raw_dtype(datatype: ObjectID) -> np.dtype[np.void]:
     return np.dtype((np.void, datatype.get_size()))
 
@@ -76,15 +102,19 @@ def _spaces(dataset: h5py.Dataset, origin: Shape, shape: Shape) -> tuple[ObjectI
     return h5s.create_simple(shape), in_file
 
 
+def free(values: Values, datatype: ObjectID) -> None:
+    """Frees what HDF5 allocated for variable-length values."""
+    if values.size and any(map(is_variable, parts(datatype))):
+        space = h5s.create_simple((values.size,))
+        _hdf5.call(_RECLAIM, datatype, space, DEFAULT, _pointer(values))
+
+
 @contextmanager
 def freeing(values: Values, datatype: ObjectID) -> Iterator[Values]:
-    """Frees what HDF5 allocated for variable-length values, once they have been used."""
     try:
         yield values
     finally:
-        if values.size and any(map(is_variable, parts(datatype))):
-            space = h5s.create_simple((values.size,))
-            _hdf5.call(_RECLAIM, datatype, space, DEFAULT, _pointer(values))
+        free(values, datatype)
 
 
 def read_attribute(attribute: ObjectID, datatype: ObjectID) -> Values:
@@ -97,8 +127,7 @@ def read_attribute(attribute: ObjectID, datatype: ObjectID) -> Values:
 def try_attribute(item: ObjectID, name: bytes) -> None:
     """Raises OSError if the attribute's values cannot be read."""
     attribute = h5py.h5a.open(item, name)
-    with freeing(read_attribute(attribute, datatype := attribute.get_type()), datatype):
-        pass
+    free(read_attribute(attribute, datatype := attribute.get_type()), datatype)
 
 
 def write_attribute(attribute: ObjectID, datatype: ObjectID, values: Values) -> None:

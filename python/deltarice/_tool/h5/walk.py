@@ -1,6 +1,7 @@
 """A file's links and attributes in their own order, with names as the bytes that HDF5 holds."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
@@ -26,6 +27,9 @@ class Link:
     def is_first(self) -> bool:
         return bool(self.kind == h5l.TYPE_HARD and self.target == self.path)
 
+    def is_first_to(self, object_type: int) -> bool:
+        return self.is_first and self.object_type == object_type
+
 
 def address(item: ObjectID) -> int:
     return int(h5o.get_info(item).addr)
@@ -45,35 +49,43 @@ def attribute_names(item: ObjectID) -> list[bytes]:
     return names
 
 
-def links(file: h5py.File, enters: Callable[[bytes], bool] = lambda _: True) -> Iterator[Link]:
-    """Every link, after the link to its group. It follows none but hard ones, each object once."""
+def _link(group: ObjectID, name: bytes, path: bytes, first_paths: dict[int, bytes]) -> Link:
+    info = group.links.get_info(name)
+    if info.type == h5l.TYPE_HARD:
+        details = h5o.get_info(group, name)
+        first = first_paths.setdefault(details.addr, path)
+        return Link(path, info.type, info.cset, first, details.type, details.addr)
+    if info.type not in (h5l.TYPE_SOFT, h5l.TYPE_EXTERNAL):
+        raise Failure("a user-defined link cannot be handled")
+    return Link(path, info.type, info.cset, group.links.get_val(name))
+
+
+def links(
+    file: h5py.File,
+    enters: Callable[[bytes], bool] = lambda _: True,
+    guard: Callable[[bytes], AbstractContextManager[object]] = blame,
+) -> list[Link]:
+    """Every link, after the link to its group. It follows none but hard ones, each object once.
+
+    If `guard` swallows the failure of a link or a group, the walk goes on without it.
+    """
     first_paths = {address(h5o.open(file.id, b"/")): b"/"}
     folders = [b""]
+    found: list[Link] = []
     while folders:
         folder = folders.pop()
-        group = h5g.open(file.id, folder or b"/")
         names: list[bytes] = []
-        group.links.iterate(
-            names.append, idx_type=_index(group.get_create_plist().get_link_creation_order())
-        )
-        inner = []
+        with guard(folder or b"/"):
+            group = h5g.open(file.id, folder or b"/")
+            order = _index(group.get_create_plist().get_link_creation_order())
+            group.links.iterate(names.append, idx_type=order)
+        start = len(found)
         for name in names:
-            path = folder + b"/" + name
-            info = group.links.get_info(name)
-            found: tuple[int, ...] = ()
-            with blame(path):
-                if info.type == h5l.TYPE_HARD:
-                    details = h5o.get_info(group, name)
-                    target = first_paths.setdefault(details.addr, path)
-                    found = (details.type, details.addr)
-                    if target == path and details.type == h5o.TYPE_GROUP:
-                        inner.append(path)
-                elif info.type in (h5l.TYPE_SOFT, h5l.TYPE_EXTERNAL):
-                    target = group.links.get_val(name)
-                else:
-                    raise Failure("a user-defined link cannot be handled")
-            yield Link(path, info.type, info.cset, target, *found)
+            with guard(path := folder + b"/" + name):
+                found.append(_link(group, name, path, first_paths))
+        inner = [each.path for each in found[start:] if each.is_first_to(h5o.TYPE_GROUP)]
         folders.extend(filter(enters, reversed(inner)))
+    return found
 
 
 def open_dataset(file: h5py.File, path: bytes) -> h5py.Dataset:
@@ -81,9 +93,7 @@ def open_dataset(file: h5py.File, path: bytes) -> h5py.Dataset:
 
 
 def dataset_paths(file: h5py.File) -> list[bytes]:
-    return [
-        link.path for link in links(file) if link.is_first and link.object_type == h5o.TYPE_DATASET
-    ]
+    return [link.path for link in links(file) if link.is_first_to(h5o.TYPE_DATASET)]
 
 
 def select(file: h5py.File, patterns: Sequence[str], paths: Sequence[bytes]) -> set[bytes]:

@@ -5,7 +5,6 @@ import sys
 import tempfile
 import zipfile
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO
@@ -14,19 +13,21 @@ import h5py
 import numpy as np
 
 from ..atomic import atomic_folder, atomic_output
-from ..failure import Failure, blame, printable
+from ..failure import Damaged, Failure, blame, printable
 from ..h5 import values
 from ..h5.walk import dataset_paths, open_dataset, select
 from ..recover.run import open_for_salvage
 from ..report import Progress, Report, name_of, progress_bar
 from ..samples.blocks import read_in_order
-from ..samples.damage import advising_salvage, damaged_chunks, samples_of
+from ..samples.damage import advising_salvage, samples_of
+from ..samples.scan import scan
 from ..samples.sources import DatasetSamples
 from ..samples.virtual import SourceCheck
 from ..system import end_quietly_on_a_closed_pipe
 from . import npy, rebuild
 from .dirfile.plain_copy import PlainCopy
 from .rebuild import Bytes, as_bytes
+from .sources import in_background
 
 STDOUT = Path("-")
 
@@ -64,15 +65,11 @@ class _Export:
     def pour(self, blocks: Iterable[Bytes], out: IO[bytes], sha256: object) -> None:
         """Writes the blocks, and checks them against the digest, if `import` recorded one."""
         digest = hashlib.sha256()
-        hashing = None
-        with ThreadPoolExecutor(1) as background:
+        with in_background(digest.update) as hash_, in_background(out.write) as write:
             for block in blocks:
                 if sha256:
-                    # Waiting for the block before keeps no more than two in memory.
-                    before: Future[None] | None = hashing
-                    hashing = background.submit(digest.update, block.data)
-                    _ = before and before.result()
-                out.write(block.data)
+                    hash_(block.data)
+                write(block.data)
                 self.size += len(block)
                 self.progress(len(block))
         self.is_checked &= bool(sha256)
@@ -163,8 +160,8 @@ class _Export:
             losses = sources.losses(dataset)
             self.warnings += sources.warnings
             if losses and not salvage:
-                raise Failure(losses[0].cause)
-            losses += damaged_chunks(dataset) if salvage else []
+                raise Damaged(losses[0].cause)
+            losses += scan(dataset) if salvage else []
             self.lost = [each for each in self.lost if each["dataset"] == name_of(path)]
             self.lost += [loss.entry(name_of(path)) for loss in losses]
             samples = samples_of(dataset, losses)

@@ -12,7 +12,7 @@ from ..._datasets import Block, Shape
 from ..failure import Failure
 from ..h5.values import Values
 from .conversion import Conversion
-from .sources import Source
+from .sources import RunningDigest, Source
 
 # The most that is read in one piece when only some of its bytes are wanted.
 _MOST_SPANNED_BYTES = 16 << 20
@@ -37,6 +37,8 @@ class Strided:
 
     chunks: Shape | None = None
     chunk_offsets: Sequence[Shape] = ()
+    digest: RunningDigest | None = None
+    """Is shown all that is read from a file."""
 
     def __init__(
         self, source: Source, offset: int, shape: Shape, strides: Shape, conversion: Conversion
@@ -67,32 +69,33 @@ class Strided:
         if out.flags.c_contiguous and all(
             out.strides[axis] == self.strides[axis] for axis in moving
         ):
-            _read_exactly(file, start, out.reshape(-1).view(np.uint8))
+            self._read_exactly(file, start, out.reshape(-1).view(np.uint8))
             return
         axis = max(moving, key=self.strides.__getitem__)
         if span <= _MOST_SPANNED_BYTES and span - out.nbytes <= _WASTED_BYTES * out.shape[axis]:
-            spanned = _read_exactly(file, start, np.empty(span, np.uint8))
+            spanned = self._read_exactly(file, start, np.empty(span, np.uint8))
             copy_values(np.ndarray(out.shape, out.dtype, spanned, 0, self.strides), out)
             return
         first, second = np.array_split(out, 2, axis)
         self._fill(file, start, first)
         self._fill(file, start + first.shape[axis] * self.strides[axis], second)
 
+    def _read_exactly(self, file: Any, start: int, buffer: NDArray[np.uint8]) -> NDArray[np.uint8]:
+        file.seek(start)
+        done = 0
+        while done < len(buffer):
+            if not (count := file.readinto(buffer[done:])):
+                raise Failure("it shrank while it was being read")
+            done += count
+        if self.digest:
+            self.digest.note(start, buffer.data)
+        return buffer
+
 
 def copy_values(values: Values, out: Values) -> None:
     # As integers, which NumPy copies much faster than it does raw bytes.
     unit = f"u{out.itemsize}" if out.itemsize in (1, 2, 4, 8) else out.dtype
     out.view(unit)[...] = values.view(unit)
-
-
-def _read_exactly(file: Any, start: int, buffer: NDArray[np.uint8]) -> NDArray[np.uint8]:
-    file.seek(start)
-    done = 0
-    while done < len(buffer):
-        if not (count := file.readinto(buffer[done:])):
-            raise Failure("it shrank while it was being read")
-        done += count
-    return buffer
 
 
 @dataclass(frozen=True)
@@ -102,6 +105,8 @@ class Part:
     expected: Callable[[], NDArray[Any]]
     """The same values by another route. Each call maps the file anew, which bounds memory."""
     attributes: dict[str, object] = field(default_factory=dict)
+    is_member: bool = False
+    """Whether its source is one file among several, and so has a SHA-256 of its own."""
 
     @property
     def bytes(self) -> int:

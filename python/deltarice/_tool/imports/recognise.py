@@ -24,7 +24,6 @@ from .sources import (
     gathered,
     open_zip,
     require_space_to_unpack,
-    sha256_of,
     size_of,
     zip_member,
 )
@@ -226,8 +225,8 @@ class Opener:
                         (array, *tail), header = npy.read(
                             source, self.layout.keep_tail, name, f"{name}.tail"
                         )
-                    more = {"npy_header": np.void(header), "source_sha256": sha256_of(source)}
-                    yield from (replace(array, attributes=array.attributes | more), *tail)
+                    attributes = array.attributes | {"npy_header": np.void(header)}
+                    yield from (replace(array, attributes=attributes, is_member=True), *tail)
 
         return Input("npz", parts, {"members": _as_attribute("\n".join(names).encode())})
 

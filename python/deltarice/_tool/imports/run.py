@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -10,18 +9,18 @@ from pathlib import Path
 import h5py
 
 from ..atomic import atomic_output, check_target
-from ..check.compare import require
-from ..failure import blame, printable
+from ..failure import blame, printable, require
 from ..h5 import creation
 from ..h5.input import open_input
 from ..plan.decide import Settings
 from ..report import Progress, Report, name_of, progress_bar
+from ..samples.pipelined import Digest
 from ..samples.sources import ThroughHDF5
 from . import raw, store
 from .parts import Part, loose_bytes
 from .rebuild import single_file
 from .recognise import STDIN, Input, Opener
-from .sources import BLOCK_BYTES, Stream, sha256_of, size_of
+from .sources import BLOCK_BYTES, RunningDigest, Stream, size_of
 
 
 def _labelled(part: Part, origin: dict[str, str]) -> Part:
@@ -31,24 +30,31 @@ def _labelled(part: Part, origin: dict[str, str]) -> Part:
 
 def _write_parts(
     file: h5py.File, found: Input, origin: dict[str, str], settings: Settings, progress: Progress
-) -> None:
-    # Hashing takes about as long as all the rest, and releases the GIL.
-    with ThreadPoolExecutor(1) as background:
-        digest = None if found.source is None else background.submit(sha256_of, found.source)
-        for part in found.parts():
-            with blame(f"/{part.name}"):
-                store.write(store.create(file, _labelled(part, origin), settings), part, progress)
-        if digest:
-            file.attrs["source_sha256"] = digest.result()
+) -> dict[str, Digest | None]:
+    digests = {}
+    whole = None if found.source is None else RunningDigest(found.source)
+    for part in found.parts():
+        with blame(f"/{part.name}"):
+            dataset = store.create(file, _labelled(part, origin), settings)
+            own = RunningDigest(part.samples.source) if part.is_member else None
+            part.samples.digest = own or (whole if part.samples.source is found.source else None)
+            digests[part.name] = store.write(dataset, part, progress)
+            if own:
+                dataset.attrs["source_sha256"] = own.finish()
+    if whole:
+        file.attrs["source_sha256"] = whole.finish()
+    return digests
 
 
-def _check_parts(file: h5py.File, found: Input, progress: Progress) -> list[str]:
+def _check_parts(
+    file: h5py.File, found: Input, digests: dict[str, Digest | None], progress: Progress
+) -> list[str]:
     """Returns the datasets' names."""
     names = []
     size = 0
     for part in found.parts():
         with blame(f"/{part.name}"):
-            store.check(file[store.key_of(part.name)], part, progress)
+            store.check(file[store.key_of(part.name)], part, digests[part.name], progress)
         names.append(part.name)
         size += part.bytes
     if found.source is not None:
@@ -150,14 +156,14 @@ def import_file(path: Path, target: Path, layout: raw.Layout, settings: Settings
             if found.stream:
                 total = _write_stream(file, found.stream, forgiving, origin, settings, progress)
             else:
-                _write_parts(file, found, origin, settings, progress)
+                digests = _write_parts(file, found, origin, settings, progress)
         with open_input(partial) as file, progress_bar("verifying", total, True) as progress:
             for name, value in found.attributes.items():
                 require(file.attrs[store.key_of(name)] == value, "attributes")
             names = (
                 _check_stream(file, progress)
                 if found.stream
-                else _check_parts(file, found, progress)
+                else _check_parts(file, found, digests, progress)
             )
             entries = [store.entry(file[store.key_of(name)], name) for name in names]
         warnings = found.warnings()

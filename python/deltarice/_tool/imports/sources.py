@@ -7,10 +7,12 @@ import io
 import lzma
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from ..atomic import hidden_beside
 from ..failure import Failure
@@ -131,13 +133,42 @@ def opened(source: Source) -> IO[bytes]:
     return io.BytesIO(source) if isinstance(source, bytes) else source.open("rb")
 
 
-def sha256_of(source: Source) -> str:
-    digest = hashlib.sha256()
-    buffer = memoryview(bytearray(1 << 20))
-    with opened(source) as file:
-        while count := file.readinto(buffer):  # type: ignore[attr-defined]
-            digest.update(buffer[:count])
-    return digest.hexdigest()
+@contextmanager
+def in_background(work: Callable[[Any], object]) -> Iterator[Callable[[Any], None]]:
+    """Gives a function that has another thread do `work`, in order and at most two calls behind."""
+    pending: deque[Future[object]] = deque()
+
+    def submit(argument: object) -> None:
+        pending.append(thread.submit(work, argument))
+        if len(pending) > 2:
+            pending.popleft().result()
+
+    with ThreadPoolExecutor(1) as thread:
+        yield submit
+        for each in pending:
+            each.result()
+
+
+class RunningDigest:
+    """The SHA-256 of a source, from bytes that are read anyway, as long as those come in order."""
+
+    def __init__(self, source: Source) -> None:
+        self._digest = hashlib.sha256()
+        self._stack = ExitStack()
+        self._file = self._stack.enter_context(opened(source))
+        self._update = self._stack.enter_context(in_background(self._digest.update))
+
+    def note(self, position: int, data: memoryview) -> None:
+        if -len(data) < (gap := position - self._file.tell()) <= BLOCK_BYTES:
+            self._update(self._file.read(max(0, gap)) + data[max(0, -gap) :])
+            self._file.seek(position + len(data))
+
+    def finish(self) -> str:
+        """Reads what has not been noted."""
+        with self._stack:
+            while block := self._file.read(BLOCK_BYTES):
+                self._update(block)
+        return self._digest.hexdigest()
 
 
 @contextmanager

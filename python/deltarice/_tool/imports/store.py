@@ -1,18 +1,17 @@
 """Stores one part as a dataset, and reads it back."""
 
-from pathlib import Path
 from typing import Any
 
 import h5py
 
 from ..._datasets import Shape, slices, stored_settings
-from ..check.compare import require, same_bytes
-from ..failure import Failure
+from ..failure import Failure, require
+from ..h5.values import same_bytes
 from ..plan.decide import Settings, Storage, required_chunks
 from ..plan.estimate import Trial, Wishes
 from ..report import Progress, Report
-from ..samples.blocks import Writer, read_blocks
-from ..samples.sources import ThroughHDF5
+from ..samples.pipelined import Digest, copy_values, read_back
+from ..samples.sources import CONFIRMED_ONE_IN
 from . import raw
 from .parts import Part
 
@@ -57,28 +56,27 @@ def create(file: h5py.File, part: Part, settings: Settings, can_grow: bool = Fal
     return dataset
 
 
-def write(dataset: h5py.Dataset, part: Part, progress: Progress, first_row: int = 0) -> None:
-    writer = Writer(dataset)
-    scratch = Path(dataset.file.filename).parent
-    for (origin, shape), content in (
-        read_blocks(part.samples, dataset.chunks, scratch) if part.bytes else ()
-    ):
-        writer.write(
-            (tuple(at + first_row * (axis == 0) for axis, at in enumerate(origin)), shape), content
-        )
-        progress(content.nbytes)
+def write(
+    dataset: h5py.Dataset, part: Part, progress: Progress, first_row: int = 0
+) -> Digest | None:
+    return copy_values(part.samples, dataset, progress, first_row) if part.bytes else None
 
 
-def check(dataset: h5py.Dataset, part: Part, progress: Progress) -> None:
-    """Compares what HDF5's own pipeline reads with what NumPy's own reader finds in the source."""
+def check(dataset: h5py.Dataset, part: Part, digest: Digest | None, progress: Progress) -> None:
+    """Reads a dataset back through HDF5's own pipeline. Its first and last block and one in 50 of
+    the others are also compared with what NumPy's own reader finds in the source.
+    """
     conversion = part.samples.conversion
     compared = 0
     require(
         dataset.shape == part.expected().shape and dataset.id.get_type() == conversion.datatype,
         "type or shape",
     )
-    scratch = Path(dataset.file.filename).parent
-    for block, content in read_blocks(ThroughHDF5(dataset), None, scratch) if part.bytes else ():
+    for number, (block, content) in enumerate(read_back(dataset, digest) if digest else ()):
+        compared += content.size * conversion.original.itemsize
+        progress(content.nbytes)
+        if number % CONFIRMED_ONE_IN and compared < part.bytes:
+            continue
         pieces: list[Any] = [...]
         if part.attributes.get("order") == "F":
             starts = range(0, block[1][-1], _MAPPED_COLUMNS)
@@ -91,8 +89,6 @@ def check(dataset: h5py.Dataset, part: Part, progress: Progress) -> None:
                 expected.astype(conversion.stored) if conversion.is_byte_swapped else expected
             )
             require(same_bytes(expected.view(content.dtype), content[piece]), "values")
-        compared += content.nbytes
-        progress(content.nbytes)
     require(compared == part.bytes, "values")
 
 

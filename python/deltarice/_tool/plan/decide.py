@@ -11,14 +11,14 @@ from h5py import h5d, h5i, h5o, h5t, h5z
 from ... import FILTER_ID, Adaptive, DeltaRice
 from ..._datasets import Shape, chunk_grid, pipeline
 from ..._hdf5 import ObjectID
-from ..failure import HDF5_ERRORS, Failure
+from ..failure import Failure, caught
 from ..h5.elsewhere import is_elsewhere
-from ..h5.values import Values, has_sequences, is_self_contained, parts
+from ..h5.values import has_sequences, is_self_contained, parts
 from ..h5.walk import attribute_names
-from ..samples.damage import Loss, samples_of
-from ..samples.unfilter import WrongSize, unavailable
+from ..samples.damage import samples_of
+from ..samples.scan import Loss, missing_filter
 from .chunking import at_most, frame_chunks
-from .estimate import Choice, Trial, Wishes, index_bytes
+from .estimate import CHECKSUM_BYTES, Choice, Encoded, Trial, Wishes, index_bytes
 from .unused_space import OUTSIDE_CHUNKS
 
 # Below this, the index of a chunked dataset takes more than compression saves.
@@ -26,7 +26,6 @@ SMALLEST_BYTES = 4096
 WOULD_NOT_SHRINK = "would not shrink"
 # What the filter adds to a dataset's header.
 _HEADER_BYTES = 80
-_CHECKSUM_BYTES = 4
 _NUMBERS = h5t.INTEGER, h5t.FLOAT, getattr(h5t, "COMPLEX", h5t.FLOAT)
 _GZIP_LEVEL = 4
 _MOST_CHUNK_BYTES = 2**32 - 2
@@ -70,8 +69,8 @@ class Storage:
     chunks: Shape
     checksum: bool = False
     gzip: bool = False
-    is_forced: bool = True
-    """A change that is not forced is dropped unless the dataset shrinks."""
+    must_beat: int | None = None
+    """The change is dropped unless the dataset's footprint gets smaller than this."""
 
     def apply(self, dcpl: ObjectID) -> None:
         filters = [dcpl.get_filter(index)[:3] for index in range(dcpl.get_nfilters())]
@@ -101,8 +100,8 @@ class Decision:
     """New storage, or the reason to leave the dataset alone."""
     adaptive_bytes: float | None = None
     """What the adaptive format would take, if it was not asked for."""
-    values: Values | None = None
-    """The dataset's values, if planning had to read them all anyway."""
+    encoded: Encoded | None = None
+    """The new chunks, if planning had to encode them all anyway."""
     expected_bytes: float = 0
     expected_footprint: float = 0
     """What the new chunks will take: alone, and with their index."""
@@ -137,10 +136,7 @@ def obstacle(dataset: h5py.Dataset, *, adaptive: bool, named: bool) -> str | Non
         return "not 16-bit integers; --adaptive takes it"
     if not adaptive and not named and datatype.get_order() == h5t.ORDER_BE:
         return "big-endian; --adaptive takes it"
-    for number, _ in pipeline(dataset):
-        if not h5z.filter_avail(number):
-            return unavailable(number)
-    return None
+    return missing_filter(dataset)
 
 
 def _reader_needs_chunks(dataset: h5py.Dataset) -> bool:
@@ -206,22 +202,23 @@ def _adaptive_alone(
     """What --adaptive would make of a dataset that the classic format does not take."""
     if settings.adaptive or obstacle(dataset, adaptive=True, named=False):
         return None
-    try:
+    with caught(Failure):  # The dataset is copied as it is, so damage need not stop the run.
         trial = Trial(samples_of(dataset, losses))
         choice = trial.best(shapes_to_try(dataset, trial, settings, False), Wishes(adaptive=True))
-    except WrongSize:
-        raise
-    except (*HDF5_ERRORS, Failure):
-        # The dataset is copied as it is, so other damage need not stop the run.
-        return None
-    return _expected_footprint(dataset, trial, choice, is_recent)
+        return _expected_footprint(dataset, trial, choice, is_recent)
+    return None
 
 
 def decide(
-    dataset: h5py.Dataset, settings: Settings, named: bool, is_recent: bool, losses: Sequence[Loss]
+    dataset: h5py.Dataset,
+    settings: Settings,
+    named: bool,
+    is_recent: bool,
+    losses: Sequence[Loss],
+    wants_hint: bool,
 ) -> Decision:
     """Chooses a dataset's storage. `is_recent` says that the output has the chunk indexes of HDF5
-    1.10.
+    1.10, and `wants_hint` that the adaptive format is to be tried too.
     """
     if settings.datasets and not named:
         return Decision("not selected")
@@ -230,13 +227,14 @@ def decide(
         plain = Storage(None, dataset.chunks, gzip=settings.gzip)
         return Decision(plain if is_ours else "not compressed by this filter")
     if reason := obstacle(dataset, adaptive=settings.adaptive, named=named):
-        return Decision(reason, _adaptive_alone(dataset, settings, is_recent, losses))
+        hint = _adaptive_alone(dataset, settings, is_recent, losses) if wants_hint else None
+        return Decision(reason, hint)
 
     trial = Trial(samples_of(dataset, losses))
     shapes = shapes_to_try(dataset, trial, settings, named)
     choice = trial.best(shapes, settings.wishes)
     adaptive_bytes = None
-    if not settings.adaptive:
+    if wants_hint and not settings.adaptive:
         adaptive_bytes = _expected_footprint(
             dataset, trial, trial.best(shapes, Wishes(adaptive=True)), is_recent
         )
@@ -244,14 +242,20 @@ def decide(
         count = len(trial.samples.chunk_offsets) or math.prod(
             chunk_grid(dataset.shape, choice.chunks)
         )
-        choice = replace(choice, bytes=choice.bytes + _CHECKSUM_BYTES * count)
+        choice = replace(choice, bytes=choice.bytes + CHECKSUM_BYTES * count)
     lacks_checksum = settings.checksum and not dataset.fletcher32
     has_other_chunks = isinstance(settings.chunks, tuple) and choice.chunks != dataset.chunks
     is_forced = bool(
         named or settings.m or settings.taps or (is_ours and (lacks_checksum or has_other_chunks))
     )
     expected = _expected_footprint(dataset, trial, choice, is_recent)
-    if not is_forced and expected >= footprint(dataset):
+    must_beat = None if is_forced else footprint(dataset)
+    if must_beat is not None and expected >= must_beat:
         return Decision(WOULD_NOT_SHRINK, adaptive_bytes)
-    storage = Storage(choice.filter, choice.chunks, has_checksum, is_forced=is_forced)
-    return Decision(storage, adaptive_bytes, trial.whole, choice.bytes, expected)
+    storage = Storage(choice.filter, choice.chunks, has_checksum, must_beat=must_beat)
+    # The trial pads chunks with zeros, and a dataset that grows would show those.
+    has_zero_fill = (
+        dataset.id.get_create_plist().fill_value_defined() != h5d.FILL_VALUE_USER_DEFINED
+    )
+    encoded = trial.encoded(choice, has_checksum) if has_zero_fill and not losses else None
+    return Decision(storage, adaptive_bytes, encoded, choice.bytes, expected)

@@ -1,10 +1,12 @@
 """All the ways in which a copy of a file is to differ from it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from ..h5.elsewhere import Mirror
-from ..samples.damage import Loss
+from ..samples.scan import Loss
 from .decide import Storage
+from .estimate import Encoded
 from .legend import DecodedWaveforms
 
 Change = Storage | DecodedWaveforms
@@ -19,6 +21,8 @@ class Edits:
     """The elements that are to become fill values."""
     lost_attributes: dict[bytes, list[bytes]] = field(default_factory=dict)
     """The names of attributes that cannot be read, and are left out."""
+    encoded: dict[bytes, Callable[[], Encoded]] = field(default_factory=dict)
+    """Gives the chunks of each small dataset that planning has encoded."""
     mirror: Mirror | None = None
     """If a whole folder is copied, the names of its files are made to lead into the copy."""
 

@@ -13,12 +13,15 @@ from ... import Adaptive, DeltaRice, _native, cost, tune
 from ..._codec import raw_bytes
 from ..._datasets import Block, Shape, chunk_grid, clipped, origins, slices
 from ..._filters import classic_fields
+from ..._native import Options
 from ..._sampling import SAMPLE_BYTES, as_rows, spread
 from ..._tuning import prepare
 from ..h5.values import Values
+from ..samples.pipelined import Digest
 from ..samples.sources import Samples, written_bytes
 from . import chunking
 
+CHECKSUM_BYTES = 4
 # The most to decompress for one sample.
 _DECOMPRESSED_BYTES = 48 << 20
 _MOST_TRIED_CHUNKS = 256
@@ -37,6 +40,14 @@ class Choice:
     chunks: Shape
     bytes: float
     """The chunks' expected size, without their index."""
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """A small dataset's new chunks in C order, ready to be stored, and the digest of its values."""
+
+    chunks: list[bytes]
+    digest: Digest
 
 
 @dataclass(frozen=True)
@@ -59,6 +70,7 @@ class Trial:
         self.whole = samples.read(((0,) * len(self.shape), self.shape)) if is_small else None
         """All the values, if they are few. The estimates are then exact."""
         self._boxes: dict[tuple[Shape, int], list[Values]] = {}
+        self._coded: dict[tuple[Options, Shape], list[bytes]] = {}
 
     def _read(self, block: Block) -> Values:
         return self.samples.read(block) if self.whole is None else self.whole[slices(block)]
@@ -146,15 +158,30 @@ class Trial:
         options = _native.stored_options(
             filter.filter_options, self.samples.datatype, pieces[0].shape
         )
-        coded = sum(len(_native.encode(options, raw_bytes(piece))) for piece in pieces)
+        # With `fletcher32`, which costs little and can be cut off again.
+        stored = [
+            _native.encode(options, raw_bytes(each), _native.CHECKSUM_AFTER) for each in pieces
+        ]
+        coded = sum(len(each) - CHECKSUM_BYTES for each in stored)
         whole = len(self.samples.chunk_offsets) or math.prod(chunk_grid(self.shape, chunks))
         if self.whole is not None:
+            if len(pieces) == whole:
+                self._coded[filter.filter_options, chunks] = stored
             return coded * whole / len(pieces)
         raw = written_bytes(self.samples, chunks)
         # The classic format takes `k + 1` bits for each sample of padding.
         padding = (whole * math.prod(chunks) * self.element_bytes - raw) / 16
         padding *= filter.m.bit_length() if isinstance(filter, DeltaRice) else 0
         return coded * raw / sum(piece.nbytes for piece in pieces) + padding
+
+    def encoded(self, choice: Choice, checksum: bool) -> Encoded | None:
+        """The chunks of a choice, if estimating its size took all of them."""
+        chunks = self._coded.get((choice.filter.filter_options, choice.chunks))
+        if chunks is None or self.whole is None:
+            return None
+        digest = Digest(self.shape)
+        digest.add(((0,) * len(self.shape), self.shape), self.whole)
+        return Encoded(chunks if checksum else [each[:-CHECKSUM_BYTES] for each in chunks], digest)
 
     def _classic(self, chunks: Shape, wishes: Wishes) -> DeltaRice:
         if wishes.m and wishes.taps:

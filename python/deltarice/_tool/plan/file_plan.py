@@ -1,32 +1,38 @@
 """What `compress` or `decompress` is to change in a whole file."""
 
 import math
-from typing import Any
+import pickle
+import re
+from collections import defaultdict
+from functools import partial
+from statistics import fmean
+from typing import IO, Any
 
 import h5py
 from h5py import h5o
 
 from ... import FILTER_ID, Adaptive, _native
 from ..._datasets import is_sparse, pipeline, settings_of
+from ..._sampling import SAMPLE_BYTES
 from ..failure import blame
 from ..h5 import elsewhere
 from ..h5.creation import is_recent
 from ..h5.elsewhere import Mirror, NamedFile
-from ..h5.values import Values
 from ..h5.walk import links, open_dataset, select
 from ..report import Report, name_of
-from ..samples.damage import damaged_chunks
-from ..samples.sources import DatasetSamples, OtherDamage
-from ..samples.unfilter import Unfilter
+from ..samples.scan import Cause, scan
+from ..samples.sources import require_sound
 from . import legend
-from .decide import WOULD_NOT_SHRINK, Settings, Storage, decide, footprint
+from .decide import SMALLEST_BYTES, WOULD_NOT_SHRINK, Settings, Storage, decide, footprint
 from .edits import Change, Edits
+from .estimate import Encoded
 
 Outcomes = dict[bytes, tuple[int, Report]]
 """Each changed dataset's footprint in the copy, and what the report says of it."""
 
-# Values that planning has read whole are kept for the copy, up to this much.
-_AT_HAND_BYTES = 64 << 20
+# The adaptive format is tried on each large dataset, the first small ones, and a few of the rest.
+_FIRST_HINTED = 64
+_HINTED_ONE_IN = 31
 _WORTH_SAYING = 0.10
 
 
@@ -36,10 +42,25 @@ def stored_bytes(item: Any) -> int:
     return sum(map(stored_bytes, item.values()))
 
 
-class FilePlan:
-    """What is to change in a file, and the report's entry for each dataset."""
+def _load(spool: IO[bytes], position: int) -> Encoded:
+    spool.seek(position)
+    return pickle.load(spool)  # type: ignore[no-any-return]
 
-    def __init__(self, source: h5py.File, settings: Settings, mirror: Mirror | None) -> None:
+
+class FilePlan:
+    """What is to change in a file, and the report's entry for each dataset.
+
+    Chunks that are encoded on the way wait in `spool` for the copy.
+    """
+
+    def __init__(
+        self,
+        source: h5py.File,
+        settings: Settings,
+        mirror: Mirror | None,
+        spool: IO[bytes] | None = None,
+    ) -> None:
+        self._spool = spool
         self.source = source
         self.settings = settings
         self.is_recent = is_recent(source)
@@ -48,14 +69,15 @@ class FilePlan:
         self.changes = self.edits.changes
         self.expected: Outcomes = {}
         """The estimated outcomes, which a dry run reports."""
-        self.at_hand: dict[bytes, Values] = {}
+        self._alike: dict[object, list[bytes]] = defaultdict(list)
+        """Datasets with one size of element, whose own names differ only in their digits."""
         self.adaptive_bytes: dict[bytes, float] = {}
         self.footprints: dict[bytes, int] = {}
         self.named_files: list[NamedFile] = []
         self.warnings: list[str] = []
-        self.work = self._held = 0
+        self.work = 0
 
-        self.links = list(links(source))
+        self.links = links(source)
         first = [link for link in self.links if link.is_first]
         groups = [
             link.path
@@ -76,7 +98,7 @@ class FilePlan:
             with blame(path):
                 (self._add_encoded if path in encoded else self._add_dataset)(path, path in named)
         if encoded & self.changes.keys():
-            self.links = list(links(source, enters=lambda path: path not in self.changes))
+            self.links = links(source, enters=lambda path: path not in self.changes)
         self.named_files += elsewhere.linked_files(self.links)
 
     def _add(self, path: bytes, item: Any, outcome: Change | str, raw_bytes: int) -> None:
@@ -90,19 +112,22 @@ class FilePlan:
 
     def _add_dataset(self, path: bytes, named: bool) -> None:
         dataset = open_dataset(self.source, path)
-        if losses := damaged_chunks(dataset) if self.settings.salvage else []:
+        if losses := scan(dataset) if self.settings.salvage else []:
             self.edits.losses[path] = losses
-        decision = decide(dataset, self.settings, named, self.is_recent, losses)
-        count = dataset.size or 0
+        count, size = dataset.size or 0, dataset.id.get_type().get_size()
+        alike = self._alike[re.sub(rb".*/|[0-9]", b"", path), size]
+        is_due = len(self.entries) < _FIRST_HINTED or len(alike) % _HINTED_ONE_IN == 0
+        wants_hint = is_due or count * size > SAMPLE_BYTES
+        alike += [path] * (named if self.settings.datasets else count * size >= SMALLEST_BYTES)
+        decision = decide(dataset, self.settings, named, self.is_recent, losses, wants_hint)
         if isinstance(decision.outcome, str):
             self.named_files += elsewhere.names_in(path, dataset)
             is_checked = self.settings.salvage or self.settings.dry_run
-            is_ours = FILTER_ID in dict(pipeline(dataset))
-            if is_ours and not is_checked and not Unfilter(dataset).missing_filter():
-                DatasetSamples(dataset).check_chunks(OtherDamage)
-        elif decision.values is None and is_sparse(dataset):
+            if FILTER_ID in dict(pipeline(dataset)) and not is_checked:
+                require_sound(dataset, Cause.WRONG_SIZE)
+        elif not decision.encoded and is_sparse(dataset):
             count = dataset.id.get_num_chunks() * math.prod(dataset.chunks)
-        self._add(path, dataset, decision.outcome, count * dataset.id.get_type().get_size())
+        self._add(path, dataset, decision.outcome, count * size)
         if (
             self.settings.dry_run
             and isinstance(storage := decision.outcome, Storage)
@@ -118,9 +143,9 @@ class FilePlan:
             self.footprints[path] = footprint(dataset)
         if decision.adaptive_bytes:
             self.adaptive_bytes[path] = decision.adaptive_bytes
-        if decision.values is not None and self._held + decision.values.nbytes <= _AT_HAND_BYTES:
-            self.at_hand[path] = decision.values
-            self._held += decision.values.nbytes
+        if decision.encoded and self._spool:
+            self.edits.encoded[path] = partial(_load, self._spool, self._spool.tell())
+            pickle.dump(decision.encoded, self._spool)
 
     def _add_encoded(self, path: bytes, named: bool) -> None:
         group = self.source[path]
@@ -151,7 +176,7 @@ class FilePlan:
 
     def is_optional(self, path: bytes) -> bool:
         change = self.changes[path]
-        return isinstance(change, Storage) and not change.is_forced
+        return isinstance(change, Storage) and change.must_beat is not None
 
     def take_back(self, paths: list[bytes]) -> None:
         for path in paths:
@@ -159,11 +184,17 @@ class FilePlan:
             self.entries[path]["left_alone"] = WOULD_NOT_SHRINK
 
     def report(self, outcomes: Outcomes) -> list[Report]:
+        savings = {}
         for path, entry in self.entries.items():
             size, found = (
                 outcomes[path] if path in self.changes else (self.footprints.get(path, 0), {})
             )
             entry |= found
-            if size and (saving := 1 - self.adaptive_bytes.get(path, size) / size) > _WORTH_SAYING:
-                entry["adaptive_saving"] = saving
+            if size and path in self.adaptive_bytes:
+                savings[path] = 1 - self.adaptive_bytes[path] / size
+        for paths in self._alike.values():
+            usual = fmean([savings[path] for path in paths if path in savings] or [0])
+            for path in paths:
+                if (saving := savings.get(path, usual)) > _WORTH_SAYING:
+                    self.entries[path]["adaptive_saving"] = saving
         return list(self.entries.values())

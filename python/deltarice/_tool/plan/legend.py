@@ -12,7 +12,7 @@ from ... import Adaptive, encode, fast
 from ..failure import Failure
 from ..report import Progress
 from ..samples.blocks import BLOCK_BYTES
-from ..samples.sources import DatasetSamples
+from ..samples.sources import require_sound
 from .chunking import row_chunks
 from .decide import Settings, required_chunks
 
@@ -53,7 +53,7 @@ class DecodedWaveforms:
     def __init__(self, group: h5py.Group, settings: Settings) -> None:
         self.group = group
         for part in ("encoded_data/flattened_data", "encoded_data/cumulative_length"):
-            DatasetSamples(group[part]).check_chunks()
+            require_sound(group[part])
         self.shape = len(group["encoded_data/cumulative_length"]), int(group["decoded_size"][()])
         # The type is never narrower than the decoder's, whatever the values: legend-lh5io reads
         # later files into the first file's array, and clips what does not fit.

@@ -11,7 +11,7 @@ from h5py import h5a, h5d, h5o, h5t
 from ..._datasets import Shape
 from ..._hdf5 import ObjectID
 from ..._sampling import spread
-from ..failure import HDF5_ERRORS, Failure
+from ..failure import Failure, caught
 from ..h5 import values
 from ..h5.creation import trailing_bytes
 from ..h5.elsewhere import is_elsewhere
@@ -88,8 +88,7 @@ def unused_bytes(file: h5py.File, links: Sequence[Link]) -> int | None:
             # A compact dataset's values were counted with its header.
             is_compact = item.get_create_plist().get_layout() == h5d.COMPACT
             unused -= 0 if is_compact else item.get_storage_size()
-    try:
+    with caught(Failure):
         unused -= sum(_object_heap_bytes(h5o.open(file.id, path)) for path in paths)
-    except (*HDF5_ERRORS, Failure):
-        return None
-    return max(0, int(unused))
+        return max(0, int(unused))
+    return None

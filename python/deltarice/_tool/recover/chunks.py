@@ -9,13 +9,11 @@ import h5py
 import numpy as np
 from h5py import h5z
 
-from ... import _native
-from ..._datasets import Block, Shape, chunk_grid, chunk_origins, clipped, origins, split
-from ..failure import HDF5_ERRORS, Failure, cause_of
+from ..._datasets import Block, Shape, chunk_grid, chunk_origins, clipped, origins, pipeline, split
+from ..failure import Failure, caught
 from ..h5 import values
 from ..report import Progress
-from ..samples.damage import Loss, chunk_fault, fill_value
-from ..samples.unfilter import Unfilter
+from ..samples.scan import Loss, decode, has_checksum, scan
 from .image import Header, Image
 
 NEVER_STORED = "its chunk was never stored, or its entry in the chunk index is lost"
@@ -34,11 +32,9 @@ def growing_axis(dataset: h5py.Dataset) -> int | None:
 
 
 def has_readable_index(dataset: h5py.Dataset) -> bool:
-    try:
+    with caught() as failures:
         dataset.id.get_num_chunks()
-    except HDF5_ERRORS:
-        return False
-    return True
+    return not failures
 
 
 class Chunks:
@@ -52,7 +48,7 @@ class Chunks:
         """Why a chunk is bad, by its offset."""
         self._image = image
         self._array = header.array if header else 0
-        self._unfilter = Unfilter(dataset)
+        self._filters = pipeline(dataset)
         self._chunk: Shape = dataset.chunks
         self._limits = dataset.maxshape
         self.is_length_torn = bool(
@@ -60,13 +56,13 @@ class Chunks:
         )
         if self.is_length_torn:
             self.resize(self._limits[self.axis or 0] or 1 << 62)
-        self.has_checksum = self._unfilter.has_checksum()
-        self._can_decode = not self._unfilter.missing_filter()
+        self.has_checksum = has_checksum(dataset)
+        self._entries: dict[Shape, tuple[int, int, int]] = {}
         self._is_self_contained = values.is_self_contained(dataset.id.get_type())
         dcpl = dataset.id.get_create_plist()
         self._optional_filters = sum(
             1 << at
-            for at, (number, _) in enumerate(self._unfilter.filters)
+            for at, (number, _) in enumerate(self._filters)
             if dcpl.get_filter(at)[1] & h5z.FLAG_OPTIONAL and number != h5z.FILTER_FLETCHER32
         )
         self._good_rows = array("q")
@@ -92,7 +88,7 @@ class Chunks:
         axis_lengths = [
             (at, -(-(self._limits[at] or 1) // self._chunk[at]) or 1) for at in reversed(others)
         ]
-        plain_bytes = self._unfilter.chunk_bytes
+        plain_bytes = math.prod(self._chunk) * values.stored_size(self.dataset.id)
         offset = [0] * len(self.shape)
         # An entry takes at least two bytes of the file, so more entries could only be repeats.
         for number, position, size, mask in islice(
@@ -105,8 +101,9 @@ class Chunks:
             if offset[slowest] >= self.shape[slowest]:
                 return
             if all(map(int.__lt__, offset, self.shape)):
-                size = size if self._unfilter.filters else plain_bytes
+                size = size if self._filters else plain_bytes
                 if 0 < size <= min(8 * plain_bytes + (1 << 16), self._image.size - position):
+                    self._entries[tuple(offset)] = position, size, mask
                     yield tuple(offset), mask, self._image.read(position, size)
                 else:
                     self.faults[tuple(offset)] = NEVER_STORED
@@ -122,9 +119,9 @@ class Chunks:
         for offset in offsets:
             if not all(map(int.__lt__, offset, self.shape)):
                 continue
-            try:
+            with caught() as failures:
                 mask, chunk = dataset.id.read_direct_chunk(offset)
-            except HDF5_ERRORS:
+            if failures:
                 self._note_if_unreadable(offset)
             else:
                 yield offset, mask, chunk
@@ -132,41 +129,38 @@ class Chunks:
     def _note_if_unreadable(self, offset: Shape) -> None:
         """Records a chunk that HDF5 cannot read. A chunk that was never written is not a fault."""
         datatype = self.dataset.id.get_type()
-        try:
+        with caught() as failures:
             element = values.read_block(self.dataset, datatype, (offset, (1,) * len(offset)))
-            with values.freeing(element, datatype):
-                pass
-        except HDF5_ERRORS as error:
-            self.faults[offset] = f"its chunk cannot be found or read: {cause_of(error)}"
+            values.free(element, datatype)
+        for failure in failures:
+            self.faults[offset] = f"its chunk cannot be found or read: {failure}"
 
     def check(self, progress: Progress) -> None:
         """Decodes every chunk."""
-        axis = self.axis or 0
+        offsets, unchecked = [], set()
         for offset, mask, chunk in self.stored():
-            if cause := self._fault(offset, mask, chunk):
-                self.faults[offset] = cause
-            else:
-                self._good_rows.append(offset[axis] // self._chunk[axis])
+            # A torn entry must not switch a filter off, least of all the checksum.
+            if mask & ~self._optional_filters:
+                self.faults[offset] = "its entry in the chunk index is damaged"
+                continue
+            offsets.append(offset)
+            # Zeros pass fletcher32, and are also what a disk holds where nothing was written.
+            is_blank = not any(chunk[-4:]) and chunk.count(0) == len(chunk)
+            if is_blank or (mask and not self.dataset.fletcher32):
+                unchecked.add(offset)
             progress(len(chunk))
-
-    def _fault(self, offset: Shape, mask: int, chunk: bytes) -> str | None:
-        # A torn entry must not switch a filter off, least of all the checksum.
-        if mask & ~self._optional_filters:
-            return "its entry in the chunk index is damaged"
-        if not self._is_self_contained:
-            return chunk_fault(self.dataset, self._unfilter, offset) if self._can_decode else None
-        try:
-            if self._can_decode:
-                self._unfilter.decode(offset, mask, chunk)
-            elif self._unfilter.filters[-1][0] == h5z.FILTER_FLETCHER32:
-                _native.without_fletcher32(np.frombuffer(chunk, np.uint8))
-        except ValueError as error:
-            return cause_of(error)
-        # Zeros pass fletcher32, and are also what a disk holds where nothing was written.
-        is_blank = not any(chunk[-4:]) and chunk.count(0) == len(chunk)
-        if is_blank or (mask and not self.dataset.fletcher32):
-            self.has_checksum = False
-        return None
+        entries = [self._entries[offset] for offset in offsets if self._array]
+        losses = (
+            decode(self.dataset, None, offsets, bool, entries, self._image.fileno())
+            if self._is_self_contained
+            else scan(self.dataset, bool, offsets)
+        )
+        self.faults |= {loss.block[0]: loss.cause for loss in losses}
+        self.has_checksum &= unchecked <= self.faults.keys()
+        axis = self.axis or 0
+        self._good_rows.extend(
+            at[axis] // self._chunk[axis] for at in offsets if at not in self.faults
+        )
 
     def good_runs(self) -> list[range]:
         """The runs of rows along the growing axis whose chunks are all good."""
@@ -188,26 +182,6 @@ class Chunks:
         """Why the row of chunks that starts at `row` is not good."""
         found = (cause for offset, cause in self.faults.items() if offset[self.axis or 0] == row)
         return next(found, NEVER_STORED)
-
-    def length_from_values(self, end: int) -> int:
-        """The length of a dataset whose stored length is torn: `end`, minus the fill values that
-        pad the last chunk.
-        """
-        axis = self.axis or 0
-        first = end - self._chunk[axis]
-        if not self._can_decode or first < 0:
-            return end
-        fill = np.frombuffer(fill_value(self.dataset).tobytes(), np.uint8)
-        length = self.dataset.shape[axis] if first < self.dataset.shape[axis] <= end else first + 1
-        for offset, mask, chunk in self.stored():
-            if (
-                offset[axis] == first
-                and (data := self._unfilter.decode(offset, mask, chunk)) is not None
-            ):
-                differs = np.moveaxis(data.reshape(*self._chunk, -1) != fill, axis, 0)
-                rows = np.flatnonzero(differs.reshape(len(differs), -1).any(axis=1))
-                length = max(length, first + 1 + int(rows.max(initial=0)))
-        return int(length)
 
     def losses(self) -> list[Loss]:
         """The bad chunks. Neighbours along the first axis with the same cause are joined."""

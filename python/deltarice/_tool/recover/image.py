@@ -77,6 +77,9 @@ class Image:
         self._raw = raw
         self.is_swmr = self._superblock(self.size)[1]
 
+    def fileno(self) -> int:
+        return self._raw.fileno()
+
     def read(self, position: int, size: int) -> bytes:
         """Fewer bytes come back only at the end of the file."""
         self._raw.seek(position)

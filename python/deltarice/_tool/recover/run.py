@@ -9,9 +9,9 @@ from pathlib import Path
 import h5py
 
 from ..atomic import atomic_output, hidden_beside
-from ..check.compare import compare_files, require
+from ..check.compare import compare_files
 from ..copy.copy import copy_file
-from ..failure import HDF5_ERRORS, Failure, blame
+from ..failure import Failure, blame, caught, require
 from ..h5.input import open_input, require_file
 from ..h5.walk import dataset_paths, links, open_dataset
 from ..report import Report, name_of, progress_bar
@@ -60,7 +60,7 @@ def _write_clean_copy(
             survey.run(crashed)
             unreadable = [crashed.userblock_size + each for each in survey.unreadable.values()]
             with image.open(survey.patches | survey.detaching, unreadable) as source:
-                warnings = copy_file(source, list(links(source)), path, survey.edits, {}, progress)
+                warnings = copy_file(source, links(source), path, survey.edits, progress).warnings
                 with open_input(path) as copy:
                     compare_files(source, copy, survey.edits, progress)
             _add_chunks(survey, path)
@@ -93,11 +93,10 @@ def recover(source: Path, target: Path, force: bool, salvage: bool) -> Report:
 
 
 def _has_readable_indexes(file: h5py.File) -> bool:
-    try:
+    with caught(Failure):
         datasets = (open_dataset(file, path) for path in dataset_paths(file))
         return all(has_readable_index(dataset) for dataset in datasets if dataset.chunks)
-    except (*HDF5_ERRORS, Failure):
-        return False
+    return False
 
 
 @contextmanager

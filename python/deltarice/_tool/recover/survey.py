@@ -8,12 +8,12 @@ import h5py
 from h5py import h5d, h5g, h5l, h5o
 
 from ..._hdf5 import ObjectID
-from ..failure import HDF5_ERRORS, blame, cause_of
+from ..failure import Failure, blame, caught
 from ..h5 import values
 from ..h5.walk import attribute_names
 from ..plan.edits import Edits
 from ..report import Progress, Report, name_of
-from ..samples.damage import Loss
+from ..samples.scan import Loss
 from .chunks import Chunks, Stored, has_readable_index
 from .image import Header, Image, Patches
 
@@ -68,18 +68,16 @@ class Survey:
             if address in seen:
                 continue
             seen.add(address)
-            try:
+            with caught(Failure) as failures:
                 header = self.image.header(address)
                 self.patches.update(header.patches if self.has_crashed else {})
                 item = h5o.open(file.id, path)
                 inner = _hard_links(path, item) if isinstance(item, h5g.GroupID) else []
                 self._check_attributes(path, item)
                 self._require_within_file(item)
-            except MemoryError:
-                raise
-            except HDF5_ERRORS as error:
+            if failures:
                 self.unreadable[path] = address
-                self.lost_objects.append({"name": name_of(path), "cause": cause_of(error)})
+                self.lost_objects.append({"name": name_of(path), "cause": str(failures[0])})
                 continue
             pending += inner
             if isinstance(item, h5d.DatasetID):
@@ -88,12 +86,12 @@ class Survey:
 
     def _check_attributes(self, path: bytes, item: ObjectID) -> None:
         for name in attribute_names(item):
-            try:
+            with caught() as failures:
                 values.try_attribute(item, name)
-            except OSError as error:
+            for failure in failures:
                 self.edits.lost_attributes.setdefault(path, []).append(name)
                 place = f"{name_of(path)}: attribute {name_of(name)}"
-                self.lost_objects.append({"name": place, "cause": cause_of(error)})
+                self.lost_objects.append({"name": place, "cause": str(failure)})
 
     def _require_within_file(self, item: ObjectID) -> None:
         offset = item.get_offset() if isinstance(item, h5d.DatasetID) else None
@@ -142,8 +140,7 @@ class Survey:
         runs = chunks.good_runs()
         length = chunks.shape[chunks.axis or 0]
         if chunks.is_length_torn:
-            length = chunks.length_from_values(runs[-1].stop) if runs else 0
-            runs = [range(run.start, min(run.stop, length)) for run in runs]
+            length = runs[-1].stop if runs else 0
         first = runs[0] if runs and runs[0].start == 0 else range(0)
         entry["good_rows_behind"] = sum(map(len, runs)) - len(first)
         # A dataset that cannot grow cannot get its rows back, so it keeps its shape.

@@ -1,16 +1,15 @@
 """Moves values in blocks, so that memory is bounded and no chunk is decoded again and again."""
 
+import itertools
 import math
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 from ..._datasets import MOST_CHUNKS, Block, Shape, clipped, origins, slices
-from ..._direct.transfer import box, transfer
-from ..._hdf5 import LOCK
 from ..h5 import values
 from ..h5.values import Values
 from .sources import Samples
@@ -46,42 +45,63 @@ def _within(region: Block, block: Shape) -> Iterator[Block]:
         yield tuple(map(int.__add__, region[0], offset)), clipped(offset, block, region[1])[1]
 
 
+def covering(pieces: Shape, unit: Shape) -> Shape:
+    """The smallest block of whole `unit`s that can hold one of `pieces`."""
+    return tuple(_ceil(piece, length) * length for piece, length in zip(pieces, unit, strict=True))
+
+
+def block_shape(samples: Samples, unit: Shape | None, usual_bytes: int) -> Shape | None:
+    """The shape of blocks of whole `unit`s. None if they would cut through too many chunks."""
+    shape, size = samples.shape, samples.datatype.get_size()
+    unit = unit or (1,) * len(shape)
+    if not values.is_self_contained(samples.datatype):
+        return _grown(unit, shape, _VARIABLE_ELEMENTS)
+    pieces = tuple(map(min, samples.chunks or unit, shape))
+    least = covering(pieces, unit)
+    most = max(_REARRANGED_BYTES // size, 2 * math.prod(pieces), math.prod(unit))
+    if math.prod(map(min, least, shape)) > most:
+        return None
+    # A chunk that two blocks share is decoded for each, so such chunks get larger blocks.
+    aligned = tuple(map(math.lcm, pieces, unit))
+    if math.prod(map(min, aligned, shape)) * size <= 2 * BLOCK_BYTES:
+        return _grown(aligned, shape, usual_bytes // size)
+    wanted = min(8 * math.prod(pieces), 2 * BLOCK_BYTES // size)
+    return _grown(least, shape, max(usual_bytes // size, wanted))
+
+
+def cover(
+    shape: Shape, largest: Shape, chunk_offsets: Sequence[Shape], chunks: Shape | None
+) -> Iterator[Block]:
+    """Blocks that cover all of `shape`, or else runs of the chunks at some ascending offsets."""
+    if not (chunk_offsets and chunks):
+        yield from _within(((0,) * len(shape), shape), largest)
+        return
+    axis = max((axis for axis, length in enumerate(shape) if length > chunks[axis]), default=0)
+    offsets, step = np.array(chunk_offsets), np.eye(len(shape), dtype=int)[axis] * chunks
+    is_start = (np.diff(offsets, axis=0) != step).any(1) | (offsets[1:, axis] % largest[axis] == 0)
+    starts = [0, *(np.flatnonzero(is_start) + 1).tolist(), len(offsets)]
+    for start, stop in itertools.pairwise(starts):
+        lengths = (*chunks[:axis], chunks[axis] * (stop - start), *chunks[axis + 1 :])
+        yield clipped(chunk_offsets[start], lengths, shape)
+
+
 def read_blocks(
-    samples: Samples, unit: Shape | None, scratch: Path
+    samples: Samples, unit: Shape | None, scratch: Path, largest: Shape | None = None
 ) -> Iterator[tuple[Block, Values]]:
-    """Yields blocks of whole `unit`s that cover what was written. The buffer is reused for the
-    next.
+    """Yields blocks of whole `unit`s that cover what was written. The buffer may be reused.
 
     If only some chunks were written, `unit` must be the chunk shape.
     """
     shape = samples.shape
-    datatype = samples.datatype
-    unit = unit or (1,) * len(shape)
-    if samples.chunk_offsets:
-        blocks: Iterator[Block] = (
-            clipped(chunk_offset, unit, shape) for chunk_offset in samples.chunk_offsets
-        )
-        yield from ((block, samples.read(block)) for block in blocks)
+    if (largest := largest or block_shape(samples, unit, BLOCK_BYTES)) is None:
+        unit, pieces = unit or (1,) * len(shape), tuple(map(min, samples.chunks or shape, shape))
+        yield from rearranged(samples, covering(pieces, unit), pieces, unit, scratch)
         return
-    everything = ((0,) * len(shape), shape)
-    size = datatype.get_size()
-    if not values.is_self_contained(datatype):
-        blocks = _within(everything, _grown(unit, shape, _VARIABLE_ELEMENTS))
-        yield from ((block, samples.read(block)) for block in blocks)
-        return
-
-    pieces = tuple(map(min, samples.chunks or unit, shape))
-    cover = tuple(_ceil(piece, length) * length for piece, length in zip(pieces, unit, strict=True))
-    if math.prod(map(min, cover, shape)) > max(
-        _REARRANGED_BYTES // size, 2 * math.prod(pieces), math.prod(unit)
-    ):
-        for region in _within(everything, cover):
-            yield from _rearranged(samples, region, pieces, unit, scratch)
-        return
-    largest = _grown(cover, shape, BLOCK_BYTES // size)
-    buffer = np.zeros(math.prod(map(min, largest, shape)), values.raw_dtype(datatype))
-    for block in _within(everything, largest):
-        yield block, samples.read(block, buffer[: math.prod(block[1])].reshape(block[1]))
+    buffer = np.zeros(math.prod(map(min, largest, shape)), values.raw_dtype(samples.datatype))
+    is_reused = values.is_self_contained(samples.datatype)
+    for block in cover(shape, largest, samples.chunk_offsets, unit):
+        out = buffer[: math.prod(block[1])].reshape(block[1]) if is_reused else None
+        yield block, samples.read(block, out)
 
 
 def read_in_order(samples: Samples, scratch: Path) -> Iterator[Values]:
@@ -99,41 +119,32 @@ def read_in_order(samples: Samples, scratch: Path) -> Iterator[Values]:
     if math.prod(slab) <= max(_REARRANGED_BYTES // size, math.prod(pieces)):
         yield from map(samples.read, _within(everything, _grown(slab, shape, BLOCK_BYTES // size)))
         return
-    for region in _within(everything, slab):
-        yield from (values for _, values in _rearranged(samples, region, pieces, ones, scratch))
+    yield from (values for _, values in rearranged(samples, slab, pieces, ones, scratch))
 
 
-def _rearranged(
-    samples: Samples, region: Block, pieces: Shape, unit: Shape, scratch: Path
+def rearranged(
+    samples: Samples,
+    region_shape: Shape,
+    pieces: Shape,
+    unit: Shape,
+    scratch: Path,
+    on_read: Callable[[Block, Values], object] = lambda *_: None,
 ) -> Iterator[tuple[Block, Values]]:
-    """Reads through a temporary file, so that each chunk is decoded once even if it crosses many
-    units, as a tall column crosses rows.
+    """Reads each region through a temporary file, so that each of its `pieces` is decoded once even
+    if it crosses many units, as a tall column crosses rows.
     """
-    chunk_offset, shape = region
     dtype = values.raw_dtype(samples.datatype)
-    incoming, outgoing = (
-        _grown(each, shape, 2 * BLOCK_BYTES // dtype.itemsize) for each in (pieces, unit)
-    )
-    # The file has no name, so nothing is left of it however the process ends.
-    with tempfile.TemporaryFile(dir=scratch) as raw, h5py.File(raw, "w", rdcc_nbytes=0) as file:
-        tiles = tuple(map(min, incoming, outgoing, shape))
-        plain = file.create_dataset("plain", shape, dtype, chunks=tiles)
-        for block in _within(region, incoming):
-            plain[slices(block, chunk_offset)] = samples.read(block)
-        for block in _within(region, outgoing):
-            yield block, plain[slices(block, chunk_offset)]
-
-
-class Writer:
-    """Writes blocks of whole chunks, past HDF5's pipeline if it can."""
-
-    def __init__(self, dataset: h5py.Dataset) -> None:
-        self.dataset = dataset
-        self.datatype = dataset.id.get_type()
-
-    def write(self, block: Block, content: Values) -> None:
-        content = np.ascontiguousarray(content)
-        in_file = box(self.dataset.shape, *block)
-        with LOCK:
-            if not transfer(self.dataset.id, in_file, content, self.datatype, is_write=True):
-                values.write_block(self.dataset, self.datatype, block, content)
+    for region in cover(samples.shape, region_shape, (), None):
+        offset, shape = region
+        incoming, outgoing = (
+            _grown(each, shape, 2 * BLOCK_BYTES // dtype.itemsize) for each in (pieces, unit)
+        )
+        # The file has no name, so nothing is left of it however the process ends.
+        with tempfile.TemporaryFile(dir=scratch) as raw, h5py.File(raw, "w", rdcc_nbytes=0) as file:
+            tiles = tuple(map(min, incoming, outgoing, shape))
+            plain = file.create_dataset("plain", shape, dtype, chunks=tiles)
+            for block in _within(region, incoming):
+                on_read(block, content := samples.read(block))
+                plain[slices(block, offset)] = content
+            for block in _within(region, outgoing):
+                yield block, plain[slices(block, offset)]

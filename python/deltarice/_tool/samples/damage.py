@@ -1,83 +1,28 @@
-"""Finds damaged chunks, and reads around them."""
+"""Reads around damaged chunks."""
 
 import ctypes
-import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 
 import h5py
 import numpy as np
 
-from ... import FILTER_ID, _hdf5
-from ..._datasets import Block, Shape, chunk_origins, clipped, overlap, slices, split
-from ..failure import HDF5_ERRORS, Failure, cause_of
+from ... import _hdf5
+from ..._datasets import Block, overlap, slices, split
+from ..failure import Damaged, HDF5Failure
 from ..h5 import values
 from ..h5.values import Values
-from ..report import Report
+from .scan import Loss
 from .sources import DatasetSamples, Samples, ThroughHDF5
-from .unfilter import Unfilter
-
-
-@dataclass(frozen=True)
-class Loss:
-    """Elements of a dataset that cannot be read."""
-
-    block: Block
-    cause: str
-
-    def entry(self, dataset: str) -> Report:
-        start, shape = self.block
-        stop = tuple(map(int.__add__, start, shape))
-        return {"dataset": dataset, "start": start, "stop": stop, "cause": self.cause}
-
-
-def chunk_fault(dataset: h5py.Dataset, unfilter: Unfilter, origin: Shape) -> str | None:
-    datatype = dataset.id.get_type()
-    try:
-        # Our own decoding comes first, because HDF5 trusts a chunk's size and drops a filter's
-        # message.
-        decoded = unfilter.read(origin)
-        if decoded is None or not unfilter.agrees_with_hdf5:
-            block = clipped(origin, dataset.chunks, dataset.shape)
-            with values.freeing(values.read_block(dataset, datatype, block), datatype):
-                pass
-            # HDF5 decodes this filter with the same code, so only the dataset's options could have
-            # made it refuse. Any other decoder may be stricter than ours about any chunk.
-            unfilter.agrees_with_hdf5 = values.is_self_contained(datatype) and all(
-                number in (FILTER_ID, h5py.h5z.FILTER_FLETCHER32) for number, _ in unfilter.filters
-            )
-    except MemoryError:
-        raise
-    except HDF5_ERRORS as error:
-        return cause_of(error)
-    return None
-
-
-def damaged_chunks(dataset: h5py.Dataset, origins: Iterable[Shape] | None = None) -> list[Loss]:
-    """The damaged chunks among `origins`, or among all that were written. If a filter is missing,
-    none can be checked.
-    """
-    if not dataset.chunks or (unfilter := Unfilter(dataset)).missing_filter():
-        return []
-    return [
-        Loss(clipped(origin, dataset.chunks, dataset.shape), cause)
-        for origin in (chunk_origins(dataset) if origins is None else origins)
-        if (cause := chunk_fault(dataset, unfilter, origin))
-    ]
 
 
 @contextmanager
 def advising_salvage(is_on: bool) -> Iterator[None]:
-    """Adds a hint about --salvage to a failure that the option would get past."""
+    """Adds a hint about --salvage to a failure that the option may get past."""
     try:
         yield
-    except Failure as failure:
-        if not is_on and re.search(
-            r"chunk at \(|filter returned failure|its virtual source|metadata checksum|B-tree",
-            str(failure),
-        ):
-            raise Failure(f"{failure}; --salvage copies all that can be read") from failure
+    except (Damaged, HDF5Failure) as failure:
+        failure.cause += "; --salvage copies all that can be read" * (not (is_on or failure.errno))
         raise
 
 

@@ -1,38 +1,23 @@
 """The sources from which the command reads values. Each chunk's decoded size is checked."""
 
-import itertools
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
 from typing import Protocol
 
 import h5py
 import numpy as np
 
-from ... import FILTER_ID
-from ..._datasets import Block, Shape, chunk_origins, clipped, is_sparse, overlap, slices
+from ..._datasets import Block, Shape, chunk_origins, clipped, is_sparse, overlap, pipeline, slices
 from ..._direct.transfer import box, transfer
 from ..._hdf5 import LOCK, ObjectID
-from ..failure import HDF5_ERRORS, cause_of
+from ..failure import Failure, require
 from ..h5 import values
 from ..h5.values import Values
-from .unfilter import Unfilter, WrongSize
+from .scan import Cause, Loss, decode, missing_filter, odd_plain_chunks, scan
 
-# Chunks that a block cuts through are kept for the next block.
-_KEPT_BYTES = 48 << 20
-
-
-class OtherDamage(ValueError):
-    """A chunk does not decode, which HDF5 would notice too."""
-
-
-@contextmanager
-def _naming(origin: Shape) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        kind = WrongSize if isinstance(error, WrongSize) else OtherDamage
-        raise kind(f"chunk at {origin}: {cause_of(error)}") from None
+CONFIRMED_ONE_IN = 50
 
 
 class Samples(Protocol):
@@ -63,78 +48,70 @@ class ThroughHDF5:
 
 
 class DatasetSamples:
+    """A dataset's values by the direct route, or else through HDF5 once that is safe."""
+
     def __init__(self, dataset: h5py.Dataset) -> None:
         self.dataset = dataset
-        self.shape = dataset.shape
+        self.shape: Shape = dataset.shape
         self.datatype = dataset.id.get_type()
-        self.is_sparse = is_sparse(dataset)
-        self.chunk_offsets: Sequence[Shape] = list(chunk_origins(dataset)) if self.is_sparse else ()
-        self._unfilter = Unfilter(dataset) if dataset.chunks else None
-        self.chunks = dataset.chunks if self._unfilter and self._unfilter.filters else None
-        self._is_self_contained = values.is_self_contained(self.datatype)
-        self._raw_dtype = values.raw_dtype(self.datatype)
-        self._is_trusted = self._unfilter is None
-        self._kept: dict[Shape, Values] = {}
+        self.chunk_offsets: Sequence[Shape] = (
+            sorted(chunk_origins(dataset)) if is_sparse(dataset) else ()
+        )
+        self.chunks: Shape | None = dataset.chunks if pipeline(dataset) else None
+        self._is_direct = bool(self.chunks) and values.is_self_contained(self.datatype)
+        self._decoded = 0
+        """How many chunks the direct route has decoded."""
 
     def read(self, block: Block, out: Values | None = None) -> Values:
-        if not self.chunks or not self._is_self_contained:
-            self.check_chunks()
-            return values.read_block(self.dataset, self.datatype, block, out)
-        if out is None:
-            out = np.empty(block[1], self._raw_dtype)
-        spans = [range(at, at + size) for at, size in zip(*block, strict=True)]
-        assert self._unfilter
-        if self._unfilter.filters[0][0] == FILTER_ID:
-            # After an error, the slower path below meets the same damage, and can tell what kind it
-            # is.
-            with LOCK, suppress(OSError):
-                selection = box(self.shape, *block)
-                if transfer(self.dataset.id, selection, out, self.datatype):
-                    return out
-        starts = [
-            range(span.start - span.start % size, span.stop, size)
-            for span, size in zip(spans, self.chunks, strict=True)
-        ]
-        for origin in itertools.product(*starts):
-            self._copy_chunk(origin, block, out)
-        return out
+        is_read = False
+        if self._is_direct:
+            out = np.zeros(block[1], values.raw_dtype(self.datatype)) if out is None else out
+            with LOCK, suppress(OSError):  # The scan below meets the same damage, and types it.
+                is_read = transfer(self.dataset.id, box(self.shape, *block), out, self.datatype)
+            if is_read:
+                self.confirm(block, out)
+                return out
+            if cause := missing_filter(self.dataset):
+                raise Failure(cause)
+        for loss in decode(self.dataset, block) if self._is_direct else self._losses:
+            if loss.kind != Cause.UNREADABLE or not is_sparse(self.dataset):
+                raise loss.failure()
+        return values.read_block(self.dataset, self.datatype, block, out)
 
-    def check_chunks(self, *tolerated: type[Exception]) -> None:
-        """Makes it safe for HDF5 to read the dataset: no chunk has the wrong size."""
-        if self._is_trusted or not self._unfilter:
-            return
-        if self.chunks or self._unfilter.has_odd_plain_chunks:
-            for origin in chunk_origins(self.dataset):
-                with suppress(*tolerated), _naming(origin):
-                    self._unfilter.read(origin)
-        self._is_trusted = not tolerated
+    @cached_property
+    def _losses(self) -> list[Loss]:
+        if self.chunks:
+            return decode(self.dataset, None, list(chunk_origins(self.dataset)))
+        return odd_plain_chunks(self.dataset) if self.dataset.chunks else []
 
-    def _decode(self, origin: Shape, mask: int, chunk: bytes) -> Values | None:
-        assert self._unfilter
-        with _naming(origin):
-            data = self._unfilter.decode(origin, mask, chunk)
-        is_usable = data is not None and self._is_self_contained
-        return np.ndarray(self._unfilter.chunks, self._raw_dtype, data) if is_usable else None
-
-    def _copy_chunk(self, origin: Shape, block: Block, out: Values) -> None:
+    def confirm(self, block: Block, content: Values) -> None:
+        """Has HDF5 read the first chunk, the last and one in 50 of the others, and compares."""
         assert self.chunks
-        whole = clipped(origin, self.chunks, self.shape)
-        common = overlap(whole, block)
-        assert common
-        if (decoded := self._kept.pop(origin, None)) is None:
-            try:
-                stored = self.dataset.id.read_direct_chunk(origin)
-            except HDF5_ERRORS:  # HDF5 gives the fill value if it is unwritten, and else the cause.
-                stored = None
-            decoded = self._decode(origin, *stored) if stored else None
-        if decoded is None:
-            out[slices(common, block[0])] = values.read_block(self.dataset, self.datatype, common)
-            return
-        out[slices(common, block[0])] = decoded[slices(common, origin)]
-        if common != whole:
-            if len(self._kept) * (decoded.nbytes + 512) >= _KEPT_BYTES:
-                del self._kept[next(iter(self._kept))]
-            self._kept[origin] = decoded
+        spans = [
+            range(at - at % size, at + length, size)
+            for at, length, size in zip(*block, self.chunks, strict=True)
+        ]
+        grid = [len(span) for span in spans]
+        places = range(-self._decoded % CONFIRMED_ONE_IN, math.prod(grid), CONFIRMED_ONE_IN)
+        self._decoded += math.prod(grid)
+        offsets = {
+            tuple(map(range.__getitem__, spans, np.unravel_index(at, grid))) for at in places
+        }
+        last = tuple(
+            (end - 1) // size * size for end, size in zip(self.shape, self.chunks, strict=True)
+        )
+        ends = self.chunk_offsets or [(0,) * len(last), last]
+        for offset in offsets | {ends[0], ends[-1]}:
+            if common := overlap(clipped(offset, self.chunks, self.shape), block):
+                expected = values.read_block(self.dataset, self.datatype, common)
+                require(values.same_bytes(expected, content[slices(common, block[0])]), "values")
+
+
+def require_sound(dataset: h5py.Dataset, *causes: Cause) -> None:
+    """Fails at a bad chunk, or with `causes` only at one of theirs."""
+    for loss in scan(dataset):
+        if loss.kind in (causes or Cause):
+            raise loss.failure()
 
 
 def written_bytes(samples: Samples, chunks: Shape | None = None) -> int:

@@ -9,20 +9,19 @@ import itertools
 import math
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import h5py
 from h5py import h5s
 
-from ..._datasets import Block, Shape, chunk_origins, is_sparse, overlap
+from ..._datasets import Block, Shape, overlap
 from ..._hdf5 import ObjectID
-from ..failure import HDF5_ERRORS, Failure, cause_of, printable
+from ..failure import Failure, caught, printable
 from ..h5.elsewhere import EXTERNAL_FILE, VIRTUAL_SOURCE, Mapping, find_file, in_series, mappings
 from ..h5.walk import address
 from ..system import allow_most_open_files
-from .damage import Loss, damaged_chunks
-from .unfilter import Unfilter, unavailable
+from .scan import Loss, missing_filter, scan
 
 # For HDF5's own opening of a source, the output, and a scratch file.
 _SPARE_DESCRIPTORS = 8
@@ -99,10 +98,9 @@ def _source(file: str, dataset: str, holder: Path) -> Iterator[object]:
     """The object that a mapping names, or None if it cannot be opened."""
     path = holder if file == "." else find_file(VIRTUAL_SOURCE, file, holder)
     with ExitStack() as stack:
-        try:
+        found = None
+        with caught():
             found = path and stack.enter_context(h5py.File(path)).get(os.fsencode(dataset))
-        except HDF5_ERRORS:
-            found = None
         yield found
 
 
@@ -138,7 +136,7 @@ def files_behind(item: object, seen: set[tuple[str, str]]) -> Iterator[Path]:
         names: list[bytes] = []
         item.id.links.iterate(names.append)
         for name in names:
-            with suppress(*HDF5_ERRORS):  # A link that leads nowhere needs no file.
+            with caught():  # A link that leads nowhere needs no file.
                 yield from files_behind(item[name], seen)
         return
     dcpl = item.id.get_create_plist()
@@ -175,7 +173,7 @@ class SourceCheck:
         self._held = held
         self._files: dict[Path, h5py.File] = {}
         self._within: list[tuple[str, str]] = []
-        self._damage: dict[tuple[str, str], dict[Shape, list[Loss]]] = {}
+        self._damage: dict[tuple[str, str], list[Loss]] = {}
 
     def losses(self, dataset: h5py.Dataset) -> list[Loss]:
         """The elements that a virtual or external dataset cannot give, each with the cause."""
@@ -221,14 +219,14 @@ class SourceCheck:
         if not path:
             return lost("is missing")
         with ExitStack() as stack:
-            try:
+            with caught() as failures:
                 source = self._open(path, stack).get(os.fsencode(mapping.dataset))
-            except HDF5_ERRORS as error:
-                if getattr(error, "errno", None) == errno.EMFILE:
+            for failure in failures:
+                if failure.errno == errno.EMFILE:
                     raise Failure(
                         "it has more sources than this process may have open: raise `ulimit -n`"
-                    ) from None
-                return lost(f"cannot be opened: {cause_of(error)}")
+                    )
+                return lost(f"cannot be opened: {failure}")
             if not isinstance(source, h5py.Dataset) or source.shape is None:
                 return lost(f"has no dataset {printable(mapping.dataset)}")
             if self._held:  # It may lie in yet another file, behind an external link.
@@ -263,27 +261,12 @@ class SourceCheck:
         key = os.path.realpath(source.file.filename), source.name
         if key in self._within:
             return [Loss(region, "it is a source of itself")]
-        # Many mappings may share a source, so what is learnt of each chunk is remembered.
-        is_new = key not in self._damage
-        known = self._damage.setdefault(key, {})
-        if not source.chunks:
-            if is_new:
-                self._within.append(key)
-                known[()] = self._of_sources(source)
-                self._within.pop()
-            return known[()]
-        if missing := Unfilter(source).missing_filter():
-            return [Loss(region, unavailable(missing))]
-        starts = (
-            range(start - start % size, min(start + length, end), size)
-            for start, length, size, end in zip(*region, source.chunks, source.shape, strict=True)
-        )
-        origins = list(itertools.product(*starts))
-        unseen = {origin for origin in origins if origin not in known}
-        known.update({origin: [] for origin in unseen})
-        if unseen and is_sparse(source):
-            unseen &= set(chunk_origins(source))
-        for loss in damaged_chunks(source, sorted(unseen)):
-            origin = loss.block[0]
-            known[origin] = [Loss(loss.block, f"chunk at {origin}: {loss.cause}")]
-        return [loss for origin in origins for loss in known[origin]]
+        # Many mappings may share a source, which is checked whole and only once.
+        if key not in self._damage:
+            self._within.append(key)
+            self._damage[key] = self._of_sources(source) + [
+                Loss(loss.block, str(loss.failure())) for loss in scan(source)
+            ]
+            self._within.pop()
+        missing = missing_filter(source)
+        return [Loss(region, missing)] if missing else self._damage[key]

@@ -12,7 +12,7 @@ from ...failure import Failure, blame, printable
 from ..parts import Part
 from ..raw import Layout, records
 from ..slim import Decoder
-from ..sources import OutOfSpace, Source, Stream, gathered, open_zip, sha256_of, zip_member
+from ..sources import OutOfSpace, Source, Stream, gathered, open_zip, zip_member
 from .encodings import IN_ARCHIVE, SUFFIXES, decoded
 from .specification import MOST_TEXT_BYTES, Field, Specification
 
@@ -157,9 +157,8 @@ class Dirfile:
                     "samples_per_frame": field.samples_per_frame,
                     "frame_offset": field.storage.frame_offset,
                     "source_encoding": encoding,
-                    "source_sha256": sha256_of(source),
                 }
-                yield from (replace(samples, attributes=attributes), *tail)
+                yield from (replace(samples, attributes=attributes, is_member=True), *tail)
 
     def shared_fragments(self) -> list[str]:
         """The fragments outside the dirfile's folder that hold definitions, such as a shared

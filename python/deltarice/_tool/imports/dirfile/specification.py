@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...failure import HDF5_ERRORS, Failure, blame, cause_of, printable
+from ...failure import Failure, blame, printable
 from .tokens import lines, tokens
 
 _TYPES = {
@@ -168,12 +168,15 @@ class Specification:
         found: list[tuple[Field, bool]] = []
         for number, line in enumerate(fragment, 1):
             try:
-                if words := tokens(line, has_quoting=scope.version is None or scope.version > 5):
-                    found += self._line(words, number, scope)
+                with blame():
+                    if words := tokens(
+                        line, has_quoting=scope.version is None or scope.version > 5
+                    ):
+                        found += self._line(words, number, scope)
             except _TooLarge:
                 raise
-            except (Failure, *HDF5_ERRORS) as error:
-                cause = str(error) if isinstance(error, Failure) else cause_of(error)
+            except Failure as failure:
+                cause = str(failure)
                 if self._is_private(path):
                     cause = (
                         "it is not understood, and is not quoted since it is outside the dirfile"
