@@ -28,15 +28,19 @@ def filters_of(dcpl: _hdf5.ObjectID) -> list[tuple[int, Options]]:
     return [(number, options) for number, _flags, options, _name in filters]
 
 
+def creation_list(dataset: h5py.Dataset) -> _hdf5.ObjectID:
+    """The list that h5py keeps, and so not one to change. HDF5 is slow to make another."""
+    return dataset._dcpl
+
+
 def pipeline(dataset: h5py.Dataset) -> list[tuple[int, Options]]:
-    return filters_of(dataset.id.get_create_plist())
+    return filters_of(creation_list(dataset))
 
 
 def stored_settings(dataset: h5py.Dataset) -> dict[str, Any]:
-    options = dict(pipeline(dataset)).get(FILTER_ID)
-    if options is None:
+    if FILTER_ID not in (filters := dict(pipeline(dataset))):
         return {"format": None}
-    return settings_of(options, dataset.chunks, dataset.fletcher32)
+    return settings_of(filters[FILTER_ID], dataset.chunks, h5py.h5z.FILTER_FLETCHER32 in filters)
 
 
 def settings_of(options: Options, chunks: Shape, fletcher32: bool) -> dict[str, Any]:

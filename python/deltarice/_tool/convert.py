@@ -3,9 +3,6 @@
 from pathlib import Path
 from tempfile import SpooledTemporaryFile
 
-import h5py
-
-from .._datasets import stored_settings
 from .atomic import atomic_output, check_target, copy_bytes
 from .check.compare import compare_files
 from .copy.copy import copy_file
@@ -16,19 +13,14 @@ from .h5.elsewhere import Mirror
 from .h5.input import open_input
 from .h5.walk import open_dataset
 from .plan import unused_space
-from .plan.decide import Settings, footprint
-from .plan.file_plan import FilePlan, Outcomes, stored_bytes
+from .plan.decide import Settings, outcome
+from .plan.file_plan import FilePlan, Outcomes
 from .recover.run import open_for_salvage
 from .report import Report, name_of, progress_bar
 from .samples.damage import advising_salvage
 
 # Past this, the chunks that planning has encoded wait in a file with no name.
 _SPOOLED_BYTES = 16 << 20
-
-
-def _outcome(copy: h5py.File, path: bytes) -> tuple[int, Report]:
-    dataset = open_dataset(copy, path)
-    return footprint(dataset), {"bytes_after": stored_bytes(dataset), **stored_settings(dataset)}
 
 
 def _rewrite(plan: FilePlan, partial: Path, show_progress: bool) -> Outcomes | None:
@@ -45,11 +37,14 @@ def _rewrite(plan: FilePlan, partial: Path, show_progress: bool) -> Outcomes | N
     if copied.grown and not (plan.changes or plan.must_rewrite):
         return None
     with (
-        open_input(partial) as copy,
+        open_input(partial, cache_bytes=0) as copy,
         progress_bar("verifying", plan.work, show_progress) as progress,
     ):
         compare_files(plan.source, copy, plan.edits, progress, copied.digests)
-        return {path: _outcome(copy, path) for path in plan.changes}
+        return {
+            path: copied.outcomes.get(path) or outcome(open_dataset(copy, path))
+            for path in plan.changes
+        }
 
 
 def _reclaim_space(plan: FilePlan, partial: Path, show_progress: bool) -> bool:

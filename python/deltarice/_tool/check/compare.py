@@ -7,14 +7,14 @@ import os
 import tempfile
 from collections.abc import Container, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import h5py
 import numpy as np
 from h5py import h5a, h5d, h5l, h5o, h5s, h5t
 
 from ... import FILTER_ID, _hdf5
-from ..._datasets import Block, Shape, chunk_origins, filters_of
+from ..._datasets import Block, Shape, chunk_origins, creation_list, filters_of
 from ..._hdf5 import ObjectID
 from ..failure import blame, caught, require
 from ..h5 import values
@@ -33,6 +33,7 @@ from ..samples.sources import DatasetSamples, Samples, ThroughHDF5
 from . import meaning
 from .inventory import Inventory, attributes
 
+T = TypeVar("T")
 Pair = Sequence[ObjectID]
 
 
@@ -165,7 +166,7 @@ class _Check:
     ) -> None:
         first, second = (h5py.Dataset(item, readonly=True) for item in pair)
         types = self.forms(pair)
-        plists = [item.get_create_plist() for item in pair]
+        plists = [creation_list(first), creation_list(second)]
         self.fill_values(plists, types)
         filters = list(map(filters_of, plists))
         numbers = [[number for number, _ in each] for each in filters]
@@ -175,7 +176,8 @@ class _Check:
                 and (FILTER_ID in numbers[1]) == bool(storage.filter),
                 "storage",
             )
-            require(second.fletcher32 or not (first.fletcher32 or storage.checksum), "checksum")
+            had, has = (h5py.h5z.FILTER_FLETCHER32 in each for each in numbers)
+            require(has or not (had or storage.checksum), "checksum")
         else:
             layouts = [dcpl.get_layout() for dcpl in plists]
             require(
@@ -307,12 +309,11 @@ def compare_files(
     progress: Progress,
     digests: Mapping[bytes, Digest] | None = None,
 ) -> None:
-    hashed = {h5o.get_info(source.id, path).addr: each for path, each in (digests or {}).items()}
-    changed = {h5o.get_info(source.id, path).addr: change for path, change in edits.changes.items()}
-    lost = {h5o.get_info(source.id, path).addr: each for path, each in edits.losses.items()}
-    ignored = {
-        h5o.get_info(source.id, path).addr: names for path, names in edits.lost_attributes.items()
-    }
+    def by_address(by_path: Mapping[bytes, T]) -> dict[int, T]:
+        return {h5o.get_info(source.id, path).addr: each for path, each in by_path.items()}
+
+    changed, lost = by_address(edits.changes), by_address(edits.losses)
+    hashed, ignored = by_address(digests or {}), by_address(edits.lost_attributes)
     closed = {
         address for address, change in changed.items() if isinstance(change, DecodedWaveforms)
     }

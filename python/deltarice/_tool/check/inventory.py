@@ -10,6 +10,8 @@ from ..._hdf5 import ObjectID
 from ..failure import Failure, caught
 
 _ATTRIBUTE_MESSAGE = 1 << 12
+# With the message that leads to attributes outside the header.
+_ATTRIBUTE_MESSAGES = _ATTRIBUTE_MESSAGE | 1 << 21
 
 
 class Inventory:
@@ -64,7 +66,8 @@ def attributes(item: ObjectID) -> dict[bytes, ObjectID]:
     """An object's attributes, in the order of their creation if the object tracks that."""
     found = []
     info = h5o.get_info(item)
-    for index in itertools.count():
+    has_messages = info.hdr.mesg.present & _ATTRIBUTE_MESSAGES
+    for index in itertools.count() if has_messages or info.num_attrs else ():
         with caught() as failures:
             found.append(h5a.open(item, index=index, order=h5.ITER_NATIVE))
         if failures:

@@ -71,12 +71,16 @@ class _Verifier:
                 values.free(content, samples.datatype)
 
     def chunks(self, dataset: h5py.Dataset, name: str) -> None:
-        report, count = self.report, dataset.id.get_num_chunks()
-        report["chunks"] += count
-        if stored_settings(dataset)["format"] == "classic" and not dataset.fletcher32:
+        report = self.report
+        if is_bare := stored_settings(dataset)["format"] == "classic" and not dataset.fletcher32:
             report["without_checksum"].append(name)
-            report["chunks_without_checksum"] += count
-        for loss in scan(dataset, self.progress):
+
+        def count(chunks: int) -> None:
+            report["chunks"] += chunks
+            report["chunks_without_checksum"] += chunks * is_bare
+            self.progress(chunks)
+
+        for loss in scan(dataset, count):
             entry = {"dataset": name, "offset": loss.block[0], "cause": loss.cause}
             report["bad_chunks"].append(entry)
             self.has_unreadable_chunks |= loss.kind == Cause.UNREADABLE

@@ -25,7 +25,7 @@ from ..h5.elsewhere import LINKED_FILE, is_elsewhere, names_in, renamed_creation
 from ..h5.headers import has_nameless_filter, restore_times
 from ..h5.values import USERS_OF_A_SCALE
 from ..h5.walk import Link, address, attribute_names, open_dataset
-from ..plan.decide import Storage, footprint
+from ..plan.decide import Outcome, Storage, outcome
 from ..plan.edits import Edits
 from ..plan.legend import DecodedWaveforms
 from ..report import Progress, name_of
@@ -42,6 +42,7 @@ class Copied:
     warnings: list[str] = field(default_factory=list)
     digests: dict[bytes, Digest] = field(default_factory=dict)
     """Of the values that were decoded and stored anew, by their dataset's path."""
+    outcomes: dict[bytes, Outcome] = field(default_factory=dict)
     grown: list[bytes] = field(default_factory=list)
     """The datasets that did not shrink as estimated, and so were copied as they are."""
 
@@ -175,8 +176,9 @@ class _Copier:
         )
         if storage and storage.filter:
             # It is filled while it has no name, so that closing it gives its space back.
-            self.copy_values(dataset, copy := h5py.Dataset(created), path)
-            if storage.must_beat is not None and footprint(copy) >= storage.must_beat:
+            self.copy_values(dataset, copy := h5py.Dataset(created, readonly=True), path)
+            size, _ = self.copied.outcomes[path] = outcome(copy)
+            if storage.must_beat is not None and size >= storage.must_beat:
                 created.close()
                 self.copied.grown.append(path)
                 self.copied.digests.pop(path, None)
@@ -203,20 +205,20 @@ class _Copier:
 
     def fill(self, path: bytes) -> None:
         original = h5o.open(self.source.id, path)
-        copy = h5o.open(self.target.id, path)
         change = self.edits.changes.get(path)
         is_decoded = isinstance(change, DecodedWaveforms)
         lost = self.edits.lost_attributes.get(path, ())
-        for name in attribute_names(original):
+        copy = (names := attribute_names(original)) and h5o.open(self.target.id, path)
+        for name in names:
             if name not in (DecodedWaveforms.CODEC_ATTRIBUTES if is_decoded else lost):
                 with blame(b"attribute " + name):
                     self.copy_attribute(h5a.open(original, name), copy, name)
         if comment := self.source.id.get_comment(path):
             self.target.id.set_comment(path, comment)
+        del copy  # A dataset gets its chunk cache when it is first opened.
         if path in self.unfilled:
-            copy.close()
             self.copy_values(
-                open_dataset(self.source, path), _open_for_writing(self.target, path), path
+                h5py.Dataset(original, readonly=True), _open_for_writing(self.target, path), path
             )
 
     def copy_attribute(self, original: ObjectID, owner: ObjectID, name: bytes) -> None:

@@ -11,6 +11,7 @@ import h5py
 from h5py import h5d, h5l, h5o, h5p, h5s
 
 from ... import _hdf5, _native
+from ..._datasets import creation_list
 from ..._hdf5 import ObjectID
 from ..failure import printable
 from ..report import name_of
@@ -50,7 +51,7 @@ class NamedFile:
 
 def is_elsewhere(dataset: h5py.Dataset) -> bool:
     """Whether a dataset only points to data: it is virtual, or has external storage."""
-    dcpl = dataset.id.get_create_plist()
+    dcpl = creation_list(dataset)
     return bool(dcpl.get_layout() == h5d.VIRTUAL or dcpl.get_external_count())
 
 

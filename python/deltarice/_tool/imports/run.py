@@ -157,7 +157,10 @@ def import_file(path: Path, target: Path, layout: raw.Layout, settings: Settings
                 total = _write_stream(file, found.stream, forgiving, origin, settings, progress)
             else:
                 digests = _write_parts(file, found, origin, settings, progress)
-        with open_input(partial) as file, progress_bar("verifying", total, True) as progress:
+        with (
+            open_input(partial, cache_bytes=0) as file,
+            progress_bar("verifying", total, True) as progress,
+        ):
             for name, value in found.attributes.items():
                 require(file.attrs[store.key_of(name)] == value, "attributes")
             names = (

@@ -9,12 +9,13 @@ import h5py
 from h5py import h5d, h5i, h5o, h5t, h5z
 
 from ... import FILTER_ID, Adaptive, DeltaRice
-from ..._datasets import Shape, chunk_grid, pipeline
+from ..._datasets import Shape, chunk_grid, creation_list, pipeline, stored_settings
 from ..._hdf5 import ObjectID
 from ..failure import Failure, caught
 from ..h5.elsewhere import is_elsewhere
 from ..h5.values import has_sequences, is_self_contained, parts
 from ..h5.walk import attribute_names
+from ..report import Report
 from ..samples.damage import samples_of
 from ..samples.scan import Loss, missing_filter
 from .chunking import at_most, frame_chunks
@@ -31,6 +32,9 @@ _GZIP_LEVEL = 4
 _MOST_CHUNK_BYTES = 2**32 - 2
 # Where a file's lengths have 2 bytes, a chunk must stay under 64 kB even if coding enlarges it.
 _SHORT_LENGTH_BYTES = 30000
+
+Outcome = tuple[int, Report]
+"""A changed dataset's footprint in the copy, and what the report says of it."""
 
 
 @dataclass(frozen=True)
@@ -110,6 +114,13 @@ class Decision:
 def footprint(dataset: h5py.Dataset) -> int:
     """The bytes of a dataset's values, and of the index of its chunks."""
     return int(dataset.id.get_storage_size() + h5o.get_info(dataset.id).meta_size.obj.index_size)
+
+
+def outcome(dataset: h5py.Dataset) -> Outcome:
+    return footprint(dataset), {
+        "bytes_after": dataset.id.get_storage_size(),
+        **stored_settings(dataset),
+    }
 
 
 def obstacle(dataset: h5py.Dataset, *, adaptive: bool, named: bool) -> str | None:
@@ -254,8 +265,6 @@ def decide(
         return Decision(WOULD_NOT_SHRINK, adaptive_bytes)
     storage = Storage(choice.filter, choice.chunks, has_checksum, must_beat=must_beat)
     # The trial pads chunks with zeros, and a dataset that grows would show those.
-    has_zero_fill = (
-        dataset.id.get_create_plist().fill_value_defined() != h5d.FILL_VALUE_USER_DEFINED
-    )
+    has_zero_fill = creation_list(dataset).fill_value_defined() != h5d.FILL_VALUE_USER_DEFINED
     encoded = trial.encoded(choice, has_checksum) if has_zero_fill and not losses else None
     return Decision(storage, adaptive_bytes, encoded, choice.bytes, expected)

@@ -23,12 +23,11 @@ from ..report import Report, name_of
 from ..samples.scan import Cause, scan
 from ..samples.sources import require_sound
 from . import legend
-from .decide import SMALLEST_BYTES, WOULD_NOT_SHRINK, Settings, Storage, decide, footprint
+from .decide import SMALLEST_BYTES, WOULD_NOT_SHRINK, Outcome, Settings, Storage, decide, footprint
 from .edits import Change, Edits
 from .estimate import Encoded
 
-Outcomes = dict[bytes, tuple[int, Report]]
-"""Each changed dataset's footprint in the copy, and what the report says of it."""
+Outcomes = dict[bytes, Outcome]
 
 # The adaptive format is tried on each large dataset, the first small ones, and a few of the rest.
 _FIRST_HINTED = 64
@@ -139,7 +138,7 @@ class FilePlan:
             entry = settings_of(options, storage.chunks, storage.checksum)
             entry["bytes_after"] = round(decision.expected_bytes)
             self.expected[path] = round(decision.expected_footprint), entry
-        if decision.adaptive_bytes or path in self.changes:
+        if decision.adaptive_bytes or (path in self.changes and self.settings.dry_run):
             self.footprints[path] = footprint(dataset)
         if decision.adaptive_bytes:
             self.adaptive_bytes[path] = decision.adaptive_bytes

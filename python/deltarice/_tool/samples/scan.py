@@ -147,6 +147,7 @@ def scan(
         return []
     chunks, shape, datatype = dataset.chunks, dataset.shape, dataset.id.get_type()
     losses = odd_plain_chunks(dataset)
+    progress(len(losses))
     if offsets is None and not (losses or is_sparse(dataset)):
         losses = decode(dataset, ((0,) * len(shape), shape), progress=progress)
     else:
