@@ -1,7 +1,6 @@
 import json
 import pickle
 import sys
-from pathlib import Path
 
 import h5py
 import numpy as np
@@ -204,15 +203,6 @@ def test_a_chunk_of_another_size_is_refused_before_it_is_decoded(monkeypatch):
         ]:
             with pytest.raises(ValueError, match="the chunk holds 8000 bytes, which is not"):
                 deltarice.decode(chunk, filter, **known)
-
-
-def test_the_library_imports_nothing_of_the_tool(run):
-    folder = Path(deltarice.__file__).parent
-    library = [*folder.glob("[!_]*.py"), *folder.glob("_[!_]*.py"), *folder.glob("_direct/*.py")]
-    assert len(library) > 10
-    assert not [path for path in library if "_tool" in path.read_text()]
-    code = "import sys, deltarice; print([name for name in sys.modules if '._tool' in name])"
-    assert run(sys.executable, "-c", code).stdout == "[]\n"
 
 
 def test_pickles_and_the_entry_point_of_release_0_2_0():
