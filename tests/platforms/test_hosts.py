@@ -104,6 +104,51 @@ def test_the_appender_from_fortran(host, root, tmp_path, linkage):
     assert_written(tmp_path / "run.h5", "waveforms", COUNTS)
 
 
+@pytest.fixture
+def assert_nothing_lost(run, tmp_path):
+    """Runs exit.f90 or exit.jl, whose datasets must get every row that their appenders took."""
+
+    def assert_nothing_lost(*command):
+        with h5py.File(tmp_path / "x.h5", "w") as file:
+            for name in "ab":
+                shapes = {"shape": (0,), "maxshape": (None,), "chunks": (1000,)}
+                file.create_dataset(name, dtype="i2", **shapes, **deltarice.Adaptive())
+        done = run(*command, cwd=tmp_path, timeout=50, HDF5_PLUGIN_PATH=deltarice.PLUGIN_PATH)
+        assert done.stderr == ""
+        with h5py.File(tmp_path / "x.h5") as file:
+            assert np.array_equal(file["a"], np.arange(1500))
+            taken, stored = len(done.stdout), len(file["b"])
+            if "thread" in command:
+                # The thread may have ended between an append and its report.
+                assert 20_000 <= taken <= stored <= taken + 1
+            else:
+                assert taken == stored == 1500
+            assert np.array_equal(file["b"], np.arange(stored).astype("i2"))
+
+    return assert_nothing_lost
+
+
+@pytest.mark.parametrize("linkage", ["-shlib", "-noshlib"])
+def test_fortran_stores_waiting_rows_at_exit(host, root, assert_nothing_lost, linkage):
+    plugins = deltarice.PLUGIN_PATH
+    host("h5cc", "-c", f"-I{root}/include", root / "examples/hosts/register.c")
+    flags = "-Wall", "-Werror", "-std=f2018", "-frecursive", "-pthread"
+    library = f"-L{plugins}", f"-Wl,-rpath,{plugins}", "-ldeltarice"
+    source = root / "tests/platforms/exit.f90"
+    host("h5fc", linkage, *flags, source, "register.o", *library, "-o", "a")
+    for ending in "end", "stop", "close":
+        for company in "alone", *["thread"] * 5:
+            assert_nothing_lost("./a", ending, company)
+
+
+@pytest.mark.parametrize("company", ["alone", "thread"])
+@pytest.mark.parametrize("ending", ["end", "exit"])
+def test_julia_stores_waiting_rows_at_exit(root, assert_nothing_lost, ending, company):
+    environment = root / "target/julia"
+    julia = environment / "bin/julia", "--threads=3", root / "tests/platforms/exit.jl"
+    assert_nothing_lost(*julia, environment / "lib/libhdf5.so", ending, company)
+
+
 def test_java(host, root, tmp_path):
     jars = "/usr/share/java/jarhdf5.jar:/usr/share/java/slf4j-api.jar"
     assert host("java", "-cp", jars, root / "examples/hosts/Waveforms.java") == "identical\n"
