@@ -4,12 +4,22 @@ mod exit;
 mod shared;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use crate::base::error::{Error, Result};
+use crate::base::system::in_forked_child;
 use crate::direct::{Appender, Flush};
 use crate::hdf5::{Hid, Library};
 use crate::kernels::engine::Engine;
 use shared::{Binding, Shared, flush_all};
+
+/// This process's identifier, once it has an appender. Asking the system for it takes longer than
+/// copying a short row. Whatever stores rows still asks, since a raw `clone` runs no handlers.
+static PROCESS: AtomicU32 = AtomicU32::new(0);
+
+extern "C" fn note_process() {
+    PROCESS.store(std::process::id(), Relaxed);
+}
 
 pub(crate) struct Handle {
     shared: Arc<Shared>,
@@ -33,6 +43,9 @@ impl Handle {
         let appender = binding.locked(|host| Appender::open(host, dataset, rows))?;
         let shared = Arc::new(Shared::new(binding, appender));
         exit::watch(&shared);
+        if PROCESS.load(Relaxed) != 0 || in_forked_child(note_process) == 0 {
+            note_process();
+        }
         Ok(Self { shared, process: std::process::id() })
     }
 
@@ -53,7 +66,10 @@ impl Handle {
 
     /// Buffers the rows if that needs no call to HDF5, and returns whether it did.
     pub(super) fn try_to_copy(&mut self, rows: &[u8]) -> bool {
-        let Ok(mut guard) = self.shared().map(Shared::lock) else { return false };
+        if self.process != PROCESS.load(Relaxed) || self.shared.is_interrupted() {
+            return false;
+        }
+        let mut guard = self.shared.lock();
         let hdf5 = guard.binding.enter();
         !exit::has_begun() && guard.appender().is_ok_and(|each| each.try_to_copy(hdf5, rows))
     }

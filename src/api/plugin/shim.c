@@ -3,6 +3,9 @@
 #include <stddef.h>
 #include <stdint.h>
 #include <stdlib.h>
+#ifndef _WIN32
+#include <pthread.h>
+#endif
 
 #ifdef _MSC_VER
 #include <intrin.h>
@@ -40,6 +43,17 @@ HIDDEN size_t deltarice_shim_filter(unsigned flags, size_t n_options, const unsi
                                     size_t nbytes, size_t *capacity, void **buffer)
 {
     return filter(CALLER, flags, n_options, options, nbytes, capacity, buffer);
+}
+
+/* Returns 0, or an error number. */
+HIDDEN int deltarice_shim_in_forked_child(void (*handler)(void))
+{
+#ifdef _WIN32
+    (void)handler;
+    return 0;
+#else
+    return pthread_atfork(NULL, NULL, handler);
+#endif
 }
 
 HIDDEN void deltarice_shim_at_exit(void (*handler)(void)) { atexit(handler); }

@@ -26,7 +26,11 @@ impl std::ops::Deref for BorrowedFile {
 
 #[cfg(not(target_family = "wasm"))]
 unsafe extern "C" {
-    /// C's `atexit`. It is in shim.c, like the next function.
+    /// Has `handler` called in each child of `fork`. It returns 0, or an error number.
+    #[link_name = "deltarice_shim_in_forked_child"]
+    pub(crate) safe fn in_forked_child(handler: extern "C" fn()) -> std::ffi::c_int;
+
+    /// C's `atexit`. It is in shim.c, like the other functions here.
     #[link_name = "deltarice_shim_at_exit"]
     pub(crate) safe fn at_exit(handler: extern "C" fn());
 

@@ -90,6 +90,7 @@ int main(int argc, char **argv)
     CHECK(deltarice_appender_append(appender, rows, sizeof rows) == 0);
     REFUSED(deltarice_appender_append(appender, rows, sizeof rows), "cannot grow past 8 rows");
     if (fork() == 0) {
+        REFUSED(deltarice_appender_append(appender, rows, 0), "the process that opened it");
         REFUSED(deltarice_appender_flush(appender, NULL), "the process that opened it");
         CHECK(deltarice_appender_close(appender) == 0);
         _exit(0);
