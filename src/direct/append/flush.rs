@@ -4,7 +4,7 @@
 
 use super::Appender;
 use super::rows::Encoded;
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::memory::with_capacity;
 use crate::base::pool;
 use crate::direct::Host;
@@ -50,11 +50,6 @@ pub(crate) fn flush_all(
                      a power cut. Fix the lengths of the other axes in its maximum shape",
                 ));
             }
-            // Found here, this mistake does not keep the file's other appenders from being flushed.
-            if appender.rows.waiting() > 0 {
-                appender.rows.check_shape(&host.dataset(appender.dataset.id))?;
-            }
-            appender.hold_metadata(*host.hdf5)?;
             let file = &appender.file;
             if let Some(at) = files.iter().position(|(each, _)| *each == file.handle.id) {
                 return Ok(at);
@@ -77,7 +72,7 @@ pub(crate) fn flush_all(
     for (at, (_, stored)) in files.iter_mut().enumerate() {
         *stored = complete_by_moving(host, &mut in_file(&mut members, at), how);
     }
-    store_all(host, &mut members, how, engine, &mut files)?;
+    store_all(host, &mut members, how, engine, &mut files, &mut outcome)?;
     for (at, (_, stored)) in files.into_iter().enumerate() {
         outcome = outcome.and(flush_file(host, &mut in_file(&mut members, at), stored, how));
     }
@@ -92,9 +87,12 @@ fn in_file<'a>(members: &'a mut [Member<'_>], file: usize) -> Vec<&'a mut Append
 /// `appenders`.
 fn complete_by_moving(host: Host<'_>, appenders: &mut [&mut Appender], how: Flush) -> Result<()> {
     let mut moved = Vec::new();
-    for appender in appenders {
+    for appender in appenders.iter_mut().filter(|each| each.rows.has_partial_chunk()) {
         let dataset = host.dataset(appender.dataset.id);
-        let bytes = appender.run(host, |each| each.rows.move_for_flush(&dataset, how.is_last))?;
+        let bytes = appender.run(host, |each| {
+            each.hold_metadata(*host.hdf5)?;
+            each.rows.move_for_flush(&dataset, how.is_last)
+        })?;
         moved.extend((bytes > 0).then_some((appender, dataset, bytes)));
     }
     if let Some((appender, dataset, _)) = moved.first_mut() {
@@ -106,13 +104,15 @@ fn complete_by_moving(host: Host<'_>, appenders: &mut [&mut Appender], how: Flus
 }
 
 /// Encodes on all threads, and stores on the calling thread. Each entry of `files` records that
-/// file's first failure.
+/// file's first failure. A caller's mistake, such as a dataset that it has resized, goes to `mistake`
+/// instead, so that the file's other appenders are still flushed.
 fn store_all(
     host: Host<'_>,
     members: &mut [Member<'_>],
     how: Flush,
     engine: Engine,
     files: &mut [(Hid, Result<()>)],
+    mistake: &mut Result<()>,
 ) -> Result<()> {
     let bytes = members.iter().map(|(appender, _)| appender.rows.waiting_bytes()).sum();
     let threads = engine.threads_for(bytes).min(members.len()).max(1);
@@ -143,8 +143,15 @@ fn store_all(
                 // After a failed store the disk is probably full, and further writes would fail too.
                 if let (Some(encoded), outcome @ Ok(())) = (encoded, &mut files[*file].1) {
                     let dataset = host.dataset(appender.dataset.id);
-                    *outcome = appender
-                        .run(host, |appender| appender.rows.store(&dataset, encoded?, true));
+                    let stored = appender.run(host, |appender| {
+                        appender.hold_metadata(*host.hdf5)?;
+                        appender.rows.store(&dataset, encoded?, true)
+                    });
+                    if !stored.as_ref().is_err_and(|error| error.kind() == ErrorKind::Input) {
+                        *outcome = stored;
+                    } else if mistake.is_ok() {
+                        *mistake = stored;
+                    }
                 }
             }
             Ok(())

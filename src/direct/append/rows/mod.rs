@@ -247,7 +247,7 @@ impl Rows {
         Ok(())
     }
 
-    pub(super) fn check_shape(&self, dataset: &dyn Dataset) -> Result<()> {
+    fn check_shape(&self, dataset: &dyn Dataset) -> Result<()> {
         let cause = "something else has resized the dataset: open a new appender";
         if dataset.shape()? == self.shape { Ok(()) } else { Err(Error::input(cause)) }
     }

@@ -15,6 +15,11 @@ use crate::hdf5::{ChunkStatus, Dataset};
 const SKIP_ALL: u32 = u32::MAX;
 
 impl Rows {
+    /// Whether the stored rows end within a filtered chunk.
+    pub(in crate::direct::append) fn has_partial_chunk(&self) -> bool {
+        self.has_filters && !self.stored.is_multiple_of(self.chunking.chunk[0])
+    }
+
     /// The first half of completing chunks in a flush, so that many appenders can share one call of
     /// [`Rows::commit_moved_chunks`]. Returns the bytes to give to [`Rows::publish`] after that.
     pub(in crate::direct) fn move_for_flush(
@@ -24,7 +29,8 @@ impl Rows {
     ) -> Result<usize> {
         let rows = &self.buffer[..self.count_to_flush(is_last) * self.row_bytes];
         let completing = self.completing_bytes(rows);
-        if completing == 0 {
+        // If something else has resized the dataset, the store that follows says so.
+        if completing == 0 || dataset.shape()? != self.shape {
             return Ok(0);
         }
         let buffer = std::mem::take(&mut self.buffer);
