@@ -298,6 +298,8 @@ static inline size_t deltarice_list_symbols_(deltarice_symbol table[DELTARICE_MA
         DELTARICE_S_(H5Zfilter_avail), DELTARICE_S_(H5Pset_chunk),
         DELTARICE_S_(H5Pset_filter), DELTARICE_S_(H5Odisable_mdc_flushes),
         DELTARICE_S_(H5Oenable_mdc_flushes), DELTARICE_S_(H5Oare_mdc_flushes_disabled),
+        DELTARICE_S_(H5Fget_mdc_size), DELTARICE_S_(H5Fget_mdc_config),
+        DELTARICE_S_(H5Fset_mdc_config),
 #if H5_VERSION_GE(1, 10, 5)
         DELTARICE_S_(H5Pget_virtual_prefix), DELTARICE_S_(H5Dget_chunk_storage_size),
         DELTARICE_S_(H5Dwrite_chunk),

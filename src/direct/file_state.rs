@@ -11,6 +11,8 @@ use crate::hdf5::Dataset;
 const MOST_UNFLUSHED_CHUNKS: usize = 1 << 14;
 /// A flush visits every dataset, so a file with many appenders may wait for this many chunks of each.
 const UNFLUSHED_CHUNKS_EACH: usize = 1 << 9;
+/// But their index must fit the largest cache that HDF5 allows.
+const UNFLUSHED_CHUNKS_OF_ALL: usize = 1 << 20;
 
 /// HDF5's lock guards it. The fields are atomic only so that it can be shared.
 #[derive(Default)]
@@ -34,8 +36,9 @@ impl FileState {
 
     /// Whether the file should be flushed to free memory.
     pub(super) fn is_flush_due(self: &Arc<Self>) -> bool {
-        let most = MOST_UNFLUSHED_CHUNKS.max(UNFLUSHED_CHUNKS_EACH * Arc::strong_count(self));
-        self.unflushed_chunks.load(Relaxed) > most
+        let most = UNFLUSHED_CHUNKS_EACH * Arc::strong_count(self);
+        self.unflushed_chunks.load(Relaxed)
+            > most.clamp(MOST_UNFLUSHED_CHUNKS, UNFLUSHED_CHUNKS_OF_ALL)
     }
 
     pub(super) fn flush(&self, dataset: &dyn Dataset) -> Result<()> {

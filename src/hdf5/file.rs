@@ -5,8 +5,9 @@ use std::path::Path;
 
 use super::identifier::OwnedId;
 use super::lock::{Hdf5, Lock};
-use super::table::ObjectInfo;
+use super::table::{CacheConfig, ObjectInfo};
 use super::{Hid, query, text};
+use crate::base::error::Result;
 use crate::base::system::{BorrowedFile, path_of_descriptor, sync_descriptor, sync_folder};
 
 pub(crate) struct OpenFile {
@@ -76,6 +77,25 @@ impl Hdf5<'_> {
         let handle = query(|handle| (self.H5Fget_vfd_handle)(file.handle.id, access.id, handle))?;
         // SAFETY: sec2 gives the address of its descriptor, which lasts while the file is open.
         unsafe { handle.as_ref() }.copied().map(Descriptor)
+    }
+
+    /// Doubles the file's metadata cache if entries that it may not write have overfilled it. HDF5
+    /// would search through all of those for each new entry. It enlarges the cache only after misses.
+    pub(crate) fn enlarge_overfull_cache(self, file: &OpenFile) -> Result<()> {
+        /// HDF5 allows no more.
+        const LARGEST: usize = 128 << 20;
+        /// Any cache can be a little too full, just after an entry has grown.
+        const SLACK: usize = 64 << 10;
+        let (id, mut size, mut used) = (file.handle.id, 0, 0);
+        let has_cache = (self.H5Fget_mdc_size)(id, &mut size, None, &mut used, None) >= 0;
+        if !has_cache || used <= size + SLACK || size >= LARGEST {
+            return Ok(());
+        }
+        let (mut config, failure) = (CacheConfig::EMPTY, "cannot enlarge the metadata cache");
+        self.check((self.H5Fget_mdc_config)(id, &mut config), failure)?;
+        config.min_size = LARGEST.min(2 * used);
+        config.max_size = config.max_size.max(config.min_size);
+        self.check((self.H5Fset_mdc_config)(id, &config), failure)
     }
 
     pub(crate) fn user_block_bytes(self, file: &OpenFile) -> Option<u64> {

@@ -20,6 +20,32 @@ type VisitElement =
 type VisitChunk = unsafe extern "C" fn(*const u64, c_uint, u64, u64, *mut c_void) -> c_int;
 type VisitError = unsafe extern "C" fn(c_uint, &ErrorEntry, *mut c_void) -> c_int;
 
+/// `H5AC_cache_config_t`, in version 1.
+#[repr(C)]
+pub(crate) struct CacheConfig {
+    version: c_int,
+    /// Five flags and a file's name.
+    flags: [u8; 1030],
+    initial_size: usize,
+    min_clean_fraction: f64,
+    pub(super) max_size: usize,
+    pub(super) min_size: usize,
+    /// More than the other fields take.
+    rest: [u64; 32],
+}
+
+impl CacheConfig {
+    pub(super) const EMPTY: Self = Self {
+        version: 1,
+        flags: [0; _],
+        initial_size: 0,
+        min_clean_fraction: 0.0,
+        max_size: 0,
+        min_size: 0,
+        rest: [0; _],
+    };
+}
+
 /// `H5E_error2_t`.
 #[repr(C)]
 pub(crate) struct ErrorEntry {
@@ -132,6 +158,9 @@ symbol_table! {
     H5Odisable_mdc_flushes: fn(Hid) -> c_int,
     H5Oenable_mdc_flushes: fn(Hid) -> c_int,
     H5Oare_mdc_flushes_disabled: fn(Hid, &mut c_uint) -> c_int,
+    H5Fget_mdc_size: fn(Hid, &mut usize, Option<&mut usize>, &mut usize, Option<&mut c_int>) -> c_int,
+    H5Fget_mdc_config: fn(Hid, &mut CacheConfig) -> c_int,
+    H5Fset_mdc_config: fn(Hid, &CacheConfig) -> c_int,
     H5Pget_virtual_prefix if (hdf5_1_10_5): #[unsafe] fn(Hid, *mut u8, usize) -> isize,
     H5Dget_chunk_storage_size if (hdf5_1_10_5): fn(Hid, &Dims, &mut u64) -> c_int,
     H5Dwrite_chunk if (hdf5_1_10_5): #[unsafe] fn(Hid, Hid, u32, &Dims, usize, *const u8) -> c_int,

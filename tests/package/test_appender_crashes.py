@@ -161,5 +161,20 @@ def test_memory_is_bounded_without_a_flush(tmp_path):
         with Appender(dataset) as appender:
             for _ in range(150):
                 appender.append(np.ones(1000, "i2"))
-                most, _, size, _ = file.id.get_mdc_size()
-                assert size < 1.1 * most
+                assert file.id.get_mdc_size()[2] < 2.2 * 2**20
+
+
+@pytest.mark.parametrize("libver", ["earliest", "latest"])
+@pytest.mark.parametrize(("channels", "rows"), [(1, 40_000), (300, 17)])
+def test_the_cache_grows_to_fit_what_is_held_back(tmp_path, libver, channels, rows):
+    """In a cache that is too full, HDF5 searches all the entries each time that it adds one."""
+    with h5py.File(tmp_path / "x.h5", "w", libver=libver) as file:
+        small_cache(file)
+        shapes = {"shape": (0,), "maxshape": (None,), "chunks": (1,)}
+        datasets = [file.create_dataset(str(at), dtype="i2", **shapes) for at in range(channels)]
+        appenders = list(map(Appender, datasets))
+        for appender in appenders:
+            appender.append(np.ones(rows, "i2"))
+        size, _, used, _ = file.id.get_mdc_size()
+        assert 150_000 < used < size + 70_000
+        assert size <= 2 * used

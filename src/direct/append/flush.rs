@@ -60,6 +60,7 @@ pub(crate) fn flush_all(
                      driver, and on Windows also Python",
                 ));
             }
+            host.hdf5.enlarge_overfull_cache(file)?;
             files.push((file.handle.id, Ok(())));
             Ok(files.len() - 1)
         };

@@ -106,12 +106,14 @@ impl Appender {
     pub(crate) fn append(&mut self, host: Host<'_>, input: &[u8]) -> Result<()> {
         self.run(host, |this| {
             this.hold_metadata(*host.hdf5)?;
-            let Self { rows, row_type, dataset, .. } = this;
+            let Self { rows, row_type, dataset, file, .. } = this;
             let (bytes, each) = (input.len(), row_type.given_bytes(rows.row_bytes));
             if !bytes.is_multiple_of(each) {
                 return Err(Error::input(format!("{bytes} bytes are not whole rows of {each}")));
             }
             let convert = |wanted: Range<usize>, buffer: &mut Vec<u8>| {
+                // A long input is taken in pieces, and the cache can fill up between any two.
+                host.hdf5.enlarge_overfull_cache(file)?;
                 row_type.convert(*host.hdf5, &input[wanted.start * each..wanted.end * each], buffer)
             };
             rows.append(&host.dataset(dataset.id), bytes / each, &convert)
