@@ -4,6 +4,7 @@ import os
 import shutil
 import sys
 import textwrap
+import zlib
 from concurrent.futures import ThreadPoolExecutor
 
 import h5py
@@ -52,6 +53,24 @@ def read_on_route(dataset, index, dtype=None, out=None, part=...):
         datatype = h5py.h5t.py_create(out.dtype)
         assert transfer(dataset.id, in_file, out, datatype, in_array, is_new=is_new)
     return out
+
+
+@pytest.mark.parametrize("rows", [50, 2050], ids=["small", "large"])
+def test_gzip_sources_are_decoded_by_the_route(tmp_path, waveforms, rows):
+    data = waveforms(rows, 1000)
+    for name in "abc":
+        write(tmp_path / name, data, chunks=(20, 1000), compression=1)
+    # The edge chunk of one source ends at its last value, and that of another before it.
+    for name, values in ("b", data[-10:]), ("c", data[-10:-1]):
+        with h5py.File(tmp_path / name, "r+") as file:
+            file["x"].id.write_direct_chunk((rows - 10, 0), zlib.compress(values.tobytes()))
+    stack(tmp_path / "all.h5", "abc", data.shape)
+    with h5py.File(tmp_path / "all.h5") as file:
+        whole = rows if h5py.version.hdf5_version_tuple >= (2, 1) else 2 * rows
+        assert np.array_equal(read_on_route(file["x"], np.s_[:whole]), file["x"][:whole])
+        error = rf"x in c: chunk at \({rows - 10}, 0\): damaged chunk: it decodes to 18000 bytes"
+        with pytest.raises(OSError, match=error):
+            read_on_route(file["x"], np.s_[2 * rows :])
 
 
 @pytest.fixture

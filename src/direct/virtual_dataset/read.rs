@@ -48,6 +48,16 @@ impl Job<'_> {
         let (storage, engine) = (&state.info.storage, Engine::default());
         Transfer { storage, selection, layout, conversion: *conversion, engine }
     }
+
+    /// Calls `body` with a decoder of this share. An error gets the source's name.
+    fn decode<R>(
+        &self,
+        array: &SharedArray<'_>,
+        body: impl FnOnce(&Decoder<'_>) -> Result<R>,
+    ) -> Result<R> {
+        body(&Decoder { transfer: &self.transfer(), array, file: self.file.as_deref() })
+            .map_err(|error| error.within(source_name(self.share.mapping)))
+    }
 }
 
 struct Reader<'a, 'b> {
@@ -217,11 +227,14 @@ impl<'a> Reader<'a, '_> {
     fn decode_pending(&mut self) -> Result<()> {
         let bytes = self.pending.iter().map(|(job, ..)| work(&job.transfer())).sum();
         let (threads, array) = (Engine::default().threads_for(bytes), &self.array);
-        pool::for_each(threads, self.pending.iter(), |(job, batch, group)| {
-            let decoder = Decoder { transfer: &job.transfer(), array, file: job.file.as_deref() };
-            let outcome = decoder.decode_batch(batch, *group);
-            outcome.map_err(|error| error.within(source_name(job.share.mapping)))
+        pool::for_each(threads, self.pending.iter_mut(), |(job, batch, group)| {
+            job.decode(array, |decoder| decoder.decode_regular(batch, *group))
+                .map(|left| batch.irregular = left)
         })?;
+        for (job, batch, _) in &self.pending {
+            let source = &self.host.dataset(self.open[&job.share.source].0.id);
+            job.decode(array, |decoder| decoder.read_irregular(source, batch))?;
+        }
         self.pending.clear();
         self.open.clear();
         Ok(())
