@@ -14,8 +14,7 @@ from .._filters import FILTER_ID
 from .._hdf5 import LOCK
 from .._patching import set_attribute
 from .low_level import wrap_read
-from .route import Route, SmallDatasets, fall_back, name_damage, route_of
-from .transfer import lacks_descriptors, raise_if_virtual
+from .route import Route, SmallDatasets, check_sources, fall_back, name_damage, route_of
 
 Method = Callable[..., Any]
 
@@ -48,19 +47,30 @@ def _keeping_other_fields(dataset: h5py.Dataset, index: object, values: Any) -> 
 
 def _getitem(original: Method) -> Method:
     def getitem(self: h5py.Dataset, args: object, new_dtype: Any = None) -> Any:
-        route = route_of(self)
-        if route and not route.skips(args):
+        # Even one more call shows beside a read from HDF5's cache.
+        route: Any = self.__dict__.get("_deltarice_route", False)
+        if route is False:
+            route = route_of(self)
+        is_skipped = route and route.skips(args)
+        if route and not is_skipped:
             value = route.get(self, args, new_dtype)
             if value is not None:
                 return value
         try:
+            # h5py's own method starts with this. Skipping the method repays the time spent above.
+            if is_skipped and route.has_reader and new_dtype is None:
+                try:
+                    with LOCK:
+                        return self._fast_reader.read(args if type(args) is tuple else (args,))
+                except (TypeError, ValueError, IndexError):
+                    pass  # h5py has other ways to read the index, or else its own error.
             value = original(self, args, new_dtype)
         except OSError:
             if route:
                 name_damage(self, args)
             raise
-        if self._deltarice_may_be_virtual and (status := lacks_descriptors()):
-            raise_if_virtual(self.id, status)
+        if self._deltarice_may_be_virtual:
+            check_sources(self)
         return value
 
     return getitem
@@ -108,8 +118,8 @@ def _read_direct(original: Method) -> Method:
             if route:
                 name_damage(self, ... if source_sel is None else source_sel)
             raise
-        if self._deltarice_may_be_virtual and (status := lacks_descriptors()):
-            raise_if_virtual(self.id, status)
+        if self._deltarice_may_be_virtual:
+            check_sources(self)
 
     return read_direct
 

@@ -1,6 +1,5 @@
 """Tries one dataset's reads and writes on the direct route. A false result leaves them to h5py."""
 
-from contextlib import suppress
 from typing import Any
 
 import h5py
@@ -10,7 +9,19 @@ from numpy.typing import NDArray
 from .._datasets import Shape
 from .._hdf5 import LOCK, ObjectID
 from .selection import WHOLE_ARRAY, SpaceSelection, parse
-from .transfer import Backoff, classify, count_elements, explain, raise_if_damaged, transfer
+from .transfer import (
+    Backoff,
+    classify,
+    count_elements,
+    explain,
+    lacks_descriptors,
+    raise_if_damaged,
+    raise_if_virtual,
+    transfer,
+)
+
+# Asking whether a dataset is virtual takes about as long as this many checks of the descriptors.
+_CHECKS_BEFORE_ASKING = 6
 
 _OTHER_INDEX = "the index is empty, or is one that only h5py handles"
 _OTHER_TYPE = "only h5py converts between these types"
@@ -36,25 +47,34 @@ class Route:
     open.
     """
 
-    __slots__ = ("_backoff", "_fallback_types", "_longest_slice", "_rows", "_type", "dtype")
+    __slots__ = (
+        "_backoff",
+        "_fallback_types",
+        "_longest_slice",
+        "_rows",
+        "_skips",
+        "_type",
+        "dtype",
+        "has_reader",
+    )
 
     def __init__(self, dtype: np.dtype[Any]) -> None:
         self.dtype = dtype
         self._type = memory_type(dtype)
         self._backoff = Backoff()
+        # The backoff's count is kept here, since a field of ctypes is slow beside a cached read.
+        self._skips = 0
         # The indexes that fell back lately: their types, and the most rows of a slice.
         self._fallback_types: set[type] = set()
         self._longest_slice = 0
         self._rows = 0
+        # Whether h5py's reader of plain numbers suits the dataset. It is known after a fallback.
+        self.has_reader = False
 
     def skips(self, index: Any) -> bool:
         """Whether to leave this index to h5py at once, because similar indexes fell back lately."""
         kind = type(index)
-        if (
-            not self._backoff.skips
-            or kind not in self._fallback_types
-            or (kind is tuple and not index)
-        ):
+        if not self._skips or kind not in self._fallback_types or (kind is tuple and not index):
             return False
         if kind is slice:
             try:
@@ -63,7 +83,7 @@ class Route:
                 return False
             if stop - start > self._longest_slice * step:
                 return False
-        self._backoff.skips -= 1
+        self._skips -= 1
         return True
 
     def _try_transfer(
@@ -80,7 +100,7 @@ class Route:
         if datatype is None:
             return fall_back(dataset, _OTHER_TYPE)
         backoff = self._backoff
-        if transfer(
+        is_handled = transfer(
             dataset.id,
             in_file,
             array,
@@ -89,17 +109,22 @@ class Route:
             is_write=is_write,
             is_new=is_new,
             backoff=backoff,
-        ):
+        )
+        self._skips = backoff.skips
+        if is_handled:
             return True
         # A loop over a virtual dataset's rows does not return to the route at each new chunk.
         backoff.consecutive_fallbacks += 2 * dataset._deltarice_may_be_virtual
-        if not backoff.skips:
+        if not self._skips:
             self._fallback_types.clear()
             self._longest_slice = 0
         elif index is not Ellipsis:
             shape, per_axis = in_file
             self._fallback_types.add(type(index))
             self._rows = shape[0]
+            self.has_reader = not dataset._deltarice_may_be_virtual and getattr(
+                dataset, "_fast_read_ok", False
+            )
             if type(index) is slice:
                 self._longest_slice = max(self._longest_slice, len(per_axis[0]))
         return False
@@ -171,10 +196,22 @@ def route_of(dataset: h5py.Dataset) -> Route | None:
     if "_deltarice_route" in dataset.__dict__:
         return dataset._deltarice_route  # type: ignore[no-any-return]
     route, may_be_virtual = None, True
-    with LOCK, suppress(TypeError, ValueError):  # NumPy may have no such type.
-        if not (type(dataset) is h5py.Dataset and SmallDatasets.skips(dataset.id)):
-            is_tried, may_be_virtual = classify(dataset.id)
-            route = Route(dataset.dtype) if is_tried else None
+    with LOCK:
+        try:
+            if not (type(dataset) is h5py.Dataset and SmallDatasets.skips(dataset.id)):
+                is_tried, may_be_virtual = classify(dataset.id)
+                route = Route(dataset.dtype) if is_tried else None
+        except (TypeError, ValueError):  # NumPy has no such type.
+            pass
     dataset._deltarice_may_be_virtual = may_be_virtual
     dataset._deltarice_route = route
     return route
+
+
+def check_sources(dataset: h5py.Dataset) -> None:
+    """After h5py has read a dataset that may be virtual, fails if HDF5 may have missed sources."""
+    if status := lacks_descriptors():
+        raise_if_virtual(dataset.id, status)
+    dataset._deltarice_checks = checks = getattr(dataset, "_deltarice_checks", 0) + 1
+    if checks == _CHECKS_BEFORE_ASKING:
+        dataset._deltarice_may_be_virtual = dataset.is_virtual

@@ -160,6 +160,24 @@ def test_a_loop_over_rows_is_seldom_tried_though_each_new_chunk_is_handled(tmp_p
         assert len(handled.reads) < 50
 
 
+def test_a_skipped_index_gets_h5pys_value_or_error(stored, handled):
+    def outcome(dataset, index):
+        try:
+            return repr(dataset[index])
+        except Exception as error:
+            return repr(error)
+
+    with h5py.File(stored(compression="gzip")) as file:
+        plain, direct = file["x"], fast(file["x"])
+        for _ in range(150):
+            direct[1, 2]
+        tried = len(handled.reads)
+        for index in np.s_[(5, 6), (1, 2, None), (100, 0), (1, "a"), ([2, 1], 0), (True, [1, 2])]:
+            assert outcome(direct, index) == outcome(plain, index)
+        assert outcome(direct.astype("f4"), (5, 6)) == outcome(plain.astype("f4"), (5, 6))
+    assert len(handled.reads) == tried
+
+
 def test_a_first_tap_that_refuses_samples_is_left_to_hdf5(tmp_path, data, handled):
     with h5py.File(tmp_path / "x", "w") as file, deltarice.accelerate():
         file.create_dataset("x", data=data * 2, compression=deltarice.DeltaRice(taps=(2, -2)))
