@@ -104,6 +104,7 @@ def sections(folder: str, others: str, picture: Path) -> Iterator[str]:
     yield by_layout(name, folder)
     yield table("Small transfers: the route's CPU time over h5py's", patterns.rows())
     waveforms = signals.load(name, folder)
+    yield table("Reading shuffle and gzip under `accelerate()`", patterns.gzip_rows(waveforms))
     yield table("Live acquisition", appending.rows(waveforms))
     yield table("Many channels, and recovery", crash.rows(waveforms))
     yield table("Analysis under `accelerate()`", analysis.rows(waveforms))
