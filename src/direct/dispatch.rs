@@ -62,11 +62,12 @@ impl Host<'_> {
             let Array { layout, conversion, bytes } =
                 self.array(request, selection.bytes(), selection.element_bytes, in_array)?;
             let engine = Engine::default();
-            read(
+            let has_irregular = read(
                 &OpenDataset { file: file.as_deref(), ..self.dataset(request.dataset) },
                 &Transfer { storage, selection, layout: &layout, conversion, engine },
                 &array(bytes).or_fall_back(BAD_ARGUMENTS)?,
-            )
+            )?;
+            require(!(has_irregular && request.bypasses_cache), "a chunk has an irregular size")
         })
     }
 

@@ -56,11 +56,12 @@ fn group(Transfer { storage, selection, engine, .. }: &Transfer<'_>) -> usize {
     if wants_most && count > 1 { codec.chunks_together(chunk_bytes, engine.kernel()) } else { 1 }
 }
 
+/// Returns whether HDF5 had to read some chunks that decode to another size than a chunk has.
 pub(super) fn read(
     dataset: &dyn Dataset,
     transfer: &Transfer<'_>,
     array: &SharedArray<'_>,
-) -> Outcome {
+) -> Outcome<bool> {
     let Transfer { storage, selection, engine, .. } = *transfer;
     let group = group(transfer);
     let locator = Locator::new(dataset, storage, selection, group > 1)?;
@@ -78,7 +79,9 @@ pub(super) fn read(
         work(transfer),
         false,
     ) {
-        ThreadPlan::WithinChunks(threads) => in_waves(dataset, locator, &decoder, codec, threads),
+        ThreadPlan::WithinChunks(threads) => {
+            in_waves(dataset, locator, &decoder, codec, threads).map(|()| false)
+        }
         ThreadPlan::AcrossChunks(threads) => in_batches(dataset, locator, &decoder, threads, group),
     }
 }
@@ -102,7 +105,7 @@ fn in_batches(
     decoder: &Decoder<'_>,
     threads: usize,
     group: usize,
-) -> Outcome {
+) -> Outcome<bool> {
     let Transfer { storage, selection, .. } = *decoder.transfer;
     let count = selection.touched_chunks;
     let chunk_bytes = storage.chunk_bytes();
@@ -113,7 +116,7 @@ fn in_batches(
     batches.resize_with(if threads == 1 { 1 } else { 2 * threads }, Batch::default);
     let mut numbers = selection.chunks();
     let mut since_pause = 0;
-    let mut located = Ok(());
+    let (mut located, mut has_irregular) = (Ok(()), false);
     pool::pipeline(
         threads,
         &mut batches,
@@ -129,9 +132,12 @@ fn in_batches(
             }))
         },
         &|batch| decoder.decode_regular(batch, group).map(|left| batch.irregular = left),
-        &mut |batch| decoder.read_irregular(dataset, batch),
+        &mut |batch| {
+            has_irregular |= !batch.irregular.is_empty();
+            decoder.read_irregular(dataset, batch)
+        },
     )?;
-    located
+    located.map(|()| has_irregular)
 }
 
 fn in_waves(

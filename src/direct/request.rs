@@ -26,7 +26,8 @@ pub(crate) struct Request<'a> {
     /// An upper bound on the number of selected elements, or `usize::MAX`. With it, a small write
     /// can fall back without the many calls to HDF5 that `selections` takes.
     pub(crate) most_elements: usize,
-    /// Whether to handle the request even if HDF5's chunk cache might be quicker.
+    /// Whether to handle the request even if HDF5's chunk cache might be quicker. Only the command
+    /// asks for that. It judges a chunk of an irregular size itself, so such a read falls back.
     pub(crate) bypasses_cache: bool,
     /// Whether a read's array is uninitialised, so that the route must write every selected element.
     pub(crate) is_new: bool,

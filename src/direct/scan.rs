@@ -315,8 +315,8 @@ impl<'a> Scan<'a> {
         let inside = self.inside(&self.offset(place));
         let axes = inside.iter().zip(&self.chunk);
         let last = axes.fold(0, |at, (length, chunk)| at * chunk + length.saturating_sub(1));
-        !(stages.is_empty() || inside.contains(&0))
-            && !stages.iter().any(|stage| matches!(stage, Stage::Ours(_)))
+        let is_ours = stages.iter().any(|stage| matches!(stage, Stage::Ours(_)));
+        !(stages.is_empty() || is_ours || inside.contains(&0))
             && ((last + 1) * self.element_bytes..*chunk_bytes).contains(&size)
     }
 }

@@ -211,7 +211,6 @@ pub(super) unsafe extern "C" fn digest(
     out: &mut [u8; 16],
 ) -> c_int {
     // SAFETY: `values` has `bytes`.
-    status(|| {
-        unsafe { slice(values, bytes) }.map(|values| *out = direct::digest(values).to_le_bytes())
-    })
+    let values = unsafe { slice(values, bytes) };
+    status(|| values.map(|values| *out = direct::digest(values).to_le_bytes()))
 }

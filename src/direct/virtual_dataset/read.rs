@@ -192,7 +192,7 @@ impl<'a> Reader<'a, '_> {
         let transfer = &job.transfer();
         let chunk_bytes = transfer.storage.chunk_bytes();
         if job.selection.touched_chunks.saturating_mul(chunk_bytes) > SMALL_SHARE_BYTES {
-            return read(dataset, transfer, &self.array);
+            return read(dataset, transfer, &self.array).map(drop);
         }
         let (batch, group) = locate_all(dataset, transfer)?;
         self.pending.push((job, batch, group));
