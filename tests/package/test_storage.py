@@ -99,9 +99,9 @@ def test_time_by_channel_shrinks_like_its_transpose(report, tmp_path, shape, axi
 @pytest.mark.parametrize(
     ("shape", "options", "chunks"),
     [
-        ((5000, 7000), [], [64, 7000]),
-        ((3_000_000,), [], [500_000]),
-        ((3, 600_000), [], [1, 600_000]),
+        ((5000, 7000), ["--chunks", "auto"], [64, 7000]),
+        ((3_000_000,), ["--chunks", "auto"], [500_000]),
+        ((3, 600_000), ["--chunks", "auto"], [1, 600_000]),
         ((90, 3000), ["--chunks", "16"], [16, 3000]),
         ((90, 3000), ["--chunks", "999"], [90, 3000]),
         ((90, 3000), ["--chunks", "32,1000"], [32, 1000]),
@@ -144,7 +144,7 @@ def test_tall_chunks_are_not_decoded_again_for_each_block(
     monkeypatch.setattr(blocks, "BLOCK_BYTES", 1 << 19)
     monkeypatch.setattr(blocks, "_REARRANGED_BYTES", 1 << (30 if in_memory else 20))
     monkeypatch.setattr(estimate, "_DECOMPRESSED_BYTES", 1 << 20)
-    convert.convert(tmp_path / "in", tmp_path / "out", Settings())
+    convert.convert(tmp_path / "in", tmp_path / "out", Settings(chunks="auto"))
     assert 40 <= len(decoded) < 60
     with h5py.File(tmp_path / "out") as file:
         assert (file["x"].chunks[1], np.array_equal(file["x"], data)) == (2000, True)

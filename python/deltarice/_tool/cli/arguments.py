@@ -101,14 +101,15 @@ def _add_layout(group: Any) -> None:
 
 
 def _chunks(text: str) -> tuple[int, ...] | str:
-    if text.strip().lower() == "keep":
-        return "keep"
+    if (word := text.strip().lower()) in ("keep", "auto"):
+        return word
     parts = _items(re.sub(r"\s*[xX\N{MULTIPLICATION SIGN}]\s*", ",", text))
     lengths = tuple(map(_whole_number, parts))
     # "1,024" is more likely one number than two.
     if min(lengths) < 1 or any(part.startswith("0") for part in parts[1:]):
         raise argparse.ArgumentTypeError(
-            f"{text!r} is not allowed: give ROWS, a length for each axis as in 32,8192, or 'keep'"
+            f"{text!r} is not allowed: give ROWS, a length for each axis as in 32,8192, "
+            "'keep' or 'auto'"
         )
     return lengths
 
@@ -198,8 +199,8 @@ def parse(words: list[str] | None) -> argparse.Namespace:
         each.add_argument(
             "--chunks",
             type=_chunks,
-            metavar="ROWS|A,B,...|keep",
-            help="the rows in a chunk, its whole shape, or the shape that it has",
+            metavar="ROWS|A,B,...|keep|auto",
+            help="the rows in a chunk, its whole shape, the shape that it has, or our own choice",
         )
         checksum = each.add_mutually_exclusive_group()
         checksum.add_argument(
@@ -209,6 +210,12 @@ def parse(words: list[str] | None) -> argparse.Namespace:
         )
         checksum.add_argument(
             "--no-checksum", action="store_true", help="add no fletcher32 to classic datasets"
+        )
+    for each in (compress, decompress, importing):
+        each.add_argument(
+            "--allow-outside",
+            action="store_true",
+            help="copy the contents of files that lie outside the input folder or dirfile",
         )
     for each in (compress, decompress, export):
         each.add_argument(

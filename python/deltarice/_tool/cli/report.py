@@ -8,6 +8,7 @@ from ..report import Report
 
 # A reason that applies to more datasets than this is printed once, with their number.
 _MOST_NAMED = 20
+_LARGE_SHARE = 0.1
 _ESTIMATED = "estimated: nothing was written"
 _CAUTIONS = {
     "chunks_without_checksum": "Chunks with no checksum, where a flipped bit can go unseen",
@@ -39,6 +40,11 @@ def settings_text(entry: Report) -> str:
     if entry["format"] == "classic":
         return f"m={entry['m']} l={entry['length']} taps={','.join(map(str, entry['taps']))}"
     return str(entry["format"] or "decompressed")
+
+
+def _rechunking(entry: Report) -> str:
+    shapes = ("x".join(map(str, entry.get(key) or ())) for key in ("chunks_before", "chunks"))
+    return f", chunks {' -> '.join(shapes)}" if "chunks_before" in entry else ""
 
 
 def change_text(report: Report) -> str:
@@ -76,7 +82,7 @@ def conversion_text(report: Report) -> list[str]:
         reason = entry.get("left_alone")
         if reason is None:
             sizes = size_text(before), size_text(after), percent(after, before)
-            rows.append((entry["name"], *sizes, settings_text(entry)))
+            rows.append((entry["name"], *sizes, settings_text(entry) + _rechunking(entry)))
         elif reasons[reason] <= _MOST_NAMED:
             rows.append((entry["name"], size_text(before), "", "", f"left alone: {reason}"))
     for reason, count in reasons.items():
@@ -127,7 +133,16 @@ def tree_text(report: Report) -> list[str]:
     statuses = ("converted", "salvaged", "copied", "verified", "ignored", "skipped", "failed")
     counts = ", ".join(f"{totals[status]} {status}" for status in statuses if status in totals)
     amount = f"{totals['chunks']} chunks read" if "chunks" in totals else change_text(totals)
+    copied = totals.get("bytes_copied", 0)
+    advice = (
+        f"Not HDF5, and only copied: {size_text(copied)}. `deltarice import` compresses samples"
+    )
     return [
+        *(
+            printable(f"{file['file']}: {entry['name']}{_rechunking(entry)}")
+            for file in report["files"]
+            for entry in file.get("rechunked", ())
+        ),
         *(
             f"Datasets left alone: {count} ({printable(reason)})"
             for reason, count in reasons.items()
@@ -135,6 +150,7 @@ def tree_text(report: Report) -> list[str]:
         *([f"Datasets on which --adaptive would save over 10% more: {better}"] if better else []),
         *(f"{title}: {totals[key]}" for key, title in _CAUTIONS.items() if totals.get(key)),
         *([f"No checksum covers {size_text(bare)} of the stored values"] if bare else []),
+        *[advice] * (copied > _LARGE_SHARE * totals.get("bytes_before", 0)),
         f"{totals['files']} files: {counts}",
         f"{amount} in {totals['seconds']:.1f} s" + f", {_ESTIMATED}" * report["dry_run"],
     ]

@@ -18,13 +18,10 @@ from ..h5.input import open_input
 from ..h5.walk import dataset_paths, open_dataset, select
 from ..plan.chunking import fastest_axis
 from ..plan.decide import Settings, obstacle, shapes_to_try
-from ..plan.estimate import Trial, Wishes
+from ..plan.estimate import CLEARLY_SMALLER, Trial, Wishes
 from ..report import Report, name_of
 from ..samples.sources import DatasetSamples, written_bytes
 from .report import table
-
-# The original filter cannot read the adaptive format, so it is suggested only if clearly smaller.
-_CLEARLY_SMALLER = 0.9
 
 
 def _paste(name: str, dataset: h5py.Dataset, filter: DeltaRice | Adaptive, chunks: Shape) -> Report:
@@ -54,7 +51,7 @@ def _numbers(dataset: h5py.Dataset, rows: NDArray[Any]) -> NDArray[Any]:
 def _entry(name: str, dataset: h5py.Dataset) -> tuple[Report, NDArray[Any]]:
     """The report on a dataset, and the sample that it rests on."""
     trial = Trial(DatasetSamples(dataset))
-    shapes = shapes_to_try(dataset, trial, Settings(), named=False)
+    shapes, _ = shapes_to_try(dataset, trial, Settings(), named=False)
     # The classic format codes 16-bit words, so it cannot take every chunk of odd-sized elements.
     has_words = trial.element_bytes % 2 == 0
     adaptive = trial.best(shapes, Wishes(adaptive=True))
@@ -64,7 +61,7 @@ def _entry(name: str, dataset: h5py.Dataset) -> tuple[Report, NDArray[Any]]:
         rows = np.pad(rows, ((0, 0), (0, 1)), "edge")
     best = find_best(rows)
     adaptive_bits = 16 * adaptive.bytes / written_bytes(trial.samples, adaptive.chunks)
-    is_classic = has_words and adaptive_bits > _CLEARLY_SMALLER * best.bits_per_sample
+    is_classic = has_words and adaptive_bits > CLEARLY_SMALLER * best.bits_per_sample
     chunks = chunks if is_classic else adaptive.chunks
     return {
         "name": name,

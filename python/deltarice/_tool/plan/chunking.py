@@ -72,6 +72,24 @@ def frame_chunks(shape: Shape, chunks: Shape, element_bytes: int) -> Shape | Non
     return (*chunks[:axis], count, *chunks[axis + 1 :])
 
 
+def nested_chunks(shape: Shape, chunks: Shape, element_bytes: int) -> Shape:
+    """Splits a large chunk into equal ones, so that no read touches more data than it did.
+
+    It stays whole if its lengths have no divisors but those that give tiny chunks.
+    """
+    lengths = list(chunks)
+    for axis, old in enumerate(chunks):
+        if math.prod(lengths) * element_bytes <= CHUNK_BYTES:
+            break
+        most = max(1, CHUNK_BYTES // (math.prod(chunks[axis + 1 :]) * element_bytes))
+        divisor = next(length for length in range(most, 0, -1) if old % length == 0)
+        # Where one chunk spans the axis, no new chunk can straddle two old ones.
+        is_free = old >= shape[axis] and (2 * divisor <= most or divisor > shape[axis])
+        lengths[axis] = _even(shape[axis], most) if is_free else divisor
+    is_tiny = math.prod(lengths) * element_bytes < _SMALLEST_FRAME_BYTES
+    return chunks if is_tiny else tuple(lengths)
+
+
 def at_most(chunks: Shape, elements: int) -> Shape:
     """Limits a chunk's size, by shortening the slowest axes first."""
     lengths = list(chunks)

@@ -18,7 +18,7 @@ from ..h5.walk import attribute_names
 from ..report import Report
 from ..samples.damage import samples_of
 from ..samples.scan import Loss, missing_filter
-from .chunking import at_most, frame_chunks
+from .chunking import at_most, fastest_axis, frame_chunks, nested_chunks
 from .estimate import CHECKSUM_BYTES, Choice, Encoded, Trial, Wishes, index_bytes
 from .unused_space import OUTSIDE_CHUNKS
 
@@ -29,6 +29,8 @@ WOULD_NOT_SHRINK = "would not shrink"
 _HEADER_BYTES = 80
 _NUMBERS = h5t.INTEGER, h5t.FLOAT, getattr(h5t, "COMPLEX", h5t.FLOAT)
 _GZIP_LEVEL = 4
+# Someone chose the input's chunks for the way in which it is read, which is worth some space.
+_MOST_COST_OF_KEEPING = 1.05
 _MOST_CHUNK_BYTES = 2**32 - 2
 # Where a file's lengths have 2 bytes, a chunk must stay under 64 kB even if coding enlarges it.
 _SHORT_LENGTH_BYTES = 30000
@@ -48,13 +50,14 @@ class Settings:
     taps: tuple[int, ...] | None = None
     adaptive: bool = False
     decode_legend: bool = False
-    chunks: Shape | Literal["keep"] | None = None
+    chunks: Shape | Literal["keep", "auto"] | None = None
     """One number is the rows in a chunk."""
     checksum: bool = False
     no_checksum: bool = False
     gzip: bool = False
     dry_run: bool = False
     salvage: bool = False
+    allow_outside: bool = False
 
     def adds_checksum(self, filter: DeltaRice | Adaptive) -> bool:
         """The adaptive format has a checksum of its own."""
@@ -180,29 +183,53 @@ def required_chunks(
 
 def shapes_to_try(
     dataset: h5py.Dataset, trial: Trial, settings: Settings, named: bool
-) -> list[Shape]:
+) -> tuple[list[Shape], Shape | None]:
+    """The shapes to choose from by size, and one like the input's that is to be preferred."""
+    old, asked, element_bytes = dataset.chunks, settings.chunks, trial.element_bytes
     # Keeping a sparse dataset's chunks keeps the unwritten ones unwritten.
-    if dataset.chunks and (
-        settings.chunks == "keep" or trial.samples.chunk_offsets or _reader_needs_chunks(dataset)
-    ):
-        return [dataset.chunks]
-    asked = settings.chunks
-    element_bytes = trial.element_bytes
+    if old and (asked == "keep" or trial.samples.chunk_offsets or _reader_needs_chunks(dataset)):
+        return [old], None
     if isinstance(asked, tuple) and (named or len(asked) in (1, dataset.ndim)):
-        return [required_chunks(asked, dataset.shape, dataset.maxshape, element_bytes)]
-    frames = dataset.chunks and frame_chunks(dataset.shape, dataset.chunks, element_bytes)
+        return [required_chunks(asked, dataset.shape, dataset.maxshape, element_bytes)], None
+    frames = old and frame_chunks(dataset.shape, old, element_bytes)
     shapes = [frames] if frames else trial.shapes
     if h5py.h5i.get_file_id(dataset.id).get_create_plist().get_sizes()[1] == 2:
-        return [at_most(chunks, _SHORT_LENGTH_BYTES // element_bytes) for chunks in shapes]
-    return shapes
+        shapes = [at_most(chunks, _SHORT_LENGTH_BYTES // element_bytes) for chunks in shapes]
+        old = old if old and math.prod(old) * element_bytes <= _SHORT_LENGTH_BYTES else None
+    return shapes, nested_chunks(
+        dataset.shape, old, element_bytes
+    ) if old and asked != "auto" else None
 
 
-def _expected_footprint(
-    dataset: h5py.Dataset, trial: Trial, choice: Choice, is_recent: bool
-) -> float:
-    index = index_bytes(dataset.shape, choice.chunks, len(trial.samples.chunk_offsets))
+def _is_surely_as_small(trial: Trial, kept: Choice, shapes: list[Shape]) -> bool:
+    """The classic format codes long rows alike in any chunk, so only tiny chunks cost much."""
+    axis, count = fastest_axis(kept.chunks), math.prod(chunk_grid(trial.shape, kept.chunks))
+    return (
+        isinstance(kept.filter, DeltaRice)
+        and [*map(fastest_axis, shapes)] == [axis]
+        and kept.chunks[axis] >= 1024
+        and kept.bytes >= 2048 * count
+        and count * math.prod(kept.chunks) <= 1.01 * math.prod(trial.shape)
+    )
+
+
+def _choose(
+    trial: Trial, shapes: list[Shape], preferred: Shape | None, wishes: Wishes, is_recent: bool
+) -> Choice:
+    if not preferred:
+        return trial.best(shapes, wishes)
+    kept = trial.best([preferred], wishes)
+    if shapes == [preferred] or _is_surely_as_small(trial, kept, shapes):
+        return kept
+    own = trial.best(shapes, wishes)
+    costs = [_expected_footprint(trial, each, is_recent) for each in (kept, own)]
+    return kept if costs[0] <= _MOST_COST_OF_KEEPING * costs[1] else own
+
+
+def _expected_footprint(trial: Trial, choice: Choice, is_recent: bool) -> float:
+    index = index_bytes(trial.shape, choice.chunks, len(trial.samples.chunk_offsets))
     # From HDF5 1.10 on, an index has no empty nodes, and its entries are about a third the size.
-    index = (index - index_bytes(dataset.shape, dataset.shape)) // 3 if is_recent else index
+    index = (index - index_bytes(trial.shape, trial.shape)) // 3 if is_recent else index
     # An estimate from a sample gets a margin for its error.
     return choice.bytes * (1.01 if trial.whole is None else 1) + index + _HEADER_BYTES
 
@@ -215,8 +242,10 @@ def _adaptive_alone(
         return None
     with caught(Failure):  # The dataset is copied as it is, so damage need not stop the run.
         trial = Trial(samples_of(dataset, losses))
-        choice = trial.best(shapes_to_try(dataset, trial, settings, False), Wishes(adaptive=True))
-        return _expected_footprint(dataset, trial, choice, is_recent)
+        choice = _choose(
+            trial, *shapes_to_try(dataset, trial, settings, False), Wishes(adaptive=True), is_recent
+        )
+        return _expected_footprint(trial, choice, is_recent)
     return None
 
 
@@ -243,11 +272,11 @@ def decide(
 
     trial = Trial(samples_of(dataset, losses))
     shapes = shapes_to_try(dataset, trial, settings, named)
-    choice = trial.best(shapes, settings.wishes)
+    choice = _choose(trial, *shapes, settings.wishes, is_recent)
     adaptive_bytes = None
     if wants_hint and not settings.adaptive:
         adaptive_bytes = _expected_footprint(
-            dataset, trial, trial.best(shapes, Wishes(adaptive=True)), is_recent
+            trial, _choose(trial, *shapes, Wishes(adaptive=True), is_recent), is_recent
         )
     if has_checksum := settings.adds_checksum(choice.filter) or dataset.fletcher32:
         count = len(trial.samples.chunk_offsets) or math.prod(
@@ -259,7 +288,7 @@ def decide(
     is_forced = bool(
         named or settings.m or settings.taps or (is_ours and (lacks_checksum or has_other_chunks))
     )
-    expected = _expected_footprint(dataset, trial, choice, is_recent)
+    expected = _expected_footprint(trial, choice, is_recent)
     must_beat = None if is_forced else footprint(dataset)
     if must_beat is not None and expected >= must_beat:
         return Decision(WOULD_NOT_SHRINK, adaptive_bytes)

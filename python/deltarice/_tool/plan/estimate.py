@@ -17,11 +17,14 @@ from ..._native import Options
 from ..._sampling import SAMPLE_BYTES, as_rows, spread
 from ..._tuning import prepare
 from ..h5.values import Values
+from ..samples.blocks import grown
 from ..samples.pipelined import Digest
 from ..samples.sources import Samples, written_bytes
 from . import chunking
 
 CHECKSUM_BYTES = 4
+# The original filter cannot read the adaptive format, so it must be this much smaller to be chosen.
+CLEARLY_SMALLER = 0.9
 # The most to decompress for one sample.
 _DECOMPRESSED_BYTES = 48 << 20
 _MOST_TRIED_CHUNKS = 256
@@ -129,6 +132,9 @@ class Trial:
                 box[later] = min(self.shape[later], max(1, 16 // math.prod(box[axis + 1 :])))
             for at in range(axis + 1):
                 box[at] = max(1, min(box[at], capacity // math.prod(box[at + 1 :])))
+            # Small chunks are sampled in runs, so that other shapes are tried on the same values.
+            if not self.samples.chunk_offsets:
+                box = list(map(min, grown(tuple(box), self.shape, capacity), self.shape))
             boxes = self._sample(tuple(box), count)
             piece = tuple(map(min, chunks, boxes[0].shape))
         shape = boxes[0].shape

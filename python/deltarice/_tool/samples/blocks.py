@@ -25,7 +25,7 @@ def _ceil(count: int, each: int) -> int:
     return -(-count // each)
 
 
-def _grown(unit: Shape, shape: Shape, elements: int) -> Shape:
+def grown(unit: Shape, shape: Shape, elements: int) -> Shape:
     """A block shape of whole `unit`s with at most `elements` elements, grown along the fastest axes
     first.
     """
@@ -55,7 +55,7 @@ def block_shape(samples: Samples, unit: Shape | None, usual_bytes: int) -> Shape
     shape, size = samples.shape, samples.datatype.get_size()
     unit = unit or (1,) * len(shape)
     if not values.is_self_contained(samples.datatype):
-        return _grown(unit, shape, _VARIABLE_ELEMENTS)
+        return grown(unit, shape, _VARIABLE_ELEMENTS)
     pieces = tuple(map(min, samples.chunks or unit, shape))
     least = covering(pieces, unit)
     most = max(_REARRANGED_BYTES // size, 2 * math.prod(pieces), math.prod(unit))
@@ -64,9 +64,9 @@ def block_shape(samples: Samples, unit: Shape | None, usual_bytes: int) -> Shape
     # A chunk that two blocks share is decoded for each, so such chunks get larger blocks.
     aligned = tuple(map(math.lcm, pieces, unit))
     if math.prod(map(min, aligned, shape)) * size <= 2 * BLOCK_BYTES:
-        return _grown(aligned, shape, usual_bytes // size)
+        return grown(aligned, shape, usual_bytes // size)
     wanted = min(8 * math.prod(pieces), 2 * BLOCK_BYTES // size)
-    return _grown(least, shape, max(usual_bytes // size, wanted))
+    return grown(least, shape, max(usual_bytes // size, wanted))
 
 
 def cover(
@@ -117,7 +117,7 @@ def read_in_order(samples: Samples, scratch: Path) -> Iterator[Values]:
     slab = pieces[: axis + 1] + shape[axis + 1 :]
     everything = ((0,) * len(shape), shape)
     if math.prod(slab) <= max(_REARRANGED_BYTES // size, math.prod(pieces)):
-        yield from map(samples.read, _within(everything, _grown(slab, shape, BLOCK_BYTES // size)))
+        yield from map(samples.read, _within(everything, grown(slab, shape, BLOCK_BYTES // size)))
         return
     yield from (values for _, values in rearranged(samples, slab, pieces, ones, scratch))
 
@@ -137,7 +137,7 @@ def rearranged(
     for region in cover(samples.shape, region_shape, (), None):
         offset, shape = region
         incoming, outgoing = (
-            _grown(each, shape, 2 * BLOCK_BYTES // dtype.itemsize) for each in (pieces, unit)
+            grown(each, shape, 2 * BLOCK_BYTES // dtype.itemsize) for each in (pieces, unit)
         )
         # The file has no name, so nothing is left of it however the process ends.
         with tempfile.TemporaryFile(dir=scratch) as raw, h5py.File(raw, "w", rdcc_nbytes=0) as file:
