@@ -36,7 +36,9 @@ def dirfile(tmp_path):
 )
 def test_values_come_in_and_go_back(dirfile, imported, cli, tmp_path, files, name):
     def values(source):
-        return {name: each.tolist() for name, each in imported(source)[0].items()}
+        return {
+            name: each.tolist() for name, each in imported(source, "--allow-outside")[0].items()
+        }
 
     assert values(dirfile(files)) == {name: VALUES.tolist()}
     cli("export", "out", "back")

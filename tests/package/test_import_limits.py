@@ -152,9 +152,12 @@ def test_files_outside_a_dirfile_draw_a_warning_and_are_never_quoted(
     assert "../more, line 1" in said
     dirfile({"format": "a RAW UINT8 1"})
     (tmp_path / "d/a.txt").symlink_to("../more")
-    assert "SECRET" not in refused("d")
+    assert "SECRET" not in refused("d", "--allow-outside")
     dirfile({"../more": "7\n"})
-    assert "a.txt was read, though it lies outside" in cli("import", "d", "out").stderr
+    assert (
+        "a.txt was read, though it lies outside"
+        in cli("import", "d", "out", "--allow-outside").stderr
+    )
 
 
 @pytest.mark.parametrize(("text", "stream"), [("/ALIAS v a", "stdout"), ("# notes\n\n", "stderr")])

@@ -34,7 +34,13 @@ def import_text(report: Report) -> list[str]:
         f"warning: the fragment {path} was read, though it lies outside the dirfile's folder"
         for path in report["shared_fragments"]
     )
-    return [*map(printable, [*forms, *shared]), *conversion_text(report)]
+    chosen = (
+        f"{entry['name']}: the adaptive format saves over 10% here, but the original filter cannot "
+        "read it: -m or --taps gives the classic format"
+        for entry in report["datasets"]
+        if "smaller_than_classic" in entry
+    )
+    return [*map(printable, [*forms, *shared, *chosen]), *conversion_text(report)]
 
 
 def export_text(report: Report) -> list[str]:

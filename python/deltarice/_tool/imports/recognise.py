@@ -72,8 +72,11 @@ def _require_no_layout(kind: str, layout: raw.Layout) -> None:
 class Opener:
     """Opens inputs, which stay open until `stack` is closed. Temporary files go beside `target`."""
 
-    def __init__(self, layout: raw.Layout, target: Path, stack: ExitStack) -> None:
+    def __init__(
+        self, layout: raw.Layout, target: Path, stack: ExitStack, allow_outside: bool
+    ) -> None:
         self.layout = layout
+        self.allow_outside = allow_outside
         self.target = target
         self.stack = stack
         self.slim = stack.enter_context(closing(slim.Decoder()))
@@ -232,7 +235,7 @@ class Opener:
 
     def _dirfile(self, place: Path | zipfile.ZipFile) -> Input:
         _require_no_layout("dirfile", self.layout)
-        dirfile = Dirfile(place, self.target)
+        dirfile = Dirfile(place, self.target, self.allow_outside)
         fragments = dirfile.specification.texts
         texts = {fragment_attribute(path): text for path, text in fragments.items()}
         texts |= {table_attribute(path): text for path, text in dirfile.tables.items()}

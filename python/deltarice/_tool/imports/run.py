@@ -140,7 +140,7 @@ def import_file(path: Path, target: Path, layout: raw.Layout, settings: Settings
     with blame(path), ExitStack() as stack:
         on_disk, source = (None, None) if is_pipe else (_size_on_disk(path), path)
         check_target(source, target, settings.force)
-        found = Opener(forgiving, target, stack).open(path)
+        found = Opener(forgiving, target, stack, settings.allow_outside).open(path)
         partial = stack.enter_context(atomic_output(source, target, settings.force))
         total = None if found.source is None else size_of(found.source)
         origin = {
@@ -168,7 +168,7 @@ def import_file(path: Path, target: Path, layout: raw.Layout, settings: Settings
                 if found.stream
                 else _check_parts(file, found, digests, progress)
             )
-            entries = [store.entry(file[store.key_of(name)], name) for name in names]
+            entries = [store.entry(file[store.key_of(name)], name, settings) for name in names]
         warnings = found.warnings()
         if found.kind == "raw" and "tail" in names and not layout.keep_tail:
             warnings.append(

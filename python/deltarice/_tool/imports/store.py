@@ -3,12 +3,13 @@
 from typing import Any
 
 import h5py
+import numpy as np
 
 from ..._datasets import Shape, slices, stored_settings
 from ..failure import Failure, require
 from ..h5.values import same_bytes
 from ..plan.decide import Settings, Storage, required_chunks
-from ..plan.estimate import Trial, Wishes
+from ..plan.estimate import CLEARLY_SMALLER, Trial, Wishes
 from ..report import Progress, Report
 from ..samples.pipelined import Digest, copy_values, read_back
 from ..samples.sources import CONFIRMED_ONE_IN
@@ -23,21 +24,25 @@ def key_of(name: str) -> bytes:
     return name.encode(errors="surrogateescape")
 
 
+def _suits_classic(dtype: np.dtype[Any], settings: Settings) -> bool:
+    return dtype.kind in "iu" and dtype.itemsize == 2 and not settings.adaptive
+
+
 def _storage(part: Part, settings: Settings, limits: Shape) -> Storage:
     samples = part.samples
     trial = Trial(part.samples)
-    is_classic = (
-        samples.dtype.kind in "iu" and samples.dtype.itemsize == 2 and not settings.adaptive
-    )
+    is_classic = _suits_classic(samples.dtype, settings)
     is_main = part.name == raw.WAVEFORMS
     if is_main and not is_classic and (settings.m or settings.taps):
         raise Failure(f"-m and --taps are for 16-bit integers, and it holds {samples.dtype}")
     shapes = None
     if isinstance(settings.chunks, tuple) and part.attributes:
         shapes = [required_chunks(settings.chunks, samples.shape, limits, samples.dtype.itemsize)]
-    choice = trial.best(
-        shapes or trial.shapes, settings.wishes if is_classic else Wishes(adaptive=True)
-    )
+    shapes = shapes or trial.shapes
+    choice = trial.best(shapes, settings.wishes if is_classic else Wishes(adaptive=True))
+    if is_classic and not (settings.m or settings.taps):
+        adaptive = trial.best(shapes, Wishes(adaptive=True))
+        choice = adaptive if adaptive.bytes < CLEARLY_SMALLER * choice.bytes else choice
     return Storage(choice.filter, choice.chunks, settings.adds_checksum(choice.filter))
 
 
@@ -92,13 +97,16 @@ def check(dataset: h5py.Dataset, part: Part, digest: Digest | None, progress: Pr
     require(compared == part.bytes, "values")
 
 
-def entry(dataset: h5py.Dataset, name: str) -> Report:
+def entry(dataset: h5py.Dataset, name: str, settings: Settings) -> Report:
     """What the report says of a dataset."""
+    stored = stored_settings(dataset)
+    if stored["format"] == "adaptive" and _suits_classic(dataset.dtype, settings):
+        stored["smaller_than_classic"] = True
     return {
         "name": f"/{name}",
         "shape": dataset.shape,
         "dtype": str(dataset.dtype),
         "bytes_before": dataset.nbytes,
         "bytes_after": dataset.id.get_storage_size(),
-        **stored_settings(dataset),
+        **stored,
     }

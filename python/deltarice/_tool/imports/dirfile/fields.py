@@ -26,10 +26,11 @@ def format_in(archive: zipfile.ZipFile) -> str | None:
 class Dirfile:
     """Its files are named by their paths from the folder that holds `format`."""
 
-    def __init__(self, place: Path | zipfile.ZipFile, beside: Path) -> None:
+    def __init__(self, place: Path | zipfile.ZipFile, beside: Path, allow_outside: bool) -> None:
         """Anything that must be unpacked goes to hidden files next to the path `beside`."""
         self._place = place
         self._beside = beside
+        self._allow_outside = allow_outside
         self._read_outside: set[str] = set()
         self._used: set[str] = set()
         if isinstance(place, Path):
@@ -46,6 +47,15 @@ class Dirfile:
         self.tables = {
             path: text for path in sorted(self.specification.tables) if (text := self._table(path))
         }
+        for path in self.tables:
+            self._require_allowed(path)
+
+    def _require_allowed(self, path: str) -> None:
+        """A dirfile can name any file, and a private one must not enter an archive."""
+        if self._is_outside(path) and not self._allow_outside:
+            raise Failure(
+                f"{printable(path)} lies outside the dirfile's folder: --allow-outside imports it"
+            )
 
     def _has(self, path: str) -> bool:
         return (
@@ -116,6 +126,7 @@ class Dirfile:
         dirfile.
         """
         path, encoding = self._find(field)
+        self._require_allowed(path)
         if field.storage.is_arm and field.code in ("f8", "c16") and encoding != "text":
             raise Failure("doubles in the old ARM byte order cannot be imported")
         stream = stack.enter_context(self._open(path))
