@@ -109,7 +109,6 @@ def test_outputs_keep_their_time_and_a_rerun_tells_stale_ones(report, migrated, 
     assert {(output / name).stat().st_mtime for name in ("a.h5", "notes")} == {1e9}
     assert report("compress", source, output)["totals"]["skipped"] == 3
     os.utime(source / "a.h5", (1e9 + seconds, 1e9 + seconds))
-    os.utime(output / "notes")  # As an earlier release left it.
     totals = report("compress", source, output, status=1)["totals"]
     assert (totals["failed"], totals["skipped"]) == (1, 2)
 
@@ -316,4 +315,9 @@ def test_verify_against_refuses_an_output_that_reads_its_input(cli, tmp_path, ra
     with h5py.File(raw, "r+") as file:
         file["link"] = h5py.ExternalLink(raw, "x")
     cli("compress", raw, "out.h5")
+    cli("verify", "out.h5", "--against", raw)
+    with h5py.File(tmp_path / "out.h5", "r+") as file:
+        assert file["link"] == file["x"]
+        del file["link"]
+        file["link"] = h5py.ExternalLink(raw, "x")
     assert "still needs" in cli("verify", "out.h5", "--against", raw, status=1).stdout

@@ -273,8 +273,9 @@ def test_files_that_the_output_cannot_find_are_named(cli, tmp_path, waveforms, m
         file["l"] = h5py.ExternalLink("data.h5", "w")
     assert cli("compress", "raw/master.h5", "away.h5").stderr.splitlines() == [
         "deltarice: warning: /e: the output cannot find its external file plain.bin",
-        "deltarice: warning: /v: the output cannot find its virtual source data.h5",
-        "deltarice: warning: /l: the output cannot find its linked file data.h5",
     ]
+    with h5py.File(tmp_path / "away.h5") as file:
+        assert file.get("l", getlink=True).filename == "raw/data.h5"
+        assert file["v"].virtual_sources()[0].file_name == "raw/data.h5"
     assert cli("compress", "raw", "mirror").stderr == ""
     assert cli("compress", "raw/master.h5", "raw/beside.h5").stderr == ""

@@ -17,9 +17,6 @@ from .system import exit_at_once, release_files
 
 PARTIAL_SUFFIX = ".deltarice-partial"
 
-# The resolutions with which disks keep times.
-_CLOCK_TICKS_NS = 1, 100, 10**3, 10**6, 10**7, 10**9, 2 * 10**9
-
 _unfinished: set[Path] = set()
 before_abandoning: list[Callable[[], object]] = []
 """What `abandon` runs first. A folder run stops its workers here, and removes their hidden files.
@@ -39,7 +36,7 @@ def check_target(source: Path | None, target: Path, force: bool) -> None:
         raise Failure(f"the output {printable(target)} exists: use --force to replace it")
 
 
-def _partial_prefix(name: str) -> str:
+def short_name(name: str) -> str:
     # The name is hashed, because a long name plus a suffix could exceed the file system's limit.
     return "." + hashlib.sha256(os.fsencode(name)).hexdigest()[:16]
 
@@ -54,9 +51,7 @@ def _remove(path: Path) -> None:
 @contextmanager
 def hidden_beside(target: Path, mode: int, is_folder: bool = False) -> Iterator[Path]:
     """A new, hidden file or folder, which is removed afterwards, and by `abandon`."""
-    path = target.with_name(
-        f"{_partial_prefix(target.name)}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}"
-    )
+    path = target.with_name(f"{short_name(target.name)}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
     _unfinished.add(path)
     try:
         (path.mkdir if is_folder else path.touch)(mode, exist_ok=False)
@@ -116,20 +111,6 @@ def atomic_folder(source: Path, target: Path) -> Iterator[Path]:
         sync(target.parent)
 
 
-def staleness(source: Path, target: Path) -> str | None:
-    """Why `target` cannot be the finished output of the present `source`, or None if it can."""
-    given = source.stat()
-    made = target.stat()
-    if any(made.st_mtime_ns == given.st_mtime_ns // tick * tick for tick in _CLOCK_TICKS_NS):
-        return None
-    if made.st_mtime_ns < min(given.st_mtime_ns, time.time_ns()):
-        return "it is older than its input"
-    # Releases before 0.4 gave an output the time at which it was made.
-    return (
-        "its input was replaced after it was made" if given.st_ctime_ns > made.st_ctime_ns else None
-    )
-
-
 def abandon(status: int) -> NoReturn:
     """Removes unfinished output and ends the process at once.
 
@@ -147,7 +128,7 @@ def abandon(status: int) -> NoReturn:
 
 def remove_partials(folder: Path, finished: Iterable[str]) -> None:
     """Removes what killed runs left of the named outputs. Other runs' files stay."""
-    prefixes = set(map(_partial_prefix, finished))
+    prefixes = set(map(short_name, finished))
     for path in folder.glob(f".*{PARTIAL_SUFFIX}"):
         if path.name.rsplit(".", 2)[0] in prefixes:
             with suppress(PermissionError):

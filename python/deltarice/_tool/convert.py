@@ -1,5 +1,6 @@
 """`compress` and `decompress` for one file: plan, copy, compare, rename."""
 
+from collections.abc import Callable
 from pathlib import Path
 from tempfile import SpooledTemporaryFile
 
@@ -7,10 +8,9 @@ from .atomic import atomic_output, check_target, copy_bytes
 from .check.compare import compare_files
 from .copy.copy import copy_file
 from .failure import Unfaithful, blame, printable
-from .h5 import elsewhere
 from .h5.creation import trailing_bytes
-from .h5.elsewhere import Mirror
 from .h5.input import open_input
+from .h5.mirror import Mirror
 from .h5.walk import open_dataset
 from .plan import unused_space
 from .plan.decide import Settings, outcome
@@ -96,8 +96,13 @@ def convert(
     target: Path,
     settings: Settings,
     show_progress: bool = False,
-    mirror: Mirror | None = None,
+    roots: tuple[Path, Path] | None = None,
+    before_rename: Callable[[Path, bool], None] = lambda *_: None,
 ) -> Report:
+    """`roots` are the folders, if the file is one of many. `before_rename` gets the finished file,
+    and whether any of it was lost.
+    """
+    mirror = Mirror(source_path, target, *(roots or (source_path, target)))
     folder = None if settings.dry_run else target.parent
     with (
         advising_salvage(settings.salvage),
@@ -106,7 +111,7 @@ def convert(
     ):
         size = source_path.stat().st_size
         if settings.dry_run:
-            if not mirror:  # The folders of a mirror are made as they are needed.
+            if not roots:  # The folders of a mirror are made as they are needed.
                 check_target(source_path, target, settings.force)
             plan = FilePlan(source, settings, mirror)
             outcomes = plan.expected
@@ -119,14 +124,11 @@ def convert(
                 plan = FilePlan(source, settings, mirror, spool)
                 outcomes = _write(plan, partial, show_progress)
                 new_size = partial.stat().st_size
+                before_rename(partial, bool(lost or plan.edits.losses))
         lacks = [
             f"{printable(named.path)}: {text}"
             for named in plan.named_files
-            if (
-                text := mirror.dependence(named)
-                if mirror
-                else elsewhere.warning(named, source_path, target)
-            )
+            if (text := mirror.dependence(named))
         ]
         losses = plan.edits.losses
         lost += [loss.entry(name_of(path)) for path in losses for loss in losses[path]]

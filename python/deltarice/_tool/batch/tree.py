@@ -11,6 +11,7 @@ from pathlib import Path
 from ..atomic import PARTIAL_SUFFIX, before_abandoning, remove_partials
 from ..failure import Failure, blame
 from ..report import Report, name_of, progress_bar
+from . import records
 from .tasks import Mirroring, Task, Work
 
 Runner = Callable[[Iterable[Task]], Iterator[Report]]
@@ -23,7 +24,7 @@ def _names(root: Path, output: Path | None) -> list[str]:
     names: list[str] = []
     unreadable: list[OSError] = []
     for folder, inner, files in os.walk(root, onerror=unreadable.append):
-        inner.sort()
+        inner[:] = sorted(name for name in inner if name != records.FOLDER)
         if output:
             with blame(mirror := output / os.path.relpath(folder, root)):
                 # The folder gets the original's permissions, but its owner must be able to write to
@@ -66,7 +67,7 @@ def run_tree(work: Work, runner: Runner, on_report: Callable[[Report], None]) ->
         second = other.resolve()
         if first.is_relative_to(second) or second.is_relative_to(first):
             raise Failure("the input and output folders must not lie one inside the other")
-    is_dry = isinstance(work, Mirroring) and work.dry_run
+    is_dry = isinstance(work, Mirroring) and work.settings.dry_run
     output = work.output if isinstance(work, Mirroring) and not is_dry else None
     names = _names(root, output)
     if not isinstance(work, Mirroring) and work.against:
@@ -96,7 +97,7 @@ def run_tree(work: Work, runner: Runner, on_report: Callable[[Report], None]) ->
     totals: Report = dict(Counter(report["status"] for report in files))
     is_mirror = isinstance(work, Mirroring)
     for key in (
-        ("bytes_before", "bytes_after")
+        ("bytes_before", "bytes_after", "bytes_copied")
         if is_mirror
         else ("chunks", "chunks_without_checksum", "bytes_without_checksum")
     ):

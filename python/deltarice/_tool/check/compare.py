@@ -5,7 +5,8 @@ import hashlib
 import math
 import os
 import tempfile
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -19,7 +20,15 @@ from ..._hdf5 import ObjectID
 from ..failure import blame, caught, require
 from ..h5 import values
 from ..h5.creation import trailing_bytes
-from ..h5.elsewhere import EXTERNAL_FILE, LINKED_FILE, VIRTUAL_SOURCE, Mirror, in_series
+from ..h5.elsewhere import (
+    EXTERNAL_FILE,
+    LINKED_FILE,
+    VIRTUAL_SOURCE,
+    find_file,
+    in_series,
+    is_elsewhere,
+)
+from ..h5.mirror import Mirror
 from ..h5.values import Values
 from ..plan.decide import Storage
 from ..plan.edits import Edits
@@ -35,6 +44,8 @@ from .inventory import Inventory, attributes
 
 T = TypeVar("T")
 Pair = Sequence[ObjectID]
+SameNames = Callable[[str, str, str], bool]
+"""Judges a kind of file's name in the source, and its name in the copy."""
 
 
 def _file_properties(file: h5py.File) -> object:
@@ -80,45 +91,52 @@ def _mappings(dcpl: ObjectID) -> list[tuple[str, str, object]]:
     return found
 
 
-def _names_its_twin(kind: str, old: str, new: str, mirror: Mirror | None) -> bool:
-    """Whether `new` is `old`, or leads to the copy of the file that `old` leads to."""
+def _leads_alike(mirror: Mirror | None, kind: str, old: str, new: str) -> bool:
+    """Whether `new` is `old`, or leads to the file that `old` leads to, or to that file's copy."""
     if old == new or not mirror:
         return old == new
     if kind == VIRTUAL_SOURCE:
-        old = in_series(old, 0)
-        new = in_series(new, 0)
-    twin = Path(os.path.abspath(mirror.target.parent / new))
-    original = mirror.source_root / os.path.relpath(twin, os.path.abspath(mirror.target_root))
-    return original.resolve() == (mirror.source.parent / old).resolve()
+        old, new = in_series(old, 0), in_series(new, 0)
+    before = find_file(kind, old, mirror.source) or mirror.source.parent / old
+    after = Path(os.path.normpath(mirror.target.parent.resolve() / new))
+    return after == mirror.twin(before) or after.resolve() == before.resolve()
 
 
-def _is_same_link(old: Any, new: Any, mirror: Mirror | None) -> bool:
+def _is_same_link(old: Any, new: Any, same_names: SameNames) -> bool:
     if not (old and new and old[:2] == new[:2] and old[0] == h5l.TYPE_EXTERNAL):
         return bool(old == new)
-    old_file, old_path = old[2]
-    new_file, new_path = new[2]
-    names = name_of(old_file), name_of(new_file)
-    return bool(old_path == new_path) and _names_its_twin(LINKED_FILE, *names, mirror)
+    (old_file, old_path), (new_file, new_path) = old[2], new[2]
+    return bool(old_path == new_path) and same_names(
+        LINKED_FILE, name_of(old_file), name_of(new_file)
+    )
 
 
 class _Check:
     def __init__(
-        self, inventories: Sequence[Inventory], mirror: Mirror | None, progress: Progress
+        self, inventories: Sequence[Inventory], same_names: SameNames, progress: Progress
     ) -> None:
         self.inventories = inventories
-        self.mirror = mirror
+        self.same_names = same_names
         self.progress = progress
         folder = Path(inventories[1].file.filename).parent
         self.scratch = folder if os.access(folder, os.W_OK) else Path(tempfile.gettempdir())
 
-    def forms(self, pair: Pair) -> Pair:
+    def forms(self, pair: Pair, is_virtual: bool = False) -> Pair:
         """Compares the types and extents of datasets or attributes, and gives the types."""
         types = [item.get_type() for item in pair]
         forms = []
         for item, datatype, inventory in zip(pair, types, self.inventories, strict=True):
             space = item.get_space()
             name = datatype.committed() and inventory.path_of(datatype)
-            forms.append((name, space.shape, space.get_simple_extent_dims(True)))
+            shape, limits = space.shape, space.get_simple_extent_dims(True)
+            if (
+                is_virtual and shape
+            ):  # Along an unlimited axis, the sources at hand give the length.
+                shape = [
+                    limit == h5s.UNLIMITED or each
+                    for each, limit in zip(shape, limits, strict=True)
+                ]
+            forms.append((name, shape, limits))
         require(types[0] == types[1] and forms[0] == forms[1], "type or shape")
         return types
 
@@ -165,8 +183,8 @@ class _Check:
         self, pair: Pair, storage: Storage | None, losses: Sequence[Loss], digest: Digest | None
     ) -> None:
         first, second = (h5py.Dataset(item, readonly=True) for item in pair)
-        types = self.forms(pair)
         plists = [creation_list(first), creation_list(second)]
+        types = self.forms(pair, plists[0].get_layout() == h5d.VIRTUAL)
         self.fill_values(plists, types)
         filters = list(map(filters_of, plists))
         numbers = [[number for number, _ in each] for each in filters]
@@ -189,7 +207,7 @@ class _Check:
             old, new = map(_mappings, plists)
             require(len(old) == len(new), "storage")
             for (kind, old_name, old_part), (_, new_name, new_part) in zip(old, new, strict=True):
-                is_twin = _names_its_twin(kind, old_name, new_name, self.mirror)
+                is_twin = self.same_names(kind, old_name, new_name)
                 require(is_twin and old_part == new_part, f"{kind}s")
             if layouts[0] == h5d.VIRTUAL or plists[0].get_external_count():
                 return
@@ -291,14 +309,21 @@ class _Check:
         require(compared == expected, "values")
 
 
-def compare_values(source: h5py.File, copy: h5py.File, path: bytes, progress: Progress) -> None:
-    """Reads a dataset of both files through HDF5."""
-    first, second = (
-        h5py.Dataset(h5d.open(file.id, path), readonly=True) for file in (source, copy)
-    )
-    check = _Check([Inventory(file) for file in (source, copy)], None, progress)
-    check.forms((first.id, second.id))
-    if first.size:
+def any_names(*_: str) -> bool:
+    """For a caller that follows the names of other files itself."""
+    return True
+
+
+def compare_datasets(first: h5py.Dataset, second: h5py.Dataset, progress: Progress) -> None:
+    """Compares the values of two datasets, however they are stored, or else their mappings."""
+    # Only named types and references need the list of a file's objects, which is slow to make.
+    datatype = first.id.get_type()
+    is_listed = datatype.committed() or not values.is_self_contained(datatype)
+    inventories = [Inventory(each.file, is_listed=is_listed) for each in (first, second)]
+    check = _Check(inventories, any_names, progress)
+    if is_elsewhere(first) or is_elsewhere(second):
+        check.datasets((first.id, second.id), None, (), None)
+    elif check.forms((first.id, second.id)) and first.size:
         check.decoded_values(first, second, ())
 
 
@@ -308,7 +333,10 @@ def compare_files(
     edits: Edits,
     progress: Progress,
     digests: Mapping[bytes, Digest] | None = None,
+    same_names: SameNames | None = None,
 ) -> None:
+    same_names = same_names or partial(_leads_alike, edits.mirror)
+
     def by_address(by_path: Mapping[bytes, T]) -> dict[int, T]:
         return {h5o.get_info(source.id, path).addr: each for path, each in by_path.items()}
 
@@ -322,11 +350,11 @@ def compare_files(
     for path in expected.links | found.links:
         with blame(path):
             require(
-                _is_same_link(expected.links.get(path), found.links.get(path), edits.mirror), "link"
+                _is_same_link(expected.links.get(path), found.links.get(path), same_names), "link"
             )
     require(_file_properties(source) == _file_properties(copy), "user block or creation properties")
 
-    check = _Check((expected, found), edits.mirror, progress)
+    check = _Check((expected, found), same_names, progress)
     for address, path in expected.paths.items():
         with blame(path):
             pair = [h5o.open(file.id, path) for file in (source, copy)]

@@ -17,7 +17,9 @@ _ATTRIBUTE_MESSAGES = _ATTRIBUTE_MESSAGE | 1 << 21
 class Inventory:
     """A file's objects and links. The groups at the addresses `closed` are not entered."""
 
-    def __init__(self, file: h5py.File, closed: Container[int] = ()) -> None:
+    def __init__(
+        self, file: h5py.File, closed: Container[int] = (), is_listed: bool = True
+    ) -> None:
         self.file = file
         self.paths: dict[int, bytes] = {h5o.get_info(file.id, b"/").addr: b"/"}
         """The first path to each object, by its address."""
@@ -37,7 +39,8 @@ class Inventory:
                 )
             )
 
-        file.id.links.visit(note, info=True)
+        if is_listed:
+            file.id.links.visit(note, info=True)
         hidden: set[bytes] = set()
         # In a fixed order, with each group before what it holds.
         for path, kind, character_set, value, order in sorted(found):

@@ -1,7 +1,7 @@
 """Compares a copy with its source for `verify --against`, without the plan that made the copy."""
 
 import filecmp
-from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -9,24 +9,16 @@ from h5py import h5o
 
 from ... import FILTER_ID, Adaptive
 from ..._datasets import pipeline
-from ..failure import Failure, blame, caught, printable
-from ..h5.elsewhere import (
-    EXTERNAL_FILE,
-    LINKED_FILE,
-    VIRTUAL_SOURCE,
-    Mirror,
-    find_file,
-    named_files,
-)
+from ..failure import Failure, blame, caught
 from ..h5.input import open_input
+from ..h5.mirror import Mirror
 from ..h5.walk import links, open_dataset
 from ..plan import legend
 from ..plan.decide import Settings, Storage
 from ..plan.edits import Change, Edits
 from ..report import Progress, progress_bar
-from ..samples.virtual import SourceCheck, files_behind
-from .compare import compare_files, compare_values
-from .outside import compare_external, other_files
+from .compare import any_names, compare_files
+from .outside import Outside, require_outside
 
 
 def _changes(source: h5py.File, copy: h5py.File) -> dict[bytes, Change]:
@@ -48,72 +40,20 @@ def _changes(source: h5py.File, copy: h5py.File) -> dict[bytes, Change]:
     return changes
 
 
-def _require_independence(copy: h5py.File, path: Path, original: Path) -> None:
-    """Refuses a copy that still reads from `original`, which the user may be about to delete."""
-
-    def is_in_input(found: Path) -> bool:
-        return found.resolve().is_relative_to(original.resolve())
-
-    names = named_files(copy, links(copy))
-    for named in names:
-        found = find_file(named.kind, named.first_name, path)
-        label = f"{printable(named.path)}: its {named.kind} {printable(named.name)}"
-        if found and is_in_input(found):
-            raise Failure(f"{label} is in the input, which the output still needs")
-    seen: set[tuple[str, str]] = set()
-    for name in dict.fromkeys(named.path for named in names):
-        with caught():  # A link that leads nowhere needs no file.
-            for found in filter(is_in_input, files_behind(copy[name], seen)):
-                raise Failure(
-                    f"{printable(name)}: it reads {printable(found)} in the input, which the "
-                    "output still needs"
-                )
+def _compare(progress: Progress, source_path: Path, path: Path) -> None:
+    if not filecmp.cmp(source_path, path, shallow=False):
+        with open_input(source_path) as source, open_input(path) as copy:
+            compare_files(source, copy, Edits(_changes(source, copy)), progress, None, any_names)
 
 
-def _compare(
-    paths: tuple[Path, Path], mirror: Mirror | None, progress: Progress, seen: set[Path]
-) -> None:
-    """Compares two files, and then all that they read from other files."""
-    seen.add(paths[1].resolve())
-    with open_input(paths[0]) as source, open_input(paths[1]) as copy:
-        if not filecmp.cmp(*paths, shallow=False):
-            compare_files(source, copy, Edits(_changes(source, copy), mirror=mirror), progress)
-        names = [named_files(file, links(file), repeats=True) for file in (source, copy)]
-        compared = set()
-        # The files' structures are equal, so each name in one has its counterpart in the other.
-        in_order = (sorted(each, key=lambda named: named.path) for each in names)
-        for old, new in dict.fromkeys(zip(*in_order, strict=True)):
-            with blame(new.path):
-                if new.path in compared or not (others := other_files(old, new, paths, mirror)):
-                    continue
-                if new.kind == EXTERNAL_FILE:
-                    compare_external(open_dataset(copy, new.path), new.name, *others)
-                elif new.kind == LINKED_FILE and others[1].resolve() not in seen:
-                    with blame(others[1]):
-                        _compare(others, None, progress, seen)
-                elif new.kind == VIRTUAL_SOURCE:
-                    compared.add(new.path)
-                    with ExitStack() as held:
-                        # With the sources held open, HDF5 cannot run out of descriptors.
-                        for file in source, copy:
-                            SourceCheck(held).losses(open_dataset(file, new.path))
-                        compare_values(source, copy, new.path, progress)
-
-
-def difference(
-    source_path: Path, path: Path, mirror: Mirror | None, show_progress: bool
-) -> str | None:
-    """Why `path` cannot stand in for `source_path`."""
-    original = mirror.source_root if mirror else source_path
-    if path.resolve().is_relative_to(original.resolve()):
+def difference(mirror: Mirror, show_progress: bool = False) -> str | None:
+    """Why the mirror's target cannot stand in for its source."""
+    if mirror.target.resolve().is_relative_to(mirror.source_root.resolve()):
         return "it is its input, or a link to that"
-    with blame(source_path):
-        open_input(source_path).close()
-    try:
-        with blame(), progress_bar("comparing", None, show_progress) as progress:
-            with open_input(path) as copy:
-                _require_independence(copy, path.absolute(), original)
-            _compare((source_path, path), mirror, progress, set())
-    except Failure as failure:
-        return ": ".join([*failure.places, failure.cause])
-    return None
+    with blame(mirror.source):
+        open_input(mirror.source).close()
+    with caught(Failure) as failures, progress_bar("comparing", None, show_progress) as progress:
+        require_outside(mirror.real_target, mirror.source_root, "it is reached through")
+        _compare(progress, mirror.source, mirror.target)
+        Outside(mirror, partial(_compare, progress), progress).compare()
+    return next((": ".join([*each.places, each.cause]) for each in failures), None)

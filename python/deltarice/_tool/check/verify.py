@@ -12,7 +12,6 @@ from ..failure import Failure, blame, caught, printable
 from ..h5 import values
 from ..h5.elsewhere import (
     LINKED_FILE,
-    Mirror,
     find_file,
     is_elsewhere,
     lies_outside,
@@ -20,6 +19,7 @@ from ..h5.elsewhere import (
     names_in,
 )
 from ..h5.input import RECOVER, open_input
+from ..h5.mirror import Mirror
 from ..h5.walk import attribute_names, links, open_dataset
 from ..report import Progress, Report, name_of, progress_bar
 from ..samples.blocks import read_blocks
@@ -90,10 +90,9 @@ def verify(
     path: Path,
     show_progress: bool = False,
     root: Path | None = None,
-    original: Path | None = None,
     mirror: Mirror | None = None,
 ) -> Report:
-    """Verifies one file. `original` is the input that it was made from. If `root` is given, the
+    """Verifies one file. `mirror` has the input that it was made from. If `root` is given, the
     file must not depend on anything outside that folder.
     """
     report: Report = {"file": name_of(path), "chunks": 0, "chunks_without_checksum": 0}
@@ -115,7 +114,7 @@ def verify(
                 verifier.dataset(dataset, name_of(each))
         holder = path.absolute()
         for named in names + linked_files(found):
-            label = f"{printable(named.path)}: its {named.kind} {printable(named.name)}"
+            label = f"{printable(named.path)}: {named.label}"
             if lies_outside(named, holder, root or holder.parent):
                 report["warnings"].append(f"{label} lies outside the folder")
             elif named.kind == LINKED_FILE and not find_file(named.kind, named.name, holder):
@@ -124,12 +123,12 @@ def verify(
     report["needs_other_files"] = len(report["warnings"])
     if report["unreadable"] or verifier.has_unreadable_chunks:
         report["warnings"].append(RECOVER)
-    if original:
-        report["against"] = name_of(original)
+    if mirror:
+        report["against"] = name_of(mirror.source)
         # HDF5 reads both files for the comparison, and cannot be trusted with a damaged chunk.
         report["difference"] = (
             "it was not compared, since it has bad chunks"
             if report["bad_chunks"]
-            else difference(original, path, mirror, show_progress)
+            else difference(mirror, show_progress)
         )
     return report

@@ -14,6 +14,7 @@ from ..check.verify import verify
 from ..convert import convert
 from ..failure import Failure, HDF5Failure, printable
 from ..h5.input import RECOVER, NotHDF5
+from ..h5.mirror import Mirror
 from ..plan.decide import Settings
 from ..plan.legend import require_lh5io
 from ..recover.run import recover
@@ -83,9 +84,8 @@ def _run(arguments: Namespace) -> tuple[Report, ToText]:
     if arguments.scheduler and os.path.exists(arguments.input):
         raise Failure("--scheduler shares out the files of a folder, and the input is not one")
     if output is None:
-        return _warn(
-            verify(arguments.input, show_progress=True, original=against)
-        ), verification_text
+        mirror = against and Mirror(against, arguments.input, against, arguments.input)
+        return _warn(verify(arguments.input, True, mirror=mirror)), verification_text
     try:
         report = convert(arguments.input, output, settings, show_progress=True)
         return _finish(report, output), conversion_text

@@ -159,9 +159,7 @@ class _Copier:
             )
             self.progress(dataset.id.get_storage_size())
             return
-        if is_elsewhere(dataset) and (
-            datatype.committed() or not values.is_self_contained(datatype)
-        ):
+        if is_elsewhere(dataset) and not _hdf5_can_copy(dataset):
             raise Unfaithful("data in other files, of a named or reference type,")
         dcpl = (
             renamed_creation_list(dataset, self.edits.new_name)

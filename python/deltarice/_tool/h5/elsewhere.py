@@ -1,4 +1,4 @@
-"""The names by which a file points to others, and what becomes of them in a copy."""
+"""The names by which a file points to others, and where they lead."""
 
 import ctypes
 import math
@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
-from h5py import h5d, h5l, h5o, h5p, h5s
+from h5py import h5d, h5l, h5p, h5s
 
 from ... import _hdf5, _native
 from ..._datasets import creation_list
@@ -16,7 +16,7 @@ from ..._hdf5 import ObjectID
 from ..failure import printable
 from ..report import name_of
 from .creation import copy_attribute_properties
-from .walk import Link, open_dataset
+from .walk import Link
 
 # The three ways to name another file, as messages call them.
 LINKED_FILE = "linked file"
@@ -36,6 +36,11 @@ class Mapping:
     dataset: str
     source: ObjectID
 
+    @property
+    def is_series(self) -> bool:
+        """With `%b` in a name it stands for a series, which has a source for each block."""
+        return any(in_series(name, 0) != in_series(name, 1) for name in (self.file, self.dataset))
+
 
 @dataclass(frozen=True)
 class NamedFile:
@@ -47,6 +52,10 @@ class NamedFile:
     @property
     def first_name(self) -> str:
         return in_series(self.name, 0) if self.kind == VIRTUAL_SOURCE else self.name
+
+    @property
+    def label(self) -> str:
+        return f"its {self.kind} {printable(self.name)}"
 
 
 def is_elsewhere(dataset: h5py.Dataset) -> bool:
@@ -68,15 +77,22 @@ def mappings(dcpl: ObjectID) -> Iterator[Mapping]:
         yield Mapping(target, dcpl.get_virtual_filename(at), dcpl.get_virtual_dsetname(at), source)
 
 
-def names_in(path: bytes, dataset: h5py.Dataset, repeats: bool = False) -> list[NamedFile]:
-    """The other files that a dataset reads from: each once, or with `repeats` for each use."""
-    dcpl = dataset.id.get_create_plist()
-    external = (dcpl.get_external(at)[0] for at in range(dcpl.get_external_count()))
-    names = [NamedFile(path, EXTERNAL_FILE, os.fsdecode(name)) for name in external]
-    names += [
-        NamedFile(path, VIRTUAL_SOURCE, each.file) for each in mappings(dcpl) if each.file != "."
-    ]
-    return names if repeats else list(dict.fromkeys(names))
+def external_parts(dataset: h5py.Dataset) -> Iterator[tuple[str, int, int]]:
+    """Each external file's name, and the offset and the number of the bytes that are used."""
+    dcpl = creation_list(dataset)
+    left = (
+        (dataset.size or 0) * dataset.id.get_type().get_size() if dcpl.get_external_count() else 0
+    )
+    for name, offset, size in map(dcpl.get_external, range(dcpl.get_external_count())):
+        yield os.fsdecode(name), offset, min(size, left)
+        left -= min(size, left)
+
+
+def names_in(path: bytes, dataset: h5py.Dataset) -> list[NamedFile]:
+    """The other files that a dataset reads from."""
+    names = [NamedFile(path, EXTERNAL_FILE, name) for name, *_ in external_parts(dataset)]
+    sources = (each.file for each in mappings(creation_list(dataset)) if each.file != ".")
+    return list(dict.fromkeys(names + [NamedFile(path, VIRTUAL_SOURCE, name) for name in sources]))
 
 
 def linked_files(links: Sequence[Link]) -> list[NamedFile]:
@@ -84,90 +100,36 @@ def linked_files(links: Sequence[Link]) -> list[NamedFile]:
     return [NamedFile(link.path, LINKED_FILE, name_of(link.target[0])) for link in external]
 
 
-def named_files(file: h5py.File, links: Sequence[Link], repeats: bool = False) -> list[NamedFile]:
-    paths = (link.path for link in links if link.is_first_to(h5o.TYPE_DATASET))
-    return [
-        each for path in paths for each in names_in(path, open_dataset(file, path), repeats)
-    ] + linked_files(links)
+def find_file(kind: str, name: str, holder: Path, is_anywhere: bool = False) -> Path | None:
+    """Finds a file by HDF5's search rules. `holder` is the file that contains the name.
 
-
-def find_file(kind: str, name: str, holder: Path) -> Path | None:
-    """Finds a file by HDF5's search rules. `holder` is the file that contains the name."""
+    With `is_anywhere`, it must be found whatever the working folder.
+    """
     if kind != EXTERNAL_FILE:
-        return _native.find_file(name, holder, kind == VIRTUAL_SOURCE)
+        found = _native.find_file(name, holder, kind == VIRTUAL_SOURCE)
+        if is_anywhere and found and not found.is_absolute():
+            found = _native.find_file(name, holder.resolve(), kind == VIRTUAL_SOURCE)
+        return None if is_anywhere and found and not found.is_absolute() else found
     prefix = os.environ.get("HDF5_EXTFILE_PREFIX", "")
     if prefix.startswith("${ORIGIN}"):
-        prefix = os.path.join(holder.parent, "") + prefix.removeprefix("${ORIGIN}")
+        prefix = os.path.join(holder.absolute().parent, "") + prefix.removeprefix("${ORIGIN}")
     # HDF5 tries only the first place. The second works if the reader runs there, or sets the
     # prefix.
-    places = Path(prefix, name), holder.parent / name
-    return next((place for place in places if os.path.isfile(place)), None)
+    places = Path(prefix, name), holder.absolute().parent / name
+    return next(
+        (
+            each
+            for each in places
+            if os.path.isfile(each) and (each.is_absolute() or not is_anywhere)
+        ),
+        None,
+    )
 
 
 def lies_outside(named: NamedFile, holder: Path, root: Path) -> bool:
     """Whether the file that HDF5 would read for a name is not within the folder `root`."""
     found = find_file(named.kind, named.first_name, holder)
     return bool(found and not found.resolve().is_relative_to(root.resolve()))
-
-
-@dataclass(frozen=True)
-class Mirror:
-    """A file and its copy, each within a folder all of which is copied alike."""
-
-    source: Path
-    target: Path
-    source_root: Path
-    target_root: Path
-
-    def _inner_path(self, path: Path) -> Path | None:
-        # A link in the folder to a file outside it is copied as a file, so it counts as inside.
-        root = self.source_root.resolve()
-        places = path.parent.resolve() / path.name, path.resolve()
-        return next((each.relative_to(root) for each in places if each.is_relative_to(root)), None)
-
-    def new_name(self, kind: str, name: str) -> str:
-        """A name that leads into the input folder is made to lead into the output."""
-        folder = os.path.relpath(self.source.parent, self.source_root)
-        plain = in_series(name, "\n") if kind == VIRTUAL_SOURCE else name
-        stays_inside = not os.path.normpath(os.path.join(folder, plain)).startswith(os.pardir)
-        if not os.path.isabs(name) and stays_inside:
-            return name
-        if not (inner := self._inner_path(self.source.parent / plain)):
-            return name
-        if kind == EXTERNAL_FILE:
-            # HDF5 takes a relative name from the working folder. And offsets into an HDF5 file
-            # mean nothing once that is converted.
-            is_converted = h5py.is_hdf5(self.source_root / inner)
-            return name if is_converted else str(self.target_root.absolute() / inner)
-        new = Path(os.path.relpath(inner, folder)).as_posix()
-        return new.replace("%", "%%").replace("\n", "%b") if kind == VIRTUAL_SOURCE else new
-
-    def dependence(self, named: NamedFile) -> str | None:
-        """Why this name makes the output folder depend on files outside it, if it does."""
-        label = f"its {named.kind} {printable(named.name)}"
-        found = find_file(named.kind, named.first_name, self.source)
-        if not found:
-            return f"the output cannot find {label}"
-        if named.kind == EXTERNAL_FILE and self._inner_path(found) and h5py.is_hdf5(found):
-            return f"{label} is an HDF5 file of the input, which the output still needs"
-        return None if self._inner_path(found) else f"{label} lies outside the folder"
-
-
-def warning(named: NamedFile, source: Path, target: Path) -> str | None:
-    """A warning, if this name will not lead to the right file from the copy of a single file."""
-    name = named.first_name
-    after = target.absolute().parent / name
-    if os.path.isabs(name) and not os.path.exists(after) and named.kind != EXTERNAL_FILE:
-        after = target.parent / os.path.basename(name)  # HDF5 tries the file's own folder next.
-    if os.path.abspath(after) == os.path.abspath(target):
-        return None
-    if not os.path.exists(after):
-        return f"the output cannot find its {named.kind} {printable(name)}"
-    if os.path.samefile(after, source):
-        return (
-            f"its {named.kind} {printable(name)} is the input itself, which the output still needs"
-        )
-    return None
 
 
 def renamed_creation_list(dataset: h5py.Dataset, rename: Rename) -> ObjectID:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from ..h5.elsewhere import Mirror
+from ..h5.mirror import Mirror
 from ..samples.scan import Loss
 from .decide import Storage
 from .estimate import Encoded
@@ -24,7 +24,7 @@ class Edits:
     encoded: dict[bytes, Callable[[], Encoded]] = field(default_factory=dict)
     """Gives the chunks of each small dataset that planning has encoded."""
     mirror: Mirror | None = None
-    """If a whole folder is copied, the names of its files are made to lead into the copy."""
+    """With it, the names of other files are made to lead to the same data from the copy."""
 
     def new_name(self, kind: str, name: str) -> str:
         return self.mirror.new_name(kind, name) if self.mirror else name

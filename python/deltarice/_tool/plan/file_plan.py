@@ -17,7 +17,8 @@ from ..._sampling import SAMPLE_BYTES
 from ..failure import blame
 from ..h5 import elsewhere
 from ..h5.creation import is_recent
-from ..h5.elsewhere import Mirror, NamedFile
+from ..h5.elsewhere import NamedFile
+from ..h5.mirror import Mirror
 from ..h5.walk import links, open_dataset, select
 from ..report import Report, name_of
 from ..samples.scan import Cause, scan
@@ -127,6 +128,11 @@ class FilePlan:
         elif not decision.encoded and is_sparse(dataset):
             count = dataset.id.get_num_chunks() * math.prod(dataset.chunks)
         self._add(path, dataset, decision.outcome, count * size)
+        if isinstance(decision.outcome, Storage) and dataset.chunks not in (
+            None,
+            decision.outcome.chunks,
+        ):
+            self.entries[path]["chunks_before"] = dataset.chunks
         if (
             self.settings.dry_run
             and isinstance(storage := decision.outcome, Storage)
@@ -181,6 +187,7 @@ class FilePlan:
         for path in paths:
             del self.changes[path]
             self.entries[path]["left_alone"] = WOULD_NOT_SHRINK
+            self.entries[path].pop("chunks_before", None)
 
     def report(self, outcomes: Outcomes) -> list[Report]:
         savings = {}

@@ -18,8 +18,15 @@ from h5py import h5s
 from ..._datasets import Block, Shape, overlap
 from ..._hdf5 import ObjectID
 from ..failure import Failure, caught, printable
-from ..h5.elsewhere import EXTERNAL_FILE, VIRTUAL_SOURCE, Mapping, find_file, in_series, mappings
-from ..h5.walk import address
+from ..h5.elsewhere import (
+    EXTERNAL_FILE,
+    VIRTUAL_SOURCE,
+    Mapping,
+    external_parts,
+    find_file,
+    in_series,
+    mappings,
+)
 from ..system import allow_most_open_files
 from .scan import Loss, missing_filter, scan
 
@@ -67,15 +74,10 @@ def _count_within(space: ObjectID, shape: Shape) -> int:
     return math.prod(map(along, axes, shape))
 
 
-def _is_series(mapping: Mapping) -> bool:
-    """A mapping with `%b` in a name stands for a series, with a source for each block."""
-    return any(in_series(name, 0) != in_series(name, 1) for name in (mapping.file, mapping.dataset))
-
-
 def _members(mapping: Mapping, shape: Shape) -> Iterator[Mapping]:
     names = mapping.file, mapping.dataset
     axes = _axes(mapping.target) or []
-    is_series = _is_series(mapping)
+    is_series = mapping.is_series
     for number in itertools.count():
         target = mapping.target
         if is_series:
@@ -124,33 +126,6 @@ def _hidden_member(mapping: Mapping, holder: Path, shape: Shape) -> str | None:
     return f"its virtual source {gap} is missing, so HDF5 hides {hidden} and all that follow"
 
 
-def files_behind(item: object, seen: set[tuple[str, str]]) -> Iterator[Path]:
-    """Every file that reading a dataset, or all of a group, can lead to, at any depth."""
-    if not isinstance(item, h5py.Dataset | h5py.Group):
-        return
-    yield (holder := Path(item.file.filename).absolute())
-    if (key := (os.path.realpath(holder), str(address(item.id)))) in seen:
-        return
-    seen.add(key)
-    if isinstance(item, h5py.Group):
-        names: list[bytes] = []
-        item.id.links.iterate(names.append)
-        for name in names:
-            with caught():  # A link that leads nowhere needs no file.
-                yield from files_behind(item[name], seen)
-        return
-    dcpl = item.id.get_create_plist()
-    for at in range(dcpl.get_external_count()):
-        if path := find_file(EXTERNAL_FILE, os.fsdecode(dcpl.get_external(at)[0]), holder):
-            yield path
-    for mapping in mappings(dcpl):
-        for member in _members(mapping, item.shape or ()):
-            if member.file != "." and (path := find_file(VIRTUAL_SOURCE, member.file, holder)):
-                yield path
-            with _source(member.file, member.dataset, holder) as source:
-                yield from files_behind(source, seen)
-
-
 def _translated(lost: Block, source: Block, target: Block) -> Block | None:
     """Where a part of `source` lies in `target`, if the boxes differ only in axes of length 1."""
     moving = [[axis for axis, size in enumerate(box[1]) if size > 1] for box in (source, target)]
@@ -188,17 +163,14 @@ class SourceCheck:
         dcpl = dataset.id.get_create_plist()
         holder = Path(dataset.file.filename).absolute()
         shape = dataset.shape or ()
-        left = (dataset.size or 0) * dataset.id.get_type().get_size()
-        for name, offset, size in map(dcpl.get_external, range(dcpl.get_external_count())):
-            used = min(size, left)
-            left -= used
-            path = find_file(EXTERNAL_FILE, os.fsdecode(name), holder)
+        for name, offset, used in external_parts(dataset):
+            path = find_file(EXTERNAL_FILE, name, holder)
             if used and (not path or path.stat().st_size < offset + used):
                 cause = (
                     f"its external file {printable(name)} is {'too short' if path else 'missing'}"
                 )
                 return [Loss(((0,) * len(shape), shape), cause)]
-        for series in filter(_is_series, mappings(dcpl)):
+        for series in (each for each in mappings(dcpl) if each.is_series):
             if warning := _hidden_member(series, holder, shape):
                 self.warnings.append(f"{printable(dataset.name)}: {warning}")
         return [
