@@ -80,10 +80,6 @@ class Adaptive(h5py.filters.FilterRefBase):
         return "Adaptive()"
 
 
-def is_adaptive(options: Options) -> bool:
-    return options[:1] == (0,)
-
-
 def classic_fields(options: Options) -> tuple[int, int, tuple[int, ...]]:
     """`m`, `l` and the taps of stored options, with the format's defaults for those left out."""
     m, length, count, *taps = signed(options) + (8, -1, 2, *_DELTA)[min(len(options), 3) :]

@@ -205,10 +205,7 @@ def test_a_chunk_of_another_size_is_refused_before_it_is_decoded(monkeypatch):
                 deltarice.decode(chunk, filter, **known)
 
 
-def test_pickles_and_the_entry_point_of_release_0_2_0():
-    from deltarice._cli.main import main
-
-    assert callable(main)
+def test_pickles_of_release_0_2_0():
     stored = (
         "80025d7100286364656c7461726963652e5f74756e696e670a54756e696e670a7101298171027d7103285806"
         "00000066696c74657271046364656c7461726963652e5f66696c746572730a44656c7461526963650a710529"

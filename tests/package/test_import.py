@@ -211,7 +211,7 @@ def test_damaged_slim_files(refused, root, tmp_path):
 
 
 def test_a_missing_extra_is_named(run, root, tmp_path):
-    code = "import sys; sys.modules['actslim'] = None; from deltarice._cli.main import main; main()"
+    code = "import sys; sys.modules['actslim'] = None; from deltarice._tool.cli.main import main; main()"
     words = "import", root / "tests/data/slim/dirfile.zip", tmp_path / "out"
     assert (
         "pip install 'deltarice[slim]'" in run(sys.executable, "-c", code, *words, status=1).stderr

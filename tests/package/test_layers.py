@@ -56,7 +56,7 @@ def test_each_part_uses_only_those_below_it(imports):
         own = part_of(module)
         for other in {*map(part_of, used)} - {None, own}:
             if own is None:
-                assert module.endswith(("__main__", "_cli.main")), f"{module} uses the command"
+                assert module.endswith("__main__"), f"{module} uses the command"
             else:
                 is_below = HEIGHTS[other] < max(HEIGHTS[own], 1)
                 assert is_below, f"{module} uses {other}"

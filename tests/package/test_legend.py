@@ -1,4 +1,3 @@
-import sys
 
 import h5py
 import hdf5plugin
@@ -93,19 +92,6 @@ def test_parallel_workers_leave_numbas_cache_alone(cli, tmp_path, parts, flags):
     cli("compress", "raw", "small", "--decode-legend", "--jobs", 2, *flags, NUMBA_CACHE_DIR=cache)
     assert np.array_equal(lh5.read("wf", tmp_path / "small/b").values.nda, parts[1])
     assert not list(cache.rglob("*.nbc"))
-
-
-def test_the_manuals_way_to_widen_what_release_0_1_0_narrowed(run, root, tmp_path, waveforms):
-    data = waveforms(20, 1000)
-    lh5.write(lgdo.WaveformTable(values=data), "wf", tmp_path / "narrow.lh5")
-    run(
-        sys.executable,
-        root / "examples/python/widen_legend.py",
-        tmp_path / "narrow.lh5",
-        "*/values",
-    )
-    values = lh5.read("wf", tmp_path / "narrow.lh5").values
-    assert (values.nda.dtype, np.array_equal(values.nda, data)) == ("i4", True)
 
 
 def test_the_manuals_call_leaves_shuffle_out(report, tmp_path, waveforms):

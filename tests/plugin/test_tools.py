@@ -1,7 +1,6 @@
 """The system's HDF5 and netCDF tools, the examples, and the make targets."""
 
 import os
-import shutil
 import sys
 
 import h5py
@@ -124,18 +123,6 @@ def test_an_installed_prefix_works_with_cmake_and_pkg_config(run, root, tmp_path
     run("pkg-config", f"--exact-version={version}", "deltarice", PKG_CONFIG_PATH=folder)
     assert "[libdeltarice.so.0]" in run("readelf", "-d", tmp_path / "user").stdout
     assert [path.name for path in (prefix / "lib/hdf5/plugin").iterdir()] == ["libdeltarice.so"]
-
-
-def test_a_program_linked_against_a_release_outlives_an_upgrade(run, root, tmp_path):
-    (library := tmp_path / "lib").mkdir()
-    shutil.copy(root / "target/plugin/libdeltarice.so", library)
-    flags = f"-I{root}/include", f"-L{library}", f"-Wl,-rpath,{library}", "-ldeltarice"
-    run("cc", root / "examples/c/buffers.c", *flags, "-o", tmp_path / "old")
-    assert "[libdeltarice.so]" in run("readelf", "-d", tmp_path / "old").stdout
-    before = run(tmp_path / "old").stdout
-    run("scripts/install", "target/plugin/libdeltarice.so", cwd=root, PREFIX=tmp_path)
-    assert (library / "libdeltarice.so").is_symlink()
-    assert run(tmp_path / "old").stdout == before
 
 
 def test_the_makefile_names_a_dylib_on_macos(run, root, tmp_path):

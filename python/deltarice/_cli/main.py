@@ -1,3 +1,0 @@
-from .._tool.cli.main import main
-
-__all__ = ["main"]
