@@ -142,7 +142,8 @@ int deltarice_H5Dread(int64_t dset_id, int64_t mem_type_id, int64_t mem_space_id
 int deltarice_H5Dwrite(int64_t dset_id, int64_t mem_type_id, int64_t mem_space_id,
                        int64_t file_space_id, int64_t dxpl_id, const void *buf);
 
-/* A table of these names one HDF5 library instance. For a shared one, H5Dread alone is enough. */
+/* A table of these names one HDF5 library instance: this header's whole table or, for a shared
+ * library, the one entry H5Dread. */
 typedef struct {
     const char *name;
     const void *address;
@@ -241,13 +242,13 @@ static constexpr deltarice_zero_ DELTARICE_ZERO_ = {};
 #if !defined(DELTARICE_NO_HDF5) && defined(H5_VERS_MAJOR)
 
 /* Lists this program's HDF5 in table, and returns the number of entries. It is inline, so that it
- * reaches that HDF5 even when it is linked statically. */
-enum { DELTARICE_MAX_SYMBOLS_ = 128 };
+ * reaches that HDF5 even when it is linked statically. A symbol that it lacks has no address. */
+#define DELTARICE_S_(name) {#name, (const void *)(uintptr_t)&name}
+/* `make header` writes from here to the end of the table. */
+enum { DELTARICE_MAX_SYMBOLS_ = 114 };
 static inline size_t deltarice_list_symbols_(deltarice_symbol table[DELTARICE_MAX_SYMBOLS_])
 {
-#define DELTARICE_S_(name) {#name, (const void *)(uintptr_t)&name}
-    const deltarice_symbol symbols[] = {
-        /* `make header` writes this table. */
+    const deltarice_symbol symbols[DELTARICE_MAX_SYMBOLS_] = {
         DELTARICE_S_(H5Epush2), DELTARICE_S_(H5E_ERR_CLS_g),
         DELTARICE_S_(H5E_PLINE_g), DELTARICE_S_(H5E_BADVALUE_g),
         DELTARICE_S_(H5Zregister), DELTARICE_S_(H5Pget_chunk),
@@ -303,32 +304,49 @@ static inline size_t deltarice_list_symbols_(deltarice_symbol table[DELTARICE_MA
 #if H5_VERSION_GE(1, 10, 5)
         DELTARICE_S_(H5Pget_virtual_prefix), DELTARICE_S_(H5Dget_chunk_storage_size),
         DELTARICE_S_(H5Dwrite_chunk),
+#else
+        {"H5Pget_virtual_prefix", NULL}, {"H5Dget_chunk_storage_size", NULL},
+        {"H5Dwrite_chunk", NULL},
 #endif
 #if H5_VERSION_GE(1, 10, 5) && !H5_VERSION_GE(2, 0, 0)
         DELTARICE_S_(H5Dread_chunk),
+#else
+        {"H5Dread_chunk", NULL},
 #endif
 #if H5_VERSION_GE(2, 0, 0)
         DELTARICE_S_(H5Dread_chunk2),
+#else
+        {"H5Dread_chunk2", NULL},
 #endif
 #if H5_VERSION_GE(1, 10, 5)
         DELTARICE_S_(H5Dget_chunk_info_by_coord),
+#else
+        {"H5Dget_chunk_info_by_coord", NULL},
 #endif
 #if H5_VERSION_GE(1, 14, 0)
         DELTARICE_S_(H5Dchunk_iter), DELTARICE_S_(H5atclose),
+#else
+        {"H5Dchunk_iter", NULL}, {"H5atclose", NULL},
 #endif
 #if H5_VERSION_GE(1, 10, 5) && !H5_VERSION_GE(1, 12, 0)
         DELTARICE_S_(H5Oget_info2),
+#else
+        {"H5Oget_info2", NULL},
 #endif
 #if H5_VERSION_GE(1, 12, 0)
         DELTARICE_S_(H5Oget_info3),
+#else
+        {"H5Oget_info3", NULL},
 #endif
 #if defined(H5_HAVE_PARALLEL)
         DELTARICE_S_(H5Fget_mpi_atomicity),
+#else
+        {"H5Fget_mpi_atomicity", NULL},
 #endif
     };
 #undef DELTARICE_S_
     size_t count = 0;
-    for (; count < sizeof symbols / sizeof *symbols; count++)
+    for (; count < DELTARICE_MAX_SYMBOLS_; count++)
         table[count] = symbols[count];
     return count;
 }

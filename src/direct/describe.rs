@@ -71,12 +71,8 @@ pub(super) fn require_tested_version(hdf5: Hdf5<'_>) -> Outcome {
     let is_tested = ([1, 10, 8]..[1, 11, 0]).contains(&version)
         || ([1, 12, 2]..[1, 13, 0]).contains(&version)
         || version >= [1, 14, 0];
-    require(is_tested, "the route is not tested on this version of HDF5")?;
-    require(hdf5.has.H5Ewalk2, OLD_HEADER)
+    require(is_tested, "the route is not tested on this version of HDF5")
 }
-
-pub(super) const OLD_HEADER: &str =
-    "the program has a static HDF5, and was compiled with an earlier deltarice.h";
 
 pub(super) fn describe(
     host: Host<'_>,

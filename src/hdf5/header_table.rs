@@ -2,7 +2,7 @@
 
 use super::table::Table;
 
-const START: &str = "        /* `make header` writes this table. */\n";
+const START: &str = "/* `make header` writes from here to the end of the table. */\n";
 const END: &str = "    };\n#undef DELTARICE_S_";
 
 /// A condition of build.rs, for the C preprocessor.
@@ -18,16 +18,23 @@ fn in_c(condition: &str) -> String {
 
 fn table() -> String {
     let symbols = Table::SYMBOLS;
-    let mut text = String::new();
+    let mut text = format!(
+        "enum {{ DELTARICE_MAX_SYMBOLS_ = {} }};\n\
+         static inline size_t deltarice_list_symbols_(deltarice_symbol table[DELTARICE_MAX_SYMBOLS_])\n\
+         {{\n    const deltarice_symbol symbols[DELTARICE_MAX_SYMBOLS_] = {{\n",
+        symbols.len()
+    );
     for alike in symbols.chunk_by(|a, b| a.1 == b.1) {
-        let entries: Vec<_> =
-            alike.iter().map(|(name, _)| format!("DELTARICE_S_({name}),")).collect();
-        let lines: String =
-            entries.chunks(2).map(|pair| format!("        {}\n", pair.join(" "))).collect();
+        let lines = |entry: fn(&str) -> String| -> String {
+            let entries: Vec<_> = alike.iter().map(|(name, _)| entry(name)).collect();
+            entries.chunks(2).map(|pair| format!("        {}\n", pair.join(" "))).collect()
+        };
+        let present = lines(|name| format!("DELTARICE_S_({name}),"));
+        let absent = lines(|name| format!("{{\"{name}\", NULL}},"));
         let conditions: Vec<_> = alike[0].1.iter().map(|condition| in_c(condition)).collect();
         text += &match conditions.join(" && ") {
-            none if none.is_empty() => lines,
-            all => format!("#if {all}\n{lines}#endif\n"),
+            none if none.is_empty() => present,
+            all => format!("#if {all}\n{present}#else\n{absent}#endif\n"),
         };
     }
     text

@@ -105,6 +105,12 @@ impl Library {
     /// # Safety
     /// Each entry must have a C string for its name, and the address of the HDF5 symbol of that name.
     pub(crate) unsafe fn listed(table: &[SymbolEntry]) -> Result<&'static Self> {
+        const LENGTH: usize = Table::SYMBOLS.len();
+        if ![1, LENGTH].contains(&table.len()) {
+            return Err(Error::input(
+                "this program was compiled with the deltarice.h of another release: recompile it",
+            ));
+        }
         let digest = table.iter().fold(0_u64, |digest, entry| {
             let address = entry.address.addr() as u64;
             (digest.rotate_left(23) ^ address).wrapping_mul(0x9E37_79B9_7F4A_7C15)
@@ -152,14 +158,11 @@ impl Library {
     ) -> Option<R> {
         let module = Module::containing(caller)?;
         let is_caller = |library: &Self| library.module == Some(module);
-        let registered = || entries().map(|entry| &entry.library).filter(|each| is_caller(each));
-        // The header of release 0.1.0 lists fewer functions than a shared library exports.
-        if let Some(library) = registered().find(|library| library.table.has.H5Tclose) {
+        if let Some(library) = entries().map(|entry| &entry.library).find(|each| is_caller(each)) {
             return Some(body(library));
         }
         let exported = with_exports(module, Self::new).filter(is_caller);
-        let found = exported.or_else(|| Self::new(Symbols::global()).filter(is_caller));
-        found.as_ref().or(registered().next()).map(body)
+        exported.or_else(|| Self::new(Symbols::global()).filter(is_caller)).as_ref().map(body)
     }
 
     /// What the direct route remembers about this instance's files and datasets. An instance that

@@ -38,7 +38,7 @@ impl Hdf5<'_> {
     pub(super) fn replica(self, dataset: Hid) -> Result<Option<Replica>> {
         let failure = || self.failure("cannot run its filters in memory");
         let dcpl = self.own((self.H5Dget_create_plist)(dataset)).ok_or_else(failure)?;
-        if !self.has.H5Dcreate_anon || !self.filters_edge_chunks(dcpl.id) {
+        if !self.filters_edge_chunks(dcpl.id) {
             return Ok(None);
         }
         let file = self.file_in_memory(dataset)?;

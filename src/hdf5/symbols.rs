@@ -59,7 +59,8 @@ pub(crate) struct SymbolEntry {
 /// Calls `body` with the symbols of a table. A table of one entry stands for the module that holds it.
 ///
 /// # Safety
-/// Each entry must have a C string for its name, and the address of the HDF5 symbol of that name.
+/// Each entry must have a C string for its name, and the address of the HDF5 symbol of that name
+/// or null.
 pub(super) unsafe fn with_table<R>(
     table: &[SymbolEntry],
     body: impl FnOnce(Symbols<'_>) -> Option<R>,
@@ -67,18 +68,11 @@ pub(super) unsafe fn with_table<R>(
     if let [only] = table {
         return with_exports(Module::containing(only.address)?, body);
     }
-    let in_table = |name: &CStr| {
+    body(Symbols(&|name| {
         // SAFETY: each name is a C string.
         let named = table.iter().find(|entry| unsafe { CStr::from_ptr(entry.name) } == name);
-        named.map(|entry| entry.address)
-    };
-    // An earlier release's header lists fewer symbols. A shared HDF5 exports the others.
-    let exported = |name: &CStr| {
-        let read = in_table(c"H5Dread")?;
-        Module::containing(read)?
-            .with_symbols(|symbol| (symbol(c"H5Dread") == read).then(|| symbol(name)))
-    };
-    body(Symbols(&|name| in_table(name).or_else(|| exported(name)).unwrap_or(std::ptr::null())))
+        named.map_or(std::ptr::null(), |entry| entry.address)
+    }))
 }
 
 /// What a function returns to report a failure.
@@ -118,7 +112,6 @@ macro_rules! symbol_table {
 
         impl Table {
             /// Each name with its conditions.
-            #[cfg(test)]
             pub(super) const SYMBOLS: &[(&str, &[&str])] = &[
                 $((stringify!($address), &[]),)*
                 $((stringify!($name), &[$($(stringify!($condition)),*)?]),)*

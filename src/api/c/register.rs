@@ -10,11 +10,8 @@ use crate::hdf5::{Library, SymbolEntry};
 /// # Safety
 /// As for [`Library::enter`].
 unsafe fn register(library: Result<&Library>) -> Result<()> {
-    let missing = "cannot find HDF5 1.10 or later in this program: if it is linked statically, \
-                   include deltarice.h where the filter is registered";
-    let library = library.map_err(|_| Error::new(ErrorKind::Internal, missing))?;
     // SAFETY: the caller keeps other threads out of HDF5, where that is needed.
-    unsafe { library.enter() }.register_filter(class())
+    unsafe { library?.enter() }.register_filter(class())
 }
 
 /// Registers with every HDF5 library that is loaded, and is not older than 1.10.
@@ -29,8 +26,11 @@ pub(crate) unsafe extern "C" fn register_with_all() -> c_int {
 /// The original's entry point, for programs that were compiled without our header.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn deltarice_register_h5filter() -> c_int {
+    let missing = "cannot find HDF5 1.10 or later in this program: if it is linked statically, \
+                   include deltarice.h where the filter is registered";
+    let find = || Library::global().map_err(|_| Error::new(ErrorKind::Internal, missing));
     // SAFETY: a program keeps other threads out of an HDF5 that is not thread-safe.
-    status(|| unsafe { register(Library::global()) })
+    status(|| unsafe { register(find()) })
 }
 
 /// Registers with the HDF5 library whose symbols the header lists.

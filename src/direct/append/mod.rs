@@ -10,7 +10,7 @@ pub(super) mod rows;
 use std::ops::Range;
 
 use super::Host;
-use super::describe::{Access, OLD_HEADER, UNDESCRIBED, chunking, require_tested_version};
+use super::describe::{Access, UNDESCRIBED, chunking, require_tested_version};
 use super::open_datasets::{dataset_state, file_state};
 use super::outcome::Unhandled;
 use crate::base::error::{Error, ErrorKind, Result};
@@ -50,9 +50,7 @@ impl Appender {
         let dcpl = hdf5.own((hdf5.H5Dget_create_plist)(dataset)).ok_or_else(undescribed)?;
         let stored_type = hdf5.type_of(dataset).ok_or_else(undescribed)?;
         let refuse = |reason| Err(Error::input(reason));
-        if !hdf5.has.H5Oopen {
-            return refuse(OLD_HEADER);
-        } else if !file.is_writable {
+        if !file.is_writable {
             return refuse("the file is read-only");
         } else if hdf5.is_mpi(&file) {
             return refuse("the file is open through MPI, where all ranks must extend a dataset");

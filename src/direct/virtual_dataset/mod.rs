@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 
 use super::Host;
-use super::describe::{OLD_HEADER, UNDESCRIBED};
+use super::describe::UNDESCRIBED;
 use super::outcome::{OrFallBack, Outcome, require};
 use crate::base::error::{Error, Result};
 use crate::base::system::require_descriptors;
@@ -67,7 +67,6 @@ impl VirtualLayout {
         file: &OpenFile,
     ) -> Outcome<Self> {
         let hdf5 = *host.hdf5;
-        require(hdf5.has.H5Pget_virtual_prefix && hdf5.has.H5Dfill, OLD_HEADER)?;
         // HDF5 opens the sources in the same way as the virtual dataset's file.
         require(
             !file.is_writable && !file.is_swmr_reader && hdf5.descriptor(file).is_some(),
