@@ -1,5 +1,7 @@
 //! One stored chunk of either format: its options, its checksum, and its parts.
 
+#[cfg(not(target_family = "wasm"))]
+pub(crate) mod advice;
 pub(crate) mod codec;
 pub(crate) mod filter;
 pub(crate) mod fletcher;

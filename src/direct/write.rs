@@ -16,6 +16,7 @@ use crate::base::memory::{reserve, with_capacity};
 use crate::base::pool;
 use crate::base::scratch::Scratch;
 use crate::base::shared_array::InputArray;
+use crate::chunk::advice;
 use crate::chunk::codec::Codec;
 use crate::hdf5::{ChunkStatus, Dataset};
 use crate::kernels::engine::Engine;
@@ -226,12 +227,16 @@ impl ChunkWriter<'_> {
             gather_chunk(&mut out[all.clone()]);
             return Ok(all.len());
         };
+        let mut encode = |chunk: &[u8]| {
+            let written = codec.encode(chunk, (&mut *out).into(), engine);
+            written.inspect(|&written| advice::review(&codec.filter, chunk, written))
+        };
         if let Some(run) = self.transfer.run_in_array(selected, std::iter::once(all.clone())) {
-            return codec.encode(self.array.span(run), out.into(), engine);
+            return encode(self.array.span(run));
         }
         let mut chunk = Scratch::new(all.len())?;
         gather_chunk(&mut chunk);
-        codec.encode(&chunk, out.into(), engine)
+        encode(&chunk)
     }
 
     /// Fills `out` with the packed bytes from offset `packed` on.

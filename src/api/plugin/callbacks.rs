@@ -131,6 +131,8 @@ fn transform(options: &[u32], flags: c_uint, input: &[u8], heap: Heap) -> Result
         )));
     }
     let (output, written) = encode(&filter, input, heap)?;
+    #[cfg(not(target_family = "wasm"))]
+    crate::chunk::advice::review(&filter, input, written);
     // When a chunk is overwritten with one of the same size, HDF5 keeps the old filter mask. So if
     // an optional filter's output is exactly as long as its input, a coded chunk could later be
     // read as raw, or a raw chunk as coded.

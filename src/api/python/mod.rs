@@ -59,6 +59,7 @@ unsafe extern "C" fn deltarice_private_function(
             b"copy" => samples::copy as _,
             b"digest_stored" => samples::digest_stored as _,
             b"digest" => samples::digest as _,
+            b"silence_advice" => crate::chunk::advice::silence as _,
             b"last_errno" => last_errno as _,
             b"tune_quickly" => tune_quickly as _,
             _ => {
