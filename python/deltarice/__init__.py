@@ -4,11 +4,13 @@ file.create_dataset("waveforms", data=data, compression=deltarice.tune(data).fil
 """
 
 import importlib as _importlib
+import sys as _sys
 
 from ._appender import Appender, close_all, flush_all
 from ._codec import decode, encode
 from ._direct.datasets import accelerate, fast
 from ._filters import FILTER_ID, Adaptive, DeltaRice
+from ._later_imports import Finder as _Finder
 from ._native import PLUGIN_PATH, register
 from ._tuning import Tuning, cost, tune
 
@@ -31,6 +33,7 @@ __all__ = [
 ]
 
 register()
+_sys.meta_path.insert(0, _Finder())
 
 
 def __getattr__(name: str) -> object:

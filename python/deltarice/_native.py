@@ -108,7 +108,8 @@ def _array(array: NDArray[Any]) -> tuple[object, object]:
 def register() -> None:
     """Registers the filter with every HDF5 library instance that is loaded, such as netCDF4's.
 
-    Importing deltarice does so. Call this again after importing a package that loads its own HDF5.
+    Importing deltarice does so, and so does a later import of netCDF4 or PyTables. Call this after
+    importing any other package that loads its own HDF5.
     """
     with _hdf5.LOCK:
         h5py.h5z.register_filter(_library.H5PLget_plugin_info())
