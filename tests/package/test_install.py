@@ -84,7 +84,7 @@ def test_every_lower_bound_is_one_that_is_tested(root):
 
 
 def test_a_light_install(run, tmp_path, waveforms):
-    """With h5py and NumPy alone, as after `pip install --no-deps`."""
+    """With h5py and NumPy alone, and no extra."""
     (site := tmp_path / "site").mkdir()
     for module in h5py, np, deltarice:
         folder = Path(module.__file__).parent
@@ -110,10 +110,10 @@ def test_a_light_install(run, tmp_path, waveforms):
     """
     assert python("-c", library).stdout == "True\n"
     assert (
-        "pip install matplotlib"
+        "matplotlib: pip install 'deltarice[plot]'"
         in python("-m", "deltarice", "tune", "c", "--plot", status=1).stderr
     )
-    assert "hdf5plugin" in python("-m", "deltarice", "verify", "zstd.h5", status=1).stdout
+    assert "deltarice[filters]" in python("-m", "deltarice", "verify", "zstd.h5", status=1).stdout
 
 
 def test_the_licences_are_current_and_installed(run, root):

@@ -52,10 +52,9 @@ def require(same: object, what: str) -> None:
         raise Differs(f"the copy differs in its {what}")
 
 
-def require_package(name: str, purpose: str) -> None:
-    """Fails, naming the package, if a light install (`pip install --no-deps`) lacks it."""
-    if not find_spec(name):
-        raise Failure(f"{purpose} needs the package {name}: pip install {name}")
+def require_extra(extra: str, package: str, purpose: str) -> None:
+    if not find_spec(package):
+        raise Failure(f"{purpose} needs the package {package}: pip install 'deltarice[{extra}]'")
 
 
 def printable(name: object) -> str:

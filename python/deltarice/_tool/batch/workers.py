@@ -1,6 +1,5 @@
 """Runs tasks in processes here, or on a Dask cluster. A crash costs only its own file."""
 
-import importlib.util
 import itertools
 import logging
 import os
@@ -8,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessPoolExecutor, wait
 from contextlib import ExitStack
 
-from ..failure import Failure, one_line, printable
+from ..failure import Failure, one_line, printable, require_extra
 from ..processes import new_process
 from ..report import Report
 from ..system import cpu_count
@@ -83,8 +82,7 @@ def _on_worker(task: Task) -> Report:
 
 def on_cluster(tasks: Iterable[Task], scheduler: str, jobs: int) -> Iterator[Report]:
     """Dask runs a dead worker's task again, which is safe because outputs appear by rename."""
-    if not importlib.util.find_spec("distributed"):
-        raise Failure("--scheduler needs Dask: pip install 'deltarice[dask]'")
+    require_extra("dask", "distributed", "--scheduler")
     from distributed import Client, LocalCluster, as_completed
 
     with ExitStack() as stack:

@@ -13,7 +13,7 @@ from ... import FILTER_ID, Adaptive, DeltaRice, _native, cost
 from ... import tune as find_best
 from ..._datasets import Shape
 from ..atomic import atomic_output
-from ..failure import Failure, blame, printable, require_package
+from ..failure import Failure, blame, printable, require_extra
 from ..h5.input import open_input
 from ..h5.walk import dataset_paths, open_dataset, select
 from ..plan.chunking import fastest_axis
@@ -104,7 +104,7 @@ def tune(path: Path, pattern: str | None, picture: Path | None, force: bool) -> 
                 else "it has no 16-bit waveform datasets"
             )
         if picture:
-            require_package("matplotlib", "--plot")
+            require_extra("plot", "matplotlib", "--plot")
             from .plot import draw
 
             with atomic_output(path, picture, force, keeps_time=False) as partial:

@@ -1,6 +1,5 @@
 """Waveforms in LEGEND's own codecs, decoded with legend-lh5io into ordinary datasets."""
 
-import importlib.util
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ... import Adaptive, encode, fast
-from ..failure import Failure
+from ..failure import Failure, require_extra
 from ..report import Progress
 from ..samples.blocks import BLOCK_BYTES
 from ..samples.sources import require_sound
@@ -22,8 +21,7 @@ _DECODED = "array_of_equalsized_arrays"
 
 
 def require_lh5io() -> None:
-    if not importlib.util.find_spec("lh5"):
-        raise Failure("--decode-legend needs legend-lh5io: pip install 'deltarice[legend]'")
+    require_extra("legend", "lh5", "--decode-legend")
 
 
 def _text(group: h5py.Group, name: str) -> str:

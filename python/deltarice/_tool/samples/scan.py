@@ -21,6 +21,8 @@ from ..failure import Damaged, caught, one_line
 from ..h5 import values
 from ..report import Progress, Report
 
+_FILTERS_EXTRA = " (hdf5plugin has the common ones: pip install 'deltarice[filters]')"
+
 _scan = _native.private("scan", c_void_p, c_void_p, py_object, keeps_gil=True)
 _digest_stored = _native.private("digest_stored", c_void_p, c_void_p, c_char_p, keeps_gil=True)
 
@@ -76,7 +78,7 @@ class _Report(ctypes.Structure):
 
 def missing_filter(dataset: h5py.Dataset) -> str | None:
     """Why the dataset cannot be read, if one of its filters is not available."""
-    advice = "" if "hdf5plugin" in sys.modules else " (the package hdf5plugin has the common ones)"
+    advice = "" if "hdf5plugin" in sys.modules else _FILTERS_EXTRA
     missing = (number for number, _ in pipeline(dataset) if not h5z.filter_avail(number))
     return next((f"its filter {number} is not available{advice}" for number in missing), None)
 
