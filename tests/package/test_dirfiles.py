@@ -24,15 +24,13 @@ def dirfile(tmp_path):
     ("files", "name"),
     [
         ({"format": "/ENDIAN big\na RAW UINT16 1\n", "a": BIG}, "a"),
-        ({"format": "a RAW UINT16 1\n".encode("utf-16"), "a": LITTLE}, "a"),
-        ({"format": "# old line ends\ra RAW u 1\r", "a": LITTLE}, "a"),
         ({"format": "/ENCODING gzip\na RAW UINT16 2", "a.gz": gzip.compress(LITTLE)}, "a"),
         ({"format": "a RAW UINT16 1", "a.txt": "".join(f"{each}\n" for each in VALUES)}, "a"),
         ({"format": "a\\x20b\\u00e9 RAW UINT16 1", "a bé": LITTLE}, "a bé"),
         ({"format": "/INCLUDE ../more p_ _s", "../more": "a RAW u 1", "../a": LITTLE}, "p_a_s"),
         ({"format": "/VERSION 10\n/NAMESPACE n\na RAW UINT16 1", "a": LITTLE}, "n.a"),
     ],
-    ids=["big", "utf16", "cr", "gzip", "text", "escapes", "parent", "namespace"],
+    ids=["big", "gzip", "text", "escapes", "parent", "namespace"],
 )
 def test_values_come_in_and_go_back(dirfile, imported, cli, tmp_path, files, name):
     def values(source):
@@ -52,3 +50,18 @@ def test_values_come_in_and_go_back(dirfile, imported, cli, tmp_path, files, nam
 )
 def test_no_line_is_skipped(dirfile, refused, line):
     assert "line 2" in refused(dirfile({"format": f"a RAW UINT16 1\n{line}\n", "a": LITTLE}))
+
+
+def test_utf16_and_old_line_ends_are_refused(dirfile, refused):
+    assert "it is UTF-16" in refused(
+        dirfile({"format": "a RAW u 1\n".encode("utf-16"), "a": LITTLE})
+    )
+    assert "carriage return" in refused(dirfile({"format": "# notes\ra RAW u 1\r", "a": LITTLE}))
+    assert "carriage return" in refused(dirfile({"format": "a RAW u 1\rb RAW u 1\r", "a": LITTLE}))
+
+
+def test_such_formats_from_release_0_4_come_back(cli, root, tmp_path):
+    cli("export", root / "tests/data/import-0.4-utf16.h5", "back")
+    assert (tmp_path / "back/format").read_text("utf-16") == "a RAW UINT8 1\n/INCLUDE mac\n"
+    assert (tmp_path / "back/mac").read_bytes() == b"# notes\rb RAW UINT8 1\r"
+    assert [(tmp_path / "back" / name).read_bytes() for name in "ab"] == [b"abc", b"def"]

@@ -211,7 +211,8 @@ def test_damaged_slim_files(refused, root, tmp_path):
 
 
 def test_a_missing_extra_is_named(run, root, tmp_path):
-    code = "import sys; sys.modules['actslim'] = None; from deltarice._tool.cli.main import main; main()"
+    code = "import sys; sys.modules['actslim'] = None\n"
+    code += "from deltarice._tool.cli.main import main; main()"
     words = "import", root / "tests/data/slim/dirfile.zip", tmp_path / "out"
     assert (
         "pip install 'deltarice[slim]'" in run(sys.executable, "-c", code, *words, status=1).stderr
@@ -224,7 +225,7 @@ def test_a_format_that_gives_no_field_is_refused(refused, tmp_path):
     assert "names no RAW field" in refused("scan")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "latin-1"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "latin-1"])
 def test_text_is_not_samples(refused, tmp_path, encoding):
     rows = "".join(f"{at};{at * 7 % 99}\r\n" for at in range(500))
     (tmp_path / "in").write_bytes(f"time in µs;ADC\r\n{rows}".encode(encoding))

@@ -1,4 +1,3 @@
-
 import h5py
 import hdf5plugin
 import lgdo

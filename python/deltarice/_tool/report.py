@@ -14,7 +14,12 @@ Progress = Callable[[int], object]
 
 
 def name_of(path: bytes | str | Path) -> str:
+    """A name as text. `bytes_of` gives its bytes back, even if they are not UTF-8."""
     return path.decode(errors="surrogateescape") if isinstance(path, bytes) else str(path)
+
+
+def bytes_of(name: str) -> bytes:
+    return name.encode(errors="surrogateescape")
 
 
 @contextmanager

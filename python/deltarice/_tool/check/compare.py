@@ -82,7 +82,7 @@ def _mappings(dcpl: ObjectID) -> list[tuple[str, str, object]]:
     """
     found: list[tuple[str, str, object]] = []
     for name, *span in map(dcpl.get_external, range(dcpl.get_external_count())):
-        found.append((EXTERNAL_FILE, os.fsdecode(name), span))
+        found.append((EXTERNAL_FILE, name_of(name), span))
     for at in range(dcpl.get_virtual_count() if dcpl.get_layout() == h5d.VIRTUAL else 0):
         target = _selection(dcpl.get_virtual_vspace(at))
         source = target != h5s.SEL_NONE and _selection(dcpl.get_virtual_srcspace(at))

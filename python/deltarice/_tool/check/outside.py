@@ -28,7 +28,7 @@ from ..h5.elsewhere import (
 from ..h5.input import open_input
 from ..h5.mirror import Mirror
 from ..h5.walk import address
-from ..report import Progress, name_of
+from ..report import Progress, bytes_of, name_of
 from .compare import compare_datasets
 
 _BLOCK_BYTES = 1 << 20
@@ -182,7 +182,7 @@ class Outside:
             for number in itertools.count() if pair[0].is_series else [0]:
                 names = [in_series(each.file, number) for each in pair]
                 files = list(map(self._find, [VIRTUAL_SOURCE] * 2, names, holders, (False, True)))
-                paths = [os.fsencode(in_series(each.dataset, number)) for each in pair]
+                paths = [bytes_of(in_series(each.dataset, number)) for each in pair]
                 what = f"its {VIRTUAL_SOURCE} {printable(names[1])}"
                 if not self._compare_found(files, paths, what):
                     break

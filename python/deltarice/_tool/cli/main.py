@@ -138,8 +138,8 @@ def main(words: list[str] | None = None) -> int:
 
     end_quietly_on_a_closed_pipe()
     text = json.dumps(report, indent=2) if arguments.json else "\n".join(to_text(report))
-    encoding = out.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), file=out)
+    out.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    print(text, file=out)
     keys = "bad_chunks", "not_checked", "unreadable", "lost", "difference", "good_rows_behind"
     problems = [report.get(key) for key in keys]
     problems += [report.get("totals", {}).get(status) for status in ("failed", "salvaged")]

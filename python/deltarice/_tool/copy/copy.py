@@ -4,7 +4,6 @@ Objects and links come first. Attributes and values follow, when every reference
 """
 
 import ctypes
-import os
 from collections.abc import Sequence
 from ctypes import c_int64, c_void_p
 from dataclasses import dataclass, field
@@ -28,7 +27,7 @@ from ..h5.walk import Link, address, attribute_names, open_dataset
 from ..plan.decide import Outcome, Storage, outcome
 from ..plan.edits import Edits
 from ..plan.legend import DecodedWaveforms
-from ..report import Progress, name_of
+from ..report import Progress, bytes_of, name_of
 from ..samples.blocks import read_blocks
 from ..samples.damage import samples_of
 from ..samples.pipelined import Digest, copy_values
@@ -120,7 +119,7 @@ class _Copier:
             target.links.create_soft(path, link.target, lcpl=lcpl)
         elif isinstance(link.target, tuple):
             name = self.edits.new_name(LINKED_FILE, name_of(link.target[0]))
-            target.links.create_external(path, os.fsencode(name), link.target[1], lcpl=lcpl)
+            target.links.create_external(path, bytes_of(name), link.target[1], lcpl=lcpl)
         elif not link.is_first:
             target.links.create_hard(path, target, link.target, lcpl=lcpl)
         elif isinstance(change := self.edits.changes.get(path), DecodedWaveforms):

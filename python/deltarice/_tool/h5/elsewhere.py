@@ -14,7 +14,7 @@ from ... import _hdf5, _native
 from ..._datasets import creation_list
 from ..._hdf5 import ObjectID
 from ..failure import printable
-from ..report import name_of
+from ..report import bytes_of, name_of
 from .creation import copy_attribute_properties
 from .walk import Link
 
@@ -84,7 +84,7 @@ def external_parts(dataset: h5py.Dataset) -> Iterator[tuple[str, int, int]]:
         (dataset.size or 0) * dataset.id.get_type().get_size() if dcpl.get_external_count() else 0
     )
     for name, offset, size in map(dcpl.get_external, range(dcpl.get_external_count())):
-        yield os.fsdecode(name), offset, min(size, left)
+        yield name_of(name), offset, min(size, left)
         left -= min(size, left)
 
 
@@ -144,14 +144,14 @@ def renamed_creation_list(dataset: h5py.Dataset, rename: Rename) -> ObjectID:
         _hdf5.call("H5Pget_fill_value", old, datatype, fill)
         _hdf5.call("H5Pset_fill_value", new, datatype, fill)
     for name, offset, size in map(old.get_external, range(old.get_external_count())):
-        new.set_external(os.fsencode(rename(EXTERNAL_FILE, os.fsdecode(name))), offset, size)
+        new.set_external(bytes_of(rename(EXTERNAL_FILE, name_of(name))), offset, size)
     for each in mappings(old):
         name = each.file if each.file == "." else rename(VIRTUAL_SOURCE, each.file)
         source = each.source
         if source.get_select_type() == h5s.SEL_ALL:
             # The file keeps no shape for such a source, and HDF5 wants one of the right size.
             source = h5s.create_simple((_elements_of_a_source(each.target),))
-        new.set_virtual(each.target, os.fsencode(name), os.fsencode(each.dataset), source)
+        new.set_virtual(each.target, bytes_of(name), bytes_of(each.dataset), source)
     return new
 
 

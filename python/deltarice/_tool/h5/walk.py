@@ -11,6 +11,7 @@ from h5py import h5, h5a, h5d, h5g, h5l, h5o, h5p
 
 from ..._hdf5 import ObjectID
 from ..failure import Failure, blame, printable
+from ..report import bytes_of, name_of
 
 
 @dataclass(frozen=True)
@@ -102,12 +103,11 @@ def select(file: h5py.File, patterns: Sequence[str], paths: Sequence[bytes]) -> 
     selected = set()
     for pattern in patterns:
         absolute = "/" + pattern.strip("/")
-        item = file.get(absolute.encode(errors="surrogateescape"))
+        item = file.get(bytes_of(absolute))
         if item is not None and item.file == file and address(item.id) in by_address:
             matches = {by_address[address(item.id)]}
         else:
-            names = {path: path.decode(errors="surrogateescape") for path in paths}
-            matches = {path for path, name in names.items() if fnmatchcase(name, absolute)}
+            matches = {path for path in paths if fnmatchcase(name_of(path), absolute)}
         if not matches:
             raise Failure(f"no dataset matches '{printable(pattern)}'")
         selected |= matches

@@ -17,7 +17,7 @@ from ..failure import Damaged, Failure, blame, printable
 from ..h5 import values
 from ..h5.walk import dataset_paths, open_dataset, select
 from ..recover.run import open_for_salvage
-from ..report import Progress, Report, name_of, progress_bar
+from ..report import Progress, Report, bytes_of, name_of, progress_bar
 from ..samples.blocks import read_in_order
 from ..samples.damage import advising_salvage, samples_of
 from ..samples.scan import scan
@@ -174,11 +174,7 @@ class _Export:
 
 
 def _data(value: object) -> bytes:
-    return (
-        value.tobytes()
-        if isinstance(value, np.void)
-        else str(value).encode(errors="surrogateescape")
-    )
+    return value.tobytes() if isinstance(value, np.void) else bytes_of(str(value))
 
 
 def _has_unused_bits(dataset: h5py.Dataset) -> bool:

@@ -49,14 +49,7 @@ _READABLE = {
     rb"|PK\x05\x06\0{16}",
 }
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_UNMARKED = "utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be", "latin-1"
-_NUMBER = r"[-+]?(\d+([.,]\d+)?)([eE][-+]?\d+)?"
+UTF16_MARKS = codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE
 
 
 def compression_of(head: bytes, suffix: str) -> str | None:
@@ -86,35 +79,8 @@ def other_kind(head: bytes) -> str | None:
     return next(named, "text" if is_text(head) else None)
 
 
-def marked_encoding(data: bytes) -> str | None:
-    """The encoding that a byte-order mark declares, unless that is UTF-8."""
-    return next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-
-
 def is_text(head: bytes) -> bool:
-    """Whether it is text. Small samples can all be printable, so it also needs lines, numbers or
-    words.
-    """
-    marked = marked_encoding(head)
-    for encoding in [marked] if marked else _UNMARKED:
-        try:
-            text = codecs.getincrementaldecoder(encoding)().decode(head).lstrip("\ufeff")
-        except UnicodeDecodeError:
-            continue
-        text = text.removesuffix("\x1a")  # Some DOS programs end a file with this.
-        least_ascii = 0.05 if marked or encoding == "utf-8" else 0.6
-        if (
-            not re.search(r"[\0-\x08\x0b\x0e-\x1a\x1c-\x1f\x7f]", text)
-            and len(re.findall(r"[ -~\n\r\t]", text)) > least_ascii * len(text)
-            and 8 * len(re.findall(r"\S", text)) > len(text)
-            and _has_structure(text)
-        ):
-            return True
-    return False
-
-
-def _has_structure(text: str) -> bool:
-    *items, _perhaps_cut = re.split(r"[ \t,;]+", text[:4096].strip(" [("))
-    is_numbers = len(items) > 2 and all(re.fullmatch(_NUMBER, item) for item in items)
-    is_words = 16 * len(re.findall(r"[a-z]{2} [a-z]{2}|\":|</", text)) > len(text) // 4
-    return "\n" in text or "\r" in text or is_numbers or is_words
+    """Whether it is text. Samples can all be printable, so it also needs lines or numbers."""
+    text = head.decode("utf-16" if head.startswith(UTF16_MARKS) else "utf-8", "replace").strip()
+    has_form = re.search(r"[\r\n]|\A([-+.\deE]+[ \t,;]+){3}", text)
+    return bool(has_form) and not re.search(r"[\0-\x08\x0b\x0e-\x19\x1c-\x1f\x7f]", text)

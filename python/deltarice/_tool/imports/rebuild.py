@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 from ..._datasets import Block, Shape
 from ..failure import Failure, blame, printable
 from ..h5.values import Values
+from ..report import bytes_of
 from ..samples.blocks import read_in_order
 from ..samples.sources import Samples
 from . import npy
 from .conversion import Conversion
 from .parts import copy_values
 from .raw import WAVEFORMS
-from .store import key_of
 
 Bytes = NDArray[np.uint8]
 Reader = Callable[[h5py.Dataset], Samples]
@@ -51,7 +51,7 @@ def as_bytes(values: Values | bytes) -> Bytes:
 
 
 def dataset_in(file: h5py.File, name: str) -> h5py.Dataset:
-    if not isinstance(dataset := file.get(key_of(name)), h5py.Dataset):
+    if not isinstance(dataset := file.get(bytes_of(name)), h5py.Dataset):
         raise Failure(f"its dataset /{printable(name)} is missing")
     return dataset
 
@@ -89,7 +89,7 @@ def member(file: h5py.File, name: str, read: Reader, scratch: Path) -> Iterator[
     if "npy_header" in dataset.attrs:
         yield as_bytes(dataset.attrs["npy_header"].tobytes())
     yield from _original_values(dataset, read, scratch)
-    tail = file.get(key_of(f"{name}.tail"))
+    tail = file.get(bytes_of(f"{name}.tail"))
     if tail is not None and "dtype" not in tail.attrs:  # Else it is itself an array.
         yield from _original_values(tail, read, scratch)
 

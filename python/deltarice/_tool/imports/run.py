@@ -13,7 +13,7 @@ from ..failure import blame, printable, require
 from ..h5 import creation
 from ..h5.input import open_input
 from ..plan.decide import Settings
-from ..report import Progress, Report, name_of, progress_bar
+from ..report import Progress, Report, bytes_of, name_of, progress_bar
 from ..samples.pipelined import Digest
 from ..samples.sources import ThroughHDF5
 from . import raw, store
@@ -54,7 +54,7 @@ def _check_parts(
     size = 0
     for part in found.parts():
         with blame(f"/{part.name}"):
-            store.check(file[store.key_of(part.name)], part, digests[part.name], progress)
+            store.check(file[bytes_of(part.name)], part, digests[part.name], progress)
         names.append(part.name)
         size += part.bytes
     if found.source is not None:
@@ -152,7 +152,7 @@ def import_file(path: Path, target: Path, layout: raw.Layout, settings: Settings
             progress_bar("writing", total, True) as progress,
         ):
             for name, value in (origin | found.attributes).items():
-                file.attrs[store.key_of(name)] = value
+                file.attrs[bytes_of(name)] = value
             if found.stream:
                 total = _write_stream(file, found.stream, forgiving, origin, settings, progress)
             else:
@@ -162,13 +162,13 @@ def import_file(path: Path, target: Path, layout: raw.Layout, settings: Settings
             progress_bar("verifying", total, True) as progress,
         ):
             for name, value in found.attributes.items():
-                require(file.attrs[store.key_of(name)] == value, "attributes")
+                require(file.attrs[bytes_of(name)] == value, "attributes")
             names = (
                 _check_stream(file, progress)
                 if found.stream
                 else _check_parts(file, found, digests, progress)
             )
-            entries = [store.entry(file[store.key_of(name)], name, settings) for name in names]
+            entries = [store.entry(file[bytes_of(name)], name, settings) for name in names]
         warnings = found.warnings()
         if found.kind == "raw" and "tail" in names and not layout.keep_tail:
             warnings.append(

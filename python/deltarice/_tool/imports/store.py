@@ -10,7 +10,7 @@ from ..failure import Failure, require
 from ..h5.values import same_bytes
 from ..plan.decide import Settings, Storage, required_chunks
 from ..plan.estimate import CLEARLY_SMALLER, Trial, Wishes
-from ..report import Progress, Report
+from ..report import Progress, Report, bytes_of
 from ..samples.pipelined import Digest, copy_values, read_back
 from ..samples.sources import CONFIRMED_ONE_IN
 from . import raw
@@ -18,10 +18,6 @@ from .parts import Part
 
 # Columns to compare at a time. In Fortran order, each has pages of its own.
 _MAPPED_COLUMNS = 512
-
-
-def key_of(name: str) -> bytes:
-    return name.encode(errors="surrogateescape")
 
 
 def _suits_classic(dtype: np.dtype[Any], settings: Settings) -> bool:
@@ -56,7 +52,7 @@ def create(file: h5py.File, part: Part, settings: Settings, can_grow: bool = Fal
         _storage(part, settings, limits).apply(dcpl)
     space = h5py.h5s.create_simple((0, *shape[1:]) if can_grow else shape, limits)
     dataset = h5py.Dataset(h5py.h5d.create(file.id, None, part.samples.datatype, space, dcpl))
-    file[key_of(part.name)] = dataset
+    file[bytes_of(part.name)] = dataset
     dataset.attrs.update(part.attributes)
     return dataset
 

@@ -27,6 +27,7 @@ from ..h5.elsewhere import (
     in_series,
     mappings,
 )
+from ..report import bytes_of
 from ..system import allow_most_open_files
 from .scan import Loss, missing_filter, scan
 
@@ -102,7 +103,7 @@ def _source(file: str, dataset: str, holder: Path) -> Iterator[object]:
     with ExitStack() as stack:
         found = None
         with caught():
-            found = path and stack.enter_context(h5py.File(path)).get(os.fsencode(dataset))
+            found = path and stack.enter_context(h5py.File(path)).get(bytes_of(dataset))
         yield found
 
 
@@ -192,7 +193,7 @@ class SourceCheck:
             return lost("is missing")
         with ExitStack() as stack:
             with caught() as failures:
-                source = self._open(path, stack).get(os.fsencode(mapping.dataset))
+                source = self._open(path, stack).get(bytes_of(mapping.dataset))
             for failure in failures:
                 if failure.errno == errno.EMFILE:
                     raise Failure(

@@ -1,11 +1,13 @@
 """The files of a plain dirfile that has an imported one's format and values."""
 
+import codecs
 import os
 import posixpath
 from collections.abc import Mapping
 from pathlib import PurePosixPath
 
 from ...failure import Failure, printable
+from ..kinds import UTF16_MARKS
 from .specification import Specification
 from .tokens import line_of, lines
 
@@ -21,6 +23,13 @@ def table_attribute(path: str) -> str:
     return f"table {path}"
 
 
+def _plain(text: bytes) -> bytes:
+    """Imports before version 0.5 also hold text in UTF-16 or UTF-32, or with old Mac line ends."""
+    if text.startswith((*UTF16_MARKS, codecs.BOM_UTF32_BE)):
+        text = text.decode("utf-32" if b"\0\0" in (text[:2], text[2:4]) else "utf-16").encode()
+    return text if b"\n" in text else text.replace(b"\r", b"\n")
+
+
 class PlainCopy:
     """An unencoded copy of a dirfile. `kept` has the texts that `import` kept, by attribute."""
 
@@ -28,12 +37,14 @@ class PlainCopy:
         def read(path: str) -> bytes:
             if (name := fragment_attribute(path)) not in kept:
                 raise Failure(f"the text of its fragment {printable(path)} is missing")
-            return kept[name]
+            return _plain(kept[name])
 
         self._outside: dict[str, str] = {}
         specification = Specification(read)
         self.texts = {
-            self._inside(path): self._rewritten(path, specification) for path in specification.texts
+            self._inside(path): self._rewritten(path, specification)
+            or kept[fragment_attribute(path)]
+            for path in specification.texts
         }
         """The fragments and look-up tables, by their paths in the copy."""
         tables = {path: kept.get(table_attribute(path)) for path in sorted(specification.tables)}
@@ -87,8 +98,8 @@ class PlainCopy:
             self._outside.setdefault(folder, f"outside.{len(self._outside) + 1}"), name
         )
 
-    def _rewritten(self, fragment: str, specification: Specification) -> bytes:
-        """A fragment's original bytes, unless it names an encoding or a file that has moved."""
+    def _rewritten(self, fragment: str, specification: Specification) -> bytes | None:
+        """A fragment's new text, if it names an encoding or a file that has moved."""
         text = specification.texts[fragment]
         folder = posixpath.dirname(self._inside(fragment))
         before = lines(text)
@@ -105,4 +116,4 @@ class PlainCopy:
                 )
             if words != mention.words:
                 after[number - 1] = line_of(words)
-        return text if after == before else b"\n".join(after)
+        return None if after == before else b"\n".join(after)

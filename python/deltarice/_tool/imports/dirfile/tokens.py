@@ -1,9 +1,11 @@
 """The lines of a format file, and the tokens of a line."""
 
+import codecs
 import re
 
 from ...failure import Failure
-from ..kinds import marked_encoding
+from ...report import bytes_of, name_of
+from ..kinds import UTF16_MARKS
 
 _SPACE = b" \t\v\f\r"
 _ESCAPE = rb"\\(?:[0-7]{1,3}|x[0-9a-fA-F]{1,2}|u[0-9a-fA-F]{1,7}|.)"
@@ -11,14 +13,9 @@ _NAMED = dict(zip(b"abefnrtv", b"\a\b\x1b\f\n\r\t\v", strict=True))
 
 
 def lines(text: bytes) -> list[bytes]:
-    """Splits text into lines. It may have a byte-order mark or old Mac line ends, or be UTF-16."""
-    if encoding := marked_encoding(text):
-        try:
-            text = text.decode(encoding).encode()
-        except UnicodeDecodeError:
-            raise Failure(f"it starts as {encoding} does, but is not") from None
-    text = text.removeprefix(b"\xef\xbb\xbf")
-    return text.split(b"\n" if b"\n" in text or b"\r" not in text else b"\r")
+    if text.startswith(UTF16_MARKS):
+        raise Failure("it is UTF-16: save it as UTF-8")
+    return text.removeprefix(codecs.BOM_UTF8).split(b"\n")
 
 
 def _unescaped(match: re.Match[bytes]) -> bytes:
@@ -39,14 +36,14 @@ def _unescaped(match: re.Match[bytes]) -> bytes:
 def tokens(line: bytes, has_quoting: bool) -> list[str]:
     """Splits a line into tokens. Versions before 6 have neither quotes nor escapes."""
     quoted = rb'(?:\\.|"(?:\\.|[^"\\])*"|[^\s"\\#])+'
-    pattern, found, at = re.compile(quoted if has_quoting else rb"[^\s#]+", re.S), [], 0
     line = line.rstrip(b"\r")
+    pattern, found, at = re.compile(quoted if has_quoting else rb"[^\s#]+", re.S), [], 0
+    if b"\r" in line.strip():
+        raise Failure("it has a carriage return within it: lines must end with a line feed")
     while at < len(line):
         if line[at] in _SPACE:
             at += 1
         elif line[at : at + 1] == b"#":
-            if re.search(rb"\r\s*[^\s#]", line[at:]):
-                raise Failure("a carriage return inside a comment may be meant to end it")
             break
         elif match := pattern.match(line, at):
             token = (
@@ -56,7 +53,7 @@ def tokens(line: bytes, has_quoting: bool) -> list[str]:
             )
             if b"\0" in token:
                 raise Failure("it has a zero byte: if the file is UTF-16, save it as UTF-8")
-            found.append(token.decode(errors="surrogateescape"))
+            found.append(name_of(token))
             at = match.end()
         else:
             raise Failure("a quotation mark is not closed, or the line ends in a backslash")
@@ -65,6 +62,6 @@ def tokens(line: bytes, has_quoting: bool) -> list[str]:
 
 def line_of(words: list[str]) -> bytes:
     """A line that has these tokens."""
-    encoded = (word.encode(errors="surrogateescape") for word in words)
+    encoded = map(bytes_of, words)
     escaped = (re.sub(rb'[\0- "#\\]', lambda odd: b"\\x%02x" % odd[0][0], each) for each in encoded)
     return b" ".join(each or b'""' for each in escaped)
