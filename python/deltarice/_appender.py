@@ -1,12 +1,13 @@
 """`Appender`, `flush_all` and `close_all`: the glue for src/api/appender/."""
 
+import atexit
 import os
 import sys
 import threading
 import time
 import weakref
 from collections.abc import Callable, Iterable
-from ctypes import byref, c_int64, c_size_t, c_uint, c_uint64, c_void_p
+from ctypes import addressof, byref, c_int64, c_size_t, c_uint, c_uint64, c_void_p
 from functools import cache, partial
 from typing import Any, NoReturn
 
@@ -45,38 +46,33 @@ def _check(status: int) -> None:
         )
 
 
+def _cells(handles: list[c_void_p]) -> tuple[object, int]:
+    return (c_void_p * len(handles))(*map(addressof, handles)), len(handles)
+
+
 def _close_handles(handles: list[c_void_p], sync: bool = False) -> None:
     with LOCK:
-        addresses = (c_void_p * len(handles))(*handles)
-        try:
-            # The handles are null during the call, so that Ctrl-C just after it cannot leave one
-            # dangling.
-            for handle in handles:
-                handle.value = None
-            _check(_close_all(addresses, len(handles), _SYNC * bool(sync)))
-        finally:
-            # If Rust has freed the appenders, it has set their addresses to null.
-            for handle, address in zip(handles, addresses, strict=True):
-                handle.value = address
+        _check(_close_all(*_cells(handles), _SYNC * bool(sync)))
 
 
 def _close_or_give_up(handle: c_void_p) -> None:
     """For an appender that nothing can use any more. It must not keep its file open."""
     try:
-        _close_all_if_ending()
         _close_handles([handle])
     finally:
         with LOCK:
-            address, handle.value = handle.value, None
-            if address:
-                _release(address)
+            _release(byref(handle))
+            _handles.pop(addressof(handle), None)
 
 
-_opened: "weakref.WeakSet[Appender]" = weakref.WeakSet()
+_opened: "weakref.WeakValueDictionary[object, Appender]" = weakref.WeakValueDictionary()
+"""By their datasets."""
+_handles: dict[int, c_void_p] = {}
+"""Those of all appenders, by their addresses. Python runs no finaliser late in its exit."""
 
 
 def _open_appenders() -> list["Appender"]:
-    return [each for each in _opened if each._handle]
+    return [each for each in _opened.values() if each._handle]
 
 
 def _close_those_of(file: ObjectID, _types: int) -> None:
@@ -93,13 +89,13 @@ def _flush_those_of(obj: ObjectID, scope: int = 0) -> None:
 def _close_all_if_ending() -> None:
     """Closes every appender, if the main thread has ended and only daemon threads are left."""
     main = threading.main_thread()
-    if threading.current_thread() is not main or main.is_alive() or not _opened:
+    if threading.current_thread() is not main or main.is_alive() or not _handles:
         return
     try:
         with LOCK:
-            appenders = _open_appenders()
-            _opened.clear()
-            close_all(appenders)
+            handles = list(_handles.values())
+            _handles.clear()
+            _close_handles(handles)
     finally:
         # A daemon thread may be waiting to append. If Python ended it with h5py's lock, as it would
         # once it has got that, the process would hang. So it gets time to fail and to let go.
@@ -108,6 +104,10 @@ def _close_all_if_ending() -> None:
             if not any(frame.f_globals is globals() for frame in frames):
                 break
             time.sleep(0.01)
+
+
+# Registered now, so that it runs after the program's own exit handlers, which may still append.
+atexit.register(_close_all_if_ending)
 
 
 def _end_child() -> None:
@@ -148,19 +148,24 @@ class Appender:
         if not isinstance(dataset, h5py.Dataset):
             raise TypeError(f"an Appender takes an h5py.Dataset, not {type(dataset).__name__}")
         self._handle = c_void_p()
-        # The finaliser also runs when Python exits.
-        weakref.finalize(self, _close_or_give_up, self._handle)
+        self._cell = addressof(self._handle)
+        _handles[addressof(self._handle)] = self._handle
+        weakref.finalize(self, _close_or_give_up, self._handle).atexit = False
         with LOCK:
             if not dataset:
                 raise ValueError("the dataset's file is closed")
             self._dtype = dataset.dtype.base
             self._row_shape = (dataset.shape or ())[1:] + dataset.dtype.shape
             datatype = h5py.h5t.py_create(dataset.dtype, logical=True)
+            # As when a notebook's cell is run again. Two appenders would write the same rows.
+            identity = dataset.id.fileno, h5py.h5g.get_objinfo(dataset.id).objno
+            if earlier := _opened.get(identity):
+                earlier.close()
             _check(_open(dataset.id.id, datatype.id, byref(self._handle)))
             # Rust keeps the file's identifier open, so its number stays the same.
             file = h5py.h5i.get_file_id(dataset.id)
             self._file, self._file_number, self._process = file.id, file.fileno, os.getpid()
-            _opened.add(self)
+            _opened[identity] = self
             _set_hooks()
             if (module := sys.modules.get("multiprocessing")) and module.parent_process():
                 _set_child_hook()
@@ -174,7 +179,7 @@ class Appender:
                 f"the shape {rows.shape} is not that of a row, {self._row_shape}, or of several"
             )
         with LOCK:
-            _check(_append(self._open_handle(), rows.ctypes.data, rows.nbytes))
+            _check(_append(self._cell, rows.ctypes.data, rows.nbytes))
 
     def flush(self, sync: bool = False) -> int:
         """Stores every whole chunk, or every row of a dataset with no filter, and flushes the file.
@@ -197,11 +202,6 @@ class Appender:
     def __reduce__(self) -> NoReturn:
         raise TypeError("an Appender cannot be copied or pickled")
 
-    def _open_handle(self) -> c_void_p:
-        if not self._handle:
-            raise ValueError("the appender is closed")
-        return self._handle
-
 
 def _listed(appenders: Iterable[Appender]) -> list[Appender]:
     appenders = list(appenders)
@@ -219,8 +219,8 @@ def flush_all(appenders: Iterable[Appender], *, sync: bool = False) -> list[int]
     appenders = _listed(appenders)
     safe_rows = (c_uint64 * len(appenders))()
     with LOCK:
-        handles = (c_void_p * len(appenders))(*[each._open_handle() for each in appenders])
-        _check(_flush_all(handles, len(appenders), _SYNC * bool(sync), safe_rows))
+        cells = _cells([each._handle for each in appenders])
+        _check(_flush_all(*cells, _SYNC * bool(sync), safe_rows))
     return list(safe_rows)
 
 

@@ -221,3 +221,51 @@ def test_a_child_that_loses_rows_has_failed(script):
         assert process.exitcode == 1
         """)
     assert "/x: something else has resized" in errors
+
+
+def test_an_exit_handler_from_before_the_appender_may_append(script, path):
+    script("""
+        import atexit
+        atexit.register(lambda: appender.append([3, 4]))
+        file, appender = start()
+        appender.append([1, 2])
+        """)
+    assert stored(path) == [1, 2, 3, 4]
+
+
+def test_an_appender_that_an_exit_handler_drops(script, path):
+    script("""
+        import atexit, weakref
+        held = [*start()]
+        atexit.register(held.clear)
+        weakref.finalize(threading, int)
+        held[1].append([1, 2])
+        """)
+    assert stored(path) == [1, 2]
+
+
+def test_a_second_appender_of_a_dataset_closes_the_first(path):
+    with h5py.File(path, "w") as file:
+        first = Appender(column(file, **deltarice.Adaptive()))
+        first.append([1, 2])
+        Appender(file["x"]).append([3])
+        with pytest.raises(ValueError, match="the appender is closed"):
+            first.append(4)
+    assert stored(path) == [1, 2, 3]
+
+
+@pytest.mark.parametrize("call", ["append(row)", "flush()", "close()"])
+def test_a_signal_handler_may_close_the_file_at_any_moment(script, call):
+    script(f"""
+        import numpy, signal
+        row = numpy.ones(1, "i8")
+        signal.signal(signal.SIGALRM, lambda *_: file.close())
+        for turn in range(200):
+            file, appender = start()
+            signal.setitimer(0, 1e-5 * (1 + turn % 40))
+            try:
+                while file:
+                    appender.{call}
+            except ValueError as error:
+                assert "the appender is closed" in str(error)
+        """)
