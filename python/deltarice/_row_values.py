@@ -50,6 +50,15 @@ def _is_kept(stored: Any, given: Any, may_round: bool = True) -> bool:
     """Compares as Python objects, because NumPy rounds an integer to compare it with a float."""
     may_round = may_round and not hasattr(given, "dtype")
     stored, given = (each.tolist() if hasattr(each, "tolist") else each for each in (stored, given))
+    if (
+        type(given) is list
+        and type(stored) is list
+        and (types := {*map(type, given)}) <= {int, float}
+    ):
+        # The usual rows, which need not be taken one value at a time.
+        is_rounded = may_round and types == {float} == {*map(type, stored[:1])}
+        if stored == given or (is_rounded and math.inf not in map(abs, stored)):
+            return True
     if isinstance(stored, list | tuple):
         return (
             isinstance(given, Collection)
