@@ -1,5 +1,7 @@
 """What `compress` chooses: nothing grows, and the chunks suit the data and the user."""
 
+import zlib
+
 import h5py
 import numpy as np
 import pytest
@@ -172,3 +174,23 @@ def test_short_segments_are_stored_where_they_divide_a_row_and_cost_little(
     with h5py.File(tmp_path / "in.h5", "w") as file:
         file["x"] = waveforms(128, samples, noise)
     assert report("compress", "in.h5", "out.h5")["datasets"][0]["length"] == length
+
+
+@pytest.mark.parametrize("kind", ["grows", "text"])
+def test_chunks_that_were_read_are_still_copied_as_they_are(cli, tmp_path, waveforms, kind):
+    """HDF5 would filter its cached chunks again, here to other bytes than those stored."""
+    rng = np.random.default_rng(0)
+    with h5py.File(tmp_path / "in", "w", libver="latest") as file:
+        file["w"] = waveforms(10, 1000)
+        storage = {"chunks": (10, 100), "compression": "gzip", "compression_opts": 1}
+        dtype = "i2" if kind == "grows" else h5py.string_dtype()
+        dataset = file.create_dataset("x", (200, 1000), dtype, **storage)
+        dataset[:10] = rng.random((10, 1000)) < 0.003 if kind == "grows" else "word"
+        file.flush()
+        for origin in ((0, at) for at in range(0, 1000, 100)):
+            plain = zlib.decompress(dataset.id.read_direct_chunk(origin)[1])
+            dataset.id.write_direct_chunk(origin, zlib.compress(plain, 9))
+    assert "verified" in cli("compress", "in", "out").stdout
+    with h5py.File(tmp_path / "in") as old, h5py.File(tmp_path / "out") as new:
+        assert (new["x"].compression, new["w"].chunks is None) == ("gzip", False)
+        assert np.array_equal(old["x"][:20], new["x"][:20])

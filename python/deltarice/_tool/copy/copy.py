@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 import h5py
-from h5py import h5a, h5d, h5g, h5i, h5l, h5o, h5p, h5r, h5s, h5t
+from h5py import h5a, h5d, h5f, h5g, h5i, h5l, h5o, h5p, h5r, h5s, h5t
 
 from ... import _hdf5
 from ..._datasets import chunk_origins, origins, pipeline
@@ -66,6 +66,16 @@ def _hdf5_can_copy(dataset: h5py.Dataset) -> bool:
     # HDF5's copy decodes chunks of variable-length values.
     require_sound(dataset)
     return bool(dataset.id.get_create_plist().fill_value_defined() != h5d.FILL_VALUE_USER_DEFINED)
+
+
+def _close_everywhere(file: h5py.File, header: int) -> None:
+    """Empties a dataset's chunk cache. H5Ocopy filters a cached chunk again, and can then write
+    past the end of its buffer.
+    """
+    for item in h5f.get_obj_ids(file.id, h5f.OBJ_DATASET):
+        if address(item) == header:
+            while item.valid:
+                h5i.dec_ref(item)
 
 
 def _open_for_writing(file: h5py.File, path: bytes) -> h5py.Dataset:
@@ -150,13 +160,13 @@ class _Copier:
             if h5py.version.hdf5_version_tuple < (2,):  # HDF5 1.x crashes on a full disk.
                 size = self.target.id.get_filesize()
                 require_free_space(Path(self.target.filename), size, dataset.id.get_storage_size())
+            header, stored = address(dataset.id), dataset.id.get_storage_size()
+            _close_everywhere(self.source, header)
             how = h5p.create(h5p.OBJECT_COPY)
             how.set_copy_object(h5o.COPY_WITHOUT_ATTR_FLAG)
             h5o.copy(self.source.id, path, self.target.id, path, how, lcpl)
-            self.copied_headers.append(
-                (address(dataset.id), h5o.get_info(self.target.id, path).addr)
-            )
-            self.progress(dataset.id.get_storage_size())
+            self.copied_headers.append((header, h5o.get_info(self.target.id, path).addr))
+            self.progress(stored)
             return
         if is_elsewhere(dataset) and not _hdf5_can_copy(dataset):
             raise Unfaithful("data in other files, of a named or reference type,")
