@@ -12,6 +12,7 @@ from h5py import h5f, h5g, h5p
 
 from ... import _hdf5
 from ..._hdf5 import ObjectID
+from .input import with_small_cache
 
 
 def is_recent(file: h5py.File) -> bool:
@@ -44,7 +45,7 @@ def _create(path: Path, fcpl: ObjectID, recent: bool) -> h5py.File:
     fapl.set_cache(0, 1, 0, 1.0)
     fapl.set_sieve_buf_size(0)
     name = h5py._hl.compat.filename_encode(path)
-    return h5py.File(h5f.create(name, h5f.ACC_TRUNC, fcpl=fcpl, fapl=fapl))
+    return with_small_cache(h5py.File(h5f.create(name, h5f.ACC_TRUNC, fcpl=fcpl, fapl=fapl)))
 
 
 def create_plain(path: Path) -> h5py.File:

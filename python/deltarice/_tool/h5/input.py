@@ -50,13 +50,23 @@ def _refuse_member(path: Path) -> None:
         raise Failure("it is one member of a split or multi file: join them first, with `h5repack`")
 
 
+def with_small_cache(file: h5py.File) -> h5py.File:
+    """Keeps HDF5's metadata cache at its first size. It counts a chunk index by its size on disk,
+    and can take ten times that in memory.
+    """
+    config = file.id.get_mdc_config()
+    config.max_size = config.initial_size
+    file.id.set_mdc_config(config)
+    return file
+
+
 def open_input(path: Path, cache_bytes: int = _CACHE_BYTES) -> h5py.File:
     require_file(path)
     if not h5py.is_hdf5(path):
         _refuse_member(path)
         raise NotHDF5("it is not an HDF5 file")
     try:
-        return h5py.File(path, "r", rdcc_nbytes=cache_bytes, rdcc_nslots=10007)
+        return with_small_cache(h5py.File(path, "r", rdcc_nbytes=cache_bytes, rdcc_nslots=10007))
     except OSError as error:
         _refuse_member(path)
         is_truncated, is_marked_open = superblock_state(path)
