@@ -62,7 +62,8 @@ def _adaptive_advice(entries: Sequence[Report]) -> list[str]:
     ]
     if len(better) > len(lines):
         lines.append(
-            f"--adaptive would save over 10% more on {len(better) - len(lines)} others (see --json)"
+            f"--adaptive would save over 10% more on at least {len(better) - len(lines)} others "
+            "(see --json)"
         )
     return lines
 

@@ -5,7 +5,7 @@ On some damage that decoder crashes, or gives too few bytes and no error.
 
 import importlib.util
 import os
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 
 from ..failure import Failure
 from ..processes import new_process
@@ -26,10 +26,11 @@ def _expand(data: bytes) -> bytes:
 
 class Decoder:
     def __init__(self) -> None:
-        self._process = new_process()
+        self._process: ProcessPoolExecutor | None = None
 
     def close(self) -> None:
-        self._process.shutdown()
+        if self._process:
+            self._process.shutdown()
 
     def expand(self, data: bytes) -> bytes:
         if not importlib.util.find_spec("actslim"):
@@ -42,6 +43,7 @@ class Decoder:
             # decoder reads everything.
             size = int.from_bytes(data[7:11], "little")
             data = b"".join([data[:6], bytes([data[6] & ~_HAS_SIZE]), memoryview(data)[11:]])
+        self._process = self._process or new_process()
         try:
             raw = self._process.submit(_expand, data).result()
         except BrokenExecutor:

@@ -3,9 +3,8 @@
 import math
 import pickle
 import re
-from collections import defaultdict
+from collections import Counter
 from functools import partial
-from statistics import fmean
 from typing import IO, Any
 
 import h5py
@@ -31,7 +30,7 @@ from .estimate import Encoded
 Outcomes = dict[bytes, Outcome]
 
 # The adaptive format is tried on each large dataset, the first small ones, and a few of the rest.
-_FIRST_HINTED = 64
+_FIRST_HINTED = 100
 _HINTED_ONE_IN = 31
 _WORTH_SAYING = 0.10
 
@@ -69,8 +68,8 @@ class FilePlan:
         self.changes = self.edits.changes
         self.expected: Outcomes = {}
         """The estimated outcomes, which a dry run reports."""
-        self._alike: dict[object, list[bytes]] = defaultdict(list)
-        """Datasets with one size of element, whose own names differ only in their digits."""
+        self._alike: Counter[object] = Counter()
+        """Counts the datasets of each size of element, whose own names differ only in digits."""
         self.adaptive_bytes: dict[bytes, float] = {}
         self.footprints: dict[bytes, int] = {}
         self.named_files: list[NamedFile] = []
@@ -115,10 +114,12 @@ class FilePlan:
         if losses := scan(dataset) if self.settings.salvage else []:
             self.edits.losses[path] = losses
         count, size = dataset.size or 0, dataset.id.get_type().get_size()
-        alike = self._alike[re.sub(rb".*/|[0-9]", b"", path), size]
-        is_due = len(self.entries) < _FIRST_HINTED or len(alike) % _HINTED_ONE_IN == 0
+        alike = re.sub(rb".*/|[0-9]", b"", path), size
+        is_due = (
+            len(self.adaptive_bytes) < _FIRST_HINTED or self._alike[alike] % _HINTED_ONE_IN == 0
+        )
         wants_hint = is_due or count * size > SAMPLE_BYTES
-        alike += [path] * (named if self.settings.datasets else count * size >= SMALLEST_BYTES)
+        self._alike[alike] += count * size >= SMALLEST_BYTES
         decision = decide(dataset, self.settings, named, self.is_recent, losses, wants_hint)
         if isinstance(decision.outcome, str):
             self.named_files += elsewhere.names_in(path, dataset)
@@ -190,17 +191,11 @@ class FilePlan:
             self.entries[path].pop("chunks_before", None)
 
     def report(self, outcomes: Outcomes) -> list[Report]:
-        savings = {}
         for path, entry in self.entries.items():
             size, found = (
                 outcomes[path] if path in self.changes else (self.footprints.get(path, 0), {})
             )
             entry |= found
-            if size and path in self.adaptive_bytes:
-                savings[path] = 1 - self.adaptive_bytes[path] / size
-        for paths in self._alike.values():
-            usual = fmean([savings[path] for path in paths if path in savings] or [0])
-            for path in paths:
-                if (saving := savings.get(path, usual)) > _WORTH_SAYING:
-                    self.entries[path]["adaptive_saving"] = saving
+            if size and (saving := 1 - self.adaptive_bytes.get(path, size) / size) > _WORTH_SAYING:
+                entry["adaptive_saving"] = saving
         return list(self.entries.values())
