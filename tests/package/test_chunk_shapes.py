@@ -45,7 +45,7 @@ def test_no_piece_of_a_large_chunk_straddles_two_old_ones(seed):
     chunks = tuple(rng.integers(1, 30 * 10 ** (6 // rank) // 4**rank, rank).tolist())
     shape = tuple(int(length * rng.choice([0.7, 1, 3.5])) + 1 for length in chunks)
     new = nested_chunks(shape, chunks, 2)
-    assert new == chunks or 4096 <= 2 * math.prod(new) <= CHUNK_BYTES < 2 * math.prod(chunks)
+    assert new == chunks or 2048 <= 2 * math.prod(new) <= CHUNK_BYTES < 2 * math.prod(chunks)
     for length, old, piece in zip(shape, chunks, new, strict=True):
         assert old % piece == 0 or length <= old >= piece
 
@@ -60,3 +60,8 @@ def test_import_takes_the_adaptive_format_where_it_saves_much(cli, imported, tmp
         (step * (waveforms(64, 4000) // 4)).tofile(tmp_path / "in")
         assert imported("in", *layout, *flags)[2]["waveforms"]["format"] == expected
     assert "the adaptive format saves over 10%" in cli("import", "in", "again", *layout).stdout
+
+
+def test_a_prime_length_is_not_the_one_that_is_split():
+    assert nested_chunks((1202, 1000), (601, 1000), 2) == (601, 500)
+    assert nested_chunks((4006, 2003), (2003, 2003), 2) == (1, 2003)

@@ -19,6 +19,7 @@ _STRETCH_BYTES = 32 << 20
 _SHORTEST_STRETCH = 4096
 SHORTEST_TIME_AXIS = 64
 _SMALLEST_FRAME_BYTES = 4096
+_TINY_BYTES = 2048
 _LANES = 32
 
 
@@ -77,17 +78,20 @@ def nested_chunks(shape: Shape, chunks: Shape, element_bytes: int) -> Shape:
 
     It stays whole if its lengths have no divisors but those that give tiny chunks.
     """
-    lengths = list(chunks)
-    for axis, old in enumerate(chunks):
-        if math.prod(lengths) * element_bytes <= CHUNK_BYTES:
-            break
-        most = max(1, CHUNK_BYTES // (math.prod(chunks[axis + 1 :]) * element_bytes))
-        divisor = next(length for length in range(most, 0, -1) if old % length == 0)
-        # Where one chunk spans the axis, no new chunk can straddle two old ones.
-        is_free = old >= shape[axis] and (2 * divisor <= most or divisor > shape[axis])
-        lengths[axis] = _even(shape[axis], most) if is_free else divisor
-    is_tiny = math.prod(lengths) * element_bytes < _SMALLEST_FRAME_BYTES
-    return chunks if is_tiny else tuple(lengths)
+    # The slowest axes are split first, unless those are primes.
+    for axes in range(len(chunks)), range(len(chunks))[::-1]:
+        lengths = list(chunks)
+        for axis in axes:
+            if (size := math.prod(lengths) * element_bytes) <= CHUNK_BYTES:
+                break
+            most = max(1, CHUNK_BYTES * (old := chunks[axis]) // size)
+            divisor = next(length for length in range(most, 0, -1) if old % length == 0)
+            # Where one chunk spans the axis, no new chunk can straddle two old ones.
+            is_free = old >= shape[axis] and (2 * divisor <= most or divisor > shape[axis])
+            lengths[axis] = _even(shape[axis], most) if is_free else divisor
+        if lengths[fastest_axis(chunks)] > 1 and math.prod(lengths) * element_bytes >= _TINY_BYTES:
+            return tuple(lengths)
+    return chunks
 
 
 def at_most(chunks: Shape, elements: int) -> Shape:

@@ -292,6 +292,12 @@ def decide(
     must_beat = None if is_forced else footprint(dataset)
     if must_beat is not None and expected >= must_beat:
         return Decision(WOULD_NOT_SHRINK, adaptive_bytes)
+    if (
+        must_beat
+        and shapes[1] not in (None, choice.chunks)
+        and must_beat <= _MOST_COST_OF_KEEPING * expected
+    ):
+        return Decision("only other chunks would shrink it, by under 5%", adaptive_bytes)
     storage = Storage(choice.filter, choice.chunks, has_checksum, must_beat=must_beat)
     # The trial pads chunks with zeros, and a dataset that grows would show those.
     has_zero_fill = creation_list(dataset).fill_value_defined() != h5d.FILL_VALUE_USER_DEFINED
