@@ -199,7 +199,9 @@ def test_links_that_lead_outside_are_made_again(cli, report, raw, tmp_path):
     assert report("compress", "in", "deep/out")["totals"]["skipped"] == 3
 
     (tmp_path / "in/all").unlink()
-    cli("compress", "in", "copies", "--allow-outside")
+    cli("compress", "in", "copies")
+    assert cli("compress", "in", "copies", "--allow-outside", status=1).stderr.count("a link") == 2
+    cli("compress", "in", "copies", "--allow-outside", "--force")
     assert not any(path.is_symlink() for path in (tmp_path / "copies").iterdir())
     assert (tmp_path / "copies/notes").read_text() == "secret"
     cli("verify", "copies", "--against", "in")
@@ -217,3 +219,58 @@ def test_import_refuses_a_dirfiles_data_from_outside(cli, refused, tmp_path, out
     (tmp_path / "in" / outside).symlink_to("../private")
     assert f"{outside} lies outside the dirfile's folder: --allow-outside" in refused("in")
     assert "though it lies outside" in cli("import", "in", "out", "--allow-outside").stderr
+
+
+def plain(path, seed=0):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with h5py.File(path, "w") as file:
+        file["x"] = samples(np.random.default_rng(seed))
+
+
+def test_a_rerun_does_not_skip_an_index_that_was_made_for_another_folder(cli, tmp_path):
+    plain(tmp_path / "in/parts/a.h5")
+    (tmp_path / "in/index").mkdir()
+    point(tmp_path / "in/index/all.h5", "virtual", "../parts/a.h5", np.random.default_rng(0))
+    cli("compress", "in/index", "out/index")
+    assert "all.h5 exists, and --force" in cli("compress", "in", "out", status=1).stderr
+
+
+@pytest.mark.parametrize("kind", ["virtual", "external"])
+def test_a_name_for_a_working_folder_above_the_file(run, command, cli, tmp_path, kind):
+    plain(tmp_path / "in/data")
+    (tmp_path / "in/sub").mkdir()
+    if kind == "external":
+        samples(np.random.default_rng(0)).tofile(tmp_path / "in/data")
+    point(tmp_path / "in/sub/all.h5", kind, "data", np.random.default_rng(0))
+    cli("compress", "in", "out")
+    words = command, "verify", "sub/all.h5", "--against", "../in/sub/all.h5"
+    run(*words, cwd=tmp_path / "out")
+    plain(tmp_path / "out/data", seed=1)
+    assert "values" in run(*words, cwd=tmp_path / "out", status=1).stdout
+
+
+def test_names_and_links_that_pass_through_an_outside_folder(cli, tmp_path):
+    plain(tmp_path / "in/a.h5")
+    plain(tmp_path / "tape/b.h5")
+    (tmp_path / "in/tape").symlink_to("../tape")
+    (tmp_path / "in/loop").symlink_to("loop")
+    rng = np.random.default_rng(0)
+    point(tmp_path / "in/all.h5", "virtual", str(tmp_path / "in/tape/b.h5"), rng)
+    cli("compress", "in", "out")
+    cli("verify", "out", "--against", "in")
+    point(tmp_path / "tape/back.h5", "virtual", "../in/a.h5", rng)
+    assert "back.h5: /x: its virtual" in cli("verify", "out", "--against", "in", status=1).stderr
+
+
+def test_a_missing_source_does_not_become_a_file_beside_the_output(cli, tmp_path):
+    plain(tmp_path / "out/part.h5")
+    point(tmp_path / "all.h5", "virtual", "part.h5", np.random.default_rng(0))
+    assert "cannot find its virtual source" in cli("compress", "all.h5", "out/all.h5").stderr
+    with h5py.File(tmp_path / "out/all.h5") as file:
+        assert not file["x"][:].any()
+
+
+def test_a_round_trip_passes_against_the_original(cli, raw):
+    cli("compress", raw, "small")
+    cli("decompress", "small", "plain", "--gzip")
+    cli("verify", "plain", "--against", raw)

@@ -14,6 +14,7 @@ from pathlib import Path
 from ..._native import sync
 from ..atomic import short_name
 from ..failure import Failure
+from ..h5.mirror import Mirror
 
 FOLDER = ".deltarice-records"
 
@@ -25,12 +26,11 @@ _CLOCK_TICKS_NS = 1, 100, 10**3, 10**6, 10**7, 10**9, 2 * 10**9
 class Record:
     """Take it before the work starts, so that an input that changes meanwhile does not match."""
 
-    source: Path
-    target: Path
+    mirror: Mirror
     options: str
 
     def __post_init__(self) -> None:
-        self._input = self.source.stat()
+        self._input, self.target = self.mirror.source.stat(), self.mirror.target
         self._path = self.target.parent / FOLDER / short_name(self.target.name)
 
     def _fields(self, output: os.stat_result, is_salvaged: bool = False) -> dict[str, object]:
@@ -42,6 +42,8 @@ class Record:
             "output": output.st_size,
             # These change when a file is replaced, but also when it is restored or protected.
             "identities": [given.st_ino, given.st_ctime_ns, output.st_ino],
+            # The names of other files depend on where the folders lie.
+            "roots": [*map(os.path.realpath, (self.mirror.source_root, self.mirror.target_root))],
         }
 
     def write(self, output: Path, is_salvaged: bool = False) -> None:
@@ -70,4 +72,4 @@ class Record:
         if all(made.st_mtime_ns != time // tick * tick for tick in _CLOCK_TICKS_NS):
             raise Failure(causes["output"])
         if found != expected and (text := difference()):
-            raise Failure(f"it was made from another input, or has been replaced: {text}")
+            raise Failure(f"it was made from another input or folder, or has been replaced: {text}")

@@ -63,21 +63,25 @@ class Mirroring:
         is_followed = settings.allow_outside or not source.exists()
         if link := (_inner_link if is_followed else _link)(self.root, name):
             return self._make_link(link, target)
-        is_hdf5 = _is_hdf5(source)
+        is_hdf5, mirror = _is_hdf5(source), Mirror(source, target, self.root, self.output)
         with blame(source):
             # These change what a run may do, and not what it writes.
             options = replace(
                 settings, force=False, dry_run=False, salvage=False, allow_outside=False
             )
             given = {key: each for key, each in vars(options).items() if each and is_hdf5}
-            record = Record(source, target, repr(given))
+            record = Record(mirror, repr(given))
         if os.path.lexists(target) and not settings.force:
             with blame(f"{target} exists, and --force would replace it"):
-                mirror = Mirror(source, target, self.root, self.output)
+                if target.is_symlink():
+                    raise Failure("it is a link")
                 record.require_finished(partial(difference if is_hdf5 else _other_bytes, mirror))
                 if is_hdf5:
                     open_input(target).close()
             return {"status": "skipped"}
+        if target.is_symlink() and not settings.dry_run:
+            with blame(target):
+                target.unlink()
         if is_hdf5:
             return _summary(
                 convert(source, target, settings, False, (self.root, self.output), record.write)
@@ -91,9 +95,9 @@ class Mirroring:
             return {"status": "copied", **dict.fromkeys(sizes, source.stat().st_size)}
 
     def _make_link(self, link: str, target: Path) -> Report:
+        advice = ": --allow-outside copies it" * os.path.isfile(link)
         warning = (
-            f"it links to {printable(link)}, outside the folder, and so does the output: "
-            "--allow-outside copies such a file"
+            f"it links to {printable(link)}, outside the folder, and so does the output{advice}"
         )
         report = {"warnings": [warning], "needs_other_files": 1} if os.path.isabs(link) else {}
         with blame(target):
@@ -147,17 +151,26 @@ class Verification:
         if link != _inner_link(self.against, name):
             raise Failure(f"{printable(path)}: it differs from its input as a link")
         mirror = Mirror(original, path, self.against, self.root)
-        is_same_folder = (
-            path.is_symlink() and path.is_dir() and path.resolve() == original.resolve()
-        )
+        is_same_folder = not link and path.is_dir() and path.samefile(original)
         if not (link or is_same_folder) and _is_hdf5(original):
             return self._verify(path, mirror)
         with blame(path):
-            if path.resolve().is_relative_to(self.against.resolve()):
+            if Path(os.path.realpath(path)).is_relative_to(self.against.resolve()):
                 raise Failure("it is a link to its input")
             require_outside(mirror.real_target, self.against, "it is reached through")
             if not (link or is_same_folder) and (cause := _other_bytes(mirror)):
                 raise Failure(cause)
+        # The files of a folder that both link to may lead back into the input.
+        for inner in (each.relative_to(path) for each in path.rglob("*")) if is_same_folder else ():
+            with blame(path / inner):
+                mirror = Mirror(original / inner, path / inner, self.against, self.root)
+                require_outside(mirror.real_target, self.against, "it is reached through")
+                if (
+                    mirror.target.is_file()
+                    and h5py.is_hdf5(mirror.target)
+                    and (cause := difference(mirror))
+                ):
+                    raise Failure(cause)
         return {"status": "verified"}
 
     def _verify(self, path: Path, mirror: Mirror | None) -> Report:

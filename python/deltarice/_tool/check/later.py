@@ -10,6 +10,7 @@ from h5py import h5o
 from ... import FILTER_ID, Adaptive
 from ..._datasets import pipeline
 from ..failure import Failure, blame, caught
+from ..h5.elsewhere import is_elsewhere
 from ..h5.input import open_input
 from ..h5.mirror import Mirror
 from ..h5.walk import links, open_dataset
@@ -22,7 +23,9 @@ from .outside import Outside, require_outside
 
 
 def _changes(source: h5py.File, copy: h5py.File) -> dict[bytes, Change]:
-    """Each dataset that has this filter in either file counts as changed, so that it is decoded."""
+    """A dataset that has this filter, or other storage in the copy, counts as changed. So it is
+    decoded.
+    """
     datasets = {link.path for link in links(copy) if link.object_type == h5o.TYPE_DATASET}
     changes: dict[bytes, Change] = {}
     for link in links(source):
@@ -34,14 +37,15 @@ def _changes(source: h5py.File, copy: h5py.File) -> dict[bytes, Change]:
         elif link.object_type == h5o.TYPE_DATASET:
             old, new = (open_dataset(file, link.path) for file in (source, copy))
             was_ours, is_ours = (FILTER_ID in dict(pipeline(each)) for each in (old, new))
-            if was_ours or is_ours:
+            is_alike = (old.chunks, pipeline(old)) == (new.chunks, pipeline(new))
+            if was_ours or is_ours or not (is_alike or is_elsewhere(old) or is_elsewhere(new)):
                 # The comparison asks only whether there is a filter, and not which.
                 changes[link.path] = Storage(Adaptive() if is_ours else None, new.chunks)
     return changes
 
 
 def _compare(progress: Progress, source_path: Path, path: Path) -> None:
-    if not filecmp.cmp(source_path, path, shallow=False):
+    if not source_path.samefile(path) and not filecmp.cmp(source_path, path, shallow=False):
         with open_input(source_path) as source, open_input(path) as copy:
             compare_files(source, copy, Edits(_changes(source, copy)), progress, None, any_names)
 

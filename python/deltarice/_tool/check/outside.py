@@ -6,7 +6,7 @@ saying which files it passed, and one of those may be part of the input.
 
 import itertools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,32 +26,20 @@ from ..h5.elsewhere import (
     mappings,
 )
 from ..h5.input import open_input
-from ..h5.mirror import Mirror
+from ..h5.mirror import Mirror, passes_through
 from ..h5.walk import address
 from ..report import Progress, bytes_of, name_of
 from .compare import compare_datasets
 
 _BLOCK_BYTES = 1 << 20
-# Past these, HDF5 and the system give up on a chain of links.
+# Past this, HDF5 gives up on a chain of links.
 _MOST_HDF5_LINKS = 16
-_MOST_SYMBOLIC_LINKS = 40
-
-
-def places_on_the_way(path: Path, depth: int = 0) -> Iterator[Path]:
-    """Every folder, link and file that the system passes when it opens a path."""
-    path = path.absolute()
-    for part in *reversed(path.parents), path:
-        yield (place := Path(os.path.normpath(part.parent.resolve() / part.name)))
-        if place.is_symlink() and depth < _MOST_SYMBOLIC_LINKS:
-            yield from places_on_the_way(place.parent / os.readlink(place), depth + 1)
 
 
 def require_outside(path: Path, original: Path, what: str) -> None:
     """Refuses a path that is, or passes through, the input that the user may be about to delete."""
-    roots = original.resolve(), original.absolute().parent.resolve() / original.name
-    for place in places_on_the_way(path):
-        if any(map(place.is_relative_to, roots)):
-            raise Failure(f"{what} {printable(path)} in the input, which the output still needs")
+    if passes_through(path, original):
+        raise Failure(f"{what} {printable(path)} in the input, which the output still needs")
 
 
 @dataclass(frozen=True)
@@ -91,8 +79,24 @@ class Outside:
         if kind == VIRTUAL_SOURCE and name == ".":
             return holder
         found = find_file(kind, name, holder, is_anywhere=True)
-        if is_output and (used := found or find_file(kind, name, holder)):
+        # Nobody will read the output from within the input once that is gone.
+        is_in_input = passes_through(Path.cwd(), self._mirror.source_root)
+        if is_output and (used := found or (not is_in_input and find_file(kind, name, holder))):
             require_outside(used, self._mirror.source_root, f"its {kind} {printable(name)} is")
+        return found
+
+    def _find_both(
+        self, kind: str, names: Sequence[str], holders: Sequence[Path]
+    ) -> list[Path | None]:
+        """A name that leads nowhere from either file may be meant for a working folder above it."""
+        found = list(map(self._find, [kind] * 2, names, holders, (False, True)))
+        for folders in (
+            zip(*(each.parents for each in holders), strict=False) if not any(found) else ()
+        ):
+            above: list[Path | None] = [*map(Path.joinpath, folders, names)]
+            if all(each and os.path.isfile(each) for each in above):
+                require_outside(folders[1] / names[1], self._mirror.source_root, f"its {kind} is")
+                return above
         return found
 
     def _follow(self, file: Path | None, path: bytes, is_output: bool) -> _Place | None:
@@ -181,7 +185,7 @@ class Outside:
             # A series ends at its first missing member.
             for number in itertools.count() if pair[0].is_series else [0]:
                 names = [in_series(each.file, number) for each in pair]
-                files = list(map(self._find, [VIRTUAL_SOURCE] * 2, names, holders, (False, True)))
+                files = self._find_both(VIRTUAL_SOURCE, names, holders)
                 paths = [bytes_of(in_series(each.dataset, number)) for each in pair]
                 what = f"its {VIRTUAL_SOURCE} {printable(names[1])}"
                 if not self._compare_found(files, paths, what):
@@ -191,9 +195,7 @@ class Outside:
         for (old_name, start, size), (name, *_) in zip(
             *map(external_parts, (first, second)), strict=True
         ):
-            old, new = map(
-                self._find, [EXTERNAL_FILE] * 2, (old_name, name), holders, (False, True)
-            )
+            old, new = self._find_both(EXTERNAL_FILE, (old_name, name), holders)
             what = f"its {EXTERNAL_FILE} {printable(name)}"
             if not (old and new):
                 if old or new:

@@ -12,11 +12,25 @@ from .elsewhere import EXTERNAL_FILE, VIRTUAL_SOURCE, NamedFile, find_file, in_s
 
 # Stands for `%b` in a path.
 _NUMBER = "\n"
+# Past this, the system gives up on a chain of symbolic links.
+_MOST_LINKS = 40
 
 
 def _placed(path: Path) -> Path:
     """The same directory entry, by a path with no link or `..` in its folders."""
-    return path.parent.resolve() / path.name
+    return Path(os.path.normpath(os.path.join(os.path.realpath(path.parent), path.name)))
+
+
+def passes_through(path: Path, original: Path, depth: int = 0) -> bool:
+    """Whether the system, to open a path, needs a file, a folder or a link in `original`."""
+    roots, path = (original.resolve(), _placed(original)), path.absolute()
+    for place in map(_placed, (*path.parents, path)):
+        if any(map(place.is_relative_to, roots)):
+            return True
+        is_followed = place.is_symlink() and depth < _MOST_LINKS
+        if is_followed and passes_through(place.parent / os.readlink(place), original, depth + 1):
+            return True
+    return False
 
 
 @dataclass(frozen=True)
@@ -53,7 +67,9 @@ class Mirror:
             self.source.resolve().parent / inner,
         )
         if not (found := find_file(kind, name.replace(_NUMBER, "0"), self.source)):
-            return places[0] if self.twin(places[0]) else None
+            # A source that is missing must not turn into a file that lies beside the copy.
+            is_taken = find_file(kind, name.replace(_NUMBER, "0"), self.target)
+            return places[0] if self.twin(places[0]) or is_taken else None
         first = (Path(str(each).replace(_NUMBER, "0")).resolve() for each in places)
         return next(
             (each for each, one in zip(places, first, strict=True) if one == found.resolve()), None
@@ -70,15 +86,20 @@ class Mirror:
             else os.pardir
         )
         stays_inside = os.path.normpath(os.path.join(relative, plain)).split(os.sep)[0] != os.pardir
+        # Offsets into an HDF5 file mean nothing once that is converted.
+        if kind == EXTERNAL_FILE and self.twin(place) and place.is_file() and h5py.is_hdf5(place):
+            return str(_placed(place))
         if stays_inside and not os.path.isabs(name) and place == self.source.parent / plain:
             return name
         twin = self.twin(place)
-        if kind == EXTERNAL_FILE:
-            # HDF5 takes a relative name from the working folder, wherever the file is. And offsets
-            # into an HDF5 file mean nothing once that is converted.
-            return str(twin) if twin and not (place.is_file() and h5py.is_hdf5(place)) else name
         new, folder = twin or _placed(place), self.target.parent.resolve()
-        if Path(os.path.normpath(folder / plain)) == new or (not twin and place == Path(plain)):
+        needs_input = twin or (os.path.isabs(name) and passes_through(place, self.source_root))
+        if kind == EXTERNAL_FILE:
+            # HDF5 takes a relative name from the working folder, wherever the file is.
+            return str(new) if needs_input else name
+        if Path(os.path.normpath(folder / plain)) == new or (
+            place == Path(plain) and not needs_input
+        ):
             return name
         with suppress(ValueError):  # On Windows, it may be on another drive.
             new = Path(os.path.relpath(new, folder))
