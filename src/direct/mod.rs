@@ -1,6 +1,6 @@
 //! The direct route: moves a selection between an array and a dataset's chunks, past HDF5's pipeline.
 //!
-//! All the policy is here: what to handle, and when to fall back to HDF5. Chunks are reached only
+//! This decides what to handle, and when to fall back to HDF5. Chunks are reached only
 //! through the trait [`Dataset`](crate::hdf5::Dataset), and only from the calling thread. That thread
 //! fetches and stores chunks while the helpers code them.
 //!
