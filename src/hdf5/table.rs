@@ -96,7 +96,6 @@ symbol_table! {
     H5Fget_intent: fn(Hid, &mut c_uint) -> c_int,
     H5Fget_vfd_handle: fn(Hid, Hid, &mut *const c_int) -> c_int,
     H5Idec_ref: fn(Hid) -> c_int,
-    H5Iinc_ref: fn(Hid) -> c_int,
     H5Iget_file_id: fn(Hid) -> Hid,
     H5Iget_name: #[unsafe] fn(Hid, *mut u8, usize) -> isize,
     H5Iget_type: fn(Hid) -> c_int,

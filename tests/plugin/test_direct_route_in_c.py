@@ -93,7 +93,7 @@ def test_an_appenders_refusals_and_lifetime(program):
 
 def test_waiting_rows_are_stored_at_exit(program, run, hdf5, tmp_path):
     assert "exited within an appender's call" in program("appender_exit", "signal").stderr
-    endings = ["exit", "handler", "close_file", "close_each", *["thread", "no_shutdown"] * 10]
+    endings = ["exit", "handler", "close_file", *["thread", "no_shutdown"] * 10]
     # Before 1.14, HDF5 does not tell us that it is being closed.
     endings += ["close_library"] * (bool(PREFIXES) and Path(hdf5).name >= "1.14")
     for ending in endings:

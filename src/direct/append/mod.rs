@@ -78,7 +78,7 @@ impl Appender {
             Unhandled::Failed(error) => error,
             Unhandled::Fallback(reason) => Error::new(ErrorKind::Internal, reason),
         })?;
-        let appender = Self {
+        Ok(Self {
             rows: Rows::new(chunking, route, has_filters, shape, file_state)?,
             row_type: RowType::new(hdf5, datatype, stored_type.id)?,
             dataset: hdf5.reopen(dataset).ok_or_else(undescribed)?,
@@ -86,10 +86,7 @@ impl Appender {
             holds_metadata: false,
             file,
             name: hdf5.name_of(dataset),
-        };
-        // A second reference outlives a clean-up that closes each identifier of `H5Fget_obj_ids`.
-        (hdf5.H5Iinc_ref)(appender.dataset.id);
-        Ok(appender)
+        })
     }
 
     /// Buffers the rows if there is space, without taking HDF5's lock, and returns whether it did.
@@ -153,16 +150,11 @@ impl Appender {
 
     /// Closes the identifiers that are still ours. With `None`, it closes none.
     pub(crate) fn release(mut self, hdf5: Option<Hdf5<'_>>) {
-        let open = hdf5.filter(|&hdf5| self.is_open(hdf5));
-        if let Some(hdf5) = open.filter(|_| self.holds_metadata) {
+        match hdf5.filter(|&hdf5| self.is_open(hdf5)) {
             // This fails only if the flushes are enabled already.
-            (hdf5.H5Oenable_mdc_flushes)(self.dataset.id);
-        }
-        if open.is_none_or(|hdf5| (hdf5.H5Idec_ref)(self.dataset.id) <= 0) {
-            self.dataset.disown();
-        }
-        if hdf5.is_some_and(|hdf5| (hdf5.H5Iis_valid)(self.file.handle.id) <= 0) {
-            self.file.handle.disown();
+            Some(hdf5) if self.holds_metadata => _ = (hdf5.H5Oenable_mdc_flushes)(self.dataset.id),
+            Some(_) => {}
+            None => self.dataset.disown(),
         }
         if !hdf5.is_some_and(|hdf5| self.sentinel.is_alive(hdf5)) {
             self.file.handle.disown();

@@ -76,10 +76,6 @@ static void acquire(const char *path)
         while (counts[1] < 50000) {}
     } else if (IS("close_file")) {
         CHECK(H5Fclose(file) >= 0);
-    } else if (IS("close_each")) {
-        hid_t sets[2];
-        CHECK(H5Fget_obj_ids(file, H5F_OBJ_DATASET, 2, sets) == 2);
-        CHECK(H5Dclose(sets[0]) >= 0 && H5Dclose(sets[1]) >= 0 && H5Fclose(file) >= 0);
     } else if (IS("close_library")) {
         CHECK(H5close() >= 0);
     } else if (IS("signal")) {
