@@ -274,3 +274,11 @@ def test_a_round_trip_passes_against_the_original(cli, raw):
     cli("compress", raw, "small")
     cli("decompress", "small", "plain", "--gzip")
     cli("verify", "plain", "--against", raw)
+
+
+def test_a_single_file_in_the_working_folder(cli, tmp_path):
+    plain(tmp_path / "part.h5")
+    (tmp_path / "out").mkdir()
+    point(tmp_path / "all.h5", "virtual", "part.h5", np.random.default_rng(0))
+    cli("compress", "all.h5", "out/all.h5")
+    assert contents(tmp_path / "out")[Path("all.h5")] == contents(tmp_path)[Path("part.h5")]

@@ -98,7 +98,7 @@ class Mirror:
             # HDF5 takes a relative name from the working folder, wherever the file is.
             return str(new) if needs_input else name
         if Path(os.path.normpath(folder / plain)) == new or (
-            place == Path(plain) and not needs_input
+            os.path.isabs(name) and place == Path(plain) and not needs_input
         ):
             return name
         with suppress(ValueError):  # On Windows, it may be on another drive.
