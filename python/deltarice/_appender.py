@@ -65,14 +65,15 @@ def _close_or_give_up(handle: c_void_p) -> None:
             _handles.pop(addressof(handle), None)
 
 
-_opened: "weakref.WeakValueDictionary[object, Appender]" = weakref.WeakValueDictionary()
-"""By their datasets."""
+_opened: "weakref.WeakSet[Appender]" = weakref.WeakSet()
+_latest: "weakref.WeakValueDictionary[object, Appender]" = weakref.WeakValueDictionary()
+"""For each dataset."""
 _handles: dict[int, c_void_p] = {}
 """Those of all appenders, by their addresses. Python runs no finaliser late in its exit."""
 
 
 def _open_appenders() -> list["Appender"]:
-    return [each for each in _opened.values() if each._handle]
+    return [each for each in _opened if each._handle]
 
 
 def _close_those_of(file: ObjectID, _types: int) -> None:
@@ -148,6 +149,7 @@ class Appender:
         if not isinstance(dataset, h5py.Dataset):
             raise TypeError(f"an Appender takes an h5py.Dataset, not {type(dataset).__name__}")
         self._handle = c_void_p()
+        self._is_used = False
         self._cell = addressof(self._handle)
         _handles[addressof(self._handle)] = self._handle
         weakref.finalize(self, _close_or_give_up, self._handle).atexit = False
@@ -159,13 +161,14 @@ class Appender:
             datatype = h5py.h5t.py_create(dataset.dtype, logical=True)
             # As when a notebook's cell is run again. Two appenders would write the same rows.
             identity = dataset.id.fileno, h5py.h5g.get_objinfo(dataset.id).objno
-            if earlier := _opened.get(identity):
+            if (earlier := _latest.get(identity)) and earlier._is_used:
                 earlier.close()
             _check(_open(dataset.id.id, datatype.id, byref(self._handle)))
             # Rust keeps the file's identifier open, so its number stays the same.
             file = h5py.h5i.get_file_id(dataset.id)
             self._file, self._file_number, self._process = file.id, file.fileno, os.getpid()
-            _opened[identity] = self
+            _latest[identity] = self
+            _opened.add(self)
             _set_hooks()
             if (module := sys.modules.get("multiprocessing")) and module.parent_process():
                 _set_child_hook()
@@ -178,6 +181,7 @@ class Appender:
             raise ValueError(
                 f"the shape {rows.shape} is not that of a row, {self._row_shape}, or of several"
             )
+        self._is_used = True
         with LOCK:
             _check(_append(self._cell, rows.ctypes.data, rows.nbytes))
 

@@ -30,7 +30,7 @@ NOISE = "rng.normal(0, {}, (200, 4000)).astype('i2')"
 @pytest.mark.parametrize(
     ("data", "filter", "advice"),
     [
-        (NOISE.format(200), "deltarice.DeltaRice()", "m = 512 would be far smaller"),
+        (NOISE.format(200), "deltarice.DeltaRice()", "m = 256 would be far smaller"),
         (NOISE.format(35), "deltarice.DeltaRice()", "m = 64 would be far smaller"),
         (NOISE.format(3), "deltarice.DeltaRice(256)", "m = 4 would be far smaller"),
         (
