@@ -1,13 +1,16 @@
 //! The library's own thread pool, and the ways that work is shared on it.
 
+mod balance;
+#[allow(unsafe_code)]
 mod helpers;
 mod ordered;
 mod pipeline;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError, TryLockError};
 use std::time::Duration;
 
 use super::error::{Error, Result};
+use balance::waiting;
 use helpers::with_helpers;
 pub(crate) use ordered::{Ticket, for_each_in_order};
 pub(crate) use pipeline::pipeline;
@@ -15,22 +18,35 @@ pub(crate) use pipeline::pipeline;
 /// Locks a mutex. Poisoning is ignored, because the panic that caused it is already reported as an
 /// error.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+    match mutex.try_lock() {
+        Ok(guard) => guard,
+        Err(TryLockError::Poisoned(poisoned)) => poisoned.into_inner(),
+        Err(TryLockError::WouldBlock) => {
+            waiting(|| mutex.lock().unwrap_or_else(PoisonError::into_inner))
+        }
+    }
 }
 
 /// Waits for an event that is normally microseconds away, which is less than the cost of sleeping
 /// and waking. It spins first, and then sleeps for growing intervals, so a long wait uses almost no
 /// CPU.
 fn wait_until(ready: &dyn Fn() -> bool) {
-    let mut attempts = 0_u64;
-    while !ready() {
-        attempts += 1;
-        match attempts {
-            ..200 => std::hint::spin_loop(),
-            200..1000 => std::thread::yield_now(),
-            _ => std::thread::sleep(Duration::from_micros((50 + 4 * (attempts - 1000)).min(2000))),
-        }
+    if ready() {
+        return;
     }
+    let mut attempts = 0_u64;
+    waiting(|| {
+        while !ready() {
+            attempts += 1;
+            match attempts {
+                ..200 => std::hint::spin_loop(),
+                200..1000 => std::thread::yield_now(),
+                _ => std::thread::sleep(Duration::from_micros(
+                    (50 + 4 * (attempts - 1000)).min(2000),
+                )),
+            }
+        }
+    });
 }
 
 /// Runs `work` on each item, on up to `threads` threads of which the caller's is one.
@@ -51,18 +67,21 @@ pub(crate) fn for_each<T>(
         (items, None) => items.next(),
         (_, Some(_)) => None,
     };
-    let drain = |recruit: &mut dyn FnMut()| {
-        while let Some((index, item)) = next() {
-            recruit();
-            if let Err(error) = work(item) {
-                let failure = &mut lock(&queue).1;
-                if failure.as_ref().is_none_or(|(first, _)| index < *first) {
-                    *failure = Some((index, error));
-                }
+    let run = |(index, item)| {
+        if let Err(error) = work(item) {
+            let failure = &mut lock(&queue).1;
+            if failure.as_ref().is_none_or(|(first, _)| index < *first) {
+                *failure = Some((index, error));
             }
         }
     };
-    with_helpers(threads, &|| drain(&mut || ()), &mut |recruit| drain(recruit));
+    with_helpers(threads, &|| next().map(run).is_some(), &mut |crew| {
+        while let Some(item) = next() {
+            let unstarted = lock(&queue).0.size_hint().1;
+            crew.recruit(unstarted.unwrap_or(threads));
+            crew.work_alongside(|| run(item));
+        }
+    });
     let failure = lock(&queue).1.take();
     failure.map_or(Ok(()), |(_, error)| Err(error))
 }

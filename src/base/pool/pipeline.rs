@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 use std::sync::{Condvar, Mutex, PoisonError};
 
-use super::helpers::{Recruit, with_helpers};
+use super::balance::waiting;
+use super::helpers::{Crew, with_helpers};
 use super::lock;
 use crate::base::error::{Result, without_panic};
 
@@ -13,14 +14,12 @@ struct Queue<'a, S> {
     waiting: VecDeque<(usize, &'a mut S)>,
     /// The slots that have been processed, indexed by sequence number modulo the number of slots.
     done: Vec<Option<(&'a mut S, Result<()>)>>,
-    is_over: bool,
 }
 
 struct Shared<'a, S> {
     queue: Mutex<Queue<'a, S>>,
-    /// Threads sleep on these condition variables and do not spin, since a slow disk can hold up
-    /// the calling thread for a long time.
-    has_waiting: Condvar,
+    /// The calling thread sleeps on this and does not spin, since a slow disk can hold up a helper
+    /// for a long time.
     has_done: Condvar,
     work: &'a (dyn Fn(&mut S) -> Result<()> + Sync),
 }
@@ -38,17 +37,13 @@ pub(crate) fn pipeline<S: Send>(
     empty: &mut dyn FnMut(&mut S) -> Result<()>,
 ) -> Result<()> {
     let done = slots.iter().map(|_| None).collect();
-    let queue = Queue { waiting: VecDeque::with_capacity(slots.len()), done, is_over: false };
-    let shared =
-        Shared { queue: queue.into(), has_waiting: Condvar::new(), has_done: Condvar::new(), work };
+    let queue = Queue { waiting: VecDeque::with_capacity(slots.len()), done };
+    let shared = Shared { queue: queue.into(), has_done: Condvar::new(), work };
     let mut free = slots.iter_mut().collect();
     let mut outcome = Ok(());
-    with_helpers(threads, &|| shared.help(), &mut |recruit| {
-        outcome = without_panic(|| shared.lead(&mut free, fill, empty, recruit));
-        lock(&shared.queue).is_over = true;
-        if threads > 1 {
-            shared.has_waiting.notify_all();
-        }
+    with_helpers(threads, &|| shared.help(), &mut |crew| {
+        outcome = without_panic(|| shared.lead(&mut free, fill, empty, crew));
+        lock(&shared.queue).waiting.clear();
     });
     outcome
 }
@@ -61,16 +56,12 @@ impl<'a, S> Shared<'a, S> {
         done[place] = Some((slot, outcome));
     }
 
-    fn help(&self) {
-        loop {
-            let is_idle = |queue: &mut Queue<'_, S>| queue.waiting.is_empty() && !queue.is_over;
-            let queue = self.has_waiting.wait_while(lock(&self.queue), is_idle);
-            let mut queue = queue.unwrap_or_else(PoisonError::into_inner);
-            let Some(item) = queue.waiting.pop_front().filter(|_| !queue.is_over) else { return };
-            drop(queue);
-            self.work_on(item);
-            self.has_done.notify_one();
-        }
+    /// A helper does not wait here for more work, or the call could not end until it had been woken.
+    fn help(&self) -> bool {
+        let Some(item) = lock(&self.queue).waiting.pop_front() else { return false };
+        self.work_on(item);
+        self.has_done.notify_one();
+        true
     }
 
     /// The calling thread's loop. Filling and emptying slots comes first, so that the helpers never
@@ -80,7 +71,7 @@ impl<'a, S> Shared<'a, S> {
         free: &mut Vec<&'a mut S>,
         fill: &mut dyn FnMut(&mut S) -> Result<bool>,
         empty: &mut dyn FnMut(&mut S) -> Result<()>,
-        recruit: Recruit<'_>,
+        crew: &mut Crew,
     ) -> Result<()> {
         let slots = free.len();
         let mut filled = 0;
@@ -92,10 +83,7 @@ impl<'a, S> Shared<'a, S> {
                 if has_more {
                     lock(&self.queue).waiting.push_back((filled, slot));
                     filled += 1;
-                    recruit();
-                    if slots > 1 {
-                        self.has_waiting.notify_one();
-                    }
+                    crew.recruit(1);
                 }
             }
             if emptied == filled {
@@ -104,16 +92,21 @@ impl<'a, S> Shared<'a, S> {
             let is_idle = |queue: &mut Queue<'_, S>| {
                 queue.done[emptied % slots].is_none() && queue.waiting.is_empty()
             };
-            let queue = self.has_done.wait_while(lock(&self.queue), is_idle);
-            let mut queue = queue.unwrap_or_else(PoisonError::into_inner);
+            let mut queue = lock(&self.queue);
+            if is_idle(&mut queue) {
+                let woken = waiting(|| self.has_done.wait_while(queue, is_idle));
+                queue = woken.unwrap_or_else(PoisonError::into_inner);
+            }
             if let Some((slot, outcome)) = queue.done[emptied % slots].take() {
                 drop(queue);
                 outcome.and_then(|()| empty(slot))?;
                 free.push(slot);
                 emptied += 1;
             } else if let Some(item) = queue.waiting.pop_front() {
+                let unstarted = queue.waiting.len();
                 drop(queue);
-                self.work_on(item);
+                crew.recruit(unstarted);
+                crew.work_alongside(|| self.work_on(item));
             }
         }
     }
