@@ -245,7 +245,7 @@ static constexpr deltarice_zero_ DELTARICE_ZERO_ = {};
  * reaches that HDF5 even when it is linked statically. A symbol that it lacks has no address. */
 #define DELTARICE_S_(name) {#name, (const void *)(uintptr_t)&name}
 /* `make header` writes from here to the end of the table. */
-enum { DELTARICE_MAX_SYMBOLS_ = 114 };
+enum { DELTARICE_MAX_SYMBOLS_ = 115 };
 static inline size_t deltarice_list_symbols_(deltarice_symbol table[DELTARICE_MAX_SYMBOLS_])
 {
     const deltarice_symbol symbols[DELTARICE_MAX_SYMBOLS_] = {
@@ -300,7 +300,7 @@ static inline size_t deltarice_list_symbols_(deltarice_symbol table[DELTARICE_MA
         DELTARICE_S_(H5Pset_filter), DELTARICE_S_(H5Odisable_mdc_flushes),
         DELTARICE_S_(H5Oenable_mdc_flushes), DELTARICE_S_(H5Oare_mdc_flushes_disabled),
         DELTARICE_S_(H5Fget_mdc_size), DELTARICE_S_(H5Fget_mdc_config),
-        DELTARICE_S_(H5Fset_mdc_config),
+        DELTARICE_S_(H5Fset_mdc_config), DELTARICE_S_(H5Fget_obj_ids),
 #if H5_VERSION_GE(1, 10, 5)
         DELTARICE_S_(H5Pget_virtual_prefix), DELTARICE_S_(H5Dget_chunk_storage_size),
         DELTARICE_S_(H5Dwrite_chunk),

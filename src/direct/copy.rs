@@ -126,13 +126,14 @@ impl Host<'_> {
     fn source(self, id: Hid) -> Outcome<(End, Option<BorrowedFile>)> {
         let end = End::new(self, id)?;
         let Access::ReadOnly { file, .. } = &end.state.info.access else {
-            return Err(Unhandled::Fallback("the source is open for writing"));
+            return Err(Unhandled::Fallback("the source is open for writing, or for SWMR"));
         };
         let file = file.as_ref().map_or(Ok(None), |file| file.unchanged(self, id))?;
         Ok((end, file))
     }
 
     fn target(self, id: Hid) -> Outcome<End> {
+        self.note_write(id);
         let end = End::new(self, id)?;
         let is_writable = matches!(end.state.info.access, Access::Writable { obstacle: None });
         require(is_writable, "HDF5 must write the target").map(|()| end)

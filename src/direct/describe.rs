@@ -28,6 +28,7 @@ const FLETCHER32: i32 = 3;
 pub(super) struct DatasetInfo {
     pub(super) storage: Storage,
     pub(super) access: Access,
+    pub(super) has_default_driver: bool,
 }
 
 pub(super) enum Access {
@@ -37,6 +38,8 @@ pub(super) enum Access {
         /// `None` if the file's driver is not HDF5's default one.
         file: Option<ReadOnlyFile>,
     },
+    /// Another program may be writing the file, under SWMR. Only HDF5 knows how much of it has been seen.
+    Live,
     Writable {
         /// Why the route may not write this dataset, if it may not.
         obstacle: Option<&'static str>,
@@ -88,13 +91,10 @@ pub(super) fn describe(
         hdf5.register_filter(host.filter)?;
         None
     } else {
-        let stages = gzip_stages(hdf5, dcpl.id, &numbers).or_fall_back(OTHER_FILTERS)?;
-        require(!file.is_writable, "the dataset has gzip, and its file is open for writing")?;
-        Some(stages)
+        Some(gzip_stages(hdf5, dcpl.id, &numbers).or_fall_back(OTHER_FILTERS)?)
     };
 
-    // Only HDF5 knows how much of a growing file it has seen. Under MPI all ranks must take part.
-    require(!file.is_swmr_reader, "the file is open for SWMR reading")?;
+    // Under MPI all ranks must take part.
     require(!hdf5.is_mpi(file), "the file is open through MPI")?;
     // A dataset can store its edge chunks unfiltered, and no filter mask marks those chunks.
     require(
@@ -105,13 +105,11 @@ pub(super) fn describe(
     let is_plain = hdf5.is_plain_bytes(datatype.id);
     require(is_plain, "the dataset's type has variable lengths or references")?;
 
-    let dapl = hdf5.own((hdf5.H5Dget_access_plist)(dataset)).or_fall_back(UNDESCRIBED)?;
-    let mut chunk_cache = ChunkCache::default();
-    (hdf5.H5Pget_chunk_cache)(dapl.id, &mut chunk_cache.slots, &mut chunk_cache.bytes, &mut 0.0);
+    let chunk_cache = ChunkCache::of(hdf5, dataset).or_fall_back(UNDESCRIBED)?;
     let chunking = chunking(hdf5, dataset, dcpl.id, datatype.id)
         .filter(|chunking| u32::try_from(chunking.chunk_bytes()).is_ok());
     let chunking = chunking.or_fall_back(UNDESCRIBED)?;
-    let mut obstacle = None;
+    let mut obstacle = Some("the dataset has gzip, so HDF5 makes its writes");
     let filters = match gzip {
         Some(stages) => Filters::Gzip(Pipeline { stages, chunk_bytes: chunking.chunk_bytes() }),
         None => {
@@ -132,13 +130,18 @@ pub(super) fn describe(
         cache_id: new_serial(),
         bytes_looked_up: 0.into(),
     };
+    let descriptor = hdf5.descriptor(file);
     let access = if file.is_writable {
         Access::Writable { obstacle }
+    } else if file.is_swmr_reader {
+        Access::Live
     } else {
         let shape = hdf5.shape_of(dataset).or_fall_back(UNDESCRIBED)?;
-        Access::ReadOnly { shape, file: read_only_file(hdf5, file, &storage) }
+        let file =
+            descriptor.and_then(|descriptor| read_only_file(hdf5, file, descriptor, &storage));
+        Access::ReadOnly { shape, file }
     };
-    Ok(DatasetInfo { storage, access })
+    Ok(DatasetInfo { storage, access, has_default_driver: descriptor.is_some() })
 }
 
 /// `None` if the dataset is not chunked.
@@ -163,8 +166,12 @@ fn gzip_stages(hdf5: Hdf5<'_>, dcpl: Hid, numbers: &[i32]) -> Option<Vec<Stage>>
     numbers.iter().enumerate().map(stage).collect()
 }
 
-fn read_only_file(hdf5: Hdf5<'_>, file: &OpenFile, storage: &Storage) -> Option<ReadOnlyFile> {
-    let descriptor = hdf5.descriptor(file)?;
+fn read_only_file(
+    hdf5: Hdf5<'_>,
+    file: &OpenFile,
+    descriptor: Descriptor,
+    storage: &Storage,
+) -> Option<ReadOnlyFile> {
     // Some versions of HDF5 count a user block in an address, and some do not.
     let has_user_block = hdf5.user_block_bytes(file)? != 0;
     // HDF5 can give wrong chunk offsets if the only unlimited axis is not the first.

@@ -1,5 +1,7 @@
 //! Decides whether the direct route handles a read or a write, and if so makes it.
 
+use std::cell::Cell;
+
 use super::convert::Target;
 use super::damage::find_damage;
 use super::describe::{Access, UNDESCRIBED};
@@ -21,6 +23,8 @@ use crate::kernels::engine::Engine;
 
 pub(crate) const OLD_ERROR_HANDLER: &str = "the program's error handler was set with H5Eset_auto1";
 pub(super) const CACHED: &str = "HDF5's chunk cache is faster for small, repeated transfers";
+const MAY_BE_DIRTY: &str =
+    "the file is open for writing, and HDF5's chunk cache may hold changes to the dataset";
 
 impl Host<'_> {
     /// Whether the dataset is virtual. Falls back if it is not, and the route can handle none of its
@@ -44,29 +48,44 @@ impl Host<'_> {
                 }
             };
             let storage = &state.info.storage;
-            // A chunk may be dirty in HDF5's cache, and every way to ask about it writes it out.
-            let Access::ReadOnly { shape, file } = &state.info.access else {
-                return require(false, "the file is open for writing, so HDF5 makes its reads");
-            };
+            let (info, dataset) = (&*state.info, request.dataset);
+            // Every way to ask HDF5 about a chunk writes it out, if it is dirty in the cache.
+            let is_clean =
+                || !matches!(info.access, Access::Writable { .. }) || self.is_clean(dataset, info);
+            require(is_clean(), MAY_BE_DIRTY)?;
             let Selections { in_file, in_array } = (request.selections)()?;
-            let has_same_shape = in_file.shape == *shape;
+            // In any other file, HDF5 fetches each chunk, and no address is cached.
+            let (has_same_shape, file) = match &info.access {
+                Access::ReadOnly { shape, file } => (in_file.shape == *shape, file.as_ref()),
+                Access::Live | Access::Writable { .. } => (true, None),
+            };
             let selection = &self.selection(request, storage, in_file)?;
             require(has_same_shape, FILE_CHANGED)?;
             let is_cached = state.note_access(selection, |history| {
-                history.favours_cache(storage, selection, file.is_none())
+                history.favours_cache(storage, selection, !info.has_default_driver)
             });
             require(!is_cached || request.bypasses_cache, CACHED)?;
 
-            let file =
-                file.as_ref().map_or(Ok(None), |file| file.unchanged(self, request.dataset))?;
+            let file = file.map_or(Ok(None), |file| file.unchanged(self, dataset))?;
             let Array { layout, conversion, bytes } =
                 self.array(request, selection.bytes(), selection.element_bytes, in_array)?;
             let engine = Engine::default();
-            let has_irregular = read(
-                &OpenDataset { file: file.as_deref(), ..self.dataset(request.dataset) },
+            // A signal handler may write to the dataset in the middle of the read.
+            let was_written = Cell::new(false);
+            let pause = &|| {
+                (self.pause)() && {
+                    was_written.set(!is_clean());
+                    !was_written.get()
+                }
+            };
+            let is_live = matches!(info.access, Access::Live);
+            let outcome = read(
+                &OpenDataset { file: file.as_deref(), is_live, pause, ..self.dataset(dataset) },
                 &Transfer { storage, selection, layout: &layout, conversion, engine },
                 &array(bytes).or_fall_back(BAD_ARGUMENTS)?,
-            )?;
+            );
+            require(!was_written.get(), MAY_BE_DIRTY)?;
+            let has_irregular = outcome?;
             require(!(has_irregular && request.bypasses_cache), "a chunk has an irregular size")
         })
     }
@@ -78,12 +97,15 @@ impl Host<'_> {
         array: impl FnOnce(usize) -> Option<InputArray<'a>>,
     ) -> Outcome {
         self.reporting(request.dataset, || {
+            self.note_write(request.dataset);
             let state = dataset_state(self, request.dataset)?;
             let storage = &state.info.storage;
             match state.info.access {
                 Access::Writable { obstacle: None } => {}
                 Access::Writable { obstacle: Some(reason) } => return require(false, reason),
-                Access::ReadOnly { .. } => return require(false, "the file is read-only"),
+                Access::ReadOnly { .. } | Access::Live => {
+                    return require(false, "the file is read-only");
+                }
             }
             require_enough_elements(storage, request.most_elements)?;
             let Selections { in_file, in_array } = (request.selections)()?;

@@ -31,6 +31,8 @@ pub(crate) struct AccessHistory {
     clock: usize,
     /// Whether the last read took gzip chunks whole.
     was_whole: bool,
+    /// How many chunks a SWMR reader's dataset had at the last read.
+    all_chunks: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -42,7 +44,7 @@ struct Access {
 
 /// How many chunks HDF5's cache holds.
 fn capacity(storage: &Storage) -> usize {
-    (storage.chunk_cache.bytes / storage.chunk_bytes()).min(storage.chunk_cache.slots)
+    storage.chunk_cache.capacity(storage)
 }
 
 /// Whether a read leaves so little of its chunks that the next is unlikely to want them.
@@ -51,6 +53,13 @@ fn takes_whole_chunks(selection: &Selection) -> bool {
 }
 
 impl AccessHistory {
+    /// A SWMR reader's dataset grows only at a refresh, which empties HDF5's cache.
+    pub(super) fn forget_if_refreshed(&mut self, selection: &Selection) {
+        if std::mem::replace(&mut self.all_chunks, selection.all_chunks) != selection.all_chunks {
+            self.slots.clear();
+        }
+    }
+
     fn is_recent(&self, number: usize, capacity: usize) -> bool {
         let last = self.slots.get(number % SLOTS);
         last.is_some_and(|last| last.chunk == number && self.clock - last.time < capacity)
@@ -67,13 +76,13 @@ impl AccessHistory {
                 > count.min(SLOTS)
     }
 
-    /// Whether a read is better left to HDF5. `fetches_whole` says that the route could not read
-    /// part of a chunk from the file, as with a Python file object or a remote one.
+    /// Whether a read is better left to HDF5. `fetches_slowly` says that the file has another
+    /// driver than the default, as a Python file object or a remote file has.
     pub(super) fn favours_cache(
         &self,
         storage: &Storage,
         selection: &Selection,
-        fetches_whole: bool,
+        fetches_slowly: bool,
     ) -> bool {
         let Some(codec) = storage.filters.ours() else {
             return self.favours_cache_for_gzip(storage, selection);
@@ -89,7 +98,7 @@ impl AccessHistory {
         };
         let wants_little =
             count <= capacity(storage) && 2 * selection.bytes() <= count * chunk_bytes;
-        (wants_little && (fetches_whole || decodes_most())) || self.is_repeat(storage, selection)
+        (wants_little && (fetches_slowly || decodes_most())) || self.is_repeat(storage, selection)
     }
 
     fn favours_cache_for_gzip(&self, storage: &Storage, selection: &Selection) -> bool {

@@ -4,7 +4,7 @@
 //! through the trait [`Dataset`](crate::hdf5::Dataset), and only from the calling thread. That thread
 //! fetches and stores chunks while the helpers code them.
 //!
-//! A read is handled only in a read-only file, so it changes nothing, and may fall back at any point.
+//! A read is handled only if no chunk is dirty, so it changes nothing, and may fall back at any point.
 //! A write decides first and then acts: the code that stores returns a plain `Result`, which cannot
 //! express a fallback. docs/architecture.md has the whole contract.
 
@@ -34,6 +34,7 @@ mod selection;
 mod storage;
 #[cfg(test)]
 mod tests;
+mod unwritten;
 mod virtual_dataset;
 mod write;
 
@@ -72,7 +73,7 @@ pub(crate) struct Host<'a> {
 impl<'a> Host<'a> {
     fn dataset(self, id: Hid) -> OpenDataset<'a> {
         let Self { hdf5, shares_descriptors, pause, .. } = self;
-        OpenDataset { hdf5, id, file: None, shares_descriptors, pause }
+        OpenDataset { hdf5, id, file: None, shares_descriptors, is_live: false, pause }
     }
 }
 

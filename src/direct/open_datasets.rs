@@ -6,11 +6,13 @@ use std::sync::{Arc, Mutex, TryLockError};
 
 use super::Host;
 use super::cache::Cache;
-use super::describe::{DatasetInfo, UNDESCRIBED, describe, require_tested_version};
+use super::describe::{Access, DatasetInfo, UNDESCRIBED, describe, require_tested_version};
 use super::file_state::FileState;
 use super::history::AccessHistory;
 use super::outcome::{OrFallBack, Outcome, Unhandled, require};
 use super::selection::Selection;
+use super::storage::ChunkCache;
+use super::unwritten::Unwritten;
 use super::virtual_dataset::{VirtualDataset, VirtualLayout};
 use crate::hdf5::{Hid, Lock, ObjectAddress, Sentinel};
 
@@ -44,6 +46,8 @@ struct OpenDatasets {
     virtual_by_address: Cache<ObjectAddress, VirtualLayout>,
     /// The files that appenders write, by HDF5's file number.
     appended_files: BTreeMap<u64, Arc<FileState>>,
+    /// `None` unless the host reports each opening of a dataset and each write.
+    unwritten: Option<Unwritten>,
 }
 
 /// Calls `body` with what has been remembered since the last `H5close`.
@@ -67,6 +71,7 @@ fn remembered<R>(hdf5: Lock<'_>, body: impl FnOnce(&mut OpenDatasets) -> Outcome
         by_address: Cache::new(2 << 20),
         virtual_by_address: Cache::new(16 << 20),
         appended_files: BTreeMap::new(),
+        unwritten: None,
     });
     let outcome = body(&mut open);
     *slot = Some(open);
@@ -114,6 +119,42 @@ pub(super) fn look_up(host: Host<'_>, dataset: Hid) -> Outcome<Known> {
     })
 }
 
+impl Host<'_> {
+    /// `None` if nothing can be remembered. No dataset is then taken to be unwritten either.
+    fn watching<R>(self, body: impl FnOnce(&mut Option<Unwritten>) -> R) -> Option<R> {
+        remembered(self.hdf5, |open| Ok(body(&mut open.unwritten))).ok()
+    }
+
+    /// Says whether the host will call [`Host::note_opened`] and [`Host::note_write`] from now on.
+    pub(crate) fn watch_writes(self, is_on: bool) {
+        self.watching(|unwritten| *unwritten = is_on.then(Unwritten::default));
+    }
+
+    /// To be called just after any object is opened, under the same lock.
+    pub(crate) fn note_opened(self, object: Hid) {
+        let hdf5 = *self.hdf5;
+        if hdf5.is_dataset(object) && hdf5.file_of(object).is_some_and(|file| file.is_writable) {
+            self.watching(|all| all.as_mut().map(|all| all.note_opened(hdf5, object)));
+        }
+    }
+
+    /// To be called before a dataset is written or resized.
+    pub(crate) fn note_write(self, dataset: Hid) {
+        self.watching(|all| all.as_mut().map(|all| all.note_write(*self.hdf5, dataset)));
+    }
+
+    /// Whether a dataset of a writable file is known to have no dirty chunk in HDF5's cache.
+    pub(super) fn is_clean(self, dataset: Hid, info: &DatasetInfo) -> bool {
+        let holds_none = |cache: &ChunkCache| cache.capacity(&info.storage) == 0;
+        let is_unwritten =
+            self.watching(|all| all.as_ref().is_some_and(|all| all.contains(dataset)));
+        // When SWMR starts, some versions of HDF5 give an open dataset its file's default cache.
+        is_unwritten == Some(true)
+            || (holds_none(&info.storage.chunk_cache)
+                && ChunkCache::of(*self.hdf5, dataset).is_some_and(|now| holds_none(&now)))
+    }
+}
+
 impl OpenDatasets {
     fn describe(&self, host: Host<'_>, dataset: Hid) -> Outcome<Known> {
         let hdf5 = host.hdf5;
@@ -155,6 +196,9 @@ impl DatasetState {
     ) -> bool {
         // The history changes only the speed, so a lock that `fork` left held is not waited for.
         self.history.try_lock().is_ok_and(|mut history| {
+            if matches!(self.info.access, Access::Live) {
+                history.forget_if_refreshed(selection);
+            }
             let answer = question(&history);
             history.record(&self.info.storage, selection);
             answer

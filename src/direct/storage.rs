@@ -1,10 +1,11 @@
-//! How a dataset is stored. None of this changes while the dataset is open.
+//! How a dataset is stored. Only the chunk cache can change while the dataset is open.
 
 use std::ops::Deref;
 use std::sync::atomic::AtomicUsize;
 
 use crate::chunk::codec::Codec;
 use crate::chunk::pipeline::Pipeline;
+use crate::hdf5::{Hdf5, Hid};
 
 /// How a dataset is divided into chunks, whatever its filters.
 pub(super) struct Chunking {
@@ -20,7 +21,7 @@ pub(super) struct Chunking {
 /// The filters of a dataset that the route handles.
 pub(super) enum Filters {
     Ours(Codec),
-    /// gzip, perhaps with shuffle and `fletcher32`, in any order. Only in a read-only file.
+    /// gzip, perhaps with shuffle and `fletcher32`, in any order. Only HDF5 writes these.
     Gzip(Pipeline),
 }
 
@@ -34,6 +35,7 @@ impl Filters {
 pub(super) struct Storage {
     pub(super) chunking: Chunking,
     pub(super) filters: Filters,
+    /// As it was at first. HDF5 may change it at a refresh, or when SWMR starts.
     pub(super) chunk_cache: ChunkCache,
     /// Names this dataset in the route's caches. No other dataset ever gets the same number.
     pub(super) cache_id: u64,
@@ -54,6 +56,21 @@ impl Deref for Storage {
 pub(super) struct ChunkCache {
     pub(super) bytes: usize,
     pub(super) slots: usize,
+}
+
+impl ChunkCache {
+    pub(super) fn of(hdf5: Hdf5<'_>, dataset: Hid) -> Option<Self> {
+        let dapl = hdf5.own((hdf5.H5Dget_access_plist)(dataset))?;
+        let mut cache = Self::default();
+        let status =
+            (hdf5.H5Pget_chunk_cache)(dapl.id, &mut cache.slots, &mut cache.bytes, &mut 0.0);
+        (status >= 0).then_some(cache)
+    }
+
+    /// How many chunks it holds.
+    pub(super) fn capacity(&self, chunking: &Chunking) -> usize {
+        (self.bytes / chunking.chunk_bytes()).min(self.slots)
+    }
 }
 
 impl Chunking {

@@ -8,6 +8,7 @@ use super::lock::{Hdf5, Lock};
 use super::table::{CacheConfig, ObjectInfo};
 use super::{Hid, query, text};
 use crate::base::error::Result;
+use crate::base::memory::zeroed;
 use crate::base::system::{BorrowedFile, path_of_descriptor, sync_descriptor, sync_folder};
 
 pub(crate) struct OpenFile {
@@ -56,6 +57,18 @@ impl Hdf5<'_> {
         let intent = query(|intent| (self.H5Fget_intent)(handle.id, intent))?;
         let is_writable = intent & READ_WRITE != 0;
         Some(OpenFile { handle, is_writable, is_swmr_reader: intent & SWMR_READ != 0 })
+    }
+
+    /// Every identifier of a dataset, in any file. `None` if there are more than `most`.
+    pub(crate) fn open_datasets(self, most: usize) -> Option<Vec<Hid>> {
+        const ALL_FILES: Hid = 0x1f;
+        const DATASETS: c_uint = 0x02;
+        let mut ids = zeroed(most + 1).ok()?;
+        // SAFETY: the length is that of `ids`.
+        let count =
+            unsafe { (self.H5Fget_obj_ids)(ALL_FILES, DATASETS, ids.len(), ids.as_mut_ptr()) };
+        ids.truncate(usize::try_from(count).ok().filter(|&count| count <= most)?);
+        Some(ids)
     }
 
     /// The name by which the file was opened.

@@ -19,6 +19,8 @@ pub(crate) struct OpenDataset<'a> {
     pub(crate) file: Option<&'a File>,
     /// Whether HDF5's file descriptors are valid in this library too.
     pub(crate) shares_descriptors: bool,
+    /// Whether another program may be replacing chunks, under SWMR.
+    pub(crate) is_live: bool,
     /// Runs the host's signal handlers, and returns whether to go on.
     pub(crate) pause: &'a dyn Fn() -> bool,
 }
@@ -42,7 +44,8 @@ impl OpenDataset<'_> {
     /// Reads a chunk's stored bytes, and returns its filter mask.
     ///
     /// # Safety
-    /// `out` must have the size that [`Dataset::status`] has given under the present lock.
+    /// `out` must hold the chunk. Only under SWMR can that differ from the size that
+    /// [`Dataset::status`] has given under the present lock.
     unsafe fn read_chunk(&self, offset: &[usize], out: &mut [u8]) -> Result<u32> {
         let (hdf5, offset) = (self.hdf5, &dims(offset));
         let (mut mask, mut size, to) = (0, out.len(), out.as_mut_ptr());
@@ -76,6 +79,34 @@ impl OpenDataset<'_> {
         // SAFETY: HDF5 has just given that size.
         let mask = unsafe { self.read_chunk(offset, &mut buffer[at..at + size]) }?;
         Ok(Some((size, mask)))
+    }
+
+    /// [`Dataset::fetch`] for a SWMR reader. It also gives `None` if the chunk has been replaced.
+    ///
+    /// If the chunk is in HDF5's cache, `status` gives the size of that copy. Fetching it drops the
+    /// copy and looks the chunk up again, perhaps in a newer index. Before version 2.0, HDF5 does not
+    /// know the buffer's size, so there must be room for any chunk that a writer can store.
+    fn fetch_live(
+        &self,
+        offset: &[usize],
+        limit: usize,
+        buffer: &mut Scratch,
+        at: usize,
+    ) -> Result<Option<usize>> {
+        let size = match self.status(offset)? {
+            ChunkStatus::Stored(size) if size <= limit => size,
+            _ => return Ok(None),
+        };
+        let room = if self.hdf5.has.H5Dread_chunk2 { size } else { limit };
+        if at + room > buffer.len() {
+            buffer.grow(2 * at + room, at)?;
+        }
+        // SAFETY: either HDF5 checks the size, or no chunk is larger.
+        let mask = unsafe { self.read_chunk(offset, &mut buffer[at..at + room]) };
+        if self.status(offset)? != ChunkStatus::Stored(size) {
+            return Ok(None);
+        }
+        Ok((mask? == 0).then_some(size))
     }
 
     fn sync(
@@ -166,6 +197,9 @@ impl Dataset for OpenDataset<'_> {
         buffer: &mut Scratch,
         at: usize,
     ) -> Result<Option<usize>> {
+        if self.is_live {
+            return self.fetch_live(offset, limit, buffer, at);
+        }
         let found = self.fetch_with_mask(offset, limit, buffer, at)?;
         Ok(found.and_then(|(size, mask)| (mask == 0).then_some(size)))
     }

@@ -161,6 +161,7 @@ symbol_table! {
     H5Fget_mdc_size: fn(Hid, &mut usize, Option<&mut usize>, &mut usize, Option<&mut c_int>) -> c_int,
     H5Fget_mdc_config: fn(Hid, &mut CacheConfig) -> c_int,
     H5Fset_mdc_config: fn(Hid, &CacheConfig) -> c_int,
+    H5Fget_obj_ids: #[unsafe] fn(Hid, c_uint, usize, *mut Hid) -> isize,
     H5Pget_virtual_prefix if (hdf5_1_10_5): #[unsafe] fn(Hid, *mut u8, usize) -> isize,
     H5Dget_chunk_storage_size if (hdf5_1_10_5): fn(Hid, &Dims, &mut u64) -> c_int,
     H5Dwrite_chunk if (hdf5_1_10_5): #[unsafe] fn(Hid, Hid, u32, &Dims, usize, *const u8) -> c_int,

@@ -58,6 +58,12 @@ def test_effects_under_failed_writes_and_kills(program, is_handled, rounds):
     assert min(counts) >= rounds if is_handled else counts == [0, 0, 0]
 
 
+def test_a_swmr_reader_and_a_writer_without_a_cache(program, is_handled):
+    if not is_handled:
+        pytest.skip("on this version, every read is left to HDF5")
+    assert program("route_modes").stdout == "no cache 1, live 1, replaced 0, refreshed 1\n"
+
+
 def test_errors_and_atomicity(program, is_handled):
     done = program("route_edges", DELTARICE_EXPLAIN=1)
     if not is_handled:

@@ -1,7 +1,6 @@
 """`fast` and `accelerate`: h5py's own methods, with the direct route tried first."""
 
 import functools
-import threading
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -15,6 +14,7 @@ from .._hdf5 import LOCK
 from .._patching import set_attribute
 from .low_level import wrap_read
 from .route import Route, SmallDatasets, check_sources, fall_back, name_damage, route_of
+from .watching import watch, wrap_open, wrap_write
 
 Method = Callable[..., Any]
 
@@ -188,7 +188,7 @@ def _create_dataset_like(original: Method) -> Method:
     return create_dataset_like
 
 
-_WRAPPERS: dict[tuple[type, str], Callable[[Method], Method]] = {
+_WRAPPERS: dict[tuple[object, str], Callable[[Method], Method]] = {
     (h5py.Dataset, "__getitem__"): _getitem,
     (h5py.Dataset, "__setitem__"): _setitem,
     (h5py.Dataset, "read_direct"): _read_direct,
@@ -196,10 +196,17 @@ _WRAPPERS: dict[tuple[type, str], Callable[[Method], Method]] = {
     (h5py.Group, "create_dataset"): _create_dataset,
     (h5py.Group, "create_dataset_like"): _create_dataset_like,
     (h5py.h5d.DatasetID, "read"): wrap_read,
+    # `write_direct_chunk` is not here, since it leaves nothing in the chunk cache.
+    (h5py.h5d.DatasetID, "write"): wrap_write,
+    (h5py.h5d.DatasetID, "set_extent"): wrap_write,
+    (h5py.h5d.DatasetID, "extend"): wrap_write,
+    (h5py.h5d, "open"): wrap_open,
+    (h5py.h5o, "open"): wrap_open,
+    (h5py.h5r, "dereference"): wrap_open,
 }
 
 
-def _wrapped(owner: type, name: str) -> Method:
+def _wrapped(owner: object, name: str) -> Method:
     original = getattr(owner, name)
     return functools.wraps(original)(_WRAPPERS[owner, name](original))
 
@@ -223,26 +230,29 @@ def fast(dataset: h5py.Dataset) -> h5py.Dataset:
 class Acceleration:
     """What `accelerate` returns. h5py is restored when the last of them ends."""
 
-    _lock = threading.Lock()
     _count = 0
-    _originals: dict[tuple[type, str], Method] = {}  # noqa: RUF012
+    _originals: dict[tuple[object, str], Method] = {}  # noqa: RUF012
 
     def __init__(self) -> None:
         self._is_on = True
-        with self._lock:
+        with LOCK:
             Acceleration._count += 1
             SmallDatasets.seen = 0
             for owner, name in _WRAPPERS if self._count == 1 else ():
                 self._originals[owner, name] = getattr(owner, name)
                 set_attribute(owner, name, _wrapped(owner, name))
+            if self._count == 1:
+                watch(True)
 
     def __enter__(self) -> None:
         pass
 
     def __exit__(self, *_error: object) -> None:
-        with self._lock:
+        with LOCK:
             Acceleration._count -= self._is_on
             self._is_on = False
+            if not self._count:
+                watch(False)
             while self._originals and not self._count:
                 (owner, name), original = self._originals.popitem()
                 set_attribute(owner, name, original)

@@ -108,6 +108,28 @@ pub(super) unsafe extern "C" fn count_elements(python: &Interpreter, dataset: Hi
     hdf5.quietly(count).flatten().unwrap_or(-1)
 }
 
+const OPENED: c_int = 0;
+const WRITING: c_int = 1;
+/// The package reports the two events above from now on. Any other event ends that.
+const WATCHING: c_int = 2;
+
+/// Tells the route what `accelerate` has seen of h5py's calls.
+///
+/// # Safety
+/// The thread must hold h5py's lock.
+pub(super) unsafe extern "C" fn report(python: &Interpreter, event: c_int, object: Hid) -> c_int {
+    status(|| {
+        // SAFETY: the thread holds h5py's lock.
+        let host = unsafe { python.host(&|| true) }?;
+        host.hdf5.quietly(|| match event {
+            OPENED => host.note_opened(object),
+            WRITING => host.note_write(object),
+            _ => host.watch_writes(event == WATCHING),
+        });
+        Ok(())
+    })
+}
+
 /// Explains a transfer that the package itself leaves to h5py.
 ///
 /// # Safety

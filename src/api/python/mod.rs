@@ -40,6 +40,7 @@ unsafe extern "C" fn deltarice_private_function(
             b"count_elements" => direct::count_elements as _,
             b"find_file" => find_file as _,
             b"sync_path" => sync_path as _,
+            b"report" => direct::report as _,
             b"explain" => direct::explain as _,
             b"transfer" => direct::transfer as _,
             b"appender_open" => appender::open as _,

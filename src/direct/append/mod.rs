@@ -62,6 +62,8 @@ impl Appender {
             return refuse("its first axis cannot grow: create it in chunks, with no limit there");
         };
 
+        // The appender's own identifier then keeps the dataset from being trusted again.
+        host.note_write(dataset);
         let has_filters = (hdf5.H5Pget_nfilters)(dcpl.id) != 0;
         let route = match dataset_state(host, dataset) {
             Err(Unhandled::Failed(error)) => return Err(error),

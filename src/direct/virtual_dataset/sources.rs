@@ -97,7 +97,7 @@ pub(super) fn select<'a>(
 ) -> Outcome<(Selection, Option<&'a ReadOnlyFile>)> {
     const OTHER_SHAPE: &str = "the mapping does not have the source's shape";
     let Access::ReadOnly { shape, file } = &state.info.access else {
-        return Err(Unhandled::Fallback("its file is open for writing"));
+        return Err(Unhandled::Fallback("its file is open for writing, or for SWMR"));
     };
     let (Mapping { target, source, .. }, all) = (share.mapping, whole(shape));
     let mapped = source.as_ref().unwrap_or(&all);

@@ -28,7 +28,7 @@ def test_appends(tmp_path, data, handled):
     assert stored == handled.writes == [False, False, True, True, True, False, True]
 
 
-def test_reads_of_a_writable_file_and_overwrites_are_left_to_hdf5(stored, data, handled):
+def test_reads_of_a_written_dataset_and_overwrites_are_left_to_hdf5(stored, data, handled):
     path = stored()
     with h5py.File(path, "r+") as file:
         plain, direct = file["x"], fast(file["x"])
@@ -76,7 +76,10 @@ def test_explain_gives_each_reason_once_for_each_dataset(run, stored):
         deltarice.accelerate()
         for mode in "r", "r+", "r+":
             with h5py.File({str(path := stored())!r}, mode) as file:
-                file["x"][...], file["x"][:0]
+                dataset = file["x"]
+                if mode == "r+":
+                    dataset.resize(dataset.shape)
+                dataset[...], dataset[:0]
     """
     reasons = "the index is empty, or is one that only h5py handles", "the file is open for writing"
     lines = run(sys.executable, "-c", code, DELTARICE_EXPLAIN=1).stderr.splitlines()
@@ -137,7 +140,7 @@ def test_a_file_that_grows_under_swmr(run, stored, data, handled):
         assert run(sys.executable, "-c", append, DELTARICE_EXPLAIN=1).stderr == ""
         dataset.refresh()
         assert np.array_equal(dataset[100:], data)
-    assert handled.reads == []
+    assert handled.reads == [True, True]
 
 
 @pytest.mark.parametrize("filter", [CLASSIC, deltarice.Adaptive()], ids=repr)

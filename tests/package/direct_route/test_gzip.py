@@ -71,14 +71,14 @@ def test_a_level_that_hdf5_refuses_is_refused(stored, handled):
     assert handled.reads == []
 
 
-def test_a_writable_file_is_left_to_hdf5(tmp_path, data, handled):
+def test_writes_and_the_reads_that_follow_are_left_to_hdf5(tmp_path, data, handled):
     for name, wrap in ("plain", lambda dataset: dataset), ("fast", fast):
         with h5py.File(tmp_path / name, "w") as file:
             dataset = wrap(file.create_dataset("x", data.shape, "i2", chunks=(10, 2000), **GZIP))
             dataset[...] = data
             assert np.array_equal(dataset[...], data)
     assert (tmp_path / "fast").read_bytes() == (tmp_path / "plain").read_bytes()
-    assert handled.reads == handled.writes == []
+    assert not any(handled.reads + handled.writes)
 
 
 def test_streams_that_hdf5_accepts(stored, data, handled):
