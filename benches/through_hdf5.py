@@ -19,6 +19,7 @@ import chart
 import contiguous
 import crash
 import fields
+import modes
 import patterns
 import signals
 import sizes
@@ -108,6 +109,8 @@ def sections(folder: str, others: str, picture: Path) -> Iterator[str]:
     yield table("Live acquisition", appending.rows(waveforms))
     yield table("Many channels, and recovery", crash.rows(waveforms))
     yield table("Analysis under `accelerate()`", analysis.rows(waveforms))
+    yield table("Reading live and writable files", modes.read_rows(waveforms))
+    yield table("Threads on an idle and on a busy machine", modes.thread_rows(waveforms))
     yield table("Parts of a file, and a cold disk", access.rows(waveforms, ROOT / "target"))
     # Larger chunks would hold repeats of the 60 waveforms, which flatter Zstd.
     yield all_filters(name, folder, 32, picture)
