@@ -26,6 +26,7 @@ mod plan;
 mod preprocess;
 mod record;
 mod rice_body;
+mod sampling;
 mod series;
 mod stored_options;
 mod stream;

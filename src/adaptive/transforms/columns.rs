@@ -2,10 +2,11 @@
 //! transposed, so that streams run along time.
 
 use super::nesting::{Decoder, Encoder, Hints};
-use super::probe::{Probe, magnitude, starts};
+use super::probe::{Probe, magnitude};
 use crate::adaptive::bytes::{Checked, require};
 use crate::adaptive::element::Element;
 use crate::adaptive::preprocess::Preprocessor;
+use crate::adaptive::sampling::starts;
 use crate::adaptive::series::{Series, mode};
 use crate::base::error::Result;
 use crate::base::scratch::with_values;

@@ -2,9 +2,10 @@
 
 use super::columns::{FEWEST_ROWS, is_nearer};
 use super::nesting::Hints;
-use super::probe::{STRETCH, magnitude, rate, starts};
+use super::probe::{STRETCH, magnitude, rate};
 use crate::adaptive::element::Element;
 use crate::adaptive::preprocess::Preprocessor;
+use crate::adaptive::sampling::starts;
 use crate::adaptive::series::Series;
 use crate::base::error::Result;
 use crate::base::scratch::with_values;

@@ -5,6 +5,7 @@ use std::cell::OnceCell;
 use super::nesting::Hints;
 use crate::adaptive::plan::{Plan, Planner};
 use crate::adaptive::preprocess::Preprocessor;
+use crate::adaptive::sampling::starts;
 use crate::adaptive::series::Series;
 use crate::base::error::Result;
 use crate::coding::integer::{Integer, trailing_zeros};
@@ -13,23 +14,6 @@ use crate::kernels::Kernel;
 /// The values in a window for counting, and in a stretch for trial coding.
 const WINDOW: usize = 64;
 pub(super) const STRETCH: usize = 512;
-
-/// One start in each of `count` equal parts. The offsets within the parts vary, so that the sample
-/// cannot fall on the same column of every row.
-pub(super) fn starts(
-    total: usize,
-    len: usize,
-    count: usize,
-) -> impl Iterator<Item = usize> + Clone {
-    let count = count.min(total / len.max(1)).max(1);
-    let part = total / count;
-    let scatter = move |index: usize| {
-        (u64::from((index as u32 + 1).wrapping_mul(0x9E37_79B9))
-            * (part.saturating_sub(len) + 1) as u64)
-            >> 32
-    };
-    (0..count).map(move |index| index * part + scatter(index) as usize)
-}
 
 pub(super) fn stretch_starts(total: usize) -> impl Iterator<Item = usize> + Clone {
     starts(total, STRETCH, (total / (32 * STRETCH)).clamp(2, 16))

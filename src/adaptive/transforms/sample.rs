@@ -1,7 +1,7 @@
 //! Runs of neighbouring values from all over a series. They are widened to 64 bits, so that the
 //! code that studies them is compiled once for all types.
 
-use super::probe::starts;
+use crate::adaptive::sampling::starts;
 use crate::base::error::Result;
 use crate::base::memory::with_capacity;
 use crate::coding::integer::Integer;

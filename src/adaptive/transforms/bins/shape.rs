@@ -1,6 +1,7 @@
 //! A quick test of the distribution, so that ordinary signals skip the expensive estimate for bins.
 
-use crate::adaptive::transforms::probe::{Probe, starts};
+use crate::adaptive::sampling::starts;
+use crate::adaptive::transforms::probe::Probe;
 use crate::coding::integer::Integer;
 
 const WINDOW: usize = 64;

@@ -5,8 +5,9 @@
 mod ranker;
 
 use super::nesting::{Decoder, Encoder};
-use super::probe::{self, Probe, starts};
+use super::probe::{self, Probe};
 use crate::adaptive::bytes::{Checked, require};
+use crate::adaptive::sampling::starts;
 use crate::adaptive::series::mode;
 use crate::base::error::Result;
 use crate::base::memory::{reserve, with_capacity};

@@ -7,8 +7,9 @@
 pub(super) mod symbols;
 
 use super::nesting::{Decoder, Encoder};
-use super::probe::{Meter, Probe, STRETCH, log2, starts};
+use super::probe::{Meter, Probe, STRETCH, log2};
 use crate::adaptive::bytes::{Checked, require};
+use crate::adaptive::sampling::starts;
 use crate::adaptive::series::mode;
 use crate::base::error::Result;
 use crate::base::memory::with_capacity;

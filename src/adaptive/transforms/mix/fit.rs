@@ -1,6 +1,7 @@
 //! Fits each row's weights by least squares, on the differences within a sample of the rows.
 
-use crate::adaptive::transforms::probe::{log2, starts};
+use crate::adaptive::sampling::starts;
+use crate::adaptive::transforms::probe::log2;
 use crate::base::error::Result;
 use crate::base::memory::with_capacity;
 use crate::base::scratch::with_values;

@@ -1,7 +1,7 @@
 //! Finds the gain and the offset in a sample of floats, if they have any.
 
 use super::line::{Line, to_float};
-use crate::adaptive::transforms::probe::starts;
+use crate::adaptive::sampling::starts;
 use crate::base::error::Result;
 use crate::base::memory::with_capacity;
 use crate::coding::integer::Integer;

@@ -6,9 +6,10 @@ mod line;
 
 use super::dictionary;
 use super::nesting::{Decoder, Encoder, Hints};
-use super::probe::{self, Probe, STRETCH, starts};
+use super::probe::{self, Probe, STRETCH};
 use crate::adaptive::bytes::{Checked, Flaw};
 use crate::adaptive::element::Element;
+use crate::adaptive::sampling::starts;
 use crate::adaptive::series::mode;
 use crate::base::error::Result;
 use crate::base::memory::with_capacity;
