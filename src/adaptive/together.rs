@@ -99,3 +99,35 @@ fn decode_alike(
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::adaptive::{self, Element, Layout};
+    use crate::kernels::engine::Engine;
+    use crate::kernels::{BATCHES_IN_PAIRS, Kernel};
+
+    #[test]
+    #[cfg_attr(not(cpu_has_avx2), ignore = "this CPU has no kernel with a pipeline")]
+    fn small_streams_with_long_loud_parts_skip_the_pipeline() {
+        const LENGTH: usize = 4096;
+        let mut rng = fastrand::Rng::with_seed(0);
+        for (loud, skips) in [(LENGTH / 8, false), (LENGTH / 2, true)] {
+            let noise = |at: usize| rng.i16(0..if at % LENGTH < LENGTH - loud { 4 } else { 1500 });
+            let samples: Vec<i16> = (0..64 * LENGTH).map(noise).collect();
+            let data: &[u8] = bytemuck::cast_slice(&samples);
+            let chunk =
+                adaptive::encode(data, Layout::new(Element::INT16).with_row(LENGTH)).unwrap();
+            for kernel in
+                Kernel::available().into_iter().filter(|kernel| kernel.name() != "portable")
+            {
+                let mut decoded = vec![0_i16; samples.len()];
+                let engine = Engine::default().with_threads(1).with_kernel(kernel);
+                BATCHES_IN_PAIRS.set(0);
+                adaptive::decode_into(&chunk, bytemuck::cast_slice_mut(&mut decoded), engine)
+                    .unwrap();
+                assert!(decoded == samples);
+                assert_eq!(BATCHES_IN_PAIRS.get() == 0, skips, "{kernel:?}, {loud} loud values");
+            }
+        }
+    }
+}

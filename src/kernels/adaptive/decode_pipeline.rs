@@ -22,6 +22,16 @@ pub(super) fn suits(kernel: Kernel, group: &Group<'_>, count: usize, length: usi
         && (0..count).map(|stream| group.span(stream).len()).sum::<usize>() <= count * most_words
 }
 
+/// Whether over a third of the partitions are too loud for pairs, in some lane. A stream of echoes
+/// can be small although they are, because the rest of it is quiet.
+#[inline(always)]
+fn has_many_long_codes(parameters: &[Parameters], lanes: usize) -> bool {
+    let is_long = |row: &&Parameters| {
+        row[..lanes].iter().fold(false, |any, &parameter| any | (parameter > MAX_PAIR_K as i16 + 1))
+    };
+    3 * parameters.iter().filter(is_long).count() > parameters.len()
+}
+
 /// `T` must have 16 bits. Returns false if it gave up, because escapes or long codes were frequent.
 pub(super) fn decode<T: Integer>(
     kernel: Kernel,
@@ -87,6 +97,9 @@ impl<T: Integer> PairJob for DecodeStreams<'_, '_, T> {
             let fields = LaneFields::of(streams, S::LANES);
             let mut cursors = group.cursors(index * S::LANES..count);
             fields.read_parameters::<S, T>(simd, group.words, &mut cursors, parameters)?;
+            if has_many_long_codes(&parameters[..length.div_ceil(PARTITION)], S::LANES) {
+                return Ok(false);
+            }
             let format = Adaptive { models: Models::new(simd, &fields), parameters };
             let mut outputs =
                 streams.iter_mut().map(|(_, out)| bytemuck::cast_slice_mut(out).into());
