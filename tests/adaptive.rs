@@ -255,6 +255,46 @@ fn a_smooth_field_beats_the_published_ratios() {
     assert!(1.0 / ratio(&integers, Layout::new(Element::INT16).with_row(660)) > 6.53);
 }
 
+/// Rows of 16-bit samples with noise of ±3.
+fn noisy_rows(rows: usize, len: usize, signal: impl Fn(f64, f64) -> f64) -> Vec<i16> {
+    let mut rng = Rng::with_seed(4);
+    let mut samples = Vec::new();
+    for _ in 0..rows {
+        let variant = rng.f64();
+        samples.extend((0..len).map(|at| signal(variant, at as f64) as i16 + rng.i16(-3..=3)));
+    }
+    samples
+}
+
+#[test]
+fn loud_echoes_get_the_second_fit_on_any_number_of_threads() {
+    let echoes = noisy_rows(300, 3000, |variant, at| {
+        let phase = (0.5 + 0.4 * variant) * at;
+        2e4 * (-at / 400.0).exp() * (phase.sin() + 0.4 * (1.6 * phase).sin())
+    });
+    let layout = Layout::new(Element::INT16).with_row(3000);
+    let chunk = round_trip(cast_slice(&echoes), layout);
+    let bits = 8.0 * chunk.len() as f64 / echoes.len() as f64;
+    // The first fit alone takes 8.7.
+    assert!(bits < 5.5, "{bits}");
+
+    let mut alone = vec![0; chunk.len()];
+    let engine = Engine::default().with_threads(1);
+    adaptive::encode_into(cast_slice(&echoes), layout, &mut alone, engine).unwrap();
+    assert!(alone == chunk);
+}
+
+#[test]
+fn the_row_above_is_subtracted_only_if_weights_cannot_predict_it() {
+    let mode = |samples: Vec<i16>| {
+        first_mode(&round_trip(cast_slice(&samples), Layout::new(Element::INT16).with_row(500)))
+    };
+    let slow = |at: f64| 300.0 * (at * std::f64::consts::TAU / 250.0).sin();
+    let steep = |at: f64| 8000.0 * (at / 30.0).powi(2) * (-at / 30.0).exp();
+    assert_eq!(mode(noisy_rows(400, 500, |variant, at| (1.0 + variant) * slow(at))), 0);
+    assert_eq!(mode(noisy_rows(400, 500, |variant, at| (1.0 + 0.2 * variant) * steep(at))), 1);
+}
+
 #[test]
 fn one_waveform_fills_half_the_widest_lanes_or_more() {
     for len in [4096, 5592, 7000, 8191, 8192, 500_000] {

@@ -25,6 +25,7 @@ mod layout;
 mod plan;
 mod preprocess;
 mod record;
+mod refit;
 mod rice_body;
 mod sampling;
 mod series;

@@ -4,6 +4,7 @@
 
 use bytemuck::try_zeroed_vec;
 
+use super::refit::{self, Budget};
 use super::stream::MAX_COARSENESS;
 use crate::base::error::Result;
 use crate::base::memory::allocating;
@@ -16,6 +17,17 @@ pub(super) enum Plan<'a, T> {
     Constant,
     Raw,
     Coded(&'a Trial<T>),
+}
+
+impl<T> Plan<'_, T> {
+    /// The estimated bits, for a stream of these values.
+    pub(super) fn bits(&self, values: &[T]) -> u64 {
+        match self {
+            Self::Constant => 0,
+            Self::Raw => 8 * size_of_val(values) as u64,
+            Self::Coded(trial) => trial.bits,
+        }
+    }
 }
 
 /// A model with its residuals.
@@ -54,15 +66,16 @@ impl<T: Integer> Planner<T> {
         })
     }
 
-    pub(super) fn plan(&mut self, values: &[T]) -> Plan<'_, T> {
+    /// With a budget, the weights may be fitted a second time.
+    pub(super) fn plan(&mut self, values: &[T], budget: Option<&mut Budget>) -> Plan<'_, T> {
         self.kernel.vectorise(
             #[inline(always)]
-            || self.try_models(values),
+            || self.try_models(values, budget),
         )
     }
 
     #[inline(always)]
-    fn try_models(&mut self, values: &[T]) -> Plan<'_, T> {
+    fn try_models(&mut self, values: &[T], budget: Option<&mut Budget>) -> Plan<'_, T> {
         let len = values.len();
         let differences = &mut self.differences[MAX_ORDER + 1..MAX_ORDER + len];
         let mut changed = T::default();
@@ -81,6 +94,7 @@ impl<T: Integer> Planner<T> {
         // An odd stride seldom matches the row length of an image, which would bias the sample.
         let stride = (len / (3 * PARTITION)).min(7) | 1;
         let partitions = self.try_partitions(&delta, values, stride / 2, stride);
+        let delta_bits = self.trial.bits;
         let correlation = self.correlate(len, partitions);
         let fitted = fitted_weights(correlation, len).map(|weights| Model { weights, ..delta });
         self.best.bits = u64::MAX;
@@ -98,6 +112,19 @@ impl<T: Integer> Planner<T> {
         for model in [fitted.and(Some(delta)), special].into_iter().flatten() {
             if stride == 1 || self.may_win(&model, values, stride) {
                 self.try_model(model, values);
+            }
+        }
+        if let Some(budget) = budget
+            && len >= refit::FEWEST_VALUES
+        {
+            let sampled = self.best.partition_bits[stride / 2..].iter().step_by(stride);
+            let best_bits: u64 = sampled.take(partitions).map(|&bits| u64::from(bits)).sum();
+            let saved =
+                delta_bits.saturating_sub(best_bits) as f64 / (partitions * PARTITION) as f64;
+            if refit::looks_promising(saved, &self.best.parameters[..len / PARTITION])
+                && budget.allows(self.best.bits)
+            {
+                budget.earn(self.try_second_fit(delta, values));
             }
         }
         // A last stream that is short is coded at full length, with partitions of zeros.
@@ -146,16 +173,38 @@ impl<T: Integer> Planner<T> {
         len.div_ceil(PARTITION)
     }
 
-    /// Judges a model on the whole stream, and keeps it if it is the best so far.
-    #[inline(never)]
+    /// Keeps a model if it is the best so far.
     fn try_model(&mut self, model: Model, values: &[T]) {
+        self.judge_model(model, values);
+        if self.trial.bits < self.best.bits {
+            std::mem::swap(&mut self.trial, &mut self.best);
+        }
+    }
+
+    /// Fits the weights again, and returns the bits that this saved.
+    #[inline(never)]
+    fn try_second_fit(&mut self, delta: Model, values: &[T]) -> u64 {
+        let residuals = &self.best.values[..values.len()];
+        let Some(weights) = refit::weights(&self.differences, residuals, self.kernel) else {
+            return 0;
+        };
+        self.judge_model(Model { weights, ..delta }, values);
+        let saved = self.best.bits.saturating_sub(self.trial.bits);
+        // The bits are estimates, and more weights may slow the decoder, so a tie is not enough.
+        if saved <= self.best.bits / 256 {
+            return 0;
+        }
+        std::mem::swap(&mut self.trial, &mut self.best);
+        saved
+    }
+
+    /// Judges a model on the whole stream, into `self.trial`.
+    #[inline(never)]
+    fn judge_model(&mut self, model: Model, values: &[T]) {
         self.write_residuals(&model, values, 0, 0);
         self.judge(values.len());
         self.trial.bits += 8 * model.order() as u64;
         self.trial.model = Model { parameter: self.trial.parameters[0], ..model };
-        if self.trial.bits < self.best.bits {
-            std::mem::swap(&mut self.trial, &mut self.best);
-        }
     }
 
     /// Puts the residuals of `values`, which start at `start` in the stream, at `place` in `trial`.

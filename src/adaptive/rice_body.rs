@@ -4,6 +4,8 @@
 use super::bytes::{Checked, Fields, Sink, require};
 use super::plan::{Plan, Planner};
 use super::preprocess::Preprocessor;
+use super::refit::Budget;
+use super::sampling::starts;
 use super::series::{Series, mode};
 use super::stream::{self, Descriptor};
 use crate::base::error::Result;
@@ -53,7 +55,11 @@ fn write_streams<T: Integer>(
     words: &mut [u8],
     kernel: Kernel,
 ) -> Result<usize> {
-    let preprocessor = Preprocessor::choose::<T>(series, data, kernel);
+    let mut planner = Planner::<T>::new(series.stream_length, kernel)?;
+    let mut preprocessor = Preprocessor::choose::<T>(series, data, kernel);
+    if prediction_beats_the_row_above(preprocessor, data, buffer, &mut planner, kernel) {
+        preprocessor.above = None;
+    }
     head.put(&[
         if preprocessor.above.is_some() { mode::VERTICAL } else { mode::FLAT },
         preprocessor.kept_bits as u8,
@@ -61,11 +67,11 @@ fn write_streams<T: Integer>(
 
     let total = data.len() / size_of::<T>();
     let mut used = 0;
-    let mut planner = Planner::<T>::new(series.stream_length, kernel)?;
+    let mut budget = Budget::default();
     for start in (0..total).step_by(series.stream_length) {
         let scratch = &mut buffer[..series.stream_length.min(total - start)];
         let values = preprocessor.integers(data, start, scratch, kernel);
-        let plan = planner.plan(values);
+        let plan = planner.plan(values, Some(&mut budget));
         if let Plan::Coded(trial) = plan {
             let count = stream::write(&trial.parameters, &trial.values, &mut words[used..], kernel);
             let descriptor = Descriptor::Coded(trial.model, count).to_bytes::<T>();
@@ -87,6 +93,33 @@ fn write_streams<T: Integer>(
         }
     }
     Ok(used)
+}
+
+/// Whether a sample codes smaller if the row above is not subtracted after all.
+///
+/// That was chosen from the plain differences. But weights predict a smooth pulse about as well as
+/// the pulse in the row above does, and they do not add that row's noise.
+fn prediction_beats_the_row_above<T: Integer>(
+    vertical: Preprocessor,
+    data: &[u8],
+    buffer: &mut [T],
+    planner: &mut Planner<T>,
+    kernel: Kernel,
+) -> bool {
+    let Some(row) = vertical.above else { return false };
+    let len = buffer.len().min(512);
+    let places = data.len() / size_of::<T>() - row;
+    let count = (places / (32 * len)).min(8);
+    let mut flat = vertical;
+    flat.above = None;
+    let [flat_bits, vertical_bits] = [flat, vertical].map(|preprocessor| {
+        let bits = |start| {
+            let values = preprocessor.integers(data, row + start, &mut buffer[..len], kernel);
+            planner.plan(values, None).bits(values)
+        };
+        starts(places, len, count).take(count).map(bits).sum::<u64>()
+    });
+    flat_bits + flat_bits / 64 < vertical_bits
 }
 
 /// Decodes what follows the byte `mode`, which is one of version 1's.

@@ -3,7 +3,7 @@
 use std::cell::OnceCell;
 
 use super::nesting::Hints;
-use crate::adaptive::plan::{Plan, Planner};
+use crate::adaptive::plan::Planner;
 use crate::adaptive::preprocess::Preprocessor;
 use crate::adaptive::sampling::starts;
 use crate::adaptive::series::Series;
@@ -157,10 +157,6 @@ impl<T: Integer> Meter<T> {
     }
 
     pub(super) fn bits(&mut self, stretch: &[T]) -> f64 {
-        match (!stretch.is_empty()).then(|| self.0.plan(stretch)) {
-            None | Some(Plan::Constant) => 0.0,
-            Some(Plan::Raw) => 8.0 * size_of_val(stretch) as f64,
-            Some(Plan::Coded(trial)) => trial.bits as f64,
-        }
+        if stretch.is_empty() { 0.0 } else { self.0.plan(stretch, None).bits(stretch) as f64 }
     }
 }
