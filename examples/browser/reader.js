@@ -20,7 +20,6 @@ let lastReadBytes = 0;
 const ready = h5wasm.ready.then(async (module) => {
   // Datasets without this filter can still be read.
   await install_plugins(module).catch((error) => (pluginFailure = error.message));
-  module.activate_throwing_error_handler(); // Without it, a failed read returns rubbish.
   const operations = module.FS.filesystems.WORKERFS.stream_ops;
   const read = operations.read;
   operations.read = (...values) => (lastReadBytes = read(...values));

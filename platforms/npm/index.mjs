@@ -1,4 +1,6 @@
 // Installs the plugin in h5wasm. The names and the arguments are those of h5wasm-plugins.
+// Both installers make HDF5's errors throw. By default h5wasm only prints them, and the read of a
+// damaged chunk returns whatever was in memory.
 
 export const base_url = new URL(".", import.meta.url).href.slice(0, -1);
 export const plugin_names = ["deltarice"];
@@ -11,6 +13,8 @@ export async function install_plugins(h5wasm_module, names = plugin_names, new_p
   const unknown = names.find((name) => !plugin_names.includes(name));
   if (unknown !== undefined) throw new Error(`deltarice: this package has no plugin ${unknown}`);
   if (names.length === 0) return;
+  // Before the fetch, because a read without the plugin must fail too.
+  h5wasm_module.activate_throwing_error_handler();
   const response = await fetch(plugin_url);
   if (!response.ok) throw new Error(`deltarice: ${plugin_url} gave status ${response.status}`);
   const bytes = new Uint8Array(await response.arrayBuffer());
@@ -23,6 +27,7 @@ export async function install_plugins(h5wasm_module, names = plugin_names, new_p
 
 /** In Node, where h5wasm reads the real disk: puts this package's folder first on the plugin path. */
 export function install_local_plugins(h5wasm_module) {
+  h5wasm_module.activate_throwing_error_handler();
   const folder = decodeURIComponent(new URL(".", plugin_url).pathname);
   // On Windows, a URL has a slash before the drive.
   h5wasm_module.insert_plugin_search_path(folder.replace(/^\/(?=[A-Za-z]:)|\/$/g, ""), 0);

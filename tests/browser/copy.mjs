@@ -8,7 +8,6 @@ const [version, input, output] = process.argv.slice(2);
 const { default: h5wasm } = await import(`${version}/node`);
 const module = await h5wasm.ready;
 install_local_plugins(module);
-module.activate_throwing_error_handler();
 
 const [source, copy] = [new h5wasm.File(input, "r"), new h5wasm.File(output, "w")];
 const found = {};

@@ -244,17 +244,20 @@ def test_what_cannot_be_plotted_keeps_its_ratio_and_names_the_real_cause(drive, 
 
 def test_a_healthy_file_is_not_called_damaged(drive, file_of, tmp_path, waveforms):
     path = file_of(x=waveforms(400, 3000))
-    folder, _, _, changed, _, no_plugin = drive(
+    (tmp_path / "text").write_text("not HDF5")
+    folder, _, _, changed, _, no_plugin, text = drive(
         ("dropFolder", tmp_path),
         ("choose", path),
         ("append", path),
         ("type", ["From row", "390"]),
         ("block", "**/libH5Zdeltarice.so"),
         ("choose", path),
+        ("choose", tmp_path / "text"),
     )
     assert "it is a folder" in folder["summary"]
     assert "changed on disk" in changed["status"]
     assert "plugin, which failed to load" in no_plugin["rows"][0][0]
+    assert text["summary"] == "text: it is not an HDF5 file", "errors throw without the plugin too"
 
 
 @pytest.mark.parametrize("options", [{}, {"libver": "latest", "userblock_size": 512}])
