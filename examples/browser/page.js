@@ -43,7 +43,7 @@ async function open(file) {
   reader = new Reader();
   clearPlot();
   element("datasets").replaceChildren();
-  element("list").hidden = element("controls").hidden = true;
+  element("refusal").hidden = element("list").hidden = element("controls").hidden = true;
   say("summary", `Opening ${file.name}…`);
   say("status", "");
   const refuse = (cause) => say("summary", `${file.name}: ${cause}`, true);
@@ -154,7 +154,8 @@ document.ondragover = (event) => event.preventDefault();
 document.ondrop = (event) => {
   event.preventDefault();
   const entry = event.dataTransfer.items[0]?.webkitGetAsEntry();
-  if (entry?.isDirectory)
-    say("summary", `${entry.name}: it is a folder: drop one of its files`, true);
-  else open(event.dataTransfer.files[0]);
+  if (!entry?.isDirectory) return open(event.dataTransfer.files[0]);
+  // The summary goes on naming the file that is still shown.
+  say("refusal", `${entry.name}: it is a folder: drop one of its files`, true);
+  element("refusal").hidden = false;
 };

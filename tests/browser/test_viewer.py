@@ -75,12 +75,17 @@ def test_formats_ratios_and_rows(drive, tmp_path, waveforms):
     assert views[-1]["images"] == 0
 
 
-def test_the_name_is_that_of_the_file_shown(drive, file_of):
+def test_the_name_is_that_of_the_file_shown(drive, file_of, tmp_path):
     first, second = file_of("first.h5", x=[1, 2]), file_of("second.h5", x=[3, 4])
-    chosen, dropped, again = drive(("choose", first), ("drop", second), ("choose", first))
+    chosen, dropped, folder, again = drive(
+        ("choose", first), ("drop", second), ("dropFolder", tmp_path), ("choose", first)
+    )
     assert chosen["chosen"] == 0, "the browser would ignore a second choice of the same file"
     assert (dropped["summary"], dropped["traces"]) == ("second.h5: 1 dataset", [[3, 4]])
     assert "first.h5" not in dropped["text"]
+    assert (folder["summary"], folder["traces"]) == ("second.h5: 1 dataset", [[3, 4]])
+    assert f"{tmp_path.name}: it is a folder" in folder["text"]
+    assert "it is a folder" not in again["text"]
     assert (again["summary"], again["traces"]) == ("first.h5: 1 dataset", [[1, 2]])
 
 
@@ -245,8 +250,7 @@ def test_what_cannot_be_plotted_keeps_its_ratio_and_names_the_real_cause(drive, 
 def test_a_healthy_file_is_not_called_damaged(drive, file_of, tmp_path, waveforms):
     path = file_of(x=waveforms(400, 3000))
     (tmp_path / "text").write_text("not HDF5")
-    folder, _, _, changed, _, no_plugin, text = drive(
-        ("dropFolder", tmp_path),
+    _, _, changed, _, no_plugin, text = drive(
         ("choose", path),
         ("append", path),
         ("type", ["From row", "390"]),
@@ -254,7 +258,6 @@ def test_a_healthy_file_is_not_called_damaged(drive, file_of, tmp_path, waveform
         ("choose", path),
         ("choose", tmp_path / "text"),
     )
-    assert "it is a folder" in folder["summary"]
     assert "changed on disk" in changed["status"]
     assert "plugin, which failed to load" in no_plugin["rows"][0][0]
     assert text["summary"] == "text: it is not an HDF5 file", "errors throw without the plugin too"
