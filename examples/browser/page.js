@@ -124,10 +124,11 @@ async function readAndDraw() {
   const { path, axis, indices } = request;
   if (outcome.status === "rejected") return say("status", `${path}: ${outcome.reason}`, true);
   const [start, end] = indices;
-  const notes = drawPlot(outcome.value, start, `index along axis ${axis}`);
   const length = dataset.shape[axis];
   const part = end - start < length ? `, indices ${start} to ${end - 1} of ${length}` : "";
-  say("status", [path + part, dataset.note ?? [], notes].flat().join(". "));
+  const report = (notes) =>
+    say("status", [path + part, dataset.note ?? [], notes].flat().join(". "));
+  drawPlot(outcome.value, start, `index along axis ${axis}`, report);
 }
 
 function showWhetherListScrolls() {

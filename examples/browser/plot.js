@@ -56,11 +56,13 @@ function pointsToMark({ data }, line, marksAll) {
   return marksAll ? null : [...data[line].keys()].filter(alone);
 }
 
-/** Returns what the viewer must add in words. `start` is the index of each trace's first value. */
-export function drawPlot(traces, start, axisLabel) {
-  const all = traces.flatMap(({ values }) => [...values]);
-  const finite = all.filter(isFinite);
-  const { offset, unit } = scaleOf(finite);
+/**
+ * `start` is the index of each trace's first value. `report` gets what the viewer must add in words,
+ * each time that the values in view change.
+ */
+export function drawPlot(traces, start, axisLabel, report) {
+  // The part of each trace that is in view, and the scale of its values.
+  let first, end, offset, unit;
   const height = (value) =>
     isFinite(value) ? Number(offset ? value - offset : value) / unit : null;
   const tick = (at) => {
@@ -68,7 +70,7 @@ export function drawPlot(traces, start, axisLabel) {
     return Math.abs(value) < 1e13 ? String(value) : value.toExponential();
   };
   const yAxis = {
-    label: offset ? `value less ${offset}` : "value",
+    label: () => (offset ? `value less ${offset}` : "value"),
     values: (_, ticks) => ticks.map(tick),
     size: (_, labels) => 24 + DIGIT_WIDTH * Math.max(0, ...(labels ?? []).map((t) => t.length)),
   };
@@ -77,20 +79,40 @@ export function drawPlot(traces, start, axisLabel) {
     label,
     stroke: COLOURS[number],
     points: { filter: pointsToMark },
-    value: (_plot, _height, _line, at) => (at === null ? "--" : exactly(values, at)),
+    value: (_plot, _height, _line, at) => (at === null ? "--" : exactly(values, first + at)),
   }));
+  // uPlot's own zoom would keep the scale of values that are no longer in view.
+  const zoom = ({ select: { left, width } }) => {
+    const [from, to] = [left, left + width].map((at) => first + plot.posToIdx(at));
+    plot.setSelect({ width: 0, height: 0 }, false);
+    if (from < to) showPart(from, to + 1);
+  };
   const options = {
     width: box.clientWidth,
     height: HEIGHT,
     scales: { x: { time: false, range: indexRange }, y: { range: valueRange } },
     axes: [{ label: axisLabel, space: 90, incrs: WHOLE_STEPS, values: wholeTicks }, yAxis],
     series: [{ label: "index" }, ...lines],
+    cursor: { drag: { setScale: false } },
+    hooks: { setSelect: [zoom], setSeries: [() => showPart(first, end)] },
   };
-  const indices = Array.from(traces[0].values, (_, at) => start + at);
-  const heights = traces.map(({ values }) => Array.from(values, height));
-  plot = new uPlot(options, [indices, ...heights], box);
+  const showAll = () => showPart(0, traces[0].values.length);
+  plot = new uPlot(options, [[], ...traces.map(() => [])], box);
+  plot.over.ondblclick = showAll;
+  showAll();
 
-  const notes = offset ? [`The axis shows each value less ${offset}`] : [];
-  const missing = all.length - finite.length;
-  return missing ? [...notes, `Not drawn: ${missing} NaN or infinite`] : notes;
+  function showPart(from, to) {
+    [first, end] = [from, to];
+    const parts = traces.map(({ values }) => [...values.slice(first, end)]);
+    // A click on the legend hides a trace.
+    const shown = parts.filter((_, number) => plot.series[number + 1].show).flat();
+    const finite = shown.filter(isFinite);
+    ({ offset, unit } = scaleOf(finite));
+    const indices = parts[0].map((_, at) => start + first + at);
+    plot.setData([indices, ...parts.map((part) => part.map(height))]);
+
+    const notes = offset ? [`The axis shows each value less ${offset}`] : [];
+    const missing = shown.length - finite.length;
+    report(missing ? [...notes, `Not drawn: ${missing} NaN or infinite`] : notes);
+  }
 }

@@ -55,6 +55,8 @@ const actions = {
     await page.mouse.move(x + width / 4, y + 50, { steps: 5 });
     await page.mouse.up();
   },
+  unzoom: () => page.dblclick(".u-over"),
+  hide: (label) => page.locator(".u-label").getByText(label, { exact: true }).click(),
   async dropFolder(path) {
     const session = await page.context().newCDPSession(page);
     const data = { items: [], files: [path], dragOperationsMask: 1 };

@@ -297,6 +297,35 @@ def test_lone_values_zoom_and_the_middle_axis(drive, file_of):
     assert "zoom" in whole["text"]
 
 
+def test_the_scale_is_that_of_the_values_in_view(drive, file_of):
+    fill, ramp = 9.969209968386869e36, np.arange(2000)
+    arrays = {
+        "filled": np.where(ramp < 1500, ramp, fill).astype("f4"),
+        "times": np.where(ramp < 1500, 2**60 + ramp, 0),
+        "rows": np.float32([ramp, np.full(2000, fill)]),
+    }
+    _, zoomed, twice, read, back, _, times, _, hidden = drive(
+        ("choose", file_of(**arrays)),
+        ("zoom", None),
+        ("zoom", None),
+        ("hover", None),
+        ("unzoom", None),
+        ("click", "/times"),
+        ("zoom", None),
+        ("click", "/rows"),
+        ("hide", "[1, :]"),
+    )
+    for view, top in (zoomed, 500), (twice, 140), (times, 500), (hidden, 2000):
+        assert len(set(ticks(view, True))) >= 3
+        assert max(ticks(view, True)) == pytest.approx(top, rel=0.25)
+    index, value = read["readout"]
+    assert index == value
+    assert max(float(each["text"]) for each in back["drawn"] if each["isYTick"]) > fill / 2
+    offset = int(times["status"].partition("each value less ")[2])
+    assert 2**60 < offset < 2**60 + 30
+    assert f"value less {offset}" in [each["text"] for each in times["drawn"]]
+
+
 def test_the_chosen_row_and_the_readout_are_in_view(drive, tmp_path, waveforms):
     with h5py.File(tmp_path / "in.h5", "w") as file:
         file.update({f"a{at}": np.arange(9) for at in range(30)})
