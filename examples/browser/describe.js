@@ -99,6 +99,7 @@ const CAUSES = [
   ],
   [/external raw data file/, "its values are in another file"],
   [/memory allocation failed|malloc/i, "it needs more memory than the browser gives"],
+  [/too large a chunk/, "its chunks are probably too large for the memory that the browser gives"],
   [/filter returned failure/, "this part of it is damaged"],
   [/incorrect metadata checksum/, "the file's description of its contents is damaged"],
 ];

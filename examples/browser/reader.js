@@ -10,6 +10,8 @@ import { Headers } from "./precision.js";
 const SAMPLED_BYTES = 8 << 20;
 const FEWEST_CHUNKS = 8;
 const MOST_CHUNKS = 256;
+// Decoding holds a chunk's stored and decoded bytes, and gzip doubles its buffer until they fit.
+const CHUNKS_OF_MEMORY = 4;
 const GOLDEN_RATIO = (1 + Math.sqrt(5)) / 2;
 const product = (lengths) => lengths.reduce((a, b) => a * b, 1);
 let file;
@@ -29,6 +31,25 @@ const ready = h5wasm.ready.then(async (module) => {
 /** The place of item number `index` in an array of this shape. */
 function unravel(index, shape) {
   return shape.map((length, axis) => Math.floor(index / product(shape.slice(axis + 1))) % length);
+}
+
+/** Whether there is surely memory to decode a chunk of this dataset, or of any of its sources. */
+function hasMemoryFor(module, { metadata: { chunks, size, virtual_sources: sources } }) {
+  if (sources) return sources.every(({ dset_name }) => hasMemoryFor(module, file.get(dset_name)));
+  // A size has 32 bits here, so a larger one would wrap round.
+  const block = module._malloc(Math.min(CHUNKS_OF_MEMORY * size * product(chunks ?? []), 2 ** 31));
+  module._free(block);
+  return block !== 0;
+}
+
+/** HDF5 drops a filter's own message, so a lack of memory gives the same error as damage. */
+function slice(module, dataset, ranges) {
+  try {
+    return dataset.slice(ranges);
+  } catch (error) {
+    const isShort = /filter returned failure/.test(error.message) && !hasMemoryFor(module, dataset);
+    throw isShort ? new Error("too large a chunk") : error;
+  }
 }
 
 const actions = {
@@ -76,12 +97,12 @@ const actions = {
   },
 
   /** Parts of the lines that run along `axis`. The other axes, taken together, number those. */
-  traces(_, { path, axis, rows: [firstRow, endRow], indices }) {
+  traces(module, { path, axis, rows: [firstRow, endRow], indices }) {
     const dataset = file.get(path);
     return Array.from({ length: endRow - firstRow }, (_, at) => {
       const place = unravel(firstRow + at, dataset.shape.with(axis, 1));
       const ranges = place.map((at) => [at, at + 1]).with(axis, indices);
-      const values = headers.widen(dataset, dataset.slice(ranges));
+      const values = headers.widen(dataset, slice(module, dataset, ranges));
       return { label: `[${place.with(axis, ":").join(", ")}]`, values };
     });
   },

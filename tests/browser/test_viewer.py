@@ -223,6 +223,23 @@ def test_a_file_too_large_for_webassemblys_memory(drive, tmp_path, waveforms):
     assert np.array_equal(view["traces"], waveforms(4, 3000))
 
 
+def test_a_chunk_too_large_for_that_memory_is_not_called_damaged(drive, tmp_path):
+    zeros = np.zeros(2**30 - 1000, "i2")
+    with h5py.File(tmp_path / "in.h5", "w") as file:
+        settings = {"chunks": zeros.shape, **deltarice.Adaptive()}
+        dataset = file.create_dataset("large", zeros.shape, zeros.dtype, **settings)
+        dataset.id.write_direct_chunk((0,), deltarice.encode(zeros, dataset))
+        layout = h5py.VirtualLayout((9,), zeros.dtype)
+        layout[:] = h5py.VirtualSource(".", "large", zeros.shape)[:9]
+        file.create_virtual_dataset("virtual", layout)
+        file.create_dataset("small", data=[1, 2], **deltarice.Adaptive())
+    steps = [("click", name) for name in ("/virtual", "/small")]
+    large, virtual, small = drive(("choose", tmp_path / "in.h5"), *steps)
+    for view in large, virtual:
+        assert "too large for the memory" in view["status"]
+    assert small["traces"] == [[1, 2]]
+
+
 def ticks(view, is_vertical):
     texts = (each["text"] for each in view["drawn"] if each["isYTick"] == is_vertical)
     return [float(text) for text in texts if text.lstrip("-").replace(".", "").isdigit()]
