@@ -10,11 +10,24 @@ const element = (id) => document.getElementById(id);
 let reader;
 // What the user last asked for: a dataset, the axis that traces run along, a row and a start.
 let view;
+const datasetOf = new WeakMap();
+// Each ratio that is filled in lays out the whole list again, so only rows in view are measured.
+const rowsInView = new Set();
+const rowWatcher = new IntersectionObserver(
+  (changes) => {
+    for (const { target, isIntersecting } of changes) {
+      isIntersecting ? rowsInView.add(target) : rowsInView.delete(target);
+    }
+    if (!reader.isMeasuring) measureRowsInView();
+  },
+  { root: element("list") },
+);
 
 /** Each file has its own, so that nothing is left of the last one. */
 class Reader {
   worker = new Worker("reader.js", { type: "module" });
   isReadingTraces = false;
+  isMeasuring = false;
 
   constructor() {
     this.worker.onerror = () => say("summary", "The reader stopped, or could not start.", true);
@@ -41,6 +54,8 @@ async function open(file) {
   if (!file) return;
   reader?.worker.terminate();
   reader = new Reader();
+  rowWatcher.disconnect();
+  rowsInView.clear();
   clearPlot();
   element("datasets").replaceChildren();
   element("refusal").hidden = element("list").hidden = element("controls").hidden = true;
@@ -57,16 +72,28 @@ async function open(file) {
   const first = plottable.find(({ isOurs }) => isOurs) ?? plottable[0];
   if (first) rows[datasets.indexOf(first)].querySelector("button").click();
   else say("status", "There is nothing in this file that the viewer can plot.");
-  // One at a time, so that a plot never waits for more than one.
-  for (const [at, { path, obstacle, format }] of datasets.entries()) {
+}
+
+/** One at a time, so that a plot never waits for more than one. */
+async function measureRowsInView() {
+  reader.isMeasuring = true;
+  // This loop follows the rows that enter and leave the set meanwhile.
+  for (const row of rowsInView) {
+    const { path, obstacle, format } = datasetOf.get(row);
     const ask = () => reader.ask("ratio", path, !obstacle).catch(() => "unreadable");
-    rows[at].lastChild.textContent = format ? await ask() : "";
+    row.lastChild.textContent = format ? await ask() : "";
+    rowWatcher.unobserve(row);
+    rowsInView.delete(row);
   }
+  reader.isMeasuring = false;
 }
 
 function addRow(dataset) {
   const { path, shape, type, format, obstacle } = dataset;
-  const row = element("datasets").insertRow();
+  // `insertRow` would count all the earlier rows each time.
+  const row = element("datasets").appendChild(document.createElement("tr"));
+  datasetOf.set(row, dataset);
+  rowWatcher.observe(row);
   const add = (tag, textContent) =>
     row.cells[0].appendChild(Object.assign(document.createElement(tag), { textContent }));
   for (const text of ["", shape.join(" × "), type, format, "…"]) {
@@ -78,7 +105,8 @@ function addRow(dataset) {
     return row;
   }
   add("button", path).onclick = () => {
-    for (const each of element("datasets").rows) each.ariaCurrent = each === row;
+    element("datasets").querySelector("[aria-current]")?.removeAttribute("aria-current");
+    row.ariaCurrent = true;
     row.scrollIntoView({ block: "nearest" });
     const hasChannels = shape.length === 2 && shape[1] <= MOST_CHANNELS;
     show({ dataset, axis: hasChannels ? 0 : shape.length - 1, row: 0, start: 0 });

@@ -55,6 +55,7 @@ const actions = {
     await page.mouse.move(x + width / 4, y + 50, { steps: 5 });
     await page.mouse.up();
   },
+  scroll: (top) => page.$eval("#list", (list, top) => list.scrollTo({ top }), top),
   unzoom: () => page.dblclick(".u-over"),
   hide: (label) => page.locator(".u-label").getByText(label, { exact: true }).click(),
   async dropFolder(path) {
@@ -101,10 +102,13 @@ const actions = {
 };
 for (const [action, value] of steps) {
   await actions[action](value);
-  await page.waitForFunction(() => window.waiting === 0);
-  await page.evaluate(
-    () => new Promise((done) => requestAnimationFrame(() => setTimeout(done, 50))),
-  );
+  // Twice, because rows that a frame brings into view have their ratios asked for after it.
+  for (let turn = 0; turn < 2; turn++) {
+    await page.waitForFunction(() => window.waiting === 0);
+    await page.evaluate(
+      () => new Promise((done) => requestAnimationFrame(() => setTimeout(done, 50))),
+    );
+  }
   const view = () => ({
     summary: document.getElementById("summary").textContent,
     status: document.getElementById("status").textContent,

@@ -350,3 +350,18 @@ def test_the_chosen_row_and_the_readout_are_in_view(drive, tmp_path, waveforms):
     _, view = drive(("width", 1280), ("choose", tmp_path / "in.h5"))
     assert view["scrolled"] > 500
     assert view["bottom"] <= 800
+
+
+def test_only_the_rows_in_view_are_measured(drive, file_of):
+    """Each ratio lays out the whole list again, so measuring all would take quadratic time."""
+    path = file_of(**{f"{at:03}": np.arange(999) for at in range(300)})
+    top, bottom, other = drive(
+        ("choose", path), ("scroll", 10**6), ("choose", file_of("other.h5", x=np.arange(999)))
+    )
+    measured = [
+        {at for at, row in enumerate(view["rows"]) if row[4] != "…"} for view in (top, bottom)
+    ]
+    assert top["summary"] == "in.h5: 300 datasets"
+    assert set(range(3)) <= measured[0] <= set(range(10))
+    assert set(range(297, 300)) <= measured[1] - measured[0] <= set(range(290, 300))
+    assert float(bottom["rows"][-1][4]) == float(other["rows"][0][4]) > 1
