@@ -256,11 +256,13 @@ test-miri: ## The portable kernel and the direct route's model tests, under Miri
 FUZZ_RUNS ?= 10000000
 FUZZ_TARGETS ?= classic adaptive encoder recovery
 FUZZ = cargo +nightly fuzz run --no-trace-compares $$target $(1) -- \
-    $${FUZZ_SECONDS:+-max_total_time=$$FUZZ_SECONDS} -max_len=1024 -len_control=0
+    $${FUZZ_SECONDS:+-max_total_time=$$FUZZ_SECONDS} \
+    -max_len=$$(test $$target = recovery && echo 16384 || echo 1024) -len_control=0
 # AddressSanitizer is several times slower, so it goes second, from the corpus that the first run left.
-fuzz: ## Fuzz each target for FUZZ_RUNS, then a tenth of that under AddressSanitizer; it needs nightly Rust
+fuzz: package ## Fuzz each target for FUZZ_RUNS, then a tenth of that under AddressSanitizer; it needs nightly Rust
 	cargo fuzz --version || cargo install --locked cargo-fuzz
 	cargo run --manifest-path fuzz/Cargo.toml --example seeds
+	$(BIN)/python fuzz/recovery_seeds.py
 	for target in $(FUZZ_TARGETS); do \
 	    $(call FUZZ,--sanitizer none) -runs=$(FUZZ_RUNS) && \
 	    $(call FUZZ,--sanitizer address --target-dir fuzz/target/address) -runs=$$(($(FUZZ_RUNS) / 10)) || exit; \

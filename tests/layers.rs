@@ -7,12 +7,12 @@ use std::path::Path;
 /// From the bottom up. The tuner is above the classic format, whose options it finds.
 const LAYERS: [&[&str]; 9] = [
     &["base"],
-    &["coding", "recovery"],
+    &["coding"],
     &["kernels"],
     &["classic", "adaptive"],
     &["tune"],
     &["chunk"],
-    &["hdf5"],
+    &["hdf5", "recovery"],
     &["direct"],
     &["api"],
 ];

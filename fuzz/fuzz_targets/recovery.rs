@@ -1,8 +1,9 @@
-//! The parser behind `deltarice recover`, on a file that is a superblock and then the input.
+//! The parser and the writer behind `deltarice recover`. The input is a file, whose last bytes
+//! also stand in for HDF5's verdicts. fuzz/recovery_seeds.py writes files to start from.
 
 #![no_main]
 
-use std::ffi::{CStr, c_char, c_int, c_void};
+use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::fs::File;
 use std::io::Write;
 use std::os::fd::{AsRawFd, FromRawFd};
@@ -11,57 +12,68 @@ use deltarice as _;
 
 unsafe extern "C" {
     fn deltarice_private_function(name: *const c_char, address: *mut *const c_void) -> c_int;
+    fn deltarice_last_error() -> *const c_char;
 }
 
-const CAPACITY: usize = 64;
-/// The code of a panic, or of a failed read.
-const INTERNAL: isize = -6;
-/// Each is a way for the input to start, so that the fuzzer need not find the signatures.
-const STARTS: [&[u8]; 4] = [
-    b"OHDR\x02",
-    b"\x01\0",
-    b"EAHD\0\x01\x0e\x20\x04\x02\x02\x02............\x26\0EAIB\0\0\x0c\0",
-    b"FAHD\0\x01\x0e\x02\x20\0\x18\0FADB\0\0\x0c\0",
-];
-
-/// Calls one of the three functions, which all take at most three more integers or pointers.
-fn call(name: &CStr, file: &File, more: [usize; 3]) -> Vec<[u64; 4]> {
-    type Function = unsafe extern "C" fn(c_int, *mut u64, usize, usize, usize, usize) -> isize;
-    let (mut address, mut items) = (std::ptr::null(), vec![[0; 4]; CAPACITY]);
-    // SAFETY: the descriptor is open, `items` can hold any kind of item, and the callers pass the
-    // further arguments that each function takes.
-    let count = unsafe {
+/// Calls a function of src/api/python/recovery.rs, and says whether it succeeded.
+///
+/// # Safety
+/// The arguments must start with those that the function takes, which are integers and pointers.
+unsafe fn call(name: &CStr, [a, b, c, d, e, f]: [usize; 6]) -> bool {
+    type Function = unsafe extern "C" fn(usize, usize, usize, usize, usize, usize) -> c_int;
+    let mut address = std::ptr::null();
+    // SAFETY: the caller passes the right arguments, and the last error is a C string.
+    unsafe {
         assert_eq!(deltarice_private_function(name.as_ptr(), &mut address), 0);
-        let function = std::mem::transmute::<*const c_void, Function>(address);
-        function(file.as_raw_fd(), items.as_mut_ptr().cast(), CAPACITY, more[0], more[1], more[2])
-    };
-    assert_ne!(count, INTERNAL);
-    items.truncate(count.max(0) as usize);
-    items
+        let status = std::mem::transmute::<*const c_void, Function>(address)(a, b, c, d, e, f);
+        assert!(
+            status == 0
+                || !CStr::from_ptr(deltarice_last_error()).to_string_lossy().contains("panic")
+        );
+        status == 0
+    }
 }
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    let [choice, from, rest @ ..] = input else { return };
-    // Addresses and lengths have two bytes, so that many of them lead into the file.
-    let mut bytes = b"\x89HDF\r\n\x1a\n\x03\x02\x02\x05".to_vec();
-    if choice & 8 != 0 {
-        bytes.truncate(8);
-    }
-    if choice & 4 == 0 {
-        bytes.extend(STARTS[usize::from(choice & 3)]);
-    }
-    bytes.extend(rest);
+fn file_with(bytes: &[u8]) -> (File, CString) {
     // SAFETY: the name is a C string, and the descriptor is new.
-    let mut file = unsafe { File::from_raw_fd(libc::memfd_create(c"crashed".as_ptr(), 0)) };
-    file.write_all(&bytes).unwrap();
+    let mut file = unsafe { File::from_raw_fd(libc::memfd_create(c"file".as_ptr(), 0)) };
+    file.write_all(bytes).unwrap();
+    let path = CString::new(format!("/proc/self/fd/{}", file.as_raw_fd())).unwrap();
+    (file, path)
+}
 
-    let mut found = [0_u64; 2];
-    let out = found.as_mut_ptr().expose_provenance();
-    call(c"mend_superblock", &file, [bytes.len(), out, 0]);
-    call(c"mend_header", &file, [12, 1, out]);
-    let entries = call(c"index_entries", &file, [12, usize::from(*from), 0]);
-    assert!(entries.is_sorted_by(|first, second| first[0] < second[0]));
-    assert!(
-        entries.iter().all(|entry| entry[0] >= (*from).into() && entry[1] < bytes.len() as u64)
-    );
+/// A file may claim to have been of any size, and its copy is then completed to that size.
+fn limit_the_output() {
+    let limit = libc::rlimit { rlim_cur: 16 << 20, rlim_max: 16 << 20 };
+    // SAFETY: both calls take plain values.
+    unsafe {
+        libc::signal(libc::SIGXFSZ, libc::SIG_IGN);
+        libc::setrlimit(libc::RLIMIT_FSIZE, &limit);
+    }
+}
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let Some(&[id, kind, first, second]) = bytes.last_chunk() else { return };
+    limit_the_output();
+    let [(_input, input), (_output, output)] = [file_with(bytes), file_with(bytes)];
+    let (mut session, mut text) = (0_usize, 0_usize);
+    let [session_slot, text_slot] =
+        [&raw mut session, &raw mut text].map(|slot| slot.expose_provenance());
+    let [input, output, cause] =
+        [&*input, &*output, c"a cause"].map(|each| each.as_ptr().expose_provenance());
+    let numbers = [first, second, 0, 2].map(|number| u64::from(number % 8));
+    let (count, numbers) = (usize::from(kind / 8 % 5), numbers.as_ptr().expose_provenance());
+    // SAFETY: each call has its function's arguments, and the session is closed once.
+    unsafe {
+        if call(c"recovery_open", [input, output, session_slot, 0, 0, 0]) {
+            call(c"recovery_mend", [session, 0, text_slot, 0, 0, 0]);
+            call(
+                c"recovery_hear",
+                [session, (id % 8).into(), (kind % 8).into(), numbers, count, cause],
+            );
+            call(c"recovery_mend", [session, (id / 8 % 3).into(), text_slot, 0, 0, 0]);
+            call(c"recovery_report", [session, text_slot, 0, 0, 0, 0]);
+            call(c"recovery_close", [session, 0, 0, 0, 0, 0]);
+        }
+    }
 });

@@ -1,5 +1,4 @@
 import itertools
-import json
 import os
 import signal
 import time
@@ -11,6 +10,8 @@ import pytest
 
 import deltarice
 from deltarice._tool.recover.run import recover
+
+from .damaged_files import power_cut
 
 CHECKED = {"fletcher32": True, **deltarice.DeltaRice()}
 ROWS = np.random.default_rng(0).integers(1, 30, (50_000, 24), "i2")
@@ -43,13 +44,6 @@ def feed(appenders, first, last):
     for appender in appenders:
         appender.append(ROWS[first:last])
     return deltarice.flush_all(appenders)
-
-
-def power_cut(synced, later, rng):
-    old = np.frombuffer(synced.ljust(len(later), b"\0"), "u1")
-    is_new = np.repeat(rng.random(len(later) // 512 + 1) < rng.choice([0.1, 0.5, 0.9, 0.99]), 512)
-    mixed = np.where(is_new[: len(later)], np.frombuffer(later, "u1"), old).tobytes()
-    return mixed[: rng.choice([len(later), rng.integers(len(synced), len(later) + 1)])]
 
 
 def check(tmp_path, safe, kinds=KINDS, **how):
@@ -161,88 +155,12 @@ def test_a_sound_file_comes_through_whole(tmp_path, libver, shape, limits, chunk
         file.attrs["first"] = file["plain"].ref
     found = recover(tmp_path / "in.h5", tmp_path / "out.h5", False, False)
     assert not any(entry["rows_dropped"] for entry in found["datasets"])
-    assert "SWMR" in found["warnings"][0]
+    assert (found["complete"], found["warnings"]) == (True, [])
+    assert (tmp_path / "out.h5").read_bytes() == (tmp_path / "in.h5").read_bytes()
     with h5py.File(tmp_path / "out.h5") as file:
         assert np.array_equal(file[file.attrs["first"]], data)
         assert np.array_equal(file["lzf"], data)
         assert file["lzf"].maxshape == limits
-
-
-@pytest.fixture
-def closed(tmp_path):
-    def closed(libver="latest", rows=1000):
-        file, appenders = start(tmp_path / "in.h5", {"x": KINDS["classic"]}, libver, swmr=False)
-        with file:
-            feed(appenders, 0, rows)
-            deltarice.close_all(appenders)
-            places = [file["x"].id.get_chunk_info(row).byte_offset for row in (400, rows - 1)]
-        return bytearray((tmp_path / "in.h5").read_bytes()), places
-
-    return closed
-
-
-@pytest.mark.parametrize("libver", ["earliest", "latest"])
-def test_good_rows_behind_a_bad_one(cli, tmp_path, closed, libver):
-    content, places = closed(libver)
-    for place in places:
-        content[place + 12] ^= 1
-    (tmp_path / "in.h5").write_bytes(content)
-    assert "598 good rows lie behind" in cli("recover", "in.h5", "out.h5", status=1).stdout
-    with h5py.File(tmp_path / "out.h5") as file:
-        assert np.array_equal(file["x"], ROWS[:400])
-    assert "--force" in cli("recover", "in.h5", "out.h5", status=1).stderr
-    done = cli("recover", "in.h5", "out.h5", "--salvage", "--force", "--json", status=1)
-    found = json.loads(done.stdout)
-    assert [(loss["start"], loss["stop"]) for loss in found["lost"]] == [([400, 0], [401, 24])]
-    (entry,) = (entry for entry in found["datasets"] if entry["name"] == "/x")
-    assert (entry["rows_kept"], entry["rows_dropped"], "fletcher32" in entry["cause"]) == (
-        998,
-        2,
-        True,
-    )
-    with h5py.File(tmp_path / "out.h5") as file:
-        assert np.array_equal(file["x"], ROWS[:999] * (np.arange(999) != 400)[:, None])
-
-
-@pytest.mark.parametrize(("libver", "block"), [("earliest", b"TREE\1\0"), ("latest", b"EADB")])
-def test_salvage_goes_past_a_damaged_index_block(cli, tmp_path, closed, libver, block):
-    content, places = closed(libver)
-    content[content.index(block, places[0]) + 1] ^= 1
-    (tmp_path / "in.h5").write_bytes(content)
-    for words in ["verify", "in.h5"], ["inspect", "in.h5"], ["compress", "in.h5", "out.h5"]:
-        assert "deltarice recover" in cli(*words, status=1).stderr
-    for words in ["compress", "in.h5", "out.h5"], ["export", "in.h5", "x.npy", "--dataset=x"]:
-        (loss,) = json.loads(cli(*words, "--salvage", "--json", status=1).stdout)["lost"]
-    expected = ROWS[:1000].copy()
-    expected[loss["start"][0] : loss["stop"][0]] = 0
-    assert 0 < loss["stop"][0] - loss["start"][0] <= 128
-    with h5py.File(tmp_path / "out.h5") as file:
-        assert np.array_equal(file["x"], expected)
-    assert np.array_equal(np.load(tmp_path / "x.npy"), expected)
-    assert not list(tmp_path.glob(".*"))
-
-
-@pytest.mark.parametrize("libver", ["earliest", "latest"])
-def test_what_hdf5_cannot_read_is_listed_and_left_out(cli, tmp_path, closed, libver):
-    content, _ = closed(libver)
-    with h5py.File(tmp_path / "in.h5") as file:
-        header = h5py.h5o.get_info(file["settings"].id).addr
-    content[header : header + 16] = bytes(16)
-    content[content.index(b"GCOL")] = 0
-    (tmp_path / "in.h5").write_bytes(content)
-    found = json.loads(cli("recover", "in.h5", "out.h5", "--json", status=1).stdout)
-    assert [each["name"] for each in found["unreadable"]] == ["/: attribute run", "/settings"]
-    assert [each["dataset"] for each in found["lost"]] == ["/names"]
-    with h5py.File(tmp_path / "out.h5") as file:
-        assert (list(file), list(file.attrs)) == (["alias", "names", "x"], [])
-        assert np.array_equal(file["x"], ROWS[:1000])
-
-
-def test_zeros_are_kept_but_no_checksum_vouches_for_them(tmp_path):
-    with h5py.File(tmp_path / "in.h5", "w", libver="latest") as file:
-        file.create_dataset("x", data=[1, 0, 2], maxshape=(None,), chunks=(1,), fletcher32=True)
-    (entry,) = recover(tmp_path / "in.h5", tmp_path / "out.h5", False, False)["datasets"]
-    assert (entry["rows_kept"], entry["checksum"]) == (3, False)
 
 
 @pytest.mark.parametrize("swmr", [False, True])

@@ -20,6 +20,7 @@ STOP_SIGNALS = [
 
 if sys.platform == "win32":
     import ctypes
+    import faulthandler
     from ctypes import wintypes
 
     _kernel = ctypes.WinDLL("kernel32", use_last_error=True)
@@ -37,6 +38,10 @@ if sys.platform == "win32":
 
     def end_quietly_on_a_closed_pipe() -> None:
         pass
+
+    def end_when_stuck(seconds: float) -> None:
+        """Windows cannot count the processor's time, so this allows far more by the clock."""
+        faulthandler.dump_traceback_later(100 * seconds, exit=True)
 
     def _largest_file() -> float:
         return math.inf
@@ -86,6 +91,19 @@ else:
                 if os.readlink(link) == real and os.lstat(link).st_mode & stat.S_IWUSR:
                     return True
         return False
+
+    def end_when_stuck(seconds: float) -> None:
+        """Ends this process once it has computed for so long within one call, where no handler of
+        a signal runs. Time that it spends waiting does not count.
+        """
+
+        def postpone(*_: object) -> None:
+            signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
+
+        postpone()
+        signal.signal(signal.SIGPROF, postpone)
+        signal.siginterrupt(signal.SIGPROF, False)
+        signal.setitimer(signal.ITIMER_PROF, 0.1, 0.1)
 
     def release_files() -> None:
         """Lets this process's open files be removed, just before it ends."""

@@ -159,7 +159,7 @@ def parse(words: list[str] | None) -> argparse.Namespace:
     importing = command("import", "make a compressed HDF5 file from another kind of file", other)
     export = command("export", "give back what import read, or a dataset as raw or .npy", file)
     verify = command("verify", "decode every chunk, and name the bad ones", tree)
-    recover = command("recover", "make a clean copy of a file whose writer has crashed", file)
+    recover = command("recover", "make a clean copy of a crashed, truncated or damaged file", file)
     command("inspect", "show each compressed dataset's options and size", file)
     tune = command("tune", "compare settings, and print the best for h5py, C and h5repack", file)
     command("plugin-path", "print the folder to put in HDF5_PLUGIN_PATH", None).add_argument(

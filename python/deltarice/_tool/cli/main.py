@@ -140,7 +140,7 @@ def main(words: list[str] | None = None) -> int:
     text = json.dumps(report, indent=2) if arguments.json else "\n".join(to_text(report))
     out.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     print(text, file=out)
-    keys = "bad_chunks", "not_checked", "unreadable", "lost", "difference", "good_rows_behind"
-    problems = [report.get(key) for key in keys]
+    keys = "bad_chunks", "not_checked", "unreadable", "lost", "difference"
+    problems = [report.get(key) for key in keys] + [not report.get("complete", True)]
     problems += [report.get("totals", {}).get(status) for status in ("failed", "salvaged")]
     return int(any(problems))

@@ -2,38 +2,35 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
-from ctypes import c_int, c_size_t, c_ssize_t, c_uint64, c_void_p
+from ctypes import c_int64, c_size_t, c_uint64
 from pathlib import Path
 from typing import BinaryIO
 
 import h5py
-import numpy as np
 
 from ... import _native
 
 
-def _ask(name: str, raw: BinaryIO, shape: tuple[int, int], *arguments: object) -> list[list[int]]:
-    """Calls a function of src/api/python/recovery.rs that gives at most `shape` numbers."""
-    items = np.empty(shape, np.uint64)
-    list_ = c_void_p(items.ctypes.data), c_size_t(len(items))
-    count = _native.private(name, result=c_ssize_t)(c_int(raw.fileno()), *list_, *arguments)
-    _native.check(min(count, 0))
-    return items[:count].tolist()  # type: ignore[no-any-return]
+def _ask(name: str, raw: BinaryIO, *arguments: object) -> int:
+    """Calls a function of src/api/python/recovery.rs."""
+    answer: int = _native.private(name, result=c_int64)(raw.fileno(), *arguments)
+    _native.check(min(answer, 0))
+    return answer
 
 
 def superblock_state(path: Path) -> tuple[bool, bool]:
     """Whether a file is truncated, and whether it is marked as open for writing. A file with no
     readable superblock is neither.
     """
-    is_truncated = is_marked_open = 0
+    state = 0
     with path.open("rb") as raw, suppress(ValueError):
-        [is_truncated], [is_marked_open] = _ask("superblock_state", raw, (2, 1))
-    return bool(is_truncated), bool(is_marked_open)
+        state = _ask("superblock_state", raw)
+    return bool(state & 1), bool(state & 2)
 
 
 def has_nameless_filter(raw: BinaryIO, header: int) -> bool:
     """Whether one of a dataset's filters could have its name stored, and has none."""
-    return _ask("has_nameless_filter", raw, (1, 1), c_uint64(header)) == [[1]]
+    return bool(_ask("has_nameless_filter", raw, c_uint64(header)))
 
 
 def restore_times(source: h5py.File, copy: Path, headers: Iterable[tuple[int, int]]) -> None:
@@ -42,9 +39,11 @@ def restore_times(source: h5py.File, copy: Path, headers: Iterable[tuple[int, in
     HDF5 sets an object's time to the present when it gains an attribute, and has no call to set it.
     `headers` has each object's address in the source and in the closed copy.
     """
+    changes = (c_uint64 * 2 * 32)()
     with open(source.filename, "rb") as original, copy.open("r+b", buffering=0) as raw:
         for old, new in headers:
-            places = c_uint64(new), c_int(original.fileno()), c_uint64(old)
-            for position, size, value in _ask("copy_times", raw, (4, 3), *places):
+            places = c_uint64(new), original.fileno(), c_uint64(old)
+            count = _ask("copy_times", raw, *places, changes, c_size_t(len(changes)))
+            for position, byte in changes[:count]:
                 raw.seek(position)
-                raw.write(value.to_bytes(size, "little"))
+                raw.write(bytes([byte]))

@@ -1,1 +1,1 @@
-"""`recover`: copies a crashed file, or one with a damaged chunk index, to a clean file."""
+"""`recover`: mends a copy of a crashed, truncated or damaged file. src/recovery/ does the work."""

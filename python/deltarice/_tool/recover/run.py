@@ -1,24 +1,29 @@
-"""Writes the clean copy of a crashed or damaged file, and checks it."""
+"""Copies a file, and mends the copy until HDF5 reads all of it."""
 
-import io
+import json
+import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from ctypes import byref, c_char_p, c_size_t, c_uint64, c_void_p
 from pathlib import Path
+from typing import Any
 
 import h5py
 
-from ..atomic import atomic_output, hidden_beside
-from ..check.compare import compare_files
-from ..copy.copy import copy_file
-from ..failure import Failure, blame, caught, require
+from ... import _native
+from ..atomic import atomic_output, copy_bytes, hidden_beside
+from ..check.verify import verify
+from ..failure import Failure, blame, caught, printable
 from ..h5.input import open_input, require_file
-from ..h5.walk import dataset_paths, links, open_dataset
-from ..report import Report, name_of, progress_bar
+from ..h5.walk import dataset_paths, open_dataset
+from ..report import Progress, Report, name_of, progress_bar
 from ..system import is_open_for_writing
-from .chunks import has_readable_index
-from .image import Image
-from .survey import Survey
+from .trial import Kind, verdicts
+
+# See `Ending` in src/recovery/rows.rs.
+_UNCHANGED, _BEFORE_FIRST_BAD_ROW, _AFTER_LAST_GOOD_CHUNK = range(3)
 
 _NOT_SWMR = (
     "it is not marked as open under SWMR, so nothing guarantees that flushed rows have survived: "
@@ -26,45 +31,83 @@ _NOT_SWMR = (
 )
 
 
-def _add_chunks(survey: Survey, path: Path) -> None:
-    # With no chunk cache, a full disk fails the write and not some later close.
-    with h5py.File(path, "r+", rdcc_nbytes=0) as file:
-        for name in survey.unreadable:
-            file.id.unlink(name)
-        for name, transplant in survey.transplants.items():
-            with blame(name):
-                dataset = open_dataset(file, name).id
-                if dataset.shape != transplant.chunks.shape:
-                    dataset.set_extent(transplant.chunks.shape)
-                for offset, mask, chunk in transplant.stored():
-                    dataset.write_direct_chunk(offset, chunk, mask)
-    with open_input(path) as file:
-        for name, transplant in survey.transplants.items():
-            with blame(name):
-                dataset = open_dataset(file, name).id
-                require(dataset.shape == transplant.chunks.shape, "shape")
-                for offset, mask, chunk in transplant.stored():
-                    require(dataset.read_direct_chunk(offset) == (mask, chunk), "chunks")
+def _call(name: str, *arguments: object) -> None:
+    if status := _native.private(f"recovery_{name}")(*arguments):
+        error = _native.file_error(status)
+        number = getattr(error, "errno", None)
+        raise Failure(
+            os.strerror(number) if number else str(error).removeprefix("deltarice: "), number
+        )
 
 
-def _write_clean_copy(
-    source_path: Path, path: Path, *, salvage: bool, has_crashed: bool, show_progress: bool
-) -> tuple[Survey, list[str]]:
-    """Returns what was found, and warnings."""
-    with (
-        io.FileIO(source_path) as raw,
-        progress_bar("recovering", None, show_progress) as progress,
-    ):
-        survey = Survey(image := Image(source_path, raw), salvage, has_crashed, progress)
-        with image.open(survey.patches, []) as crashed:
-            survey.run(crashed)
-            unreadable = [crashed.userblock_size + each for each in survey.unreadable.values()]
-            with image.open(survey.patches | survey.detaching, unreadable) as source:
-                warnings = copy_file(source, links(source), path, survey.edits, progress).warnings
-                with open_input(path) as copy:
-                    compare_files(source, copy, survey.edits, progress)
-            _add_chunks(survey, path)
-    return survey, warnings
+def _aside(work: Callable[..., object], *arguments: object) -> None:
+    """Runs long work on another thread, since only the main thread can handle a signal."""
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(work, *arguments)
+        while not wait([future], 0.5).done:  # On Windows, Ctrl-C does not end a wait.
+            pass
+        future.result()
+
+
+def _ask(name: str, *arguments: object) -> Any:
+    text = c_char_p()
+    _aside(_call, name, *arguments, byref(text))
+    return json.loads(text.value or b"")
+
+
+def _mend(session: c_void_p, copy: Path, ending: int, progress: Progress) -> Report:
+    unchecked: dict[str, None] = {}
+    # Datasets are shortened last, when it is known which of their rows are bad.
+    for each in dict.fromkeys([_UNCHANGED, ending]):
+        is_clean = False
+        while not is_clean:
+            is_clean = True
+            for id, kind, numbers, cause in verdicts(copy, _ask("mend", session, each), progress):
+                if kind == Kind.UNCHECKED:
+                    unchecked[f"some values were copied without being decoded: {cause}"] = None
+                    continue
+                is_clean &= kind == Kind.SOURCE
+                array = (c_uint64 * len(numbers))(*numbers), c_size_t(len(numbers))
+                _call("hear", session, c_size_t(id), kind, *array, cause.encode(errors="replace"))
+    report: Report = _ask("report", session)
+    torn = [
+        f"{printable(name)}: its length was torn, so it may have been longer"
+        for name in report.pop("torn")
+    ]
+    return report | {
+        "warnings": [_NOT_SWMR] * (report.pop("crashed") and not report["swmr"])
+        + torn
+        + [*unchecked]
+    }
+
+
+def _write_copy(source: Path, copy: Path, ending: int, show_progress: bool) -> Report:
+    session = c_void_p()
+    with caught(Failure) as refusals:
+        _aside(_call, "open", os.fsencode(source), os.fsencode(copy), byref(session))
+    for refusal in refusals:
+        # A file with a feature that our parser lacks may well be healthy.
+        open_input(source).close()
+        found = verify(source, show_progress)
+        if refusal.errno or found["unreadable"] or found["bad_chunks"]:
+            raise refusal
+        copy_bytes(source, copy)
+        warning = f"it is sound, and was copied as it is. Its rows were not counted: {refusal}"
+        report: Report = {
+            key: [] for key in ("datasets", "lost", "unreadable", "orphans", "rebuilt")
+        }
+        return report | {
+            "swmr": False,
+            "damaged": False,
+            "unexplained_bytes": 0,
+            "warnings": [warning],
+        }
+    try:
+        copy_bytes(source, copy)
+        with progress_bar("recovering", None, show_progress, " chunks") as progress:
+            return _mend(session, copy, ending, progress)
+    finally:
+        _call("close", session)
 
 
 def recover(source: Path, target: Path, force: bool, salvage: bool) -> Report:
@@ -74,28 +117,34 @@ def recover(source: Path, target: Path, force: bool, salvage: bool) -> Report:
             raise Failure("a program still has it open for writing: stop that program first")
         before = source.stat()
         with atomic_output(source, target, force) as partial:
-            survey, warnings = _write_clean_copy(
-                source, partial, salvage=salvage, has_crashed=True, show_progress=True
-            )
+            ending = _AFTER_LAST_GOOD_CHUNK if salvage else _BEFORE_FIRST_BAD_ROW
+            report = _write_copy(source, partial, ending, show_progress=True)
             after = source.stat()
             if (before.st_size, before.st_mtime_ns) != (after.st_size, after.st_mtime_ns):
                 raise Failure("a program is still writing it: stop that program first")
+    # Any file has some free space. In a sound one, it cannot hide data.
+    slack = min(max(before.st_size // 20, 16_000), 1_000_000)
+    is_much = report.pop("damaged") and report["unexplained_bytes"] > slack
+    # Nothing vouches for metadata that HDF5 refused, though it reads what was made of it.
+    report["unreadable"] += (
+        {"name": f"{name}: a part of its metadata", "cause": f"{cause}; it was rebuilt"}
+        for name, cause in report.pop("rebuilt")
+    )
+    datasets = report["datasets"]
+    faults = [report[key] for key in ("lost", "unreadable", "orphans")]
     return {
         "file": name_of(source),
         "output": name_of(target),
-        "swmr": survey.image.is_swmr,
-        "datasets": survey.datasets,
-        "good_rows_behind": sum(entry["good_rows_behind"] for entry in survey.datasets),
-        "lost": survey.lost,
-        "unreadable": survey.lost_objects,
-        "warnings": [_NOT_SWMR] * (not survey.image.is_swmr) + warnings,
+        "complete": not (is_much or any(faults) or any(each["rows_dropped"] for each in datasets)),
+        "good_rows_behind": sum(each["good_rows_behind"] for each in datasets),
+        **report,
     }
 
 
 def _has_readable_indexes(file: h5py.File) -> bool:
     with caught(Failure):
         datasets = (open_dataset(file, path) for path in dataset_paths(file))
-        return all(has_readable_index(dataset) for dataset in datasets if dataset.chunks)
+        return all(dataset.id.get_num_chunks() >= 0 for dataset in datasets if dataset.chunks)
     return False
 
 
@@ -111,10 +160,11 @@ def open_for_salvage(
             yield file, []
             return
     with hidden_beside((folder or Path(tempfile.gettempdir())) / path.name, 0o600) as copy:
-        survey, _ = _write_clean_copy(
-            path, copy, salvage=True, has_crashed=False, show_progress=False
-        )
-        for each in survey.lost_objects[:1]:
+        report = _write_copy(path, copy, _UNCHANGED, show_progress=False)
+        for each in report["unreadable"][:1]:
             raise Failure(f"{each['name']}: {each['cause']}; `deltarice recover` copies the rest")
+        for orphan in report["orphans"][:1]:  # No link was lost, so these had been deleted.
+            with h5py.File(copy, "r+") as file:
+                del file[orphan.split("/")[1]]
         with open_input(copy) as file:
-            yield file, survey.lost
+            yield file, report["lost"]

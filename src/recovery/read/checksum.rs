@@ -1,6 +1,6 @@
 //! Bob Jenkins's lookup3 hash, which is HDF5's checksum for metadata.
 
-pub(super) fn lookup3(data: &[u8]) -> u32 {
+pub(crate) fn lookup3(data: &[u8]) -> u32 {
     let mut state = [0xDEAD_BEEF_u32.wrapping_add(data.len() as u32); 3];
     let blocks = data.len().div_ceil(12);
     for (number, block) in data.chunks(12).enumerate() {
@@ -12,6 +12,19 @@ pub(super) fn lookup3(data: &[u8]) -> u32 {
         if number + 1 < blocks { mix(&mut state) } else { finish(&mut state) }
     }
     state[2]
+}
+
+/// Whether a block ends with its checksum.
+pub(crate) fn is_sealed(block: &[u8]) -> bool {
+    block.split_last_chunk().is_some_and(|(body, sum)| {
+        // A fuzzer cannot forge a checksum, and would never get to see what lies behind one.
+        (cfg!(fuzzing) && sum[0] % 4 == 3) || lookup3(body).to_le_bytes() == *sum
+    })
+}
+
+pub(crate) fn sealed(mut body: Vec<u8>) -> Vec<u8> {
+    body.extend(lookup3(&body).to_le_bytes());
+    body
 }
 
 /// Each round updates two of the three words. The roles then move on by one word.
