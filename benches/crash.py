@@ -1,5 +1,10 @@
-"""Flushing thousands of appenders against plain h5py, and `recover` against `cp` and `verify`."""
+"""Flushing thousands of appenders against plain h5py, and `recover` against `cp` and `verify`.
 
+If OTHER_PYTHON names a Python with another release, `recover` is also timed against that.
+"""
+
+import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -48,15 +53,25 @@ def _seconds(*commands: list[object]) -> float:
     return time.perf_counter() - start
 
 
-def _recover_seconds(folder: Path, data: Array) -> list[float]:
-    path, command = folder / "x.h5", [sys.executable, "-m", "deltarice"]
+def _recover_seconds(folder: Path, data: Array, other: str = "") -> list[float]:
+    """On the file of a killed writer. The second time is that of `cp` and `verify` on the closed
+    file, or of `recover` under the Python `other`.
+    """
+    path, killed, command = (
+        folder / "x.h5",
+        folder / "killed.h5",
+        [sys.executable, "-m", "deltarice"],
+    )
     with h5py.File(path, "w", libver=("v110", "v110")) as file:
         dataset = _create(file, "x", data.shape[1], fletcher32=True, **deltarice.DeltaRice())
+        file.swmr_mode = True
         with deltarice.Appender(dataset) as appender:
             appender.append(data)
-    recover = [*command, "recover", path, folder / "out.h5", "--force"]
-    plain = ["cp", path, folder / "copy.h5"], [*command, "verify", folder / "copy.h5"]
-    return list(np.min([(_seconds(recover), _seconds(*plain)) for _ in range(3)], axis=0))
+        shutil.copy(path, killed)
+    recover = [*command, "recover", killed, folder / "out.h5", "--force"]
+    plain = [["cp", path, folder / "out.h5"], [*command, "verify", folder / "out.h5"]]
+    second = [[other, *recover[1:]]] if other else plain
+    return list(np.min([(_seconds(recover), _seconds(*second)) for _ in range(3)], axis=0))
 
 
 def rows(waveforms: Array) -> list[list[str]]:
@@ -69,10 +84,11 @@ def rows(waveforms: Array) -> list[list[str]]:
                 _flush_seconds(Path(place, "x.h5"), channels, few, ours) for ours in (True, False)
             ]
             found[f"`flush_all` of {channels:,} datasets, against `H5Fflush`"] = sides
-        for length in 1024, 8192:
-            label = (
-                f"`recover` of 50,000 waveforms of {length // 512} kB, against `cp` and `verify`"
-            )
-            found[label] = _recover_seconds(Path(place), np.resize(waveforms, (50_000, length)))
+        for count, length in (200_000, 1024), (50_000, 8192):
+            data = np.resize(waveforms, (count, length))
+            label = f"`recover` of {count:,} waveforms of {length // 512} kB, against"
+            found[f"{label} `cp` and `verify`"] = _recover_seconds(Path(place), data)
+            if other := os.environ.get("OTHER_PYTHON"):
+                found[f"{label} another release"] = _recover_seconds(Path(place), data, other)
     cells = [[name, f"{a:.3f}", f"{b:.3f}", f"{a / b:.2f}"] for name, (a, b) in found.items()]
     return [["", "Ours, s", "The other, s", "Ratio"], *cells]
