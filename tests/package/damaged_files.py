@@ -268,9 +268,10 @@ def _is_misread(seen, true):
     )
 
 
-def judge(truth, readable, output, report, vouched=None):
+def judge(truth, readable, output, report, vouched=None, blurred=()):
     """Checks the output of `recover --salvage`. `vouched` has, for each growing dataset after a
-    crash, how many rows had been flushed. Returns whether anything is missing.
+    crash, how many rows had been flushed. `blurred` has the addresses of objects with damage that
+    nothing could reveal. Returns whether anything is missing.
     """
     vouched = vouched or {}
     by_address = {each["address"]: each for each in truth.values()}
@@ -278,11 +279,16 @@ def judge(truth, readable, output, report, vouched=None):
     misread = {
         truth[name]["address"] for name, seen in readable.items() if _is_misread(seen, truth[name])
     }
+    misread |= set(blurred)
+    # A name with no checksum may have changed into another.
+    is_renamed = any("lost+found" not in name for name in output.keys() - truth.keys())
     names = {each["address"]: name for name, each in output.items() if name in entries}
     safe = {truth[name]["address"]: rows for name, rows in vouched.items()}
     is_missing, rights = bool(truth.keys() - output.keys()), {}
     for name, kept in output.items():
-        true = truth.get(name) or by_address.get(kept["address"])
+        true = truth.get(name) or (
+            None if name == "/lost+found" else by_address.get(kept["address"])
+        )
         if true is None or true["address"] in misread:
             assert true or "lost+found" in name or "values" not in kept, name
             continue
@@ -324,5 +330,7 @@ def judge(truth, readable, output, report, vouched=None):
             # A crashed file's unwritten rows may be dropped.
             part = (*map(slice, output[name]["values"].shape), ...) if vouched else ...
             assert rights[name][part][seen["is_read"][part]].all(), f"h5py reads more of {name}"
-    assert misread or not (is_missing and report["complete"]), "the status hides a loss"
+    assert misread or is_renamed or not (is_missing and report["complete"]), (
+        "the status hides a loss"
+    )
     return is_missing or bool(misread)

@@ -10,7 +10,10 @@ from deltarice._tool.recover.run import recover
 
 from .damaged_files import SECTOR, contents, in_metadata, judge, power_cut, still_readable, write
 
-SEEDS = range(*map(int, os.environ.get("SEEDS", "0:48").split(":")))
+# Each of the last few has found a fault.
+SEEDS = [*range(48), 127, 255, 356, 725]
+if "SEEDS" in os.environ:
+    SEEDS = range(*map(int, os.environ["SEEDS"].split(":")))
 KINDS = "none", "cut", "cut", "flip", "flip", "sector", "kill", "power"
 
 
@@ -33,6 +36,23 @@ def whole_rows(path, size):
                 and dataset.id.get_storage_size()
             ):
                 yield dataset.name, np.s_[: max(0, size - start) * len(dataset) // dataset.nbytes]
+
+
+def blurred_by(path, truth, sector):
+    """The objects that have values, or a header, in this sector with no checksum on them."""
+    with h5py.File(path) as file:
+        content, base = path.read_bytes(), file.userblock_size
+        for name, each in truth.items():
+            if not each["address"]:
+                continue
+            item, start = file[name], base + each["address"]
+            extents = [(start, 16 + int.from_bytes(content[start + 8 : start + 12], "little"))] * (
+                content[start] == 1
+            )
+            if isinstance(item, h5py.Dataset) and not (item.chunks or item.is_virtual):
+                extents.append((item.id.get_offset() or 0, item.id.get_storage_size()))
+            if any(at < sector + SECTOR and sector < at + size for at, size in extents):
+                yield each["address"]
 
 
 def go_on_writing(path):
@@ -87,7 +107,10 @@ def test_the_rules_hold(tmp_path, seed):
         assert (out.read_bytes() == content, report["complete"]) == (True, True)
     readable = still_readable(damaged, truth) if kind in ("flip", "sector", "none") else {}
     output = contents(out)
-    is_missing = judge(truth, readable, output, report, vouched)
+    # Where h5py reaches an object, the judge sees for itself whether it is misread.
+    unreached = {name: each for name, each in truth.items() if name not in readable}
+    blurred = list(blurred_by(whole, unreached, at)) if kind == "sector" else ()
+    is_missing = judge(truth, readable, output, report, vouched, blurred)
     for name, rows in (vouched or {}).items():
         if kind == "kill" or (is_swmr and truth[name]["limits"][1] is not None):
             assert np.array_equal(output[name]["values"][:rows], truth[name]["values"][:rows]), name

@@ -165,7 +165,10 @@ fn read_dense(
     for signature in [b"BTLF", b"BTIN"].into_iter().filter(|_| has_gap) {
         for find in volume.find_all(signature).filter(|find| find.class == class) {
             let records = shape.stray(image, find.address).unwrap_or_default();
-            _ = records.chunks(record_bytes).all(|record| add(&heap, record));
+            // A shared attribute is not in this heap, so it says nothing about the node's owner.
+            let is_own =
+                |record: &&[u8]| class == LINKS_BY_NAME || record[heap.id_bytes] & IS_SHARED == 0;
+            _ = records.chunks(record_bytes).filter(is_own).all(|record| add(&heap, record));
         }
     }
     (heap, is_whole && !has_gap)
