@@ -38,7 +38,7 @@ pub(crate) struct Recovery {
     ending: Ending,
     changed: Vec<Range<u64>>,
     /// For each dataset, what decided its values when they were last offered for reading.
-    offered: HashMap<usize, [u64; 3]>,
+    offered: HashMap<usize, [usize; 4]>,
     /// The attributes that go before the next mending, by their object and their place.
     condemned: Vec<(usize, usize)>,
 }
@@ -119,11 +119,12 @@ impl Recovery {
                     .filter(|entry| chunks.grid.place_on(account.axis, entry.number) < end)
                     .count()
             });
-            // Dropping chunks cannot spoil the others, so they are not read again for that.
+            // Its values are read again whenever they are reached in another way.
             let state = [
-                object.erased.len() as u64,
+                count.unwrap_or(0),
+                object.erased.len(),
                 object.refusal.is_some().into(),
-                object.attributes.len() as u64,
+                object.attributes.len(),
             ];
             let must_read = self.offered.insert(id, state) != Some(state);
             // HDF5 visits every slot of an array, and holds a whole chunk.
