@@ -181,7 +181,8 @@ class _Trial:
                 self.say(Kind.SOURCE, [address, *edges])
 
 
-def _serve(path: Path, tasks: Sequence[Report], pipe: Connection) -> None:
+def _serve(path: Path, tasks: Sequence[Report], pipe: Connection, other_end: Connection) -> None:
+    other_end.close()  # Otherwise a write would wait for ever, once the parent is gone.
     for number in STOP_SIGNALS:
         if not is_under_nohup(number):
             signal.signal(number, signal.SIG_DFL)
@@ -207,7 +208,7 @@ def verdicts(path: Path, tasks: Sequence[Report], progress: Progress) -> Iterato
     multiprocessing.current_process().daemon = False
     while tasks:
         reading, writing = context.Pipe(duplex=False)
-        child = context.Process(target=_serve, args=(path, tasks, writing))  # type: ignore[attr-defined]
+        child = context.Process(target=_serve, args=(path, tasks, writing, reading))  # type: ignore[attr-defined]
         child.start()
         writing.close()
         before_abandoning.append(child.kill)
