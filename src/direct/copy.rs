@@ -9,10 +9,11 @@ use std::sync::Arc;
 use twox_hash::XxHash3_128;
 
 use super::array::ArrayLayout;
+use super::dataset_state::DatasetState;
 use super::decode::Decoder;
 use super::describe::{Access, UNDESCRIBED};
 use super::locate;
-use super::open_datasets::{DatasetState, dataset_state};
+use super::open_datasets::dataset_state;
 use super::outcome::{OrFallBack, Outcome, Unhandled, require};
 use super::read::locate_all;
 use super::request::BAD_ARGUMENTS;

@@ -6,6 +6,7 @@ use super::convert::Target;
 use super::damage::find_damage;
 use super::describe::{Access, UNDESCRIBED};
 use super::explain::explain;
+use super::history::CACHED;
 use super::locate::FILE_CHANGED;
 use super::open_datasets::{Known, dataset_state, look_up};
 use super::outcome::{OrFallBack, Outcome, Unhandled, require};
@@ -22,7 +23,6 @@ use crate::hdf5::{Hid, OpenDataset, SpaceSelection};
 use crate::kernels::engine::Engine;
 
 pub(crate) const OLD_ERROR_HANDLER: &str = "the program's error handler was set with H5Eset_auto1";
-pub(super) const CACHED: &str = "HDF5's chunk cache is faster for small, repeated transfers";
 const MAY_BE_DIRTY: &str =
     "the file is open for writing, and HDF5's chunk cache may hold changes to the dataset";
 

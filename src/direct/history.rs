@@ -10,6 +10,8 @@ use super::selection::Selection;
 use super::storage::{ChunkCache, Storage};
 use crate::chunk::filter::Filter;
 
+pub(super) const CACHED: &str = "HDF5's chunk cache is faster for small, repeated transfers";
+
 /// The default number of slots in HDF5's cache. As there, a chunk's slot is its number modulo this.
 const SLOTS: usize = 521;
 

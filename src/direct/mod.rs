@@ -15,6 +15,7 @@ mod chunk_selection;
 mod convert;
 mod copy;
 mod damage;
+mod dataset_state;
 #[allow(unsafe_code)]
 mod decode;
 mod describe;
@@ -36,6 +37,7 @@ mod storage;
 mod tests;
 mod unwritten;
 mod virtual_dataset;
+mod virtual_layout;
 mod write;
 
 pub(crate) use append::{Appender, Flush, flush_all};

@@ -2,28 +2,21 @@
 
 use std::collections::BTreeMap;
 use std::mem::ManuallyDrop;
-use std::sync::{Arc, Mutex, TryLockError};
+use std::sync::{Arc, TryLockError};
 
 use super::Host;
 use super::cache::Cache;
-use super::describe::{Access, DatasetInfo, UNDESCRIBED, describe, require_tested_version};
+use super::dataset_state::DatasetState;
+use super::describe::{DatasetInfo, UNDESCRIBED, describe, require_tested_version};
 use super::file_state::FileState;
-use super::history::AccessHistory;
 use super::outcome::{OrFallBack, Outcome, Unhandled, require};
-use super::selection::Selection;
 use super::storage::ChunkCache;
 use super::unwritten::Unwritten;
-use super::virtual_dataset::{VirtualDataset, VirtualLayout};
+use super::virtual_layout::{VirtualDataset, VirtualLayout};
 use crate::hdf5::{Hid, Lock, ObjectAddress, Sentinel};
 
 /// Closed datasets are not removed from the table until it has this many entries.
 const FEWEST_TO_PRUNE: usize = 64;
-
-/// One identifier of a dataset that the route can handle.
-pub(super) struct DatasetState {
-    pub(super) info: Arc<DatasetInfo>,
-    history: Mutex<AccessHistory>,
-}
 
 #[derive(Clone)]
 pub(super) enum Known {
@@ -158,8 +151,7 @@ impl Host<'_> {
 impl OpenDatasets {
     fn describe(&self, host: Host<'_>, dataset: Hid) -> Outcome<Known> {
         let hdf5 = host.hdf5;
-        let stored =
-            |info| Known::Stored(Arc::new(DatasetState { info, history: Mutex::default() }));
+        let stored = |info| Known::Stored(Arc::new(DatasetState::new(info)));
         let mapped = |layout| Known::Virtual(Ok(Arc::new(VirtualDataset::new(layout))));
         let file = hdf5.file_of(dataset).or_fall_back(UNDESCRIBED)?;
         let address = if file.is_writable { None } else { hdf5.address_of(dataset) };
@@ -184,24 +176,5 @@ impl OpenDatasets {
             Some(address) => self.by_address.insert(address, info, 1 << 10),
             None => Arc::new(info),
         }))
-    }
-}
-
-impl DatasetState {
-    /// Evaluates `question` on the history of earlier transfers, and then records this transfer.
-    pub(super) fn note_access(
-        &self,
-        selection: &Selection,
-        question: impl FnOnce(&AccessHistory) -> bool,
-    ) -> bool {
-        // The history changes only the speed, so a lock that `fork` left held is not waited for.
-        self.history.try_lock().is_ok_and(|mut history| {
-            if matches!(self.info.access, Access::Live) {
-                history.forget_if_refreshed(selection);
-            }
-            let answer = question(&history);
-            history.record(&self.info.storage, selection);
-            answer
-        })
     }
 }

@@ -4,22 +4,23 @@
 use std::collections::btree_map::{BTreeMap, Entry};
 use std::sync::Arc;
 
-use super::geometry::{Share, are_congruent, batches, project, whole};
+use super::check_descriptors;
 use super::sources::{OpenSource, Sources, select, source_name};
-use super::{VirtualDataset, check_descriptors};
 use crate::base::error::Result;
 use crate::base::pool;
 use crate::base::shared_array::SharedArray;
 use crate::base::system::BorrowedFile;
 use crate::direct::array::ArrayLayout;
 use crate::direct::convert::Conversion;
+use crate::direct::dataset_state::DatasetState;
 use crate::direct::decode::Decoder;
 use crate::direct::locate::{Batch, FILE_CHANGED};
-use crate::direct::open_datasets::DatasetState;
 use crate::direct::outcome::{OrFallBack, Outcome, require};
 use crate::direct::read::{locate_all, read, work};
 use crate::direct::request::{Array, BAD_ARGUMENTS, Request, Selections};
 use crate::direct::selection::Selection;
+use crate::direct::virtual_layout::VirtualDataset;
+use crate::direct::virtual_layout::geometry::{Share, are_congruent, batches, project, whole};
 use crate::direct::{Host, Transfer};
 use crate::hdf5::{AxisSelection, Dataset, Hdf5, OpenDataset, OwnedId, Select, SpaceSelection};
 use crate::kernels::engine::Engine;

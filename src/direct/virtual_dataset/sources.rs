@@ -13,18 +13,20 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, MutexGuard};
 
-use super::geometry::{Share, are_congruent, project, whole};
-use super::{VirtualDataset, VirtualLayout, find_file};
+use super::find_file;
 use crate::base::error::{Result, warn};
 use crate::base::system::{has_spare_descriptors, is_same_file, path_from_bytes};
+use crate::direct::dataset_state::DatasetState;
 use crate::direct::describe::{Access, ReadOnlyFile, UNDESCRIBED};
-use crate::direct::dispatch::CACHED;
-use crate::direct::open_datasets::{DatasetState, dataset_state};
+use crate::direct::history::CACHED;
+use crate::direct::open_datasets::dataset_state;
 use crate::direct::outcome::{OrFallBack, Outcome, Unhandled, require};
 use crate::direct::request::Request;
 use crate::direct::selection::Selection;
+use crate::direct::virtual_layout::geometry::{Share, are_congruent, project, whole};
+use crate::direct::virtual_layout::{Experience, Source, VirtualDataset, VirtualLayout};
 use crate::direct::{Host, explain};
-use crate::hdf5::{Mapping, ObjectAddress, OpenFile, OwnedId};
+use crate::hdf5::{Mapping, OpenFile, OwnedId};
 
 /// The descriptors that sources must leave to the rest of the program. If not all sources fit, as many
 /// again are left for those that only HDF5 can read.
@@ -43,29 +45,6 @@ const FIRST_EXAMINED: usize = 4;
 const OTHER_FILE: &str = "its name may not lead to the file that HDF5 has for it";
 
 pub(super) type OpenSource = (OwnedId, Arc<DatasetState>);
-
-pub(super) enum Source {
-    Unexamined,
-    /// Only HDF5 reads it.
-    Declined,
-    Held {
-        path: PathBuf,
-        address: ObjectAddress,
-        state: Arc<DatasetState>,
-        is_checked: bool,
-    },
-}
-
-/// What earlier reads have found, through any identifier of the virtual dataset.
-#[derive(Default)]
-pub(super) struct Experience {
-    /// How many sources have come up since the last one that repaid being examined.
-    unrewarding: usize,
-    /// Whether there were descriptors for all sources, of which HDF5 may hold some by now.
-    all_fitted: bool,
-    has_guessed_wrong: bool,
-    has_warned: bool,
-}
 
 /// The sources, during one read.
 pub(super) struct Sources<'a> {

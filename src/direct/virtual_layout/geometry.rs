@@ -15,14 +15,14 @@ const BATCH_RUNS: usize = 256;
 const CUT_ELEMENTS: usize = 1000;
 
 /// The part of a read that one mapping supplies.
-pub(super) struct Share<'a> {
-    pub(super) mapping: &'a Mapping,
+pub(crate) struct Share<'a> {
+    pub(crate) mapping: &'a Mapping,
     /// The number of the mapping's source.
-    pub(super) source: usize,
+    pub(crate) source: usize,
     /// Along each axis, the positions among the read's selected coordinates.
-    pub(super) in_read: Vec<AxisSelection>,
+    pub(crate) in_read: Vec<AxisSelection>,
     /// The same elements, as positions among the coordinates of the mapping's target.
-    pub(super) in_target: Vec<AxisSelection>,
+    pub(crate) in_target: Vec<AxisSelection>,
 }
 
 /// The runs of coordinates that both selections have, as positions in the first and in the second.
@@ -53,7 +53,7 @@ fn overlap(first: &[AxisSelection], second: &[AxisSelection]) -> bool {
 }
 
 /// Whether it can be shown quickly that no two targets have an element in common.
-pub(super) fn are_disjoint(mappings: &[Mapping], rank: usize) -> bool {
+pub(crate) fn are_disjoint(mappings: &[Mapping], rank: usize) -> bool {
     // Sorted along the axis on which the files are stacked, each target meets only its neighbours.
     let sorted_along = |axis: usize| {
         let mut sorted: Vec<_> =
@@ -71,12 +71,12 @@ pub(super) fn are_disjoint(mappings: &[Mapping], rank: usize) -> bool {
     pairs.enumerate().all(|(count, (a, b))| count < MOST_COMPARISONS && !overlap(a, b))
 }
 
-pub(super) fn whole(shape: &[usize]) -> Vec<AxisSelection> {
+pub(crate) fn whole(shape: &[usize]) -> Vec<AxisSelection> {
     shape.iter().map(|&length| AxisSelection::run(0, length)).collect()
 }
 
 /// Divides the positions of `rows` among calls of `H5Dread`.
-pub(super) fn batches(rows: &AxisSelection) -> Vec<Range<usize>> {
+pub(crate) fn batches(rows: &AxisSelection) -> Vec<Range<usize>> {
     let starts: Vec<_> = match rows {
         AxisSelection::Regular { .. } => vec![0],
         AxisSelection::Runs(runs) => runs.iter().step_by(BATCH_RUNS).map(|run| run.1).collect(),
@@ -86,14 +86,14 @@ pub(super) fn batches(rows: &AxisSelection) -> Vec<Range<usize>> {
 }
 
 /// Whether two selections have the same lengths, apart from axes that have only one coordinate.
-pub(super) fn are_congruent(first: &[AxisSelection], second: &[AxisSelection]) -> bool {
+pub(crate) fn are_congruent(first: &[AxisSelection], second: &[AxisSelection]) -> bool {
     let [first, second] =
         [first, second].map(|each| each.iter().map(AxisSelection::len).filter(|&len| len > 1));
     first.eq(second)
 }
 
 /// The coordinates in `to` of the elements that have `positions` in `from`, which is congruent.
-pub(super) fn project(
+pub(crate) fn project(
     positions: &[AxisSelection],
     from: &[AxisSelection],
     to: &[AxisSelection],
@@ -110,7 +110,7 @@ pub(super) fn project(
 
 impl<'a> Share<'a> {
     /// `None` if the read selects nothing of the mapping's target.
-    pub(super) fn new(
+    pub(crate) fn new(
         read: &[AxisSelection],
         mapping: &'a Mapping,
         source: usize,
@@ -125,17 +125,17 @@ impl<'a> Share<'a> {
         Ok(Some(Self { mapping, source, in_read: positions(0)?, in_target: positions(1)? }))
     }
 
-    pub(super) fn count(&self) -> usize {
+    pub(crate) fn count(&self) -> usize {
         self.in_read.iter().map(AxisSelection::len).product()
     }
 
     /// Whether it has gaps, and enough elements for HDF5 to be many times slower than the route.
-    pub(super) fn is_cut(&self) -> bool {
+    pub(crate) fn is_cut(&self) -> bool {
         self.count() >= CUT_ELEMENTS && self.in_target.iter().any(|each| each.as_run().is_none())
     }
 
     /// The positions in the read of those elements that are in `batch` along its first axis, if any.
-    pub(super) fn within(&self, batch: &Range<usize>) -> Result<Option<Vec<AxisSelection>>> {
+    pub(crate) fn within(&self, batch: &Range<usize>) -> Result<Option<Vec<AxisSelection>>> {
         let rows = &self.in_read[0];
         let inside = rows.before(batch.start)..rows.before(batch.end);
         if inside.is_empty() {
@@ -146,7 +146,7 @@ impl<'a> Share<'a> {
     }
 
     /// The positions in the read of the first of these elements.
-    pub(super) fn first(&self) -> Vec<AxisSelection> {
+    pub(crate) fn first(&self) -> Vec<AxisSelection> {
         self.in_read.iter().map(|each| AxisSelection::run(each.bounds().start, 1)).collect()
     }
 }
