@@ -1,9 +1,8 @@
 """The calls of src/api/python/direct.rs. Those that take `INTERPRETER` need h5py's lock."""
 
 import ctypes
-import struct
 from collections.abc import Sequence
-from ctypes import c_char_p, c_int64, c_void_p
+from ctypes import c_char_p, c_int64, c_uint64, c_void_p
 from typing import Any
 
 from h5py import h5d
@@ -22,6 +21,25 @@ lacks_descriptors = _native.private("check_descriptors", keeps_gil=True)
 _count = _native.private("count_elements", c_void_p, c_int64, keeps_gil=True, result=c_int64)
 _explain = _native.private("explain", c_void_p, c_int64, c_char_p, keeps_gil=True)
 _transfer = _native.private("transfer", c_void_p, c_char_p, keeps_gil=True)
+
+
+class _Call(ctypes.Structure):
+    _fields_ = (
+        ("dataset", c_int64),
+        ("datatype", c_int64),
+        ("array", c_uint64),
+        ("action", c_uint64),
+        ("backoff", c_uint64),
+        ("array_bytes", c_uint64),
+        ("array_space", c_int64),
+        ("dataset_space", c_int64),
+        ("dataset_rank", c_uint64),
+        ("array_rank", c_uint64),
+    )
+
+
+class _Axis(ctypes.Structure):
+    _fields_ = tuple((name, c_uint64) for name in ("length", "list", "start", "step", "count"))
 
 
 class Backoff(ctypes.Structure):
@@ -63,15 +81,16 @@ def explain(dataset: ObjectID, reason: str) -> None:
     _native.check(_explain(INTERPRETER, dataset.id, reason.encode()))
 
 
-def _call(words: list[int], in_file: SpaceSelection, in_array: SpaceSelection) -> bool:
-    words += len(in_file[0]), len(in_array[0])
-    for shape, per_axis in in_file, in_array:
-        for length, selected in zip(shape, per_axis, strict=True):
-            if isinstance(selected, range):
-                words += length, 0, selected.start, selected.step, len(selected)
-            else:
-                words += length, selected.ctypes.data, 0, 0, len(selected)
-    return _is_handled(_transfer(INTERPRETER, struct.pack(f"{len(words)}Q", *words)))
+def _make(call: _Call, in_file: SpaceSelection, in_array: SpaceSelection) -> bool:
+    call.dataset_rank, call.array_rank = len(in_file[0]), len(in_array[0])
+    axes = [
+        _Axis(length=length, start=selected.start, step=selected.step, count=len(selected))
+        if isinstance(selected, range)
+        else _Axis(length=length, list=selected.ctypes.data, count=len(selected))
+        for shape, per_axis in (in_file, in_array)
+        for length, selected in zip(shape, per_axis, strict=True)
+    ]
+    return _is_handled(_transfer(INTERPRETER, b"".join([call, *axes])))
 
 
 def transfer(
@@ -90,10 +109,15 @@ def transfer(
     `is_new` says that the array is uninitialised. Where HDF5 has no value, it then gets zeros.
     With no `backoff`, the route handles the transfer even if HDF5's chunk cache might be faster.
     """
-    action = _WRITE if is_write else _READ_NEW if is_new else _READ
-    address = 0 if backoff is None else ctypes.addressof(backoff)
-    words = [dataset.id, datatype.id, array.ctypes.data, action, address, array.nbytes, 0, 0]
-    return _call(words, in_file, in_array)
+    call = _Call(
+        dataset=dataset.id,
+        datatype=datatype.id,
+        array=array.ctypes.data,
+        array_bytes=array.nbytes,
+        action=_WRITE if is_write else _READ_NEW if is_new else _READ,
+        backoff=0 if backoff is None else ctypes.addressof(backoff),
+    )
+    return _make(call, in_file, in_array)
 
 
 def read_spaces(
@@ -104,13 +128,22 @@ def read_spaces(
     backoff: Backoff,
 ) -> bool:
     """Like `transfer`, with the dataspaces of the array and of the dataset."""
-    words = [dataset.id, datatype.id, array.ctypes.data, _READ, ctypes.addressof(backoff)]
-    return _call([*words, array.nbytes, spaces[0].id, spaces[1].id], WHOLE_ARRAY, WHOLE_ARRAY)
+    call = _Call(
+        dataset=dataset.id,
+        datatype=datatype.id,
+        array=array.ctypes.data,
+        array_bytes=array.nbytes,
+        action=_READ,
+        backoff=ctypes.addressof(backoff),
+        array_space=spaces[0].id,
+        dataset_space=spaces[1].id,
+    )
+    return _make(call, WHOLE_ARRAY, WHOLE_ARRAY)
 
 
 def raise_if_damaged(dataset: ObjectID, in_file: SpaceSelection) -> None:
     """After h5py has failed to read a selection, raises an error that names the damaged chunk."""
-    _call([dataset.id, 0, 0, _FIND_DAMAGE, 0, 0, 0, 0], in_file, WHOLE_ARRAY)
+    _make(_Call(dataset=dataset.id, action=_FIND_DAMAGE), in_file, WHOLE_ARRAY)
 
 
 def box(shape: Sequence[int], origin: Sequence[int], lengths: Sequence[int]) -> SpaceSelection:
