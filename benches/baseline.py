@@ -21,6 +21,8 @@ BYTES_PER_TURN = 4 << 20
 SECONDS_PER_CASE = 3
 # Past these, a case is flagged, and the run fails.
 LEAST_SPEED, MOST_SIZE = 0.9, 1.01
+# An encoder that writes this little may take twice as long.
+REWARDED_SIZE = 0.97
 
 
 class Coder:
@@ -120,7 +122,8 @@ def main() -> None:
             size, speeds = ours.size.value / latest.size.value, np.min(earlier, axis=0) / seconds
             pairs = data.nbytes / seconds / 1e9, speeds
             cells = " | ".join("{:.2f} / {:.2f}".format(*pair) for pair in pairs)
-            has_lost = size > MOST_SIZE or float(min(speeds)) < LEAST_SPEED
+            least = 0.5 if size <= REWARDED_SIZE else LEAST_SPEED, LEAST_SPEED
+            has_lost = size > MOST_SIZE or bool(any(speeds < least))
             losses += [name] * has_lost
             print(f"| {name} | {size:.3f} | {cells} |{' LOSS' * has_lost}", flush=True)
     if losses:
