@@ -44,6 +44,10 @@ def test_registering_as_with_the_original(run, root, build, flags, tmp_path, sto
     assert "deltarice: m = 10 is not allowed" in refused.stderr
 
 
+def test_a_program_from_another_header_is_told_to_recompile(run, build, linkage):
+    assert "recompile it" in run(build("tests/plugin/c/other_header.c", linkage)).stdout
+
+
 def test_a_static_host_with_bad_options_fails_its_write(run, build, tmp_path):
     done = run(build(PLAIN_HOST, "-noshlib", linked=False), tmp_path / "x.h5", 10, status=3)
     assert "deltarice: m = 10 is not allowed" in done.stderr

@@ -42,7 +42,8 @@ def test_values_against_hdf5s_own_functions(program, is_handled):
     done = program("route_random", 50, DELTARICE_THREADS=3)
     percent, stores = numbers(done.stdout)
     assert (percent > 20 and stores > 100) if is_handled else percent == stores == 0
-    assert done.stderr == ""
+    # The options are random, so some suit the data badly.
+    assert all("warning: with m = " in line for line in done.stderr.splitlines())
 
 
 def test_gzip_is_read_directly_and_written_by_hdf5(program, is_handled):
