@@ -188,8 +188,8 @@ class Appender:
     def flush(self, sync: bool = False) -> int:
         """Stores every whole chunk, or every row of a dataset with no filter, and flushes the file.
 
-        Returns the number of the dataset's rows that would survive a kill, or with `sync` a power
-        cut.
+        Returns the number of the dataset's rows that would survive a kill,
+        or with `sync` a power cut.
         """
         return flush_all([self], sync=sync)[0]
 

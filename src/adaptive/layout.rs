@@ -120,8 +120,8 @@ impl Layout {
             .min(2 * longest - 1)
     }
 
-    /// A stream length that gives equal blocks of whole rows. A chunk of up to 1 MiB becomes one
-    /// block.
+    /// A stream length that gives equal blocks of whole rows.
+    /// A chunk of up to 1 MiB becomes one block.
     pub(super) fn stream_of_rows(self, total: usize) -> usize {
         let blocks = total.div_ceil(40 * STREAM_BYTES / self.element.bytes()).max(1);
         let rows = total.div_ceil(32 * blocks).max(256).div_ceil(self.row);
@@ -139,8 +139,8 @@ impl Layout {
     pub(super) fn inner_stream_length(self, total: usize) -> usize {
         const SHORTEST_ROW: usize = 400;
         let longest = STREAM_BYTES / self.element.bytes();
-        // Wide values need only eight streams to fill the vector lanes. More streams would only add
-        // descriptors.
+        // Wide values need only eight streams to fill the vector lanes.
+        // More streams would only add descriptors.
         let lanes = if self.element.bytes() > 2 { 8 } else { 32 };
         if (SHORTEST_ROW..=total / lanes).contains(&self.row) {
             return piece_length(total, self.row, SHORTEST_ROW, longest).min(2 * longest - 1);

@@ -23,8 +23,8 @@ impl Preprocessor {
     pub(super) fn choose<T: Integer>(series: Series, block: &[u8], kernel: Kernel) -> Self {
         let mut flat = Self::new(series, 0, false);
         if series.element.is_float() {
-            // `constant_bits` cannot be used here, because the block's bytes may not be aligned for
-            // `T`.
+            // `constant_bits` cannot be used here,
+            // because the block's bytes may not be aligned for `T`.
             let first: T = bytemuck::pod_read_unaligned(&block[..size_of::<T>()]);
             let changed = kernel.vectorise(
                 #[inline(always)]
@@ -35,8 +35,8 @@ impl Preprocessor {
         Self::new(series, flat.kept_bits, flat.lorenzo_wins::<T>(block, series.row, kernel))
     }
 
-    /// Whether subtracting the row above gives smaller residuals, judged at places spread over the
-    /// block.
+    /// Whether subtracting the row above gives smaller residuals,
+    /// judged at places spread over the block.
     fn lorenzo_wins<T: Integer>(self, block: &[u8], row: usize, kernel: Kernel) -> bool {
         const RUN: usize = 9;
         let places = (block.len() / size_of::<T>()).saturating_sub(row + RUN - 1);
@@ -68,8 +68,8 @@ impl Preprocessor {
         if self.element.is_swapped() { value.swapped() } else { value }
     }
 
-    /// Maps a float's bits to an integer that sorts in the same order. The mapping is its own
-    /// inverse.
+    /// Maps a float's bits to an integer that sorts in the same order.
+    /// The mapping is its own inverse.
     #[inline(always)]
     fn order<T: Integer>(self, value: T) -> T {
         let magnitude = T::saturate(i64::MAX) >> self.kept_bits << self.kept_bits;
@@ -93,8 +93,8 @@ impl Preprocessor {
         }
     }
 
-    /// Like [`Preprocessor::load`] into `buffer`, but borrows the block's own bytes if they need no
-    /// change.
+    /// Like [`Preprocessor::load`] into `buffer`,
+    /// but borrows the block's own bytes if they need no change.
     pub(super) fn integers<'a, T: Integer>(
         self,
         block: &'a [u8],
@@ -113,8 +113,8 @@ impl Preprocessor {
         }
     }
 
-    /// Turns the elements from index `start` on into integers. It is compiled once, for all
-    /// callers.
+    /// Turns the elements from index `start` on into integers.
+    /// It is compiled once, for all callers.
     #[inline(never)]
     fn apply<T: Integer>(self, block: &[u8], start: usize, values: &mut [T], kernel: Kernel) {
         kernel.vectorise(

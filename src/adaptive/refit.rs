@@ -2,8 +2,8 @@
 //!
 //! The first fit takes a stream for steady noise. This one is least squares on the samples
 //! themselves (the covariance method), each scaled by the size of the residuals around it. A
-//! partition's bits grow with the logarithm of that size, so a quiet sample counts as much as a loud
-//! one.
+//! partition's bits grow with the logarithm of that size,
+//! so a quiet sample counts as much as a loud one.
 //!
 //! The weights have few bits, so they are rounded together, to the whole steps that predict best.
 //!
@@ -53,8 +53,8 @@ impl Budget {
         bits as i64 / 32
     }
 
-    /// Whether to fit a stream of `bits`. A debt shrinks with each refusal, because the signal may
-    /// change.
+    /// Whether to fit a stream of `bits`.
+    /// A debt shrinks with each refusal, because the signal may change.
     pub(super) fn allows(&mut self, bits: u64) -> bool {
         let price = Self::price(bits);
         let is_allowed = self.0 >= -price;

@@ -170,8 +170,8 @@ pub(super) struct Body<'a> {
 }
 
 impl<'a> Body<'a> {
-    /// Checks the bytes that follow a flat or vertical `mode` byte, for a series that will fill
-    /// `values`.
+    /// Checks the bytes that follow a flat or vertical `mode` byte,
+    /// for a series that will fill `values`.
     pub(super) fn open<T: Integer>(
         series: Series,
         mode: u8,

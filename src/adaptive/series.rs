@@ -1,5 +1,5 @@
-//! A series is a run of elements that is coded as a unit: a whole block, or one output of a
-//! transform.
+//! A series is a run of elements that is coded as a unit: a whole block,
+//! or one output of a transform.
 
 use super::element::Element;
 

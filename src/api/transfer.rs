@@ -121,8 +121,8 @@ pub(super) fn selections(
     hdf5: Hdf5<'_>,
     [dataset, _, in_array, in_file, list]: Arguments,
 ) -> Outcome<Selections> {
-    // A transfer list can ask for a data transform, a callback or collective I/O, or turn checksums
-    // off.
+    // A transfer list can ask for a data transform, a callback or collective I/O,
+    // or turn checksums off.
     let is_default = || {
         (hdf5.H5Pget_edc_check)(list) > 0
             && hdf5.defaults_like(list).is_some_and(|plain| (hdf5.H5Pequal)(list, plain.id) > 0)

@@ -8,8 +8,8 @@ use super::error::{Error, Result};
 use super::memory::zeroed;
 use super::system;
 
-/// The limits on what a thread keeps: the number of buffers, the size of each, and their total
-/// size.
+/// The limits on what a thread keeps: the number of buffers, the size of each,
+/// and their total size.
 const KEPT_BUFFERS: usize = 16;
 const KEPT_BYTES_EACH: usize = 8 << 20;
 const KEPT_BYTES: usize = 32 << 20;
@@ -57,8 +57,8 @@ impl Scratch {
         }
         let mut larger = Self::new(len)?;
         larger[..kept].copy_from_slice(&self[..kept]);
-        // The old buffer is freed. If it were kept, it would be borrowed next and have to grow
-        // again.
+        // The old buffer is freed. If it were kept,
+        // it would be borrowed next and have to grow again.
         self.buffer = Vec::new();
         *self = larger;
         Ok(())

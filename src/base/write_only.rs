@@ -29,8 +29,8 @@ impl<'a, T: Pod> WriteOnly<'a, T> {
         Self { slots, holds_values: false, is_non_temporal: false }
     }
 
-    /// Marks this slice as part of an output of `bytes`, which will not be read until it is
-    /// complete.
+    /// Marks this slice as part of an output of `bytes`,
+    /// which will not be read until it is complete.
     pub(crate) fn within_output_of(self, bytes: usize) -> Self {
         const LARGEST_CACHE: usize = 32 << 20;
         Self { is_non_temporal: bytes > LARGEST_CACHE, ..self }

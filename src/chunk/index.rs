@@ -22,8 +22,8 @@ pub(crate) struct Index {
 impl Index {
     /// An empty index, with capacity for every part.
     pub(super) fn new(parts: Parts, with_digests: bool) -> Result<Self> {
-        // Each part takes at least the bytes of its count, so a damaged header cannot ask for much
-        // memory.
+        // Each part takes at least the bytes of its count,
+        // so a damaged header cannot ask for much memory.
         let most = parts.framing.parts().min(parts.framing.end / COUNT_BYTES);
         let mut offsets = with_capacity(most + 1)?;
         offsets.push(parts.framing.start);

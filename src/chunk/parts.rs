@@ -25,8 +25,8 @@ impl Parts {
     /// The most bytes that come before the first part, in either format.
     pub(super) const HEAD_BYTES: usize = Header::MAX_BYTES;
 
-    /// Parses the header of a chunk that starts with `head`. `bytes` is its size without
-    /// `fletcher32`.
+    /// Parses the header of a chunk that starts with `head`.
+    /// `bytes` is its size without `fletcher32`.
     pub(super) fn from_head(filter: &Filter, head: &[u8], bytes: usize) -> Result<Self> {
         Ok(match filter {
             Filter::Classic(options) => Self {

@@ -152,8 +152,8 @@ pub(crate) fn stored_options(
         stored.truncate(3 + taps);
     }
     if given.len() < 2 || options.length() == SegmentLength::Automatic {
-        // A row with an odd number of bytes ends in the middle of a sample, so two rows are taken
-        // together.
+        // A row with an odd number of bytes ends in the middle of a sample,
+        // so two rows are taken together.
         let row_bytes = shape.row().saturating_mul(shape.datatype.bytes);
         let row = row_bytes / (2 - row_bytes % 2);
         let options = options.with_length(SegmentLength::Automatic)?;
@@ -171,8 +171,8 @@ fn even_length(length: usize, total: usize, row: usize) -> usize {
     if total.is_multiple_of(length) || total / length >= FEW_SEGMENTS {
         return length;
     }
-    // At `length`, the segments' overhead is under 1%, so 1.5 times as many segments add under
-    // 0.5%.
+    // At `length`, the segments' overhead is under 1%,
+    // so 1.5 times as many segments add under 0.5%.
     let counts = (2 * total).div_ceil(3 * length).max(1)..=3 * total / (2 * length);
     let even = counts.filter(|&count| total.is_multiple_of(count)).map(|count| total / count);
     even.min_by_key(|each| (!each.is_multiple_of(row), each.abs_diff(length))).unwrap_or(length)

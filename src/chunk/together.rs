@@ -17,8 +17,8 @@ use crate::classic::{self, Options, SegmentLength};
 use crate::kernels::Kernel;
 use crate::kernels::engine::Engine;
 
-/// The usual decoded size of a group of chunks. With its stored bytes, it fits an L2 cache of 512
-/// kB.
+/// The usual decoded size of a group of chunks.
+/// With its stored bytes, it fits an L2 cache of 512 kB.
 const USUAL_BYTES: usize = 256 << 10;
 /// The limit on a group that has to be larger in order to fill the lanes.
 const MOST_BYTES: usize = 4 << 20;
@@ -110,8 +110,8 @@ impl Codec {
     }
 }
 
-/// Each chunk's offset and its bytes without the checksum, or `None` for a chunk that fails
-/// `fletcher32`.
+/// Each chunk's offset and its bytes without the checksum,
+/// or `None` for a chunk that fails `fletcher32`.
 type Coded<'a, 'c> = &'a mut dyn ExactSizeIterator<Item = Option<(usize, &'c [u8])>>;
 
 fn classic_together(

@@ -50,8 +50,8 @@ pub(crate) fn decode_to(
 
     let kernel = engine.kernel();
     // One thread with the pipelined kernel is about as fast as two without it. So if splitting
-    // would leave each thread too few segments for the pipeline, a thread needs twice the usual
-    // work.
+    // would leave each thread too few segments for the pipeline,
+    // a thread needs twice the usual work.
     let threads = engine.threads_for(2 * total);
     let threads =
         if total / length > threads * kernel.lanes() { threads } else { engine.threads_for(total) };
@@ -86,8 +86,8 @@ pub(crate) fn decode_segments(
     samples: WriteOnly<'_, i16>,
     kernel: Kernel,
 ) -> Result<()> {
-    // Lanes hold 32-bit bit offsets, so offsets are taken from the group's first word and not the
-    // chunk's.
+    // Lanes hold 32-bit bit offsets,
+    // so offsets are taken from the group's first word and not the chunk's.
     let origin = group[0].span.start;
     let mut lanes = Group::new(stored[origin..].as_chunks().0);
     for PartSpan { span, .. } in group {

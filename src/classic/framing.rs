@@ -40,8 +40,8 @@ pub(crate) fn framing(head: &[u8], bytes: usize, options: &Options) -> Result<Fr
     };
     let length = match options.length() {
         SegmentLength::Automatic => {
-            // Every code contains a 1 bit, so the zeros that pad the segment are not mistaken for a
-            // code.
+            // Every code contains a 1 bit, so the zeros that pad the segment are not mistaken
+            // for a code.
             let first =
                 framing.cursor().next_part(head).map_or(&[][..], |first| &head[first.span][4..]);
             let mut reader = Reader::new(first.as_chunks().0);

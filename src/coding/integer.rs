@@ -15,13 +15,13 @@ pub(crate) trait Integer:
     + Shl<u32, Output = Self>
     + Shr<u32, Output = Self>
 {
-    /// A type that holds a short sum of values times 8-bit weights. For 64-bit values the sum
-    /// wraps.
+    /// A type that holds a short sum of values times 8-bit weights.
+    /// For 64-bit values the sum wraps.
     type Sum: Integer;
 
     const BITS: u32;
-    /// The largest Rice parameter. With it, no code except an escape can give a value that is too
-    /// wide.
+    /// The largest Rice parameter. With it,
+    /// no code except an escape can give a value that is too wide.
     const MAX_K: u32 = Self::BITS - 3;
 
     fn wrap(value: i64) -> Self;

@@ -46,8 +46,8 @@ impl Prefilter<'_> {
         }
     }
 
-    /// Like [`Prefilter::invert`], but keeps the last `N` samples in registers and needs no
-    /// division.
+    /// Like [`Prefilter::invert`], but keeps the last `N` samples in registers
+    /// and needs no division.
     fn invert_short<const N: usize>(self, segment: &mut [i16], from: usize) {
         let (lead, weights) = self.feedback::<N>();
         let earlier = |age: usize| from.checked_sub(age + 1).map_or(0, |index| segment[index]);

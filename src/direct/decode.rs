@@ -21,8 +21,8 @@ use crate::chunk::source::Source;
 /// A chunk that is stored in no more than this is read with one call, since it fits the L2 cache.
 const ONE_READ_BYTES: usize = 512 << 10;
 
-/// An index takes 12 bytes for each part, so an index of more parts would fill a tenth of the
-/// cache.
+/// An index takes 12 bytes for each part,
+/// so an index of more parts would fill a tenth of the cache.
 const MOST_INDEXED_PARTS: usize = 1 << 18;
 
 pub(super) struct Decoder<'a> {

@@ -15,8 +15,8 @@ use crate::chunk::stored::allowed_sizes;
 use crate::classic::SegmentLength;
 use crate::hdf5::{Descriptor, FILTER_ID, Hdf5, Hid, OpenFile, OwnedId, new_serial};
 
-/// The reason for falling back when a query of HDF5 fails. HDF5's own function will report the
-/// cause.
+/// The reason for falling back when a query of HDF5 fails.
+/// HDF5's own function will report the cause.
 pub(super) const UNDESCRIBED: &str = "HDF5 could not describe the dataset";
 
 const OTHER_FILTERS: &str = "the dataset's filters are neither this one, alone or before \
@@ -203,8 +203,8 @@ fn obstacle_to_writing(
         // When the filter refuses a chunk, HDF5 must decide whether to store it raw or to fail.
         Some("with a first tap other than 1 or -1, the encoder may refuse a chunk")
     } else if chunking.limits.iter().zip(&chunking.chunk).all(|(limit, chunk)| limit <= chunk) {
-        // In a dataset of one chunk, HDF5 before 1.14 keeps reading the fill value after a direct
-        // store.
+        // In a dataset of one chunk, HDF5 before 1.14 keeps reading the fill value
+        // after a direct store.
         Some("the dataset is a single chunk")
     } else {
         None

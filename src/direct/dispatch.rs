@@ -27,8 +27,8 @@ const MAY_BE_DIRTY: &str =
     "the file is open for writing, and HDF5's chunk cache may hold changes to the dataset";
 
 impl Host<'_> {
-    /// Whether the dataset is virtual. Falls back if it is not, and the route can handle none of its
-    /// transfers.
+    /// Whether the dataset is virtual.
+    /// Falls back if it is not, and the route can handle none of its transfers.
     pub(crate) fn is_virtual(self, dataset: Hid) -> Outcome<bool> {
         self.reporting(dataset, || Ok(matches!(look_up(self, dataset)?, Known::Virtual(_))))
     }
@@ -117,8 +117,8 @@ impl Host<'_> {
 
             let Array { layout, conversion, bytes } =
                 self.array(request, selection.bytes(), selection.element_bytes, in_array)?;
-            // The conversions are written for reading. Only a byte swap also works in the other
-            // direction.
+            // The conversions are written for reading.
+            // Only a byte swap also works in the other direction.
             require(conversion.is_none_or(|each| each.target == Target::Swapped), OTHER_TYPE)?;
             let (layout, engine) = (&layout, Engine::default());
             let writer = ChunkWriter {
@@ -145,8 +145,8 @@ impl Host<'_> {
         Some(damage.within(self.hdf5.name_of(request.dataset)))
     }
 
-    /// Runs `body`. An error gets the dataset's name, and a reason for falling back goes to
-    /// `explain`.
+    /// Runs `body`. An error gets the dataset's name,
+    /// and a reason for falling back goes to `explain`.
     fn reporting<T>(self, dataset: Hid, body: impl FnOnce() -> Outcome<T>) -> Outcome<T> {
         match self.hdf5.quietly(|| guarded(body)).or_fall_back(OLD_ERROR_HANDLER)? {
             Err(Unhandled::Fallback(reason)) => {

@@ -15,8 +15,8 @@ pub(super) const CACHED: &str = "HDF5's chunk cache is faster for small, repeate
 /// The default number of slots in HDF5's cache. As there, a chunk's slot is its number modulo this.
 const SLOTS: usize = 521;
 
-/// The usual size of an adaptive block: 32 waveforms of 16 kB. Any read within it decodes all of
-/// it.
+/// The usual size of an adaptive block:
+/// 32 waveforms of 16 kB. Any read within it decodes all of it.
 const USUAL_BLOCK_BYTES: usize = 512 << 10;
 
 /// A whole read of gzip chunks leaves HDF5's cache empty, so a program that comes back to them has

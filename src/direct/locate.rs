@@ -113,8 +113,8 @@ pub(super) fn read_neighbours<'a>(
     buffer: &'a mut Scratch,
     spans: &mut Vec<Range<usize>>,
 ) -> Result<&'a [u8]> {
-    /// Extra bytes, so that a kernel's wide loads near the last chunk's end need no bounds
-    /// handling.
+    /// Extra bytes, so that a kernel's wide loads near the last chunk's end
+    /// need no bounds handling.
     const SLACK: usize = 64;
     spans.extend(chunks.iter().map_while(|chunk| match &chunk.location {
         ChunkLocation::Fetched(span) => Some(span.clone()),

@@ -25,8 +25,8 @@ pub(super) enum Known {
     Virtual(Result<Arc<VirtualDataset>, &'static str>),
 }
 
-/// The datasets of one HDF5 library. Identifiers are safe keys, because HDF5 reuses none until
-/// `H5close`.
+/// The datasets of one HDF5 library.
+/// Identifiers are safe keys, because HDF5 reuses none until `H5close`.
 struct OpenDatasets {
     /// Detects `H5close`. It is never dropped while HDF5 still has it open.
     sentinel: ManuallyDrop<Sentinel>,

@@ -202,8 +202,8 @@ impl Library {
         entries().map(|entry| &entry.library).filter(|library| library.table.has.H5Dread)
     }
 
-    /// The instance that `dataset` belongs to, for a caller that cannot say. It fails if that is
-    /// ambiguous.
+    /// The instance that `dataset` belongs to, for a caller that cannot say.
+    /// It fails if that is ambiguous.
     pub(crate) fn owner_of(dataset: super::Hid) -> Result<&'static Self> {
         let oldest = Self::loaded().last().ok_or_else(missing)?;
         if Self::loaded().all(|library| library.is_same_instance(oldest)) {

@@ -57,8 +57,8 @@ impl Hdf5<'_> {
     ///
     /// A thread-safe HDF5 does not export its lock. But it holds the lock during a callback, and
     /// lets the callback call HDF5 again. So `body` runs as the callback of `H5Diterate` over an
-    /// array of one element. That array needs some valid `datatype`, and with `None` a datatype is
-    /// created.
+    /// array of one element. That array needs some valid `datatype`,
+    /// and with `None` a datatype is created.
     pub(crate) fn locked<R>(
         self,
         datatype: Option<Hid>,

@@ -12,8 +12,8 @@ const MAX_THREADS: usize = 256;
 const BYTES_PER_THREAD: usize = 512 << 10;
 
 /// The size of two huge pages. Threads that write smaller pieces of a new array wait for each other
-/// while the system clears a page that they share. A larger chunk for each thread would take much
-/// memory.
+/// while the system clears a page that they share.
+/// A larger chunk for each thread would take much memory.
 pub(crate) const LARGE_CHUNK_BYTES: usize = 4 << 20;
 
 /// How many threads work on some chunks, and how they divide them.

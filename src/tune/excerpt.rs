@@ -14,8 +14,8 @@ const WINDOW: usize = 128;
 const HISTORY: usize = MAX_STORED_TAPS - 1;
 
 struct Window {
-    /// `HISTORY` earlier samples, then `len` samples. Before the start of a segment the history is
-    /// zero.
+    /// `HISTORY` earlier samples, then `len` samples.
+    /// Before the start of a segment the history is zero.
     values: [i16; HISTORY + WINDOW],
     len: usize,
 }
@@ -82,8 +82,8 @@ impl Excerpt {
         )
     }
 
-    /// A quick estimate of the bits for each sample with parameter `k`, from at most `windows`
-    /// windows.
+    /// A quick estimate of the bits for each sample with parameter `k`,
+    /// from at most `windows` windows.
     pub(super) fn glance(&self, taps: &[i32], k: u32, windows: usize) -> f64 {
         let samples = WINDOW * windows.min(self.0.len());
         self.bits(taps, k..k + 1, windows)[k as usize] as f64 / samples as f64

@@ -97,8 +97,8 @@ fn try_all_lengths(samples: &[i16], length: SegmentLength) -> Result<Vec<Candida
     finalists.dedup();
     let mut ranked: Vec<_> =
         finalists.iter().map(|taps| (taps, ranking.best_parameter(taps).1)).collect();
-    // A filter and its negative usually differ only by chance, so the familiar first tap of 1 is
-    // preferred.
+    // A filter and its negative usually differ only by chance,
+    // so the familiar first tap of 1 is preferred.
     ranked.sort_by_key(|&(taps, bits)| (taps.len(), bits + u64::from(taps[0] < 0) * bits / 200));
 
     let least = ranked.iter().map(|&(_, bits)| bits).min().unwrap_or(0) as f64;
@@ -109,8 +109,8 @@ fn try_all_lengths(samples: &[i16], length: SegmentLength) -> Result<Vec<Candida
     std::iter::once(choice).chain(others).map(|taps| data.candidate(&ranking, taps)).collect()
 }
 
-/// Like [`tune`]'s first result, for data so small that tuning would take far longer than coding
-/// it.
+/// Like [`tune`]'s first result,
+/// for data so small that tuning would take far longer than coding it.
 ///
 /// It tries the usual filters and the rounded least-squares fits, and searches further only if a
 /// long filter wins.

@@ -54,8 +54,8 @@ impl<'a, F: Fn(i32) -> bool> Search<'a, F> {
         })
     }
 
-    /// Fails if memory ran short and some filters were not recorded, which could have changed the
-    /// result.
+    /// Fails if memory ran short and some filters were not recorded,
+    /// which could have changed the result.
     pub(super) fn finish(self) -> Result<()> {
         if self.lacked_memory { Err(Error::memory()) } else { Ok(()) }
     }

@@ -43,8 +43,8 @@ def memory_type(dtype: np.dtype[Any]) -> ObjectID | None:
 
 
 class Route:
-    """The route's state for one `h5py.Dataset` object. It holds nothing that could keep the file
-    open.
+    """The route's state for one `h5py.Dataset` object.
+    It holds nothing that could keep the file open.
     """
 
     __slots__ = (
@@ -170,8 +170,8 @@ def name_damage(dataset: h5py.Dataset, index: object) -> None:
 
 class SmallDatasets:
     """Counts small datasets. Setting up the route takes longer than h5py needs to read all of a
-    small dataset. That adds up in a program that reads many, so `accelerate` then leaves them to
-    h5py.
+    small dataset. That adds up in a program that reads many,
+    so `accelerate` then leaves them to h5py.
     """
 
     _MOST_ELEMENTS = 1 << 16

@@ -43,8 +43,8 @@ class _Axis(ctypes.Structure):
 
 
 class Backoff(ctypes.Structure):
-    """The route sets `skips`: how many transfers like one that fell back should go straight to
-    h5py.
+    """The route sets `skips`: how many transfers like one
+    that fell back should go straight to h5py.
     """
 
     _fields_ = (("skips", ctypes.c_uint32), ("consecutive_fallbacks", ctypes.c_uint32))

@@ -89,8 +89,8 @@ def atomic_output(
 
 @contextmanager
 def atomic_folder(source: Path, target: Path) -> Iterator[Path]:
-    """Like `atomic_output`, for a folder. It replaces only an empty folder, so that it deletes
-    nothing.
+    """Like `atomic_output`, for a folder.
+    It replaces only an empty folder, so that it deletes nothing.
     """
     if not (target.is_dir() and not any(target.iterdir())):
         if os.path.lexists(target):

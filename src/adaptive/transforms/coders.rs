@@ -45,8 +45,8 @@ pub(super) fn choose<T: Integer>(probe: &Probe<'_, T>) -> Result<Option<Choice>>
         None => planes::estimate_noise(probe)?
             .map(|(sizes, rate)| Choice { coder: Coder::Bytes(sizes), rate }),
     };
-    // For 8-bit values, bins cannot beat the entropy coder, which gives each value its own
-    // frequency.
+    // For 8-bit values, bins cannot beat the entropy coder,
+    // which gives each value its own frequency.
     if const { T::BITS == 8 } || size_of_val(values) <= SHORT_BYTES {
         return Ok(best);
     }
@@ -58,16 +58,16 @@ pub(super) fn choose<T: Integer>(probe: &Probe<'_, T>) -> Result<Option<Choice>>
     let sample = Sample::new(values, (values.len() / 32).clamp(256, 512))?;
     // A float's sign changes often, and its exponent seldom.
     let changes = planes::Changes::count(&sample, T::BITS - u32::from(hints.element.is_float()));
-    // Splitting the output of another transform could nest deeper than the decoder's memory limit
-    // allows.
+    // Splitting the output of another transform could nest deeper
+    // than the decoder's memory limit allows.
     let may_be_packed = !hints.is_within_transform && changes.look_packed();
     if !may_suit_bins && !may_be_packed {
         return Ok(best);
     }
     let mut least = match &best {
         Some(best) => 0.98 * best.rate,
-        // A short inner series is usually a small part of its block, so a slower coder costs little
-        // time.
+        // A short inner series is usually a small part of its block,
+        // so a slower coder costs little time.
         None if is_inner && values.len() < 1 << 14 => probe.rate()? + RICE_OVERHEAD,
         None => MARGIN * (probe.rate()? + RICE_OVERHEAD),
     };

@@ -12,8 +12,8 @@ use crate::base::scratch::with_values;
 use crate::coding::integer::{Integer, with_integer};
 use crate::kernels::Kernel;
 
-/// Each series has about 30 bytes of overhead. Fields that would have fewer bytes than this are not
-/// split.
+/// Each series has about 30 bytes of overhead.
+/// Fields that would have fewer bytes than this are not split.
 const FEWEST_BYTES: usize = 128;
 
 const WINDOW_BYTES: usize = 16 << 10;
@@ -91,8 +91,8 @@ fn encode_field<T: Integer>(
             }
         }
         super::swap_if(field.element.is_swapped(), values, encoder.kernel);
-        // Successive records may cycle through channels or antennas, so a field can itself be
-        // interleaved.
+        // Successive records may cycle through channels or antennas,
+        // so a field can itself be interleaved.
         let is_flat = hints.row >= values.len() && T::BITS > 8;
         let data = bytemuck::cast_slice(values);
         let find = || interleaving::channels::<T>(hints.element, data, encoder.kernel);

@@ -142,8 +142,8 @@ fn rate<T: Integer>(probe: &Probe<'_, T>, gap: Gap<T>) -> Result<f64> {
     Ok((bits + f64::from(runs) * (length_bits(kept) + length_bits(total - kept))) / total as f64)
 }
 
-/// Whether the gaps cover so much that too few values are left in the sample to estimate their
-/// size.
+/// Whether the gaps cover so much that too few values are left in the sample
+/// to estimate their size.
 fn is_overwhelming<T>(count: usize, probe: &Probe<'_, T>) -> bool {
     16 * count > 15 * probe.differences
 }

@@ -14,8 +14,8 @@ use crate::kernels::Kernel;
 
 const MOST_CHANNELS: usize = 64;
 const RUN: usize = 64;
-/// The most channels that are searched for. Counts above `MOST_CHANNELS` get a faster, rougher
-/// search.
+/// The most channels that are searched for.
+/// Counts above `MOST_CHANNELS` get a faster, rougher search.
 const MOST_IN_AN_ARRAY: usize = 1 << 14;
 
 /// How many channels there seem to be, if coding each apart would be clearly smaller.

@@ -2,8 +2,8 @@
 //!
 //! Each transform's file has its decoder, which is part of the format, and the encoder's
 //! heuristics, which are not. This file decides the order in which they are tried. The heuristics
-//! use integers and basic float arithmetic in a fixed order, so that every CPU writes the same
-//! bytes.
+//! use integers and basic float arithmetic in a fixed order,
+//! so that every CPU writes the same bytes.
 
 mod bins;
 mod coders;

@@ -41,8 +41,8 @@ fn grid<T: Integer>(probe: &Probe<'_, T>) -> Option<(u64, T)> {
 }
 
 /// A power of two that divides all but a few differences, and one value on that grid. A stream
-/// removes such a factor itself only if all its values have it, which a counter in each row
-/// prevents.
+/// removes such a factor itself only if all its values have it,
+/// which a counter in each row prevents.
 fn grid_with_exceptions<T: Integer>(probe: &Probe<'_, T>) -> Option<(u64, T)> {
     const MOST_SCANNED: usize = 1 << 14;
     let Probe { values, hints, kernel, .. } = *probe;
@@ -54,8 +54,8 @@ fn grid_with_exceptions<T: Integer>(probe: &Probe<'_, T>) -> Option<(u64, T)> {
     if shift < 2 || 2 * probe.still > probe.differences {
         return None;
     }
-    // Exceptions usually come once in each row. The sample may miss them all, but two whole rows
-    // cannot.
+    // Exceptions usually come once in each row.
+    // The sample may miss them all, but two whole rows cannot.
     let len = hints.row.saturating_mul(2).clamp(1024, MOST_SCANNED).min(values.len());
     let scanned = &values[(values.len() - len) / 2..][..len];
     let low_bits = T::wrap(((1_u64 << shift) - 1) as i64);

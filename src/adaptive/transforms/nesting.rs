@@ -19,8 +19,8 @@ const MAX_DEPTH: usize = 10;
 /// 24 and 4.
 const MOST_MEMORY: usize = 32;
 const LARGEST_BUFFER: usize = 4;
-/// This is added to a block's size before the limits are applied, so that a tiny block can be
-/// decoded.
+/// This is added to a block's size before the limits are applied,
+/// so that a tiny block can be decoded.
 const MEMORY_SLACK: usize = 64;
 
 #[derive(Clone, Copy)]

@@ -36,8 +36,8 @@ pub(super) fn estimate_noise<T: Integer>(
     Ok((rate < 0.99 * probe.rate()?).then_some((sizes, rate)))
 }
 
-/// Writes little-endian numbers as pieces of the given sizes in bytes, lowest first. `row` may be
-/// 0.
+/// Writes little-endian numbers as pieces of the given sizes in bytes, lowest first.
+/// `row` may be 0.
 pub(super) fn encode(
     encoder: &mut Encoder<'_, '_>,
     data: &[u8],

@@ -17,8 +17,8 @@ pub(super) struct Bits {
 }
 
 impl Bits {
-    /// The difference between these bits of `value` and of `before`, wrapped to the same number of
-    /// bits.
+    /// The difference between these bits of `value` and of `before`,
+    /// wrapped to the same number of bits.
     #[inline(always)]
     pub(super) fn difference(self, value: i64, before: i64) -> i64 {
         let unused = i64::BITS - self.count;
@@ -43,8 +43,8 @@ impl Sample {
         Ok(Self { runs, first: values[0].into(), total: values.len() })
     }
 
-    /// The mean bit length of the differences between unrelated values, and of those between
-    /// neighbours.
+    /// The mean bit length of the differences between unrelated values,
+    /// and of those between neighbours.
     pub(super) fn mean_digits(&self, bits: Bits) -> [f64; 2] {
         let digits = |a, b| i64::BITS - bits.difference(a, b).unsigned_abs().leading_zeros();
         let others = self.runs.iter().cycle().skip(self.runs.len() / 2);

@@ -23,8 +23,8 @@ struct Job {
     status: std::mem::MaybeUninit<c_int>,
 }
 
-// SAFETY: the header requires that no other job use this job's output, and that inputs stay
-// unchanged.
+// SAFETY: the header requires that no other job use this job's output,
+// and that inputs stay unchanged.
 unsafe impl Send for Job {}
 
 impl Job {

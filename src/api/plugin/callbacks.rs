@@ -100,8 +100,8 @@ pub(super) unsafe extern "C" fn filter(
         Ok(written)
     });
     outcome.unwrap_or_else(|error| {
-        // The error goes to stderr too, because h5py never shows what a filter pushes on HDF5's
-        // stack.
+        // The error goes to stderr too,
+        // because h5py never shows what a filter pushes on HDF5's stack.
         warn(&error);
         // SAFETY: HDF5 lets a filter call it.
         Library::with_caller(caller, |each| unsafe { each.enter() }.push_error(c"filter", &error));

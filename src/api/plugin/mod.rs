@@ -33,8 +33,8 @@ extern "C" fn H5PLget_plugin_info() -> *const c_void {
     std::ptr::from_ref(class()).cast()
 }
 
-/// The filter class. The library is pinned, so that HDF5 can call it for as long as the process
-/// lives.
+/// The filter class. The library is pinned,
+/// so that HDF5 can call it for as long as the process lives.
 pub(super) fn class() -> &'static FilterClass {
     static READY: Once = Once::new();
     READY.call_once(|| {

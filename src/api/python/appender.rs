@@ -32,8 +32,8 @@ pub(super) unsafe extern "C" fn open(
     unsafe { c::open_in(|| Library::containing(python.hdf5), true, dataset, datatype, appender) }
 }
 
-/// An append that only copies keeps the GIL, since taking the GIL back can cost more than many
-/// appends.
+/// An append that only copies keeps the GIL,
+/// since taking the GIL back can cost more than many appends.
 pub(super) unsafe extern "C" fn append(
     python: &Interpreter,
     cell: &Cell,

@@ -34,8 +34,8 @@ pub(super) struct Call {
 }
 
 const WRITE: u64 = 1;
-/// The action to take after h5py has failed a read: find the damaged chunk, and name it in an
-/// error.
+/// The action to take after h5py has failed a read: find the damaged chunk,
+/// and name it in an error.
 const FIND_DAMAGE: u64 = 2;
 /// A read into an uninitialised array. Any other action is a plain read.
 const READ_NEW: u64 = 3;

@@ -1,5 +1,5 @@
-//! Functions that only the Python package calls. They are not a public API: both sides change
-//! together.
+//! Functions that only the Python package calls.
+//! They are not a public API: both sides change together.
 //!
 //! One exported function hands them out by name. python/deltarice/_native.py declares them.
 

@@ -137,8 +137,8 @@ pub(super) fn read_whole_rows<T: H5Type>(
     unsafe { read(hdf5, dataset, &datatype, selections, Output { slots, is_new: true }, by_hdf5) }
 }
 
-/// Tries the direct route, and then `by_hdf5`. If it succeeds, every field of every slot is
-/// initialised.
+/// Tries the direct route, and then `by_hdf5`.
+/// If it succeeds, every field of every slot is initialised.
 ///
 /// # Safety
 /// `datatype` must be that of `T`, and `out` the array that `selections` describes.

@@ -15,8 +15,8 @@ use helpers::with_helpers;
 pub(crate) use ordered::{Ticket, for_each_in_order};
 pub(crate) use pipeline::pipeline;
 
-/// Locks a mutex. Poisoning is ignored, because the panic that caused it is already reported as an
-/// error.
+/// Locks a mutex. Poisoning is ignored,
+/// because the panic that caused it is already reported as an error.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     match mutex.try_lock() {
         Ok(guard) => guard,
@@ -28,8 +28,8 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 /// Waits for an event that is normally microseconds away, which is less than the cost of sleeping
-/// and waking. It spins first, and then sleeps for growing intervals, so a long wait uses almost no
-/// CPU.
+/// and waking. It spins first, and then sleeps for growing intervals,
+/// so a long wait uses almost no CPU.
 fn wait_until(ready: &dyn Fn() -> bool) {
     if ready() {
         return;

@@ -226,8 +226,8 @@ pub(crate) fn path_of_descriptor(descriptor: c_int) -> std::io::Result<PathBuf> 
     Ok(path_from_bytes(CStr::from_bytes_until_nul(&path).unwrap_or_default().to_bytes()))
 }
 
-/// Asks for huge pages. Faulting in a large buffer 4 KiB at a time takes longer than decoding into
-/// it.
+/// Asks for huge pages. Faulting in a large buffer 4 KiB at a time takes longer
+/// than decoding into it.
 #[cfg_attr(not(target_os = "linux"), allow(unused_variables))]
 pub(crate) fn prefer_huge_pages(start: *mut c_void, bytes: usize) {
     #[cfg(target_os = "linux")]

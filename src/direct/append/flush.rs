@@ -84,8 +84,8 @@ fn in_file<'a>(members: &'a mut [Member<'_>], file: usize) -> Vec<&'a mut Append
     members.iter_mut().filter(|member| member.1 == file).map(|member| &mut *member.0).collect()
 }
 
-/// Completes the partly filled chunks that must move, with two calls of `fsync` for all of one file's
-/// `appenders`.
+/// Completes the partly filled chunks that must move,
+/// with two calls of `fsync` for all of one file's `appenders`.
 fn complete_by_moving(host: Host<'_>, appenders: &mut [&mut Appender], how: Flush) -> Result<()> {
     let mut moved = Vec::new();
     for appender in appenders.iter_mut().filter(|each| each.rows.has_partial_chunk()) {

@@ -7,8 +7,8 @@ use crate::hdf5::{Hdf5, Hid, OwnedId};
 pub(super) struct RowType {
     /// The caller's type and the dataset's. `None` if they are the same.
     pub(super) types: Option<[OwnedId; 2]>,
-    /// The size of an element in the caller's type, and in the dataset's type, which is at least as
-    /// large.
+    /// The size of an element in the caller's type, and in the dataset's type,
+    /// which is at least as large.
     given_element: usize,
     stored_element: usize,
     /// Whether the dataset's type has a reduced precision, so that each value must be checked.
@@ -59,8 +59,8 @@ impl RowType {
             if !self.has_unused_bits {
                 return Ok(());
             }
-            // HDF5 silently clips a value that is too large. Converting back and comparing detects
-            // that.
+            // HDF5 silently clips a value that is too large.
+            // Converting back and comparing detects that.
             let mut back = Scratch::new(buffer.len() - start)?;
             back.copy_from_slice(&buffer[start..]);
             hdf5.convert(stored.id, given.id, count, &mut back)?;

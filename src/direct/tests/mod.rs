@@ -58,8 +58,8 @@ fn fail_each_call(run: impl Fn(&mut Rng, usize) -> Fake) -> usize {
     stores.sum()
 }
 
-/// Makes a call, and repeats it after a failure. The failure must not have changed the rows in
-/// `model`.
+/// Makes a call, and repeats it after a failure.
+/// The failure must not have changed the rows in `model`.
 fn insist(fake: &Fake, model: &[i16], mut call: impl FnMut() -> Result<()>) {
     if call().is_err() {
         assert!(fake.free_space(), "only the fake's failure may fail a call");

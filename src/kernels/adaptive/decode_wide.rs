@@ -1,8 +1,8 @@
 //! Decodes streams of 32-bit or 64-bit values, one in each of eight 64-bit lanes.
 //!
 //! It works as the narrow decoder does, in two passes over a partition: `read_wide` reads the
-//! residuals, and `predict_wide` turns them into values. Each stream's are then written to its
-//! place.
+//! residuals, and `predict_wide` turns them into values.
+//! Each stream's are then written to its place.
 
 use std::array::from_fn;
 

@@ -20,8 +20,8 @@ use crate::kernels::isa::{Job, Simd};
 
 impl Kernel {
     /// Encodes the symbols into the states, so that the last state gets the last symbol. Returns
-    /// how many words were emitted. `words` must have space for [`STATES`] more than there are
-    /// symbols.
+    /// how many words were emitted. `words` must have space for [`STATES`] more
+    /// than there are symbols.
     pub(crate) fn put_symbols(
         self,
         ranges: &Ranges,
@@ -130,8 +130,8 @@ mod tests {
         for frequency in (1..=SLOTS as u32).flat_map(|frequency| [frequency; 8]) {
             let symbol = rng.u8(..);
             let (ranges, _) = tables(symbol, frequency as u16);
-            // Multiples of the frequency and their neighbours, up to the largest state that is not
-            // renormalised.
+            // Multiples of the frequency and their neighbours,
+            // up to the largest state that is not renormalised.
             let start: [u32; STATES] = std::array::from_fn(|at| {
                 let quotient = if at < 3 {
                     1 << RENORMALISE_SHIFT

@@ -54,8 +54,8 @@ impl<T: Integer> Job for Transpose<'_, T> {
     }
 }
 
-/// A square at the matrix's edge reads on into the next row, and stores only the part that is
-/// inside.
+/// A square at the matrix's edge reads on into the next row,
+/// and stores only the part that is inside.
 #[inline(always)]
 fn in_squares<S: Simd>(simd: S, from: &[i16], rows: usize, columns: usize, to: &mut [i16]) {
     let mut square = [simd.splat(0); MAX_LANES];

@@ -101,8 +101,8 @@ impl Kernel {
 
     pub(super) fn run<J: Job>(self, job: J) -> J::Output {
         match self.0 {
-            // A browser always has SIMD128, so the portable kernel is left out to keep the download
-            // small.
+            // A browser always has SIMD128,
+            // so the portable kernel is left out to keep the download small.
             #[cfg(target_feature = "simd128")]
             InstructionSet::Portable => simd128::Simd128.run(job),
             #[cfg(not(target_feature = "simd128"))]
@@ -139,8 +139,8 @@ impl Kernel {
         }
     }
 
-    /// Runs scalar code compiled for this instruction set. Mark the closure, and what it calls,
-    /// `#[inline(always)]`.
+    /// Runs scalar code compiled for this instruction set.
+    /// Mark the closure, and what it calls, `#[inline(always)]`.
     pub(crate) fn vectorise<R>(self, body: impl FnOnce() -> R) -> R {
         self.run(Closure(body))
     }

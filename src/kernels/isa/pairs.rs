@@ -22,8 +22,8 @@ pub(in crate::kernels) trait PairSimd: Simd {
     fn right32(self, row: Self::Row, count: i32) -> Self::Row;
     /// Shifts left by each lane's own count. A count over 31 gives 0.
     fn left32(self, row: Self::Row, counts: Self::Row) -> Self::Row;
-    /// Shifts `high` left by `counts`, and the top of `low` into it. `rests` is 32 minus the
-    /// counts.
+    /// Shifts `high` left by `counts`, and the top of `low` into it.
+    /// `rests` is 32 minus the counts.
     fn funnel32(
         self,
         high: Self::Row,

@@ -7,8 +7,8 @@ use crate::coding::rice::{Word, Writer};
 
 pub(crate) const MAX_LANES: usize = 32;
 
-/// A batch is the eight codes that each lane reads at a time. With the starting offset they fit 8
-/// words.
+/// A batch is the eight codes that each lane reads at a time.
+/// With the starting offset they fit 8 words.
 pub(in crate::kernels) const BATCH: usize = 8;
 
 /// The largest `k` in the lanes. Above it, a damaged code could exceed 16 bits unnoticed.
@@ -71,8 +71,8 @@ pub(in crate::kernels) trait Simd: Wide + Entropy {
     fn saturate_bytes(self, row: Self::Row) -> Self::Row;
     fn wrap_bytes(self, row: Self::Row) -> Self::Row;
     fn pair(self, first: Self::Row, second: Self::Row) -> Self::Pairs;
-    /// The sum of eight products in each lane, shifted right by `WEIGHT_BITS`, rounded and
-    /// saturated.
+    /// The sum of eight products in each lane, shifted right by `WEIGHT_BITS`,
+    /// rounded and saturated.
     fn weigh(self, values: &[Self::Pairs; 4], weights: &[Self::Pairs; 4]) -> Self::Row;
     /// Like [`Simd::weigh`], on the eight values before each of a row's in `window`. The row
     /// starts at index 8, and all lanes have the same weights. In each pair, the earlier value is first.
@@ -227,8 +227,8 @@ pub(in crate::kernels) fn prefetch_far<T>(start: *const T, index: usize) {
     }
 }
 
-/// A store fence: makes this thread's non-temporal stores from [`Simd::stream`] visible to other
-/// threads.
+/// A store fence: makes this thread's non-temporal stores from [`Simd::stream`] visible
+/// to other threads.
 #[inline(always)]
 pub(in crate::kernels) fn finish_streaming() {
     #[cfg(target_arch = "x86_64")]

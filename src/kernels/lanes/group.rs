@@ -12,8 +12,8 @@ pub(crate) const MAX_GROUP: usize = 3 * MAX_LANES;
 
 /// Streams of codes, as ranges of one run of words.
 pub(crate) struct Group<'a> {
-    /// The words may extend past the last stream, which lets loads near its end stay on the fast
-    /// path.
+    /// The words may extend past the last stream,
+    /// which lets loads near its end stay on the fast path.
     pub(crate) words: &'a [Word],
     /// Each stream's first word and end. 32 bits are enough, since no chunk has 2³² words.
     spans: [[u32; 2]; MAX_GROUP],

@@ -1,8 +1,8 @@
 //! Takes a pipelined group's rows, and writes them out to each lane's stream a little at a time.
 //!
 //! There are two tiles. Eight batches fill one, while each of those batches writes out an eighth of
-//! the lanes of the other. Spreading the stores like that hides their cache misses behind the
-//! reading.
+//! the lanes of the other. Spreading the stores like
+//! that hides their cache misses behind the reading.
 
 use std::marker::PhantomData;
 
@@ -45,8 +45,8 @@ impl<'a, S: PairSimd> LaneOutput<'a, S> {
             is_non_temporal &= stream.is_non_temporal();
             used += 1;
         }
-        // Aligning the tiles to cache lines costs one more tile, which only long streams make up
-        // for.
+        // Aligning the tiles to cache lines costs one more tile,
+        // which only long streams make up for.
         let is_long = lengths[0] >= 16 * TILE_SAMPLES;
         let skipped_batches = if is_long { starts[0].addr() / 2 % LINE / BATCH } else { 0 };
         let starts_lines =
@@ -135,8 +135,8 @@ impl<'a, S: PairSimd> LaneOutput<'a, S> {
         }
     }
 
-    /// Like `write_row`, for a tile that starts before the streams do, or in which some stream
-    /// ends.
+    /// Like `write_row`, for a tile that starts before the streams do,
+    /// or in which some stream ends.
     #[inline(never)]
     fn write_clipped(&mut self, tile: usize, row: usize) {
         for block in 0..Self::BLOCKS {

@@ -1,5 +1,5 @@
-//! B-trees of version 1, which index chunks and groups under the default `libver`. They have no
-//! checksums.
+//! B-trees of version 1, which index chunks and groups under the default `libver`.
+//! They have no checksums.
 
 use std::collections::HashSet;
 

@@ -154,8 +154,8 @@ impl<'a> Image<'a> {
             correcting: Allowance::new(size.saturating_mul(1 << 13).clamp(1 << 28, 1 << 36)),
             failure: OnceCell::new(),
         };
-        // The superblock may follow a user block, whose size is a power of two of at least 512
-        // bytes.
+        // The superblock may follow a user block,
+        // whose size is a power of two of at least 512 bytes.
         for base in [0].into_iter().chain((9..63).map(|bits| 1 << bits)) {
             let start = image.read(base, 16);
             if start.len() == 16 && start.starts_with(SIGNATURE) {

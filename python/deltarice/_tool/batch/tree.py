@@ -18,8 +18,8 @@ Runner = Callable[[Iterable[Task]], Iterator[Report]]
 
 
 def _names(root: Path, output: Path | None) -> list[str]:
-    """Lists the files, and creates the folders in the mirror. An unreadable folder is listed as a
-    file.
+    """Lists the files, and creates the folders in the mirror.
+    An unreadable folder is listed as a file.
     """
     names: list[str] = []
     unreadable: list[OSError] = []
@@ -27,8 +27,8 @@ def _names(root: Path, output: Path | None) -> list[str]:
         inner[:] = sorted(name for name in inner if name != records.FOLDER)
         if output:
             with blame(mirror := output / os.path.relpath(folder, root)):
-                # The folder gets the original's permissions, but its owner must be able to write to
-                # it.
+                # The folder gets the original's permissions,
+                # but its owner must be able to write to it.
                 mirror.mkdir(os.stat(folder).st_mode & 0o777 | 0o700, parents=True, exist_ok=True)
         files += [name for name in inner if os.path.islink(os.path.join(folder, name))]
         names += (

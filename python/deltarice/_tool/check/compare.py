@@ -77,8 +77,8 @@ def _selection(space: ObjectID) -> object:
 
 
 def _mappings(dcpl: ObjectID) -> list[tuple[str, str, object]]:
-    """The other files of a virtual or external dataset: each file's kind and name, and the part
-    used.
+    """The other files of a virtual or external dataset: each file's kind and name,
+    and the part used.
     """
     found: list[tuple[str, str, object]] = []
     for name, *span in map(dcpl.get_external, range(dcpl.get_external_count())):
@@ -231,8 +231,8 @@ class _Check:
     def written(
         self, first: h5py.Dataset, second: h5py.Dataset, lost: Container[Shape] = ()
     ) -> list[Shape] | None:
-        """If only some chunks were written, checks that both files have the same, and returns their
-        offsets.
+        """If only some chunks were written, checks that both files have the same,
+        and returns their offsets.
         """
         if not first.chunks:
             return None
@@ -253,8 +253,8 @@ class _Check:
         return chunk_offsets
 
     def stored_chunks(self, first: h5py.Dataset, second: h5py.Dataset) -> None:
-        """Compares chunks byte for byte. They were copied still compressed, and their filter may be
-        missing.
+        """Compares chunks byte for byte.
+        They were copied still compressed, and their filter may be missing.
         """
         require(first.id.get_num_chunks() == second.id.get_num_chunks(), "chunks")
         edges = [
@@ -274,8 +274,8 @@ class _Check:
         types = (source.datatype, copy.datatype)
         is_plain = not self.readers(types)[0]
         buffer = np.zeros(0, values.raw_dtype(source.datatype))
-        # The copier read the source in the copy's chunks, so the check reads the copy in the
-        # source's.
+        # The copier read the source in the copy's chunks,
+        # so the check reads the copy in the source's.
         for block, content in read_blocks(copy, first.chunks, self.scratch):
             if not is_plain or buffer.size < content.size:
                 buffer = np.zeros(content.size, buffer.dtype)

@@ -23,8 +23,8 @@ from .outside import Outside, require_outside
 
 
 def _changes(source: h5py.File, copy: h5py.File) -> dict[bytes, Change]:
-    """A dataset that has this filter, or other storage in the copy, counts as changed. So it is
-    decoded.
+    """A dataset that has this filter, or other storage in the copy, counts as changed.
+    So it is decoded.
     """
     datasets = {link.path for link in links(copy) if link.object_type == h5o.TYPE_DATASET}
     changes: dict[bytes, Change] = {}

@@ -124,8 +124,8 @@ class _Version(argparse.Action):
 
 
 def _parse_tune(tune: argparse.ArgumentParser, words: list[str]) -> argparse.Namespace:
-    """Parses `tune`'s options in any position, which argparse cannot do next to an optional
-    argument.
+    """Parses `tune`'s options in any position,
+    which argparse cannot do next to an optional argument.
     """
     after = words[words.index("--plot") + 1 :][:1] if "--plot" in words else []
     # The word after --plot is the picture, unless it is the input.

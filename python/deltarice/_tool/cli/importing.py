@@ -23,8 +23,8 @@ def run_import(arguments: Namespace, settings: Settings) -> Report:
 
 
 def import_text(report: Report) -> list[str]:
-    """The report of `import`. It starts with the type and shape, in which a wrong layout is easy to
-    see.
+    """The report of `import`. It starts with the type and shape,
+    in which a wrong layout is easy to see.
     """
     forms = (
         f"{entry['name']}: {entry['dtype'][:60]}, shape {tuple(entry['shape'])}"

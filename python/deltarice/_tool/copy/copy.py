@@ -270,8 +270,8 @@ class _Copier:
             copy.flush()
 
     def clear_if_stale(self, scale: ObjectID, place: int, is_region: bool) -> None:
-        """Clears a reference to a deleted dataset, which HDF5 leaves in a dimension scale's list of
-        users.
+        """Clears a reference to a deleted dataset,
+        which HDF5 leaves in a dimension scale's list of users.
         """
         target = c_int64.from_address(place)
         if not is_region and target.value not in (0, -1) and target.value not in self.paths:

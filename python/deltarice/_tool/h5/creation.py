@@ -27,8 +27,8 @@ def copy_attribute_properties(original: ObjectID, plist: ObjectID) -> None:
 
 
 def copy_group_properties(group: ObjectID, plist: ObjectID) -> None:
-    """Copies a group's properties one by one. Its creation list holds file addresses, and cannot be
-    reused.
+    """Copies a group's properties one by one.
+    Its creation list holds file addresses, and cannot be reused.
     """
     original = group.get_create_plist()
     copy_attribute_properties(original, plist)

@@ -113,8 +113,8 @@ def find_file(kind: str, name: str, holder: Path, is_anywhere: bool = False) -> 
     prefix = os.environ.get("HDF5_EXTFILE_PREFIX", "")
     if prefix.startswith("${ORIGIN}"):
         prefix = os.path.join(holder.absolute().parent, "") + prefix.removeprefix("${ORIGIN}")
-    # HDF5 tries only the first place. The second works if the reader runs there, or sets the
-    # prefix.
+    # HDF5 tries only the first place.
+    # The second works if the reader runs there, or sets the prefix.
     places = Path(prefix, name), holder.absolute().parent / name
     return next(
         (

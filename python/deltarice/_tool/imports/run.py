@@ -71,8 +71,8 @@ def _write_stream(
     settings: Settings,
     progress: Progress,
 ) -> int:
-    """Appends records as they arrive, with settings chosen from the first. Returns their size in
-    bytes.
+    """Appends records as they arrive, with settings chosen from the first.
+    Returns their size in bytes.
     """
     digest = hashlib.sha256()
     size = 0

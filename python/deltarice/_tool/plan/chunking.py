@@ -24,8 +24,8 @@ _LANES = 32
 
 
 def _even(length: int, most: int) -> int:
-    """A chunk length of at most `most` that leaves little padding, if possible a multiple of the
-    lanes.
+    """A chunk length of at most `most` that leaves little padding,
+    if possible a multiple of the lanes.
     """
     if length <= most:
         return max(1, length)
@@ -57,8 +57,8 @@ def column_chunks(shape: Shape, element_bytes: int, axis: int) -> Shape:
 
 
 def frame_chunks(shape: Shape, chunks: Shape, element_bytes: int) -> Shape | None:
-    """If each of the input's chunks lies within one frame, such as an image, new chunks that do
-    too.
+    """If each of the input's chunks lies within one frame, such as an image,
+    new chunks that do too.
 
     Such data is read a frame at a time. Only frames that are too small to code alone are joined.
     """

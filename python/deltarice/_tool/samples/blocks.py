@@ -26,8 +26,8 @@ def _ceil(count: int, each: int) -> int:
 
 
 def grown(unit: Shape, shape: Shape, elements: int) -> Shape:
-    """A block shape of whole `unit`s with at most `elements` elements, grown along the fastest axes
-    first.
+    """A block shape of whole `unit`s with at most `elements` elements,
+    grown along the fastest axes first.
     """
     block = list(unit)
     capacity = elements // math.prod(unit)

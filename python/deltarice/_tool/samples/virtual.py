@@ -108,8 +108,8 @@ def _source(file: str, dataset: str, holder: Path) -> Iterator[object]:
 
 
 def _hidden_member(mapping: Mapping, holder: Path, shape: Shape) -> str | None:
-    """Finds a member of a series that HDF5 never reads, because it stops at the first missing
-    member.
+    """Finds a member of a series that HDF5 never reads,
+    because it stops at the first missing member.
     """
 
     def exists(number: int) -> bool:

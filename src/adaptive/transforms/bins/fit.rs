@@ -75,8 +75,8 @@ pub(super) fn cells(sorted: &[i64], most: usize) -> Result<Vec<Range>> {
 /// Merges ascending cells into the cheapest bins, by dynamic programming. Each bin has a fixed cost
 /// of `penalty` bits. Returns the bins and their total bits.
 pub(super) fn merge(cells: &[Range], penalty: f64) -> Result<(Vec<Range>, f64)> {
-    // For each prefix of the cells: its least cost in bits, and the cell at which its last bin
-    // starts.
+    // For each prefix of the cells: its least cost in bits,
+    // and the cell at which its last bin starts.
     let mut best = zeroed::<[f64; 2]>(cells.len() + 1)?;
     for end in 1..=cells.len() {
         let mut bin = Range { count: 0, ..cells[end - 1] };

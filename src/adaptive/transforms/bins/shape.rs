@@ -10,8 +10,8 @@ const LAGS: usize = 4;
 /// Logarithms are fixed-point numbers, in which this value is one bit.
 const ONE_BIT: i32 = 1 << 10;
 
-/// An approximate base-2 logarithm: a float's bits, read as an integer, are nearly proportional to
-/// it.
+/// An approximate base-2 logarithm: a float's bits, read as an integer,
+/// are nearly proportional to it.
 #[inline(always)]
 fn logarithm(size: f32) -> i32 {
     (size.to_bits() >> 13) as i32 - 127 * ONE_BIT
@@ -34,8 +34,8 @@ pub(in crate::adaptive::transforms) fn looks_irregular<T: Integer>(probe: &Probe
         #[inline(always)]
         || {
             for start in starts(values.len(), LEN, (values.len() >> 11).clamp(6, 16)) {
-                // The jump from the end of one waveform to the start of the next is not part of the
-                // signal.
+                // The jump from the end of one waveform to the start of the next is not part
+                // of the signal.
                 let excess = if row >= LEN { (start % row + LEN).saturating_sub(row) } else { 0 };
                 let window = &values[start - excess..][..LEN];
                 let mut sizes = [0.0; WINDOW + LAGS];

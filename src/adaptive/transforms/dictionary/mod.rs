@@ -118,8 +118,8 @@ fn encode_spans<T: Integer>(
         encoder.sink.count(span)?;
         encoder.series(&sizes, inner.flat().of::<i32>())?;
         encoder.series(&tables, hints.flat().without(&[mode::DICTIONARY]))?;
-        // After ranking with one table, each row's ranks may still lie on a coarser grid of their
-        // own.
+        // After ranking with one table,
+        // each row's ranks may still lie on a coarser grid of their own.
         let again = if span == values.len() { hints.without(&[mode::SCALE]) } else { inner };
         encoder.series(ranks, again.of::<i16>()).map(|()| true)
     })?

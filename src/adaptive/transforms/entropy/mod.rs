@@ -108,8 +108,8 @@ impl<T: Integer> Alphabet<T> {
 /// The Shannon entropy of the counted symbols in total bits, and the number of distinct symbols.
 #[inline(always)]
 fn surprise(counts: &[i32; 256], total: i32) -> (f64, f64) {
-    // The number of partial sums is fixed, so that the rounding does not depend on the CPU's vector
-    // width.
+    // The number of partial sums is fixed,
+    // so that the rounding does not depend on the CPU's vector width.
     let mut sums = [0.0; 16];
     for counts in counts.as_chunks::<16>().0 {
         for (sum, &count) in sums.iter_mut().zip(counts) {

@@ -1,5 +1,5 @@
-//! The stored form of rANS-coded bytes: the frequency table, the coder's final states, and its
-//! words.
+//! The stored form of rANS-coded bytes: the frequency table, the coder's final states,
+//! and its words.
 
 use std::array::from_fn;
 

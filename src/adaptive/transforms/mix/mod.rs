@@ -99,8 +99,8 @@ fn encode_rows<T: Integer>(
 
 type UseMixed<'a, T> = &'a mut dyn FnMut(&[T], &[fit::Weights], f64) -> Result<bool>;
 
-/// Calls `body` with the mixed values, each row's weights, and the bits for each value that both
-/// take.
+/// Calls `body` with the mixed values, each row's weights,
+/// and the bits for each value that both take.
 fn with_mixed<T: Integer>(
     values: &[T],
     length: usize,

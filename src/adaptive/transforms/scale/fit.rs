@@ -102,8 +102,8 @@ pub(super) fn line<T: Integer>(values: &[T]) -> Result<Option<Line>> {
 }
 
 fn least_squares(points: &[f64], middle: f64, unit: f64) -> Line {
-    // The least-squares fit is made on the residuals of the rough line, so that the sums lose no
-    // precision.
+    // The least-squares fit is made on the residuals of the rough line,
+    // so that the sums lose no precision.
     let pairs = points.iter().map(|point| {
         let count = ((point - middle) / unit).round();
         (count, point - middle - count * unit)
@@ -121,8 +121,8 @@ fn least_squares(points: &[f64], middle: f64, unit: f64) -> Line {
     }
 }
 
-/// Of the fitted line and nearby lines with rounder numbers, the one that gives the most values
-/// exactly.
+/// Of the fitted line and nearby lines with rounder numbers,
+/// the one that gives the most values exactly.
 fn most_exact<T: Integer>(sample: &[T], fitted: Line) -> Option<Line> {
     let largest = to_float(sample[sample.len() - 1]);
     let through_zero = |gain| Line { divides: false, gain, offset: 0.0 };
@@ -148,8 +148,8 @@ fn most_exact<T: Integer>(sample: &[T], fitted: Line) -> Option<Line> {
             .map(crate::adaptive::transforms::probe::magnitude)
             .sum::<u32>()
     };
-    // On a tie the last line wins. Lines that divide come first, because they are the slowest to
-    // decode.
+    // On a tie the last line wins. Lines that divide come first,
+    // because they are the slowest to decode.
     lines
         .into_iter()
         .rev()

@@ -105,8 +105,8 @@ impl Lines {
             {
                 continue;
             }
-            // Fitting is slow compared with coding a short span, so it is first tried on a few
-            // spans.
+            // Fitting is slow compared with coding a short span,
+            // so it is first tried on a few spans.
             let tried = (2 * STRETCH).div_ceil(span).min(values.len() / span);
             let places = if span == hints.frame { TRIED_FRAMES } else { 1 };
             for start in starts(values.len() / span, tried, places) {

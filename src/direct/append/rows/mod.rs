@@ -32,8 +32,8 @@ pub(in crate::direct) enum Route {
     Direct(Option<Codec>),
     /// Through HDF5's pipeline, after which HDF5 is made to write its cached chunks at once.
     Pipeline,
-    /// Through the pipeline of an HDF5 version whose direct chunk functions are not known to be
-    /// safe.
+    /// Through the pipeline of an HDF5 version whose direct chunk functions are not known
+    /// to be safe.
     Untested,
 }
 
@@ -44,8 +44,8 @@ pub(in crate::direct) struct Rows {
     chunking: Chunking,
     route: Route,
     has_filters: bool,
-    /// The dataset's shape as last seen. After a failure, the dataset may have more rows than
-    /// `stored`.
+    /// The dataset's shape as last seen.
+    /// After a failure, the dataset may have more rows than `stored`.
     shape: Vec<usize>,
     pub(in crate::direct) stored: usize,
     pub(in crate::direct) row_bytes: usize,
@@ -180,8 +180,8 @@ impl Rows {
     }
 
     /// Encodes the rows that a flush stores. HDF5 moves a filtered chunk each time that it is
-    /// rewritten, which wastes space. So a partly filled chunk waits, unless no more rows will
-    /// come.
+    /// rewritten, which wastes space.
+    /// So a partly filled chunk waits, unless no more rows will come.
     pub(in crate::direct) fn encode_for_flush(&self, is_last: bool) -> Result<Encoded> {
         self.encode(self.count_to_flush(is_last))
     }
@@ -252,8 +252,8 @@ impl Rows {
         if dataset.shape()? == self.shape { Ok(()) } else { Err(Error::input(cause)) }
     }
 
-    /// Runs some writes. If they fail, the dataset is resized to the length that it had before
-    /// them.
+    /// Runs some writes. If they fail,
+    /// the dataset is resized to the length that it had before them.
     fn all_or_nothing(
         &mut self,
         dataset: &dyn Dataset,

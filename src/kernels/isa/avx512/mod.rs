@@ -130,8 +130,8 @@ impl Simd for Avx512 {
         avx512! {
             let mut sums = [_mm512_set1_epi32(1 << (WEIGHT_BITS - 1)); 2];
             for (half, sum) in sums.iter_mut().enumerate() {
-                // The latest values are added last, so that the other products need not wait for
-                // them.
+                // The latest values are added last,
+                // so that the other products need not wait for them.
                 for pair in (0..4).rev() {
                     *sum = self.add_products(*sum, values[pair][half], weights[pair][half]);
                 }

@@ -46,8 +46,8 @@ const fn prefixes(width: u32) -> Prefixes {
 const ESCAPE: u32 = 1 << 8;
 const INVALID: u32 = 1 << 12;
 
-/// How many lanes are interleaved, so that their look-ups overlap. More would not fit the
-/// registers.
+/// How many lanes are interleaved, so that their look-ups overlap.
+/// More would not fit the registers.
 const TOGETHER: usize = 4;
 
 #[inline(always)]

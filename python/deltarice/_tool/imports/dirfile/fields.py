@@ -93,8 +93,8 @@ class Dirfile:
         return text
 
     def _table(self, path: str) -> bytes | None:
-        """Reads a look-up table. A format file can name any file, so one that is not numbers is
-        refused.
+        """Reads a look-up table. A format file can name any file,
+        so one that is not numbers is refused.
         """
         text = self._text(path) if self._has(path) else b""
         if re.fullmatch(rb"[-+.;\s0-9a-fA-FxXpPnNiI]+", re.sub(rb"#.*|^\xef\xbb\xbf", b"", text)):
@@ -122,8 +122,8 @@ class Dirfile:
         raise Failure(f"its file is missing: there is no {printable(field.file)}, plain or encoded")
 
     def _source(self, field: Field, slim: Decoder, stack: ExitStack) -> tuple[Source, str]:
-        """A field's plain bytes, which last until `stack` is closed, and their encoding in the
-        dirfile.
+        """A field's plain bytes, which last until `stack` is closed,
+        and their encoding in the dirfile.
         """
         path, encoding = self._find(field)
         self._require_allowed(path)
@@ -172,8 +172,8 @@ class Dirfile:
                 yield from (replace(samples, attributes=attributes, is_member=True), *tail)
 
     def shared_fragments(self) -> list[str]:
-        """The fragments outside the dirfile's folder that hold definitions, such as a shared
-        calibration.
+        """The fragments outside the dirfile's folder that hold definitions,
+        such as a shared calibration.
         """
         return sorted(
             path

@@ -71,8 +71,8 @@ class PlainCopy:
         ]
 
     def _require_writable(self) -> None:
-        """Refuses a name that collides with another file's. An unencoded field's file has no
-        suffix.
+        """Refuses a name that collides with another file's.
+        An unencoded field's file has no suffix.
         """
         paths = [*self.texts, *self.fields]
         folders = {str(folder) for path in paths for folder in PurePosixPath(path).parents}

@@ -51,8 +51,8 @@ class _TooLarge(Failure):
 
 @dataclass(frozen=True)
 class Storage:
-    """How a fragment's raw fields are stored. The last directive of each kind applies to all its
-    fields.
+    """How a fragment's raw fields are stored.
+    The last directive of each kind applies to all its fields.
     """
 
     order: str = "<"
