@@ -36,7 +36,7 @@ NOISE = "rng.normal(0, {}, (200, 4000)).astype('i2')"
         (
             NOISE.format(2e4),
             "deltarice.DeltaRice(32768)",
-            "does not suit the data: use the adaptive",
+            "does not suit such chunks: use the adaptive",
         ),
         (NOISE.format(5), "deltarice.DeltaRice()", None),
         (NOISE.format(200), "deltarice.tune(data).filter", None),
@@ -49,6 +49,27 @@ def test_poor_options_draw_one_warning_with_the_cure(run, tmp_path, way, data, f
     said = run(sys.executable, "-c", code, cwd=tmp_path).stderr
     assert said.count("deltarice: warning") == bool(advice), said
     assert (advice or "") in said
+
+
+@pytest.mark.parametrize(
+    ("code", "warns"),
+    [
+        ("write(noise(300, 200, 500), chunks=(1, 500))", True),
+        ("write(noise(4)); write(noise(25))", True),
+        ("write(rng.poisson(0.1, (200, 4000)).astype('i2'))", True),
+        ("deltarice.encode(noise(300))", True),
+        ("write(np.vstack([noise(30, 4), noise(4)]), chunks=(4, 4000))", False),
+    ],
+    ids=["small chunks", "second dataset", "sparse", "by hand", "loud start"],
+)
+def test_the_warning_judges_all_the_data(run, tmp_path, code, warns):
+    start = """import h5py, numpy as np, deltarice
+rng, file = np.random.default_rng(0), h5py.File("run.h5", "w")
+def noise(size, rows=200, length=4000): return rng.normal(0, size, (rows, length)).astype("i2")
+def write(data, **more):
+    file.create_dataset(None, data=data, **more, **deltarice.DeltaRice()).flush()
+"""
+    assert ("warning" in run(sys.executable, "-c", start + code, cwd=tmp_path).stderr) == warns
 
 
 @pytest.mark.slow

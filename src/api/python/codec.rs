@@ -7,6 +7,7 @@ use crate::base::error::{Error, Result};
 use crate::base::memory::{guarded, zeroed};
 use crate::base::output::Output;
 use crate::base::write_only::WriteOnly;
+use crate::chunk::advice;
 use crate::chunk::codec::Codec;
 use crate::chunk::filter::Filter;
 use crate::chunk::fletcher::{self, Fletcher};
@@ -59,7 +60,8 @@ fn encode_chunk(
     let bytes = data.len() + usize::from(has_checksum_before) * fletcher::BYTES;
     let Some(chunk) = chunk else { return codec.encoded_bound(bytes) };
     if !has_checksum_before {
-        return codec.encode(data, chunk, engine);
+        let written = codec.encode(data, chunk, engine);
+        return written.inspect(|&written| advice::review(&codec.filter, data, written));
     }
     let mut checked = zeroed(bytes)?;
     checked[..data.len()].copy_from_slice(data);
