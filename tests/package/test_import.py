@@ -232,6 +232,19 @@ def test_text_is_not_samples(refused, tmp_path, encoding):
     assert "it is text" in refused("in", "--dtype", "u1")
 
 
+def test_one_marked_line_of_numbers_is_text(refused, tmp_path):
+    (tmp_path / "in").write_text("1,2,3," * 100, "utf-8-sig")
+    assert "it is text" in refused("in", "--dtype", "u1")
+
+
+@pytest.mark.parametrize("baseline", [0x0ABE, 0x0DAC])
+def test_samples_whose_high_byte_ends_a_line_are_not_text(imported, tmp_path, baseline):
+    samples = np.random.default_rng(0).normal(baseline, 5, 10_000).astype("<i2")
+    samples.tofile(tmp_path / "in")
+    arrays, *_ = imported("in", "--dtype", "i2")
+    assert np.array_equal(arrays["waveforms"], samples)
+
+
 def test_other_formats_are_named_and_can_be_forced(refused, imported, tmp_path, waveforms):
     samples = waveforms(9, 900).tobytes()
     (tmp_path / "in").write_bytes(b"\x89PNG\r\n" + samples)

@@ -81,6 +81,11 @@ def other_kind(head: bytes) -> str | None:
 
 def is_text(head: bytes) -> bool:
     """Whether it is text. Samples can all be printable, so it also needs lines or numbers."""
-    text = head.decode("utf-16" if head.startswith(UTF16_MARKS) else "utf-8", "replace").strip()
-    has_form = re.search(r"[\r\n]|\A([-+.\deE]+[ \t,;]+){3}", text)
-    return bool(has_form) and not re.search(r"[\0-\x08\x0b\x0e-\x19\x1c-\x1f\x7f]", text)
+    encoding = "utf-16" if head.startswith(UTF16_MARKS) else "utf-8-sig"
+    text = head.decode(encoding, "replace").strip()
+    return bool(
+        re.search(r"[\r\n]|\A([-+.\deE]+[ \t,;]+){3}", text)
+        and not re.search(r"[\0-\x08\x0b\x0e-\x19\x1c-\x1f\x7f]", text)
+        # Text in a one-byte encoding has only a few bytes that are not UTF-8.
+        and 8 * text.count("\ufffd") < len(text)
+    )
