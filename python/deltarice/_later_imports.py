@@ -22,7 +22,8 @@ class _Loader:
         self._loader: Any = spec.loader
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._loader, name)
+        # `copy` asks this of an instance that has no loader yet.
+        return getattr(self.__dict__.get("_loader"), name)
 
     def exec_module(self, module: ModuleType) -> None:
         self._spec.loader = module.__loader__ = self._loader
