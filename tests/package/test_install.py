@@ -114,6 +114,16 @@ def test_a_light_install(run, tmp_path, waveforms):
         in python("-m", "deltarice", "tune", "c", "--plot", status=1).stderr
     )
     assert "deltarice[filters]" in python("-m", "deltarice", "verify", "zstd.h5", status=1).stdout
+    assert "deltarice[filters]" in python("-m", "deltarice", "tune", "zstd.h5", status=1).stderr
+
+    # Once the extra is there, a rerun does not pass over what it could not convert.
+    (tmp_path / "in").mkdir()
+    for name in "zstd.h5", "b", "x.npy":
+        (tmp_path / name).rename(tmp_path / "in" / name)
+    python("-m", "deltarice", "compress", "in", "out")
+    done = run(sys.executable, "-m", "deltarice", "compress", "in", "out", cwd=tmp_path, status=1)
+    assert "2 skipped" in done.stdout
+    assert "without hdf5plugin" in done.stdout + done.stderr
 
 
 def test_the_licences_are_current_and_installed(run, root):

@@ -6,20 +6,38 @@ its name, so that a kill leaves no output without one.
 
 import json
 import os
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import h5py
+
+from ... import FILTER_ID
+from ..._datasets import pipeline
 from ..._native import sync
 from ..atomic import short_name
 from ..failure import Failure
+from ..h5.input import open_input
 from ..h5.mirror import Mirror
+from ..h5.walk import dataset_paths, open_dataset
 
 FOLDER = ".deltarice-records"
 
 # The resolutions with which disks keep times.
 _CLOCK_TICKS_NS = 1, 100, 10**3, 10**6, 10**7, 10**9, 2 * 10**9
+
+
+def _needs_hdf5plugin(path: Path) -> bool:
+    if not h5py.is_hdf5(path):
+        return False
+    with open_input(path) as file:
+        datasets = (open_dataset(file, name) for name in dataset_paths(file))
+        used = {number for dataset in datasets for number, _ in pipeline(dataset)}
+    return any(
+        number > h5py.h5z.FILTER_RESERVED for number in used - {FILTER_ID, h5py.h5z.FILTER_LZF}
+    )
 
 
 @dataclass
@@ -38,6 +56,7 @@ class Record:
         return {
             "options": self.options,
             "salvaged": is_salvaged,
+            "hdf5plugin": "hdf5plugin" in sys.modules,
             "input": [given.st_size, given.st_mtime_ns],
             "output": output.st_size,
             # These change when a file is replaced, but also when it is restored or protected.
@@ -71,5 +90,8 @@ class Record:
                 raise Failure(cause)
         if all(made.st_mtime_ns != time // tick * tick for tick in _CLOCK_TICKS_NS):
             raise Failure(causes["output"])
+        had_filters, has_filters = found.pop("hdf5plugin", False), expected.pop("hdf5plugin")
+        if has_filters and not had_filters and _needs_hdf5plugin(self.mirror.source):
+            raise Failure("it was made without hdf5plugin, which its input's filters need")
         if found != expected and (text := difference()):
             raise Failure(f"it was made from another input or folder, or has been replaced: {text}")

@@ -20,6 +20,7 @@ from ..plan.chunking import fastest_axis
 from ..plan.decide import Settings, obstacle, shapes_to_try
 from ..plan.estimate import CLEARLY_SMALLER, Trial, Wishes
 from ..report import Report, name_of
+from ..samples.scan import missing_filter
 from ..samples.sources import DatasetSamples, written_bytes
 from .report import table
 
@@ -87,11 +88,12 @@ def tune(path: Path, pattern: str | None, picture: Path | None, force: bool) -> 
         named = select(file, [pattern], paths) if pattern else set()
         drawn: list[tuple[Report, NDArray[Any]]] = []
         entries = []
-        reason = None
+        reason = missing = None
         for name in sorted(named or paths, key=lambda name: (-(file[name].size or 0), name)):
             with blame(name):
                 dataset = open_dataset(file, name)
                 if reason := obstacle(dataset, adaptive=bool(named), named=bool(named)):
+                    missing = missing or missing_filter(dataset)
                     continue
                 entry, rows = _entry(name_of(name), dataset)
                 entries.append(entry)
@@ -101,6 +103,8 @@ def tune(path: Path, pattern: str | None, picture: Path | None, force: bool) -> 
             raise Failure(
                 f"cannot tune {printable(pattern)}: {reason}"
                 if pattern
+                else f"a dataset cannot be read: {missing}"
+                if missing
                 else "it has no 16-bit waveform datasets"
             )
         if picture:
