@@ -26,7 +26,6 @@ int main(int argc, char **argv)
         return 1;
     }
     H5Pset_fletcher32(dcpl); /* the classic format has no checksum of its own */
-    H5Pset_fletcher32(dcpl);
 
     hid_t file = H5Fcreate(path, H5F_ACC_TRUNC, H5P_DEFAULT, H5P_DEFAULT);
     hid_t space = H5Screate_simple(2, shape, NULL);

@@ -28,6 +28,7 @@ def digitise(event: int) -> NDArray[np.int16]:
 def write(path: str) -> None:
     with h5py.File(path, "x", libver=("v110", "v110")) as file, ExitStack() as stack:
         # Waveforms get a chunk each, so that every flush makes them all safe.
+        # m = 8 suits this noise. Take yours from `deltarice.tune`.
         storage = {"chunks": (1, LENGTH), "fletcher32": True, **deltarice.DeltaRice(m=8)}
         for name in NAMES[:-1]:
             file.create_dataset(name, (0, LENGTH), np.int16, maxshape=(None, LENGTH), **storage)
