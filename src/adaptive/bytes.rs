@@ -100,6 +100,10 @@ impl<'a> Sink<'a> {
         &mut self.buffer[..self.len]
     }
 
+    pub(super) fn clear(&mut self) {
+        self.len = 0;
+    }
+
     pub(super) fn put(&mut self, bytes: &[u8]) -> Result<()> {
         let place = self.buffer.get_mut(self.len..self.len + bytes.len());
         place.ok_or_else(|| Error::capacity(self.len))?.copy_from_slice(bytes);

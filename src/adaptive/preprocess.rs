@@ -19,6 +19,10 @@ impl Preprocessor {
         Self { element: series.element, kept_bits, above: vertical.then_some(series.row) }
     }
 
+    pub(super) fn flat(self) -> Self {
+        Self { above: None, ..self }
+    }
+
     #[inline(never)]
     pub(super) fn choose<T: Integer>(series: Series, block: &[u8], kernel: Kernel) -> Self {
         let mut flat = Self::new(series, 0, false);

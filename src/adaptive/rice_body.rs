@@ -40,14 +40,14 @@ pub(super) fn encode<T: Integer>(
         let (head, words) = scratch.split_at_mut(head_bytes);
         let mut head = Sink::new(head);
         let used = with_values(length, |buffer| {
-            write_streams::<T>(series, data, buffer, &mut head, words, kernel)
+            write_body::<T>(series, data, buffer, &mut head, words, kernel)
         })??;
         emit([head.written(), &words[..used]])
     })?
 }
 
 /// Returns the bytes of `words` that it used.
-fn write_streams<T: Integer>(
+fn write_body<T: Integer>(
     series: Series,
     data: &[u8],
     buffer: &mut [T],
@@ -55,23 +55,51 @@ fn write_streams<T: Integer>(
     words: &mut [u8],
     kernel: Kernel,
 ) -> Result<usize> {
-    let mut planner = Planner::<T>::new(series.stream_length, kernel)?;
-    let mut preprocessor = Preprocessor::choose::<T>(series, data, kernel);
-    if prediction_beats_the_row_above(preprocessor, data, buffer, &mut planner, kernel) {
-        preprocessor.above = None;
+    let planner = &mut Planner::<T>::new(series.stream_length, kernel)?;
+    let chosen = Preprocessor::choose::<T>(series, data, kernel);
+    if prediction_may_beat_the_row_above(chosen, data, buffer, planner, kernel) {
+        // A sample can miss the few loud places that decide, so the whole series is compared.
+        let (total, length) = (data.len() / size_of::<T>(), buffer.len());
+        let bits = |start: usize| {
+            let scratch = &mut buffer[..length.min(total - start)];
+            let values = chosen.integers(data, start, scratch, kernel);
+            planner.plan(values, None).bits(values)
+        };
+        let to_beat: u64 = (0..total).step_by(length).map(bits).sum();
+        let (used, bits) =
+            write_streams(chosen.flat(), data, buffer, planner, head, words, kernel)?;
+        if bits < to_beat {
+            return Ok(used);
+        }
+        head.clear();
     }
+    Ok(write_streams(chosen, data, buffer, planner, head, words, kernel)?.0)
+}
+
+/// `buffer` has the length of a stream. Returns the bytes of `words` that it used, and the bits that
+/// the planner estimated.
+fn write_streams<T: Integer>(
+    preprocessor: Preprocessor,
+    data: &[u8],
+    buffer: &mut [T],
+    planner: &mut Planner<T>,
+    head: &mut Sink<'_>,
+    words: &mut [u8],
+    kernel: Kernel,
+) -> Result<(usize, u64)> {
     head.put(&[
         if preprocessor.above.is_some() { mode::VERTICAL } else { mode::FLAT },
         preprocessor.kept_bits as u8,
     ])?;
 
-    let total = data.len() / size_of::<T>();
-    let mut used = 0;
+    let (total, length) = (data.len() / size_of::<T>(), buffer.len());
+    let (mut used, mut bits) = (0, 0);
     let mut budget = Budget::default();
-    for start in (0..total).step_by(series.stream_length) {
-        let scratch = &mut buffer[..series.stream_length.min(total - start)];
+    for start in (0..total).step_by(length) {
+        let scratch = &mut buffer[..length.min(total - start)];
         let values = preprocessor.integers(data, start, scratch, kernel);
         let plan = planner.plan(values, Some(&mut budget));
+        bits += plan.bits(values);
         if let Plan::Coded(trial) = plan {
             let count = stream::write(&trial.parameters, &trial.values, &mut words[used..], kernel);
             let descriptor = Descriptor::Coded(trial.model, count).to_bytes::<T>();
@@ -92,14 +120,14 @@ fn write_streams<T: Integer>(
             }
         }
     }
-    Ok(used)
+    Ok((used, bits))
 }
 
 /// Whether a sample codes smaller if the row above is not subtracted after all.
 ///
 /// That was chosen from the plain differences. But weights predict a smooth pulse about as well as
 /// the pulse in the row above does, and they do not add that row's noise.
-fn prediction_beats_the_row_above<T: Integer>(
+fn prediction_may_beat_the_row_above<T: Integer>(
     vertical: Preprocessor,
     data: &[u8],
     buffer: &mut [T],
@@ -110,9 +138,7 @@ fn prediction_beats_the_row_above<T: Integer>(
     let len = buffer.len().min(512);
     let places = data.len() / size_of::<T>() - row;
     let count = (places / (32 * len)).min(8);
-    let mut flat = vertical;
-    flat.above = None;
-    let [flat_bits, vertical_bits] = [flat, vertical].map(|preprocessor| {
+    let [flat_bits, vertical_bits] = [vertical.flat(), vertical].map(|preprocessor| {
         let bits = |start| {
             let values = preprocessor.integers(data, row + start, &mut buffer[..len], kernel);
             planner.plan(values, None).bits(values)
