@@ -22,14 +22,13 @@ pub(super) fn suits(kernel: Kernel, group: &Group<'_>, count: usize, length: usi
         && (0..count).map(|stream| group.span(stream).len()).sum::<usize>() <= count * most_words
 }
 
-/// Whether over a third of the partitions are too loud for pairs, in some lane. A stream of echoes
-/// can be small although they are, because the rest of it is quiet.
+/// How many of a group's partitions are too loud for pairs, in some lane.
 #[inline(always)]
-fn has_many_long_codes(parameters: &[Parameters], lanes: usize) -> bool {
-    let is_long = |row: &&Parameters| {
+fn count_loud(parameters: &[Parameters], lanes: usize) -> usize {
+    let is_loud = |row: &&Parameters| {
         row[..lanes].iter().fold(false, |any, &parameter| any | (parameter > MAX_PAIR_K as i16 + 1))
     };
-    3 * parameters.iter().filter(is_long).count() > parameters.len()
+    parameters.iter().filter(is_loud).count()
 }
 
 /// `T` must have 16 bits. Returns false if it gave up, because escapes or long codes were frequent.
@@ -91,19 +90,22 @@ impl<T: Integer> PairJob for DecodeStreams<'_, '_, T> {
         let Self { group, length, streams, parameters } = self;
         let count = streams.len();
         let mut groups = with_capacity(count.div_ceil(S::LANES)).map_err(|_| Fault::Memory)?;
-        let buffers = parameters.chunks_mut(padded(length.div_ceil(PARTITION)));
+        let (partitions, mut loud) = (length.div_ceil(PARTITION), 0);
+        let buffers = parameters.chunks_mut(padded(partitions));
         for (index, (streams, parameters)) in streams.chunks_mut(S::LANES).zip(buffers).enumerate()
         {
             let fields = LaneFields::of(streams, S::LANES);
             let mut cursors = group.cursors(index * S::LANES..count);
             fields.read_parameters::<S, T>(simd, group.words, &mut cursors, parameters)?;
-            if has_many_long_codes(&parameters[..length.div_ceil(PARTITION)], S::LANES) {
-                return Ok(false);
-            }
+            loud += count_loud(&parameters[..partitions], S::LANES);
             let format = Adaptive { models: Models::new(simd, &fields), parameters };
             let mut outputs =
                 streams.iter_mut().map(|(_, out)| bytemuck::cast_slice_mut(out).into());
             groups.push(LaneGroup::new(simd, cursors, format, &mut outputs));
+        }
+        // Streams of echoes can be small although many partitions are loud, because the rest are quiet.
+        if 5 * loud > 2 * partitions * groups.len() {
+            return Ok(false);
         }
         let batches = padded(length) / BATCH;
         if decode_groups(simd, group.words, &mut groups, batches) < batches {
