@@ -296,6 +296,19 @@ fn the_row_above_is_subtracted_only_if_weights_cannot_predict_it() {
 }
 
 #[test]
+fn a_sample_that_misses_the_spikes_does_not_decide_about_the_row_above() {
+    let mut samples = noisy_rows(128, 500, |variant, at| {
+        (1.0 + variant) * 300.0 * (at * std::f64::consts::TAU / 250.0).sin()
+    });
+    // Only the row above predicts these spikes.
+    for row in samples.chunks_mut(500).skip(70).take(16) {
+        (0..500).step_by(7).for_each(|at| row[at] += (at * at % 9973) as i16);
+    }
+    let chunk = round_trip(cast_slice(&samples), Layout::new(Element::INT16).with_row(500));
+    assert_eq!(first_mode(&chunk), 1);
+}
+
+#[test]
 fn one_waveform_fills_half_the_widest_lanes_or_more() {
     for len in [4096, 5592, 7000, 8191, 8192, 500_000] {
         let chunk = round_trip(
