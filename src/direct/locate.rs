@@ -23,6 +23,8 @@ use crate::hdf5::{ChunkStatus, Dataset, FileExtent};
 
 // Reasons for falling back to HDF5.
 const NOT_CODED: &str = "a chunk is unwritten, or was stored without the filter";
+const LOST_CHUNKS: &str =
+    "it was refreshed while it was open twice, so HDF5 cannot find its chunks";
 pub(super) const FILE_CHANGED: &str = "another program has changed the file while it was open";
 
 /// Copying the chunk index costs 0.2 µs for each chunk of the dataset, and fetching a chunk without
@@ -170,9 +172,10 @@ impl<'a> Locator<'a> {
     ) -> Outcome<Self> {
         // The last chunk is the likeliest to be unwritten. Checking it first avoids decoding the
         // others and then falling back.
-        if selection.touched_chunks > 2 {
+        if selection.touched_chunks > 1 {
             let status = dataset.status(&selection.chunk_offset(selection.last_chunk()))?;
             require(matches!(status, ChunkStatus::Stored(_)), NOT_CODED)?;
+            require(!has_lost_its_chunks(dataset, selection, status)?, LOST_CHUNKS)?;
         }
         let has_file = dataset.file().is_some();
         Ok(Self {
@@ -272,6 +275,20 @@ impl<'a> Locator<'a> {
         let status = self.dataset.status(&self.selection.chunk_offset(number))?;
         require(status == ChunkStatus::Stored(extent.len), FILE_CHANGED)
     }
+}
+
+/// After a refresh of a dataset that is open twice, HDF5 gives the first chunk in place of every other.
+/// Its own read of several chunks may then fail, which is better than our giving wrong values.
+fn has_lost_its_chunks(
+    dataset: &dyn Dataset,
+    selection: &Selection,
+    last: ChunkStatus,
+) -> Result<bool> {
+    let [first, second] = [0, 1].map(|number| selection.chunk_offset(number));
+    // A search of the index then finds no second chunk. It is slow, so it comes last.
+    Ok(dataset.status(&first)? == last
+        && dataset.status(&second)? == last
+        && dataset.locate(&second)?.is_none())
 }
 
 /// A copy of the dataset's chunk index. It is made only once the chunks that were looked up without

@@ -339,3 +339,17 @@ def test_a_monitors_sliding_window_stays_on_the_route(run, path, data, handled):
         dataset.refresh()
         assert np.array_equal(dataset[-50:], np.r_[data[60:], data[:10]])
     assert handled.reads == [True, True]
+
+
+@pytest.mark.parametrize("mode", [{"swmr": True}, {}], ids=["swmr", "read-only"])
+def test_a_refresh_of_a_dataset_that_is_open_twice_gives_what_h5py_gives(path, data, mode):
+    def outcome(wrap):
+        with h5py.File(path, **mode) as file:
+            dataset = wrap(file["x"])
+            file["x"].refresh()
+            try:
+                return np.array_equal(dataset[...], data)
+            except OSError:
+                return None
+
+    assert outcome(fast) in (True, outcome(lambda dataset: dataset))
