@@ -14,6 +14,7 @@ from .._hdf5 import LOCK
 from .._patching import set_attribute
 from .low_level import wrap_read
 from .route import Route, SmallDatasets, check_sources, fall_back, name_damage, route_of
+from .transfer import lacks_descriptors
 from .watching import watch, wrap_open, wrap_write
 
 Method = Callable[..., Any]
@@ -51,7 +52,7 @@ def _getitem(original: Method) -> Method:
         route: Any = self.__dict__.get("_deltarice_route", False)
         if route is False:
             route = route_of(self)
-        is_skipped = route and route.skips(args)
+        is_skipped, value = route and route.skips(args), None
         if route and not is_skipped:
             value = route.get(self, args, new_dtype)
             if value is not None:
@@ -61,15 +62,16 @@ def _getitem(original: Method) -> Method:
             if is_skipped and route.has_reader and new_dtype is None:
                 try:
                     with LOCK:
-                        return self._fast_reader.read(args if type(args) is tuple else (args,))
+                        value = self._fast_reader.read(args if type(args) is tuple else (args,))
                 except (TypeError, ValueError, IndexError):
                     pass  # h5py has other ways to read the index, or else its own error.
-            value = original(self, args, new_dtype)
+            if value is None:
+                value = original(self, args, new_dtype)
         except OSError:
             if route:
                 name_damage(self, args)
             raise
-        if self._deltarice_may_be_virtual:
+        if self._deltarice_may_be_virtual and (not route or lacks_descriptors()):
             check_sources(self)
         return value
 

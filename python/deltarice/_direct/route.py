@@ -122,9 +122,7 @@ class Route:
             shape, per_axis = in_file
             self._fallback_types.add(type(index))
             self._rows = shape[0]
-            self.has_reader = not dataset._deltarice_may_be_virtual and getattr(
-                dataset, "_fast_read_ok", False
-            )
+            self.has_reader = getattr(dataset, "_fast_read_ok", False)
             if type(index) is slice:
                 self._longest_slice = max(self._longest_slice, len(per_axis[0]))
         return False
