@@ -231,15 +231,24 @@ def test_a_flipped_bit_in_a_header_loses_the_dataset(tmp_path, closed, is_killed
     assert report["unexplained_bytes"] > 30_000
 
 
-def test_rows_that_were_never_flushed_are_unexplained(cli, tmp_path):
-    with h5py.File(tmp_path / "live.h5", "w", rdcc_nbytes=0) as file:
-        dataset = file.create_dataset("x", data=ROWS[:10], maxshape=(None, 24), chunks=(10, 24))
+@pytest.mark.parametrize(
+    ("swmr", "flushed", "status"),
+    [(False, 10, 1), (False, 20_000, 1), (True, 10, 1), (True, 20_000, 0)],
+)
+def test_rows_that_were_never_flushed_are_unexplained(cli, tmp_path, swmr, flushed, status):
+    libver = "latest" if swmr else "earliest"
+    with h5py.File(tmp_path / "live.h5", "w", libver=libver, rdcc_nbytes=0) as file:
+        dataset = file.create_dataset(
+            "x", data=ROWS[:flushed], maxshape=(None, 24), chunks=(10, 24)
+        )
+        if swmr:
+            file.swmr_mode = True
         file.flush()
-        dataset.resize(5010, 0)
-        dataset[10:] = ROWS[:5000]
+        dataset.resize(flushed + 5000, 0)
+        dataset[flushed:] = ROWS[:5000]
         (tmp_path / "in.h5").write_bytes((tmp_path / "live.h5").read_bytes())
-    found = json.loads(cli("recover", "in.h5", "out.h5", "--json", status=1).stdout)
-    assert rows_of(found, "/x") == (10, 0, 0, 0)
+    found = json.loads(cli("recover", "in.h5", "out.h5", "--json", status=status).stdout)
+    assert rows_of(found, "/x") == (flushed, 0, 0, 0)
     assert 1 <= found["unexplained_bytes"] / ROWS[:5000].nbytes < 1.2
 
 

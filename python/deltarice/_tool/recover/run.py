@@ -122,8 +122,10 @@ def recover(source: Path, target: Path, force: bool, salvage: bool) -> Report:
             after = source.stat()
             if (before.st_size, before.st_mtime_ns) != (after.st_size, after.st_mtime_ns):
                 raise Failure("a program is still writing it: stop that program first")
-    # Any file has some free space. In a sound one, it cannot hide data.
-    slack = min(max(before.st_size // 20, 16_000), 1_000_000)
+    # Any file has some free space, which in a sound one cannot hide data. A writer under SWMR also
+    # leaves the chunks since its last flush, which were never called safe.
+    share, most = (3, 4_000_000) if report["swmr"] else (20, 1_000_000)
+    slack = min(max(before.st_size // share, 16_000), most)
     is_much = report.pop("damaged") and report["unexplained_bytes"] > slack
     # Nothing vouches for metadata that HDF5 refused, though it reads what was made of it.
     report["unreadable"] += (
