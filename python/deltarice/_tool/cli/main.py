@@ -125,6 +125,10 @@ def main(words: list[str] | None = None) -> int:
     # When the data goes to stdout, the report goes to stderr.
     is_piping = arguments.command == "export" and arguments.output == Path("-")
     out = sys.stderr if is_piping else sys.stdout
+    if arguments.json and not is_piping:
+        # Other filters print their complaints on stdout, where they would spoil the JSON.
+        out = open(os.dup(1), "w")  # noqa: SIM115
+        os.dup2(2, 1)
     try:
         report, to_text = _run(arguments)
     except Failure as failure:
@@ -139,7 +143,7 @@ def main(words: list[str] | None = None) -> int:
     end_quietly_on_a_closed_pipe()
     text = json.dumps(report, indent=2) if arguments.json else "\n".join(to_text(report))
     out.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    print(text, file=out)
+    print(text, file=out, flush=True)
     keys = "bad_chunks", "not_checked", "unreadable", "lost", "difference"
     problems = [report.get(key) for key in keys] + [not report.get("complete", True)]
     problems += [report.get("totals", {}).get(status) for status in ("failed", "salvaged")]
