@@ -233,7 +233,8 @@ impl Recovery {
     /// As JSON, what the last `mend` kept and lost.
     pub(crate) fn report(&self) -> Result<String> {
         let (survey, image, accounts) = (&self.survey, Image::new(&self.input)?, self.accounts());
-        let [mut datasets, mut lost, mut torn, mut rebuilt] = [const { Vec::new() }; 4];
+        let [mut datasets, mut lost, mut torn, mut rebuilt, mut guessed] =
+            [const { Vec::new() }; 5];
         let mut unreadable: Vec<_> =
             survey.lost.iter().map(|(path, cause)| (path.clone(), cause)).collect();
         for (id, path) in &survey.paths {
@@ -250,6 +251,10 @@ impl Recovery {
             let Some((dataset, account)) = object.dataset.as_ref().zip(accounts.get(id)) else {
                 continue;
             };
+            let found = dataset.chunks().and_then(|chunks| chunks.found_rows(account.axis));
+            guessed.extend(found.filter(|rows| rows.start < account.length).map(|rows| {
+                list([text(path), rows.start.to_string(), rows.end.min(account.length).to_string()])
+            }));
             torn.extend(object.is_torn.then(|| text(path)));
             datasets.push(object! {
                 "name": text(path),
@@ -283,6 +288,7 @@ impl Recovery {
             "orphans": list(survey.orphans.iter().map(text)),
             "torn": list(torn),
             "rebuilt": list(rebuilt),
+            "guessed": list(guessed),
             "unexplained_bytes": survey.unexplained_bytes,
         })
     }

@@ -169,8 +169,11 @@ pub(crate) fn adopt_chunks(
                 let decodes = sample.peek().is_none()
                     || sample.any(|entry| judge.decode(chunks, entry).is_ok());
                 let is_missed = entries.iter().any(|entry| unknown.contains(entry.number));
-                (decodes && (is_missed || volume.has_crashed()))
-                    .then_some((*id, entries, is_missed))
+                (decodes && (is_missed || volume.has_crashed())).then_some((
+                    *id,
+                    entries,
+                    is_missed && (chunks.has_lost_branch || volume.has_crashed()),
+                ))
             },
         );
         let (Some((id, entries, is_missed)), None) = (owners.next(), owners.next()) else {
@@ -179,21 +182,20 @@ pub(crate) fn adopt_chunks(
         // A node that has been replaced points to chunks that its successor has.
         let is_stale = entries.iter().any(|entry| claims.overlaps(&entry.extent()));
         if effort.spend(1) && (anchor.is_some() || (is_missed && !has_unknown_owner && !is_stale)) {
-            adopted.push((id, run, entries));
+            adopted.push((id, run, entries, anchor.is_some()));
         }
     }
     let mut known: BTreeMap<usize, Ranges> = BTreeMap::new();
-    for (id, run, entries) in adopted {
+    for (id, run, entries, is_anchored) in adopted {
         let Some(chunks) = objects[id].dataset.as_mut().and_then(Dataset::chunks_mut) else {
             continue;
         };
         let bytes = node_bytes(volume, chunks);
         claims.extend(run.addresses.iter().map(|&address| address..address + bytes));
-        let span = entries.first().zip(entries.last()).filter(|_| &run.first.signature != b"BTIN");
-        known
-            .entry(id)
-            .or_default()
-            .extend(span.map(|(first, last)| first.number..last.number + 1));
+        let ends = entries.first().zip(entries.last());
+        let span = ends.map(|(first, last)| first.number..last.number + 1);
+        chunks.found.extend(span.clone().filter(|_| !is_anchored));
+        known.entry(id).or_default().extend(span.filter(|_| &run.first.signature != b"BTIN"));
         entries.into_iter().for_each(|entry| chunks.push(image, entry));
     }
     for (id, known) in known {

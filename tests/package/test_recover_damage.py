@@ -4,11 +4,13 @@ import io
 import itertools
 import json
 import os
+import re
 import signal
 import sys
 from subprocess import PIPE, Popen
 
 import h5py
+import hdf5plugin
 import numpy as np
 import pytest
 
@@ -176,7 +178,8 @@ def test_a_stray_leaf_needs_exactly_one_owner(tmp_path, second_chunks):
     content = (tmp_path / "whole.h5").read_bytes().replace(b"TREE\1\1", bytes(6))
     report, file = mended(tmp_path, content)
     is_clear = second_chunks != (1, 24)
-    assert report["complete"] == is_clear
+    assert not report["complete"]
+    assert ("found by a search" in str(report["unreadable"])) == is_clear
     assert np.array_equal([*file["a"], *file["b"]], ROWS[:1000] * is_clear)
 
 
@@ -334,3 +337,54 @@ def test_fletcher32_is_checked_under_a_filter_that_is_missing(tmp_path):
     report, file = mended(tmp_path, (tmp_path / "whole.h5").read_bytes())
     assert (rows_of(report, "/x"), "60000" in report["warnings"][0]) == ((1, 0, 1, 0), True)
     assert file["x"].id.read_direct_chunk((0, 0)) == (0, b"\0\1\1\0\1\0")
+
+
+@pytest.mark.parametrize("is_deleted", [True, False], ids=["deleted", "discarded"])
+@pytest.mark.parametrize(
+    ("libver", "limits"),
+    [("earliest", (None, 128)), ("latest", (None, None)), ("latest", (None, 128))],
+)
+def test_freed_blocks_do_not_pass_for_the_index(tmp_path, libver, limits, is_deleted):
+    storage = {"chunks": (1, 128), "maxshape": limits, "fletcher32": True}
+    with h5py.File(tmp_path / "in.h5", "w", libver=libver) as file:
+        file.create_dataset("x", data=np.full((300, 128), 666, "i4"), **storage)
+        file["last"] = np.ones(999)
+    with h5py.File(tmp_path / "in.h5", "a", libver=libver) as file:
+        if is_deleted:
+            del file["x"]
+            file.create_dataset("x", (300, 128), "i4", **storage)[:10] = 1
+        else:
+            file["x"].resize(10, 0)
+            file["x"].resize(300, 0)
+        expected = file["x"][...]
+    good = (tmp_path / "in.h5").read_bytes()
+    starts = [found.start() for found in re.finditer(rb"TREE\x01|BT[HIL]|EA[HISD]", good)]
+    for at, damage in itertools.product(starts, [None, bytes(64)]):
+        damage = damage or bytes([good[at] ^ 1])
+        report, file = mended(tmp_path, good[:at] + damage + good[at + len(damage) :])
+        is_listed = np.zeros(300, bool)
+        for loss in report["lost"]:
+            is_listed[loss["start"][0] : loss["stop"][0]] = True
+        assert len(damage) > 1 or not (report["lost"] or report["unreadable"])
+        for first, end in re.findall(r"rows (\d+):(\d+) were found", str(report["unreadable"])):
+            is_listed[int(first) : int(end)] = True
+        if "x" in file:
+            assert np.array_equal(file["x"][...][~is_listed], expected[~is_listed]), at
+
+
+def test_an_attribute_whose_name_has_lost_its_final_zero(tmp_path):
+    with h5py.File(tmp_path / "in.h5", "w") as file:
+        file.create_group("g").attrs["name"] = 7
+    content = (tmp_path / "in.h5").read_bytes().replace(b"name\0", b"name\4")
+    assert dict(mended(tmp_path, content)[1]["g"].attrs) == {"name": 7}
+
+
+def test_what_a_filter_prints_stays_out_of_the_json(cli, tmp_path):
+    with h5py.File(tmp_path / "in.h5", "w") as file:
+        values = np.arange(1000, dtype="i2") // 9
+        chunk = file.create_dataset("x", data=values, **hdf5plugin.LZ4()).id.get_chunk_info(0)
+    with (tmp_path / "in.h5").open("r+b") as raw:
+        raw.seek(chunk.byte_offset + 30)
+        raw.write(bytes(chunk.size - 30))
+    assert json.loads(cli("recover", "in.h5", "out.h5", "--json", status=1).stdout)["lost"]
+    assert json.loads(cli("verify", "in.h5", "--json", status=1).stdout)["bad_chunks"]

@@ -137,8 +137,9 @@ impl Walk<'_> {
     }
 
     /// Follows the pointer at `at` in `parent`. If that is lost, it looks for the only block in the
-    /// file with this tag. Gives `NOWHERE` for a block that was never written, and 0 for a lost one.
-    fn child(&self, parent: &Block, at: u64, tag: &[u8], may_search: bool) -> u64 {
+    /// file with this tag, unless the entries `wanted` from it are none. Gives `NOWHERE` for a block that
+    /// was never written, and 0 for a lost one.
+    fn child(&mut self, parent: &Block, at: u64, tag: &[u8], wanted: Range<u64>) -> u64 {
         let image = &self.volume.image;
         let pointer = image
             .widths
@@ -152,10 +153,12 @@ impl Walk<'_> {
             {
                 pointer
             }
-            _ if may_search => {
+            _ if !wanted.is_empty() => {
                 let ours = self.volume.find_all(&tag[..4]).filter(|find| find.owner == self.header);
                 let mut found = ours.map(|find| find.address).filter(has_tag);
-                found.next().filter(|_| found.next().is_none()).unwrap_or(0)
+                let only = found.next().filter(|_| found.next().is_none());
+                self.chunks.found.extend(only.map(|_| wanted));
+                only.unwrap_or(0)
             }
             _ => 0,
         }
@@ -185,7 +188,7 @@ impl Walk<'_> {
         let (pointer_bytes, root_at) = (widths.address as u64, 12 + 6 * widths.length);
         let header = self.header(b"EAHD", root_at + widths.address - TAG_BYTES - 1)?;
         let tag = self.tag(b"EAIB", &[]);
-        let address = self.child(&header, root_at as u64, &tag, true);
+        let address = self.child(&header, root_at as u64, &tag, 0..NOWHERE);
         if address == NOWHERE {
             return Some(());
         }
@@ -217,7 +220,12 @@ impl Walk<'_> {
             let own;
             slot += slots(&level) * pointer_bytes;
             if !level.is_direct {
-                let address = self.child(&root, at, &secondary, level.first < total);
+                let address = self.child(
+                    &root,
+                    at,
+                    &secondary,
+                    level.first..total.min(level.first.saturating_add(level.blocks * level.length)),
+                );
                 if address == NOWHERE || (address == 0 && level.first >= total) {
                     continue;
                 }
@@ -229,9 +237,10 @@ impl Walk<'_> {
             }
             for block in 0..level.blocks {
                 let (first, tag) = (level.first + block * level.length, tag(self, b"EADB", block));
-                let may_search = first < total && is_unique(level.offset + block * level.length);
-                let address = self.child(parent, at + block * pointer_bytes, &tag, may_search);
                 let numbers = first..first + level.length;
+                let may_search = first < total && is_unique(level.offset + block * level.length);
+                let wanted = if may_search { numbers.clone() } else { 0..0 };
+                let address = self.child(parent, at + block * pointer_bytes, &tag, wanted);
                 if self.is_there(address, numbers.clone()) {
                     let data = self.block(
                         address,
@@ -268,7 +277,7 @@ impl Walk<'_> {
         let (widths, count) = (self.volume.image.widths, self.chunks.grid.total);
         let header = self.header(b"FAHD", 1 + widths.length + widths.address)?;
         let (tag, pages) = (self.tag(b"FADB", &[]), pages_for(count, page_bits));
-        let address = self.child(&header, 8 + widths.length as u64, &tag, true);
+        let address = self.child(&header, 8 + widths.length as u64, &tag, 0..NOWHERE);
         if pages > 8 * MOST_BLOCK_BYTES {
             return None;
         } else if !self.is_there(address, 0..count) {

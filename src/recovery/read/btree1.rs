@@ -3,7 +3,7 @@
 
 use std::collections::HashSet;
 
-use super::image::{Findings, Image, NOWHERE, SECTOR_BYTES, number};
+use super::image::{Findings, Image, NOWHERE, SECTOR_BYTES, is_nearly, number};
 
 /// What a tree holds, and the size of its nodes.
 #[derive(Clone, Copy)]
@@ -25,14 +25,16 @@ pub(crate) struct Node {
     key_bytes: usize,
     /// False if the file ends within it.
     pub(crate) is_whole: bool,
+    /// Whether a bit of its signature is flipped.
+    is_misspelt: bool,
 }
 
 /// A tree's contents, in order.
 pub(crate) enum Item<'a> {
     /// With the keys between which its ancestors say that it lies.
     Leaf(&'a Node, [Option<&'a [u8]>; 2]),
-    /// Stands for any number of leaves that are lost.
-    Gap,
+    /// Stands for any number of leaves that are lost, or for just one whose address is known.
+    Gap { is_one_leaf: bool },
 }
 
 impl Node {
@@ -59,7 +61,9 @@ impl Shape {
         let (start_bytes, entry_bytes) =
             (8 + 2 * image.widths.address, self.key_bytes + image.widths.address);
         let start = image.read(address, start_bytes as u64);
-        let mut fields = image.widths.fields(&start).after(b"TREE")?.after(&[self.class])?;
+        let tag = [b'T', b'R', b'E', b'E', self.class];
+        let mut fields = image.widths.fields(&start).skip(tag.len())?;
+        (is_nearly(&start, &tag) && start[4] == self.class).then_some(())?;
         let (level, count) =
             (fields.byte()?, fields.number(2).filter(|&count| count <= self.most)?);
         let siblings = [fields.address()?, fields.address()?];
@@ -74,6 +78,7 @@ impl Shape {
             entry_bytes,
             key_bytes: self.key_bytes,
             is_whole,
+            is_misspelt: !start.starts_with(&tag),
         })
     }
 
@@ -100,9 +105,9 @@ struct Walk<'a, F> {
 }
 
 impl<F: FnMut(Item<'_>)> Walk<'_, F> {
-    fn gap(&mut self) {
+    fn gap(&mut self, is_one_leaf: bool) {
         self.findings.is_damaged = true;
-        (self.visit)(Item::Gap);
+        (self.visit)(Item::Gap { is_one_leaf });
     }
 
     fn node(&mut self, address: u64, level: Option<u8>, bounds: [Option<&[u8]>; 2]) {
@@ -111,10 +116,12 @@ impl<F: FnMut(Item<'_>)> Walk<'_, F> {
         // Only the root may be empty.
         let fits =
             |node: &Node| level.is_none_or(|level| level == node.level && !node.body.is_empty());
-        let Some(node) = node.filter(fits) else { return self.gap() };
+        let Some(node) = node.filter(fits) else {
+            return self.gap(level == Some(0) && address != 0);
+        };
         let bytes = self.shape.node_bytes(self.image.widths.address);
         // HDF5 reads the unused part of a node too.
-        self.findings.is_damaged |= !self.image.holds(address, bytes);
+        self.findings.is_damaged |= node.is_misspelt || !self.image.holds(address, bytes);
         self.findings.claim(address, bytes);
         if node.level == 0 {
             (self.visit)(Item::Leaf(&node, bounds));
@@ -126,7 +133,7 @@ impl<F: FnMut(Item<'_>)> Walk<'_, F> {
             }
         }
         if !node.is_whole {
-            self.gap();
+            self.gap(node.level == 0);
         }
     }
 }

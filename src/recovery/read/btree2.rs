@@ -33,8 +33,8 @@ pub(crate) struct Level {
 pub(crate) enum Item<'a> {
     /// With whether its node passed its checksum as it was.
     Record(&'a [u8], bool),
-    /// Stands for any number of records that are lost.
-    Gap,
+    /// Stands for any number of records that are lost, which may be just one leaf's.
+    Gap { is_one_leaf: bool },
 }
 
 impl Shape {
@@ -117,7 +117,7 @@ pub(crate) fn walk(
         });
     let Some((shape, depth, root, count)) = root else {
         findings.is_damaged = true;
-        return visit(Item::Gap);
+        return visit(Item::Gap { is_one_leaf: false });
     };
     findings.claim(address, bytes);
     if root != NOWHERE {
@@ -138,7 +138,9 @@ impl<F: FnMut(Item<'_>)> Walk<'_, F> {
                 Some((level, image.sealed(address, bytes, &shape.tag(depth), &mut own)?))
             });
         self.findings.is_damaged |= own.is_damaged || found.is_none();
-        let Some((level, node)) = found else { return (self.visit)(Item::Gap) };
+        let Some((level, node)) = found else {
+            return (self.visit)(Item::Gap { is_one_leaf: depth == 0 });
+        };
         self.findings.claim(address, shape.node_bytes as u64);
         let (records, pointers) = node[TAG_BYTES..].split_at(count * shape.record_bytes);
         let (mut records, mut pointers) =

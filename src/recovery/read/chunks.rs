@@ -10,6 +10,7 @@ use super::image::{Findings, Image, NOWHERE, number};
 use super::volume::Volume;
 use crate::chunk::filter::Filter;
 use crate::chunk::pipeline::Stage;
+use crate::recovery::ranges::Ranges;
 
 pub(crate) const BAD_ENTRY: &str = "its entry in the chunk index is damaged";
 pub(crate) const PAST_THE_END: &str = "it lies past the end of the file";
@@ -25,6 +26,11 @@ struct Gaps {
 }
 
 impl Gaps {
+    fn open(&mut self, chunks: &mut Chunks, is_one_leaf: bool) {
+        self.is_open = true;
+        chunks.has_lost_branch |= !is_one_leaf;
+    }
+
     fn pass(&mut self, chunks: &mut Chunks, (place, entry): Placed, image: &Image<'_>) {
         let Some(number) = chunks.grid.number(&place) else {
             chunks.has_surplus = true;
@@ -85,7 +91,7 @@ impl Chunks {
                             );
                             gaps.pass(self, placed, image);
                         }
-                        btree2::Item::Gap => gaps.is_open = true,
+                        btree2::Item::Gap { is_one_leaf } => gaps.open(self, is_one_leaf),
                     }
                 });
             }
@@ -94,7 +100,7 @@ impl Chunks {
                     btree1::Item::Leaf(node, bounds) => {
                         self.add_leaf(volume, node, bounds, &mut gaps)
                     }
-                    btree1::Item::Gap => gaps.is_open = true,
+                    btree1::Item::Gap { is_one_leaf } => gaps.open(self, is_one_leaf),
                 })
             }
         }
@@ -266,6 +272,15 @@ impl Chunks {
             .iter()
             .enumerate()
             .any(|(at, stage)| mask >> at & 1 == 0 && has_one(stage))
+    }
+
+    /// The rows along `axis` that span the chunks which only a search has found.
+    pub(crate) fn found_rows(&self, axis: usize) -> Option<Range<u64>> {
+        let found = Ranges::from_iter(self.found.iter().cloned());
+        let entries = self.entries.iter().filter(|entry| found.contains(entry.number));
+        let places = entries.map(|entry| self.grid.place_on(axis, entry.number));
+        let (first, last, each) = (places.clone().min()?, places.max()?, self.grid.chunk[axis]);
+        Some(first * each..(last + 1).saturating_mul(each).min(self.grid.shape[axis]))
     }
 
     pub(crate) fn has_checksum(&self) -> bool {

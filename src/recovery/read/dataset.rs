@@ -99,6 +99,11 @@ pub(crate) struct Chunks {
     pub(crate) has_surplus: bool,
     /// For a B-tree of version 1, each leaf's address and the addresses of its siblings.
     pub(crate) leaves: Vec<[u64; 3]>,
+    /// Whether a B-tree has lost pointers to nodes, which may then still be in the file.
+    pub(crate) has_lost_branch: bool,
+    /// The numbers whose part of the index was found by a search. HDF5 leaves the blocks that it frees
+    /// as they are, so that part could be one that was deleted.
+    pub(crate) found: Vec<Range<u64>>,
     pub(crate) is_damaged: bool,
 }
 
@@ -253,6 +258,8 @@ impl Dataset {
             faults: BTreeMap::new(),
             has_surplus: false,
             leaves: Vec::new(),
+            has_lost_branch: false,
+            found: Vec::new(),
             is_damaged: false,
         };
         Some(Storage::Chunked(Box::new(chunks)))

@@ -99,9 +99,12 @@ impl Attribute {
             3 => 9,
             _ => return None,
         };
-        let name = text_at(&message, at).filter(|name| !name.is_empty())?.to_vec();
+        // HDF5 goes by the stated length, which includes the final zero.
+        let stated = (number(message.get(2..4)?) as usize).checked_sub(1)?;
+        let name = message.get(at..at + stated)?.split(|&byte| byte == 0).next();
+        let name = name.filter(|name| !name.is_empty())?.to_vec();
         // Its type and its dataspace follow the name. Each may lie in the heap of shared messages.
-        let mut at = at as usize + number(&message[2..4]) as usize;
+        let mut at = at + stated + 1;
         for (flag, size_at, kind) in [(1, 4, kind::DATATYPE), (2, 6, kind::DATASPACE)] {
             let mut end = at + number(&message[size_at..][..2]) as usize;
             if let Some([3, 1, id @ ..]) = message.get(at..end)
@@ -156,7 +159,7 @@ fn read_dense(
     let (mut has_gap, mut is_whole) = (false, true);
     btree2::walk(image, by_name, (class, record_bytes), findings, |item| match item {
         Item::Record(record, _) => is_whole &= add(&heap, record),
-        Item::Gap => has_gap = true,
+        Item::Gap { .. } => has_gap = true,
     });
     if by_order != NOWHERE {
         btree2::walk(image, by_order, (class + 1, heap.id_bytes + more[1]), findings, |_| {});
@@ -258,7 +261,7 @@ impl Group {
         let mut has_gap = tree == NOWHERE;
         shape.walk(image, tree, findings, |item| match item {
             btree1::Item::Leaf(node, _) => leaves.extend(node.children().map(|(_, child)| child)),
-            btree1::Item::Gap => has_gap = true,
+            btree1::Item::Gap { .. } => has_gap = true,
         });
         let mut is_whole = true;
         for leaf in leaves {

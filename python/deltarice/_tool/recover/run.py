@@ -70,6 +70,13 @@ def _mend(session: c_void_p, copy: Path, ending: int, progress: Progress) -> Rep
                 array = (c_uint64 * len(numbers))(*numbers), c_size_t(len(numbers))
                 _call("hear", session, c_size_t(id), kind, *array, cause.encode(errors="replace"))
     report: Report = _ask("report", session)
+    report["unreadable"] += (
+        {
+            "name": f"{name}: a part of its chunk index",
+            "cause": f"rows {start}:{stop} were found by a search, and could hold deleted data",
+        }
+        for name, start, stop in report.pop("guessed")
+    )
     torn = [
         f"{printable(name)}: its length was torn, so it may have been longer"
         for name in report.pop("torn")
