@@ -47,7 +47,7 @@ pub(crate) use explain::explain;
 pub(crate) use history::Backoff;
 pub(crate) use outcome::{OrFallBack, Outcome, Unhandled, require};
 pub(crate) use request::{Request, Selections};
-pub(crate) use scan::{Chunks, Entry, Finding};
+pub(crate) use scan::{Chunks, Finding};
 pub(crate) use virtual_dataset::{check_descriptors, check_fallback, find_file};
 
 use std::ops::Range;

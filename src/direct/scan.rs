@@ -3,7 +3,6 @@
 //! HDF5 looks up each chunk by its offset, as it does for a reader. So a chunk that the index holds
 //! but no lookup finds, which would read as fill values, counts as bad.
 
-use std::fs::File;
 use std::ops::Range;
 
 use super::Host;
@@ -14,7 +13,6 @@ use crate::base::pool;
 use crate::base::scratch::Scratch;
 use crate::chunk::codec::Codec;
 use crate::chunk::pipeline::{Cause, Damage, ForeignDecoder, Pipeline, Stage};
-use crate::chunk::source::Source;
 use crate::hdf5::{Dataset, ForeignFilter, Hid, OpenDataset};
 use crate::kernels::engine::Engine;
 
@@ -24,23 +22,11 @@ const BATCH_CHUNKS: usize = 512;
 /// Bounds the threads that each hold a large chunk.
 const HELD_BYTES: usize = 32 << 20;
 
-/// Where a chunk is stored, if that is known without HDF5.
-#[derive(Clone, Copy)]
-#[repr(C)]
-pub(crate) struct Entry {
-    /// From the start of the file.
-    position: u64,
-    bytes: u64,
-    filter_mask: u64,
-}
-
 pub(crate) enum Chunks<'a> {
     /// Those that hold some of a box: its first element, and its lengths.
     Within(&'a [usize], &'a [usize]),
     /// Their offsets, end to end.
     Listed(&'a [usize]),
-    /// Their offsets, and an entry for each. HDF5's index is not used.
-    InFile(&'a [usize], &'a [Entry], &'a File),
 }
 
 pub(crate) enum Finding<'a> {
@@ -204,9 +190,7 @@ impl<'a> Scan<'a> {
             Chunks::Within(first, lengths) => self
                 .touched(first, lengths)
                 .fold(1, |count, along| count.saturating_mul(along.len())),
-            Chunks::Listed(offsets) | Chunks::InFile(offsets, ..) => {
-                offsets.len() / self.chunk.len()
-            }
+            Chunks::Listed(offsets) => offsets.len() / self.chunk.len(),
         }
     }
 
@@ -221,9 +205,7 @@ impl<'a> Scan<'a> {
                 }
                 offset
             }
-            Chunks::Listed(offsets) | Chunks::InFile(offsets, ..) => {
-                offsets[place * rank..][..rank].iter().copied().collect()
-            }
+            Chunks::Listed(offsets) => offsets[place * rank..][..rank].iter().copied().collect(),
         }
     }
 
@@ -237,17 +219,7 @@ impl<'a> Scan<'a> {
     ) -> Result<(usize, u32)> {
         let limit = self.pipeline.chunk_bytes.saturating_mul(8).saturating_add(1 << 16);
         let missing = || Error::damaged("its entry in the chunk index is missing or impossible");
-        let Chunks::InFile(_, entries, file) = self.chunks else {
-            return dataset
-                .fetch_with_mask(&self.offset(place), limit, stored, start)?
-                .ok_or_else(missing);
-        };
-        let Entry { position, bytes, filter_mask } = entries[place];
-        let len =
-            Some(bytes as usize).filter(|len| (1..=limit).contains(len)).ok_or_else(missing)?;
-        stored.grow(2 * start + len, start)?;
-        let source = Source::File { file, start: position, len };
-        source.read(0, &mut stored[start..][..len]).map(|()| (len, filter_mask as u32))
+        dataset.fetch_with_mask(&self.offset(place), limit, stored, start)?.ok_or_else(missing)
     }
 
     /// Adds a chunk's stored bytes to `batch`, or the cause why they cannot be had.

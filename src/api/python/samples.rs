@@ -9,9 +9,8 @@ use super::interpreter::{Interpreter, Released};
 use crate::api::foreign::{slice, slice_mut, status};
 use crate::base::error::{Error, Result, Text};
 use crate::base::memory::guarded;
-use crate::base::system::BorrowedFile;
 use crate::chunk::pipeline::Damage;
-use crate::direct::{self, Block, Blocks, Chunks, Done, Entry, Finding, Host, OLD_ERROR_HANDLER};
+use crate::direct::{self, Block, Blocks, Chunks, Done, Finding, Host, OLD_ERROR_HANDLER};
 use crate::hdf5::{AxisSelection, Hid, MAX_RANK};
 
 /// # Safety
@@ -40,31 +39,17 @@ pub(super) struct Wanted {
     numbers: *const usize,
     count: usize,
     is_box: bool,
-    /// If there are any, where each chunk lies in the file that `descriptor` has open.
-    entries: *const Entry,
-    entry_count: usize,
-    descriptor: c_int,
 }
 
 impl Wanted {
     /// # Safety
     /// The fields must be as they say. In a dataset with no filter, the index must give no chunk more
     /// than a chunk's size: HDF5 1.x reads what the index says, but reports the usual size.
-    unsafe fn with_chunks<R>(&self, body: impl FnOnce(Chunks<'_>) -> Result<R>) -> Result<R> {
-        // SAFETY: the arrays have their counts.
-        let (numbers, entries) =
-            unsafe { (slice(self.numbers, self.count)?, slice(self.entries, self.entry_count)?) };
-        if self.is_box {
-            let (first, lengths) = numbers.split_at(numbers.len() / 2);
-            return body(Chunks::Within(first, lengths));
-        }
-        if entries.is_empty() {
-            return body(Chunks::Listed(numbers));
-        }
-        // SAFETY: the descriptor is open.
-        let file = unsafe { BorrowedFile::new(self.descriptor) };
-        let file = file.ok_or_else(|| Error::input("cannot open the file a second time"))?;
-        body(Chunks::InFile(numbers, entries, &file))
+    unsafe fn chunks(&self) -> Result<Chunks<'_>> {
+        // SAFETY: the array has its count.
+        let numbers = unsafe { slice(self.numbers, self.count) }?;
+        let (first, lengths) = numbers.split_at(numbers.len() / 2);
+        Ok(if self.is_box { Chunks::Within(first, lengths) } else { Chunks::Listed(numbers) })
     }
 }
 
@@ -78,7 +63,7 @@ struct Report {
 }
 
 /// # Safety
-/// The thread must hold the GIL and h5py's lock, `wanted` must suit [`Wanted::with_chunks`], and
+/// The thread must hold the GIL and h5py's lock, `wanted` must suit [`Wanted::chunks`], and
 /// `report` must be a Python object.
 pub(super) unsafe extern "C" fn scan(
     python: &Interpreter,
@@ -105,10 +90,9 @@ pub(super) unsafe extern "C" fn scan(
                 }
             }
         };
-        let scan =
-            |chunks: Chunks<'_>| host.scan(wanted.dataset, wanted.element_bytes, chunks, &mut note);
         // SAFETY: `wanted` suits it.
-        unsafe { wanted.with_chunks(scan) }?;
+        let chunks = unsafe { wanted.chunks() }?;
+        host.scan(wanted.dataset, wanted.element_bytes, chunks, &mut note)?;
         send(judged, 0, &[], c"")
     };
     // SAFETY: the thread holds the GIL and h5py's lock.
@@ -116,17 +100,17 @@ pub(super) unsafe extern "C" fn scan(
 }
 
 /// # Safety
-/// The thread must hold the GIL and h5py's lock, and `wanted` must suit [`Wanted::with_chunks`].
+/// The thread must hold the GIL and h5py's lock, and `wanted` must suit [`Wanted::chunks`].
 pub(super) unsafe extern "C" fn digest_stored(
     python: &Interpreter,
     wanted: &Wanted,
     out: &mut [u8; 16],
 ) -> c_int {
     let body = |host: Host<'_>, _: &Released<'_>| {
-        let hash =
-            |chunks: Chunks<'_>| host.digest_stored(wanted.dataset, wanted.element_bytes, chunks);
         // SAFETY: `wanted` suits it.
-        unsafe { wanted.with_chunks(hash) }.map(|digest| *out = digest.to_le_bytes())
+        let chunks = unsafe { wanted.chunks() }?;
+        *out = host.digest_stored(wanted.dataset, wanted.element_bytes, chunks)?.to_le_bytes();
+        Ok(())
     };
     // SAFETY: the thread holds the GIL and h5py's lock.
     unsafe { run(python, body) }

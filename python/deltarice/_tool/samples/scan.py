@@ -57,15 +57,11 @@ class _Wanted(ctypes.Structure):
     _fields_ = (
         *(("dataset", c_int64), ("element_bytes", c_size_t)),
         *(("numbers", c_void_p), ("count", c_size_t), ("is_box", c_bool)),
-        *(("entries", c_void_p), ("entry_count", c_size_t), ("descriptor", c_int)),
     )
 
-    def __init__(
-        self, dataset: h5py.Dataset, numbers: ArrayLike, is_box: bool, entries: ArrayLike, fd: int
-    ) -> None:
-        self.arrays = [np.ascontiguousarray(each, np.uint64) for each in (numbers, entries)]
-        first, second = self.arrays
-        chunks = first.ctypes.data, first.size, is_box, second.ctypes.data, len(second), fd
+    def __init__(self, dataset: h5py.Dataset, numbers: ArrayLike, is_box: bool) -> None:
+        self.array = np.ascontiguousarray(numbers, np.uint64)
+        chunks = self.array.ctypes.data, self.array.size, is_box
         super().__init__(dataset.id.id, values.stored_size(dataset.id), *chunks)
 
 
@@ -114,13 +110,10 @@ def decode(
     within: Block | None = None,
     offsets: ArrayLike = (),
     progress: Progress = bool,
-    entries: ArrayLike = (),
-    descriptor: int = -1,
 ) -> list[Loss]:
     """Decodes the chunks `within` a block, or those at `offsets`, and lists the bad ones.
 
-    `entries` has each one's position, size and filter mask in the file `descriptor`. Without them
-    HDF5 fetches the chunks, of which none may be among `odd_plain_chunks`.
+    None of them may be among `odd_plain_chunks`.
     """
     chunks, shape = dataset.chunks, dataset.shape
     losses = []
@@ -133,7 +126,7 @@ def decode(
             message = one_line(report.message.decode(errors="replace"))
             losses.append(Loss(block, message, Cause(report.cause)))
 
-    wanted = _Wanted(dataset, within or offsets, bool(within), entries, descriptor)
+    wanted = _Wanted(dataset, within or offsets, bool(within))
     with LOCK:
         _native.check_file(_scan(_native.INTERPRETER, byref(wanted), note))
     return losses
@@ -179,7 +172,7 @@ def stored_digest(dataset: h5py.Dataset, offsets: Sequence[Shape] | None) -> byt
     for loss in odd_plain_chunks(dataset):
         raise loss.failure()
     everything = (0,) * dataset.ndim, dataset.shape
-    wanted = _Wanted(dataset, everything if offsets is None else offsets, offsets is None, (), -1)
+    wanted = _Wanted(dataset, everything if offsets is None else offsets, offsets is None)
     digest = ctypes.create_string_buffer(16)
     with LOCK:
         _native.check_file(_digest_stored(_native.INTERPRETER, byref(wanted), digest))
