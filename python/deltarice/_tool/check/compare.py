@@ -341,7 +341,7 @@ def compare_files(
         return {h5o.get_info(source.id, path).addr: each for path, each in by_path.items()}
 
     changed, lost = by_address(edits.changes), by_address(edits.losses)
-    hashed, ignored = by_address(digests or {}), by_address(edits.lost_attributes)
+    hashed = by_address(digests or {})
     closed = {
         address for address, change in changed.items() if isinstance(change, DecodedWaveforms)
     }
@@ -365,7 +365,7 @@ def compare_files(
                 require(change.matches(h5py.Dataset(pair[1]), progress), "values")
                 continue
             require(type(pair[0]) is type(pair[1]), "kind")
-            check.attributes(pair, ignored.get(address, ()))
+            check.attributes(pair)
             if isinstance(pair[0], h5d.DatasetID):
                 check.datasets(pair, change, lost.get(address, ()), hashed.get(address))
             elif isinstance(pair[0], h5t.TypeID):

@@ -214,10 +214,9 @@ class _Copier:
         original = h5o.open(self.source.id, path)
         change = self.edits.changes.get(path)
         is_decoded = isinstance(change, DecodedWaveforms)
-        lost = self.edits.lost_attributes.get(path, ())
         copy = (names := attribute_names(original)) and h5o.open(self.target.id, path)
         for name in names:
-            if name not in (DecodedWaveforms.CODEC_ATTRIBUTES if is_decoded else lost):
+            if not (is_decoded and name in DecodedWaveforms.CODEC_ATTRIBUTES):
                 with blame(b"attribute " + name):
                     self.copy_attribute(h5a.open(original, name), copy, name)
         if comment := self.source.id.get_comment(path):

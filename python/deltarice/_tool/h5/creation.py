@@ -56,8 +56,6 @@ def create_plain(path: Path) -> h5py.File:
 
 def trailing_bytes(file: h5py.File) -> int:
     """How many bytes follow the end that HDF5 knows of, as a log that a program appended does."""
-    if file.driver == "fileobj":  # In `recover`'s view of a file, all of it counts as HDF5's.
-        return 0
     end = ctypes.c_uint64()
     _hdf5.call("H5Fget_eoa", file.id, ctypes.byref(end))
     return max(0, os.path.getsize(file.filename) - end.value)

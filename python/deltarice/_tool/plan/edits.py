@@ -19,8 +19,6 @@ class Edits:
     changes: dict[bytes, Change] = field(default_factory=dict)
     losses: dict[bytes, list[Loss]] = field(default_factory=dict)
     """The elements that are to become fill values."""
-    lost_attributes: dict[bytes, list[bytes]] = field(default_factory=dict)
-    """The names of attributes that cannot be read, and are left out."""
     encoded: dict[bytes, Callable[[], Encoded]] = field(default_factory=dict)
     """Gives the chunks of each small dataset that planning has encoded."""
     mirror: Mirror | None = None
