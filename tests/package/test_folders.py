@@ -24,7 +24,8 @@ pytestmark = pytest.mark.slow
 
 
 def listing(folder):
-    return sorted(str(path.relative_to(folder)) for path in folder.rglob("*"))
+    paths = (path.relative_to(folder) for path in folder.rglob("*"))
+    return sorted(str(path) for path in paths if ".deltarice-records" not in path.parts)
 
 
 def wait_for(condition):
@@ -86,12 +87,12 @@ def test_bad_files_are_named_and_stop_nothing(cli, tree, tmp_path):
     assert_mirrored(tree, tmp_path / "out")
 
 
-def test_an_output_from_an_older_input_is_not_taken_as_finished(cli, report, raw, tmp_path):
+def test_an_output_with_another_time_is_not_taken_as_finished(cli, report, raw, tmp_path):
     (tmp_path / "in").mkdir()
     shutil.copy(raw, tmp_path / "in")
     cli("compress", "in", "out")
     os.utime(tmp_path / "out/raw.h5", (0, 0))
-    assert "older than its input" in cli("compress", "in", "out", status=1).stderr
+    assert "changed since it was made" in cli("compress", "in", "out", status=1).stderr
     assert report("compress", "in", "out", "--force")["totals"]["converted"] == 1
 
 
