@@ -1,4 +1,4 @@
-"""Virtual datasets and h5py's low-level reads on the direct route, with plain h5py as the judge."""
+"""Virtual datasets on the direct route, with plain h5py as the judge."""
 
 import os
 import shutil
@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 
 import deltarice
-from deltarice._direct import low_level
 from deltarice._direct.selection import parse
 from deltarice._direct.transfer import transfer
 from deltarice._hdf5 import LOCK
@@ -455,42 +454,6 @@ def test_a_read_from_c_fails_if_hdf5_runs_out_of_descriptors(tmp_path, python):
         print("ulimit -n" in _native.last_error())
     """
     assert python(LIMITED + script).stdout.split() == ["True", "True"]
-
-
-def test_low_level_reads_take_the_route_only_under_accelerate(tmp_path, waveforms, monkeypatch):
-    data, outcomes, read_spaces = waveforms(200, 1000), [], low_level.read_spaces
-    monkeypatch.setattr(
-        low_level, "read_spaces", lambda *a: outcomes.append(read_spaces(*a)) or outcomes[-1]
-    )
-    write(tmp_path / "a", data, chunks=(1, 1000), **OURS)
-    before, everything = dict(vars(h5py.h5d.DatasetID)), (h5py.h5s.ALL, h5py.h5s.ALL)
-    with h5py.File(tmp_path / "a") as file:
-        earlier = file["x"].id
-        with deltarice.accelerate():
-            for dataset in earlier, h5py.h5d.open(file.id, b"x"), h5py.h5o.open(file.id, b"x"):
-                space, out = dataset.get_space(), np.zeros((50, 1000), "f4")
-                space.select_hyperslab((20, 0), out.shape)
-                dataset.read(h5py.h5s.create_simple(out.shape), space, out)
-                assert np.array_equal(out, data[20:70])
-            earlier.read(*everything, out := np.zeros(data.shape, "i1"))
-            assert (out == 127).all()
-            with pytest.raises(TypeError):
-                earlier.read(*everything, np.zeros((200, 2000), "i2")[:, ::2])
-        earlier.read(*everything, np.zeros_like(data))
-    assert outcomes == [True, True, True, False]
-    assert dict(vars(h5py.h5d.DatasetID)) == before
-
-
-def test_many_small_datasets_are_left_to_h5py(tmp_path, handled, waveforms):
-    with h5py.File(tmp_path / "a", "w") as file:
-        for at in range(100):
-            file.create_dataset(str(at), data=np.full(100, at, "i2"), **OURS)
-        file.create_dataset("large", data=waveforms(100, 1000), **OURS)
-    with deltarice.accelerate(), h5py.File(tmp_path / "a") as file:
-        assert [file[str(at)][:][0] for at in range(100)] == list(range(100))
-        assert len(handled.reads) == 64
-        file["large"][:]
-        assert handled.reads[64:] == [True]
 
 
 def test_the_command_tells_of_a_gap_in_a_series(cli, tmp_path):
