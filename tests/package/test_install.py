@@ -129,6 +129,6 @@ def test_a_light_install(run, tmp_path, waveforms):
 def test_the_licences_are_current_and_installed(run, root):
     listed = (root / "LICENSE-THIRD-PARTY").read_text()
     assert run(sys.executable, root / "scripts/licences.py").stdout == listed, "run make licences"
-    assert "rayon-core" in listed
+    assert "crc32fast" in listed
     installed = importlib.metadata.distribution("deltarice")
     assert installed.read_text("licenses/LICENSE-THIRD-PARTY") == listed

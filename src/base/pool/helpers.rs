@@ -3,10 +3,9 @@
 use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::sync::{Arc, Mutex, RwLock};
 use std::time::{Duration, Instant};
-
-use rayon_core::{ThreadPool, ThreadPoolBuilder};
 
 use super::balance::{Account, Balance, waiting};
 use super::{lock, wait_until};
@@ -20,69 +19,78 @@ const RETRY_AFTER: Duration = Duration::from_secs(1);
 /// failure of those allocations would abort the process.
 const BYTES_PER_THREAD: usize = 3 << 20;
 
-/// Threads, and a count of those that no caller has claimed.
-///
-/// A job is spawned only for a thread that its caller has claimed. So none is ever queued behind
-/// another caller's work, and a caller that finds no idle thread works alone.
+/// How long a helper looks for its next job before it sleeps, since waking it takes longer.
+const SPIN: Duration = Duration::from_micros(50);
+
+/// A call's work, and the helper's own mailbox, which it puts back among the idle ones afterwards.
+struct Job(Arc<Offer>, SyncSender<Job>);
+
+/// A caller claims a thread by taking its mailbox. So no job is ever queued behind another caller's
+/// work, and a caller that finds no idle thread works alone.
 struct Helpers {
-    threads: ThreadPool,
-    idle: AtomicUsize,
+    idle: Mutex<Vec<SyncSender<Job>>>,
     balance: Balance,
 }
 
 impl Helpers {
-    fn start(count: usize) -> Option<Self> {
-        require_free(count * BYTES_PER_THREAD).ok()?;
-        system::stay_loaded();
-        let builder = ThreadPoolBuilder::new()
-            .num_threads(count)
-            .thread_name(|index| format!("deltarice-{index}"));
-        // A new thread inherits the signal mask. Blocking signals here keeps them on the host's own
-        // threads, which may have blocked them in order to finish writing a file.
-        let threads = system::with_signals_blocked(|| builder.build()).ok()?;
-        Some(Self { threads, idle: count.into(), balance: Balance::new() })
+    fn new() -> Arc<Self> {
+        Arc::new(Self { idle: Mutex::default(), balance: Balance::new() })
     }
 
-    fn claim(&self) -> bool {
-        let mut idle = self.idle.load(Ordering::Acquire);
-        while idle > 0 {
-            match self.idle.compare_exchange(idle, idle - 1, Ordering::AcqRel, Ordering::Acquire) {
-                Ok(_) => return true,
-                Err(now) => idle = now,
-            }
-        }
-        false
+    fn start_thread(&self, index: usize) -> Option<()> {
+        require_free(BYTES_PER_THREAD).ok()?;
+        system::stay_loaded();
+        let (mailbox, jobs) = sync_channel(1);
+        let builder = std::thread::Builder::new().name(format!("deltarice-{index}"));
+        let run = move || std::iter::from_fn(|| next_job(&jobs)).for_each(Job::run);
+        // A new thread inherits the signal mask. Blocking signals here keeps them on the host's own
+        // threads, which may have blocked them in order to finish writing a file.
+        system::with_signals_blocked(|| builder.spawn(run)).ok()?;
+        lock(&self.idle).push(mailbox);
+        Some(())
     }
+}
+
+/// It spins and then sleeps, but never yields. On a busy machine a thread that yields stays runnable
+/// for many time slices, and the system then moves other programs to its caller's core.
+fn next_job(jobs: &Receiver<Job>) -> Option<Job> {
+    let start = Instant::now();
+    while start.elapsed() < SPIN {
+        if let Ok(job) = jobs.try_recv() {
+            return Some(job);
+        }
+        std::hint::spin_loop();
+    }
+    jobs.recv().ok()
 }
 
 struct Pool {
     /// The process that started the threads.
     process: u32,
-    helpers: Option<Arc<Helpers>>,
+    helpers: Arc<Helpers>,
+    started: usize,
     failed_at: Option<Instant>,
 }
 
 /// The threads, grown to `count` if they can be. `None` means that the caller must work alone.
 fn helpers(count: usize) -> Option<Arc<Helpers>> {
-    static POOL: Mutex<Pool> = Mutex::new(Pool { process: 0, helpers: None, failed_at: None });
+    static POOL: Mutex<Option<Pool>> = Mutex::new(None);
 
     // Never wait: after `fork`, the lock may be held by a thread that no longer exists.
     let mut pool = POOL.try_lock().ok()?;
-    if pool.process != std::process::id() {
-        // A pool that was inherited through `fork` has no threads. It is leaked, because dropping
-        // it would take their locks.
-        std::mem::forget(pool.helpers.take());
-        pool.process = std::process::id();
-        pool.failed_at = None;
-    }
-    let started = pool.helpers.as_ref().map_or(0, |helpers| helpers.threads.current_num_threads());
-    if started < count && pool.failed_at.is_none_or(|then| then.elapsed() > RETRY_AFTER) {
-        match Helpers::start(count) {
-            Some(helpers) => pool.helpers = Some(Arc::new(helpers)),
+    let process = std::process::id();
+    // A pool that was inherited through `fork` has no threads. It is leaked, because dropping it
+    // would take their locks.
+    std::mem::forget(pool.take_if(|pool| pool.process != process));
+    let new = || Pool { process, helpers: Helpers::new(), started: 0, failed_at: None };
+    let pool = pool.get_or_insert_with(new);
+    while pool.started < count && pool.failed_at.is_none_or(|then| then.elapsed() > RETRY_AFTER) {
+        match pool.helpers.start_thread(pool.started) {
+            Some(()) => pool.started += 1,
             None => pool.failed_at = Some(Instant::now()),
         }
     }
-    pool.helpers.clone()
+    (pool.started > 0).then(|| pool.helpers.clone())
 }
 
 /// Does one item of a call's work. It returns false if there was none.
@@ -100,23 +108,23 @@ struct Offer {
     panic: Mutex<Option<Box<dyn Any + Send>>>,
 }
 
-impl Offer {
-    /// The job of a claimed thread.
-    fn serve(&self) {
-        let held = self.help.try_read();
+impl Job {
+    fn run(self) {
+        let Self(offer, mailbox) = self;
+        let held = offer.help.try_read();
         if let Ok(Some(help)) = held.as_deref() {
             let work = || {
-                while !self.helpers.balance.is_resting() && help() {
-                    self.helped.fetch_add(1, Ordering::Relaxed);
+                while !offer.helpers.balance.is_resting() && help() {
+                    offer.helped.fetch_add(1, Ordering::Relaxed);
                 }
             };
             if let Err(panic) = catch_unwind(AssertUnwindSafe(work)) {
-                *lock(&self.panic) = Some(panic);
+                *lock(&offer.panic) = Some(panic);
             }
         }
         // The thread is free by the time that the caller returns, so its next call can claim it.
-        self.helpers.idle.fetch_add(1, Ordering::Release);
-        self.claimed.fetch_sub(1, Ordering::Release);
+        lock(&offer.helpers.idle).push(mailbox);
+        offer.claimed.fetch_sub(1, Ordering::Release);
         drop(held);
     }
 }
@@ -139,14 +147,15 @@ impl Crew {
     pub(super) fn recruit(&mut self, wanted: usize) {
         self.settle();
         let Some((offer, _)) = &self.shared else { return };
-        let Helpers { threads, balance, .. } = &*offer.helpers;
+        let Helpers { idle, balance } = &*offer.helpers;
         for _ in 0..wanted.min(self.most_helpers - offer.claimed.load(Ordering::Acquire)) {
-            if balance.is_resting() || !offer.helpers.claim() {
+            if balance.is_resting() {
                 return;
             }
+            let Some(mailbox) = lock(idle).pop() else { return };
             offer.claimed.fetch_add(1, Ordering::Relaxed);
-            let offer = offer.clone();
-            waiting(|| threads.spawn(move || offer.serve()));
+            let job = Job(offer.clone(), mailbox.clone());
+            waiting(|| mailbox.try_send(job)).expect("an idle helper's mailbox is empty");
         }
     }
 
@@ -203,32 +212,31 @@ fn lend(
 #[cfg(test)]
 mod tests {
     use std::sync::atomic::AtomicBool;
-    use std::sync::mpsc::channel;
 
     use super::*;
 
     #[test]
     fn a_call_does_not_wait_for_a_helper_that_has_not_started() {
-        let helpers = Arc::new(Helpers::start(1).unwrap());
-        // This job stands in for a system that does not schedule the thread.
-        let (release, released) = channel::<()>();
-        helpers.threads.spawn(move || _ = released.recv_timeout(Duration::from_secs(60)));
+        // A mailbox with no thread stands in for a system that does not schedule the thread.
+        let (helpers, (mailbox, jobs)) = (Helpers::new(), sync_channel(1));
+        lock(&helpers.idle).push(mailbox);
         let has_helped = AtomicBool::new(false);
         let help = || !has_helped.swap(true, Ordering::Relaxed);
         lend(helpers.clone(), 1, &help, &mut |crew| crew.recruit(1));
-        assert_eq!(helpers.idle.load(Ordering::Acquire), 0);
-        drop(release);
-        wait_until(&|| helpers.idle.load(Ordering::Acquire) == 1);
+        assert!(lock(&helpers.idle).is_empty());
+        jobs.try_recv().unwrap().run();
+        assert_eq!(lock(&helpers.idle).len(), 1);
         assert!(!has_helped.load(Ordering::Relaxed));
     }
 
     #[test]
     fn a_helpers_panic_reaches_the_caller_and_the_helper_lives_on() {
-        let helpers = Arc::new(Helpers::start(1).unwrap());
+        let helpers = Helpers::new();
+        helpers.start_thread(0).unwrap();
         let call = || {
             lend(helpers.clone(), 1, &|| panic!("in a helper"), &mut |crew| {
                 crew.recruit(1);
-                wait_until(&|| helpers.idle.load(Ordering::Acquire) == 1);
+                wait_until(&|| lock(&helpers.idle).len() == 1);
             });
         };
         assert!((0..2).all(|_| catch_unwind(AssertUnwindSafe(call)).is_err()));
