@@ -4,6 +4,7 @@ use std::ffi::c_void;
 
 use crate::base::error::{Error, Result};
 use crate::base::memory::require_headroom;
+use crate::base::scratch::Scratch;
 use crate::base::system;
 use crate::base::write_only::WriteOnly;
 use crate::hdf5::{Allocate, Free, Library};
@@ -56,15 +57,6 @@ impl Buffer {
             std::slice::from_raw_parts_mut(self.start.cast(), self.capacity)
         })
     }
-
-    /// Gives this block to HDF5 and frees the one that HDF5 passed in.
-    ///
-    /// # Safety
-    /// `*start` must come from this block's heap, and nothing may refer to it afterwards.
-    pub(super) unsafe fn replace(mut self, start: &mut *mut c_void, capacity: &mut usize) {
-        std::mem::swap(&mut self.start, start);
-        *capacity = self.capacity;
-    }
 }
 
 impl Drop for Buffer {
@@ -75,6 +67,35 @@ impl Drop for Buffer {
                 Some((_, give_back)) => _ = give_back(self.start),
                 None => free(self.start),
             }
+        }
+    }
+}
+
+/// A filter's result, and the way in which it replaces the block that HDF5 passed in.
+pub(super) enum Output {
+    Swapped(Buffer),
+    Copied(Scratch),
+}
+
+impl Output {
+    /// # Safety
+    /// Nothing may refer to `*start` afterwards. It must come from the heap of a swapped output, and
+    /// have room for the `written` bytes of a copied one.
+    pub(super) unsafe fn replace(
+        self,
+        start: &mut *mut c_void,
+        capacity: &mut usize,
+        written: usize,
+    ) {
+        match self {
+            Self::Swapped(mut buffer) => {
+                std::mem::swap(&mut buffer.start, start);
+                *capacity = buffer.capacity;
+            }
+            // SAFETY: the block has room, and is not the scratch memory.
+            Self::Copied(bytes) => unsafe {
+                start.cast::<u8>().copy_from_nonoverlapping(bytes[..written].as_ptr(), written);
+            },
         }
     }
 }

@@ -3,10 +3,11 @@
 use std::ffi::{c_int, c_uint, c_void};
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::buffer::{Buffer, Heap};
+use super::buffer::{Buffer, Heap, Output};
 use crate::api::foreign::slice;
 use crate::base::error::{Error, ErrorKind, Result, warn};
 use crate::base::memory::guarded;
+use crate::base::scratch::Scratch;
 use crate::chunk::filter::Filter;
 use crate::chunk::stored::{
     ChunkShape, allowed_sizes, may_give_odd_length, obscuring_filter, stored_options,
@@ -16,6 +17,7 @@ use crate::kernels::engine::Engine;
 
 const FLAG_OPTIONAL: c_uint = 0x0001;
 const FLAG_REVERSE: c_uint = 0x0100;
+const MOST_COPIED_BYTES: usize = 4 << 20;
 
 /// # Safety
 /// HDF5 must be the caller, and `caller` its return address.
@@ -96,7 +98,8 @@ pub(super) unsafe extern "C" fn filter(
         let (output, written) = transform(options, flags, input, Heap::of(caller))?;
         // SAFETY: `input` is not used again. The heap is HDF5's own, if HDF5 exports its allocator or
         // shares our C library. Otherwise it is assumed to be, as every plugin that calls `free` does.
-        unsafe { output.replace(&mut *buffer, &mut *capacity) };
+        // The buffer has `nbytes`, which `encode` has compared with an output that is to be copied.
+        unsafe { output.replace(&mut *buffer, &mut *capacity, written) };
         Ok(written)
     });
     outcome.unwrap_or_else(|error| {
@@ -109,7 +112,7 @@ pub(super) unsafe extern "C" fn filter(
     })
 }
 
-fn transform(options: &[u32], flags: c_uint, input: &[u8], heap: Heap) -> Result<(Buffer, usize)> {
+fn transform(options: &[u32], flags: c_uint, input: &[u8], heap: Heap) -> Result<(Output, usize)> {
     if flags & FLAG_REVERSE != 0 {
         let filter = Filter::for_decoding(options)?;
         let bytes = filter.decoded_bytes(input)?;
@@ -119,7 +122,7 @@ fn transform(options: &[u32], flags: c_uint, input: &[u8], heap: Heap) -> Result
         let mut output = Buffer::new(bytes, heap)?;
         return match filter.decode(input, output.bytes(), Engine::default())? {
             0 => Err(Error::damaged("it holds no samples")),
-            written => Ok((output, written)),
+            written => Ok((Output::Swapped(output), written)),
         };
     }
     let filter = Filter::from_cd_values(options)?;
@@ -151,12 +154,26 @@ fn wrong_size(options: &[u32], bytes: usize) -> Option<String> {
     Some(format!("{bytes} bytes, where the dataset's options allow {nearest}"))
 }
 
-fn encode(filter: &Filter, input: &[u8], heap: Heap) -> Result<(Buffer, usize)> {
+fn encode(filter: &Filter, input: &[u8], heap: Heap) -> Result<(Output, usize)> {
+    let bound = filter.encoded_bound(input.len())?;
+    // A chunk that fits in the CPU's cache is copied over its input, which leaves the host's heap
+    // alone. A block for the worst case can tip glibc into returning an in-memory file's pages to
+    // the system at each close, which doubles the time that the next such file takes.
+    if bound <= MOST_COPIED_BYTES {
+        let mut coded = Scratch::new(bound)?;
+        let written = filter.encode(input, (&mut coded[..]).into(), Engine::default())?;
+        if written <= input.len() {
+            return Ok((Output::Copied(coded), written));
+        }
+        let mut output = Buffer::new(written, heap)?;
+        output.bytes().write(0, &coded[..written]);
+        return Ok((Output::Swapped(output), written));
+    }
     let attempt = |capacity| {
         let mut output = Buffer::new(capacity, heap)?;
-        filter.encode(input, output.bytes(), Engine::default()).map(|written| (output, written))
+        let written = filter.encode(input, output.bytes(), Engine::default())?;
+        Ok::<_, Error>((Output::Swapped(output), written))
     };
-    let bound = filter.encoded_bound(input.len())?;
     // Few chunks grow, so a buffer smaller than the worst case is tried first, to avoid page
     // faults. glibc returns its heap to the system once twice its largest allocation is free, and
     // HDF5's next chunk must then be faulted in again. So this buffer and the input together stay

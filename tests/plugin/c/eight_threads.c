@@ -20,7 +20,11 @@ static void *caller(void *seed)
         const unsigned options[] = {turn % 2 ? 8 : 0, 4096};
         size_t capacity = BYTES, cut = turn % 3 ? 0 : 40;
         void *buffer = memcpy(malloc(BYTES), samples, BYTES);
+        uintptr_t given = (uintptr_t)buffer;
         size_t stored = filter(0, 2, options, BYTES, &capacity, &buffer);
+        /* A chunk of this size is coded into the caller's own block. */
+        if ((uintptr_t)buffer != given || capacity != BYTES)
+            exit(3);
         size_t decoded = filter(H5Z_FLAG_REVERSE, 2, options, stored - cut, &capacity, &buffer);
         if (cut ? decoded != 0 : decoded != BYTES || memcmp(buffer, samples, BYTES))
             exit(1);
