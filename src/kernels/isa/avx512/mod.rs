@@ -55,6 +55,10 @@ impl Simd for Avx512 {
         #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,popcnt")]
         #[target_feature(enable = "avx512f,avx512bw,avx512cd,avx512dq,avx512vl,avx512vbmi2")]
         fn compiled<J: Job>(simd: Avx512, job: J) -> J::Output {
+            // Left to the linker, a kernel's place in a cache line changes with unrelated code, and
+            // its speed by up to a fifth.
+            // SAFETY: the assembly only pads with instructions that do nothing.
+            unsafe { std::arch::asm!(".p2align 6", options(nomem, nostack, preserves_flags)) };
             job.run(simd)
         }
         avx512!(compiled(self, job))
