@@ -58,14 +58,16 @@ def test_a_real_file_through_h5repack(run, real_file, tmp_path, stored):
         assert np.array_equal(before[name], after[name])
 
 
-def test_nccopy(run, tmp_path, waveforms, stored):
+@pytest.mark.parametrize("options", [(0,), (8, 1024)])
+def test_nccopy(run, tmp_path, waveforms, stored, options):
     data = waveforms(64, 1024)
     with netCDF4.Dataset(tmp_path / "in.nc", "w") as file:
         dims = [file.createDimension(*pair) for pair in zip("ab", data.shape, strict=True)]
         file.createVariable("x", "i2", dims, chunksizes=(32, 1024))[:] = data
-    run("nccopy", "-F", "x,32025,8,1024", tmp_path / "in.nc", tmp_path / "out.nc")
+    filter = ",".join(map(str, ["x", 32025, *options]))
+    run("nccopy", "-F", filter, tmp_path / "in.nc", tmp_path / "out.nc")
     with h5py.File(tmp_path / "out.nc") as file:
-        assert stored(file["x"]) == (8, 1024)
+        assert stored(file["x"])[: len(options)] == options
         assert np.array_equal(file["x"], data)
 
 
