@@ -32,10 +32,10 @@ def draw(results: dict[str, Timings], title: str, path: Path) -> None:
             offset, align = _PLACES[side]
             axes.annotate(name, point, offset, textcoords="offset points", ha=align, color=colour)
         axes.set(xscale="log", xlabel=f"{['write', 'read'][way]} speed, MB/s", ylim=(25, 108))
-        ticks = [30, 100, 300, 1000, 3000]
+        ticks = [100, 300, 1000, 3000, 10000]
         axes.set_xticks(ticks, map(str, ticks))
         axes.minorticks_off()
-        axes.set_xlim(25, 12000)
+        axes.set_xlim(50, 40000)
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel("size, % of raw")
     figure.savefig(path, dpi=90)
