@@ -84,8 +84,9 @@ def outcome(path, writer, seed, ending):
     assert status == (signal.SIGKILL if ending == "kill" else 0)
     good = 0
     size = path.stat().st_size
-    if not seed % 2:
-        os.truncate(path, size + 2**20)  # HDF5 refuses a file that it failed to extend.
+    # HDF5 refuses a file that it failed to extend. Only its newer SWMR readers do not.
+    if not seed % 2 or h5py.version.hdf5_version_tuple < (2,):
+        os.truncate(path, size + 2**20)
     with suppress(OSError, KeyError), h5py.File(path, swmr=bool(seed % 2)) as file:
         dataset = file["x"]
         for row in range(min(safe.value, len(dataset))):

@@ -118,3 +118,28 @@ def test_other_copies_of_hdf5_need_no_variable(run, tmp_path, imports):
             print(second.root.x[:].sum())
     """
     assert run(sys.executable, "-c", script, cwd=tmp_path).stdout.split() == ["499500"] * 2
+
+
+@pytest.mark.parametrize("is_first", [True, False])
+def test_netcdf4_and_pytables_read_whenever_they_are_imported(run, tmp_path, waveforms, is_first):
+    data = waveforms(50, 1000)
+    with h5py.File(tmp_path / "run.nc", "w") as file:
+        file.create_dataset("w", data=data, **deltarice.Adaptive())
+    code = f"""if True:
+        import os, numpy as np
+        {"import deltarice" if is_first else "import netCDF4, tables, deltarice"}
+        assert {not is_first} or "HDF5_PLUGIN_PATH" not in os.environ
+        import xarray, tables, netCDF4
+        print(xarray.open_dataset("run.nc", engine="netcdf4")["w"].values.sum())
+        print(tables.open_file("run.nc").root.w[:].sum())
+        # Their own filters still work.
+        with netCDF4.Dataset("own.nc", "w") as file:
+            file.createDimension("x", 9999)
+            file.createVariable("v", "i2", ("x",), compression="zstd")[:] = 1
+            print(file["v"].filters()["zstd"])
+        with tables.open_file("own.h5", "w") as file:
+            file.create_carray("/", "v", obj=np.ones(9999), filters=tables.Filters(5, "blosc"))
+        print(tables.open_file("own.h5").root.v[:].sum(), type(netCDF4.__loader__).__name__)
+    """
+    expected = [*[str(data.sum())] * 2, "True", "9999.0", "SourceFileLoader"]
+    assert run(sys.executable, "-c", code, cwd=tmp_path).stdout.split() == expected

@@ -34,7 +34,7 @@ def test_time_stamps_are_restored_under_a_valid_checksum(tmp_path, libver):
         info = h5py.h5o.get_info(stamped.id)
     original = old.read_bytes()
     now = h5py.h5g.get_objinfo(h5py.File(old)["x"].id).mtime.to_bytes(4, "little")
-    new.write_bytes(original.replace(now, bytes([1, 2, 3, 4])))
+    new.write_bytes(original[: info.addr] + original[info.addr :].replace(now, bytes([1, 2, 3, 4])))
     assert new.read_bytes() != original
     with h5py.File(old) as source:
         restore_times(source, new, [(info.addr, info.addr)])

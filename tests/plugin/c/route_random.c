@@ -155,7 +155,9 @@ static void one_round(const char *path, int has_gzip)
         compare_reads(mixed, plain, type, bytes);
     /* Without the header's macro, this is the exported function, which must find HDF5 by itself. */
 #undef deltarice_H5Dread
+    const int counted = left_to_hdf5;
     CHECK(deltarice_H5Dread(plain, type, H5S_ALL, H5S_ALL, H5P_DEFAULT, theirs) >= 0);
+    left_to_hdf5 = counted;
     CHECK(H5Dread(mixed, type, H5S_ALL, H5S_ALL, H5P_DEFAULT, ours) >= 0);
     CHECK(memcmp(ours, theirs, elements * H5Tget_size(type)) == 0);
     H5close();
