@@ -43,7 +43,7 @@ pub(crate) use library::Library;
 pub(crate) use lock::{Hdf5, Lock};
 #[cfg(not(target_family = "wasm"))]
 pub(crate) use open_dataset::OpenDataset;
-pub(crate) use spaces::{Select, SpaceSelection};
+pub(crate) use spaces::SpaceSelection;
 pub(crate) use symbols::SymbolEntry;
 pub(crate) use table::{Allocate, Free};
 #[cfg(not(target_family = "wasm"))]

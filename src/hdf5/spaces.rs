@@ -23,8 +23,8 @@ pub(crate) struct SpaceSelection {
 }
 
 /// `H5S_seloper_t`.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Select {
+#[derive(Clone, Copy)]
+enum Select {
     Replace = 0,
     Add = 1,
     Remove = 4,
@@ -74,16 +74,37 @@ impl Hdf5<'_> {
 
     /// The reverse of [`Self::space_selection`].
     pub(crate) fn space_with(self, selection: &SpaceSelection) -> Option<OwnedId> {
-        let space = self.new_space(&selection.shape)?;
-        self.select(&space, Select::Replace, &selection.per_axis).map(|()| space)
+        self.space_with_union(&selection.shape, std::slice::from_ref(&selection.per_axis))
+    }
+
+    /// A dataspace in which these parts are selected. There must be some, and none may overlap.
+    pub(crate) fn space_with_union(
+        self,
+        shape: &[usize],
+        parts: &[Vec<AxisSelection>],
+    ) -> Option<OwnedId> {
+        use Select::{Add, Remove, Replace};
+        let space = self.new_space(shape)?;
+        // HDF5 1.10.8 and 1.12.2 can take a union for one regular hyperslab with other elements.
+        // After a removal they no longer try, so the second hyperslab is removed and added again.
+        let mut first = [&[Replace][..], &[Add, Remove, Add]].into_iter();
+        for part in parts {
+            self.select(&space, part, &mut || first.next().unwrap_or(&[Add]))?;
+        }
+        Some(space)
+    }
+
+    pub(crate) fn deselect(self, space: &OwnedId, per_axis: &[AxisSelection]) -> Option<()> {
+        self.select(space, per_axis, &mut || &[Select::Remove])
     }
 
     /// Changes a dataspace's selection by every combination of the coordinates in `per_axis`.
-    pub(crate) fn select(
+    /// `steps` gives the operations for each hyperslab.
+    fn select(
         self,
         space: &OwnedId,
-        mut how: Select,
         per_axis: &[AxisSelection],
+        steps: &mut dyn FnMut() -> &'static [Select],
     ) -> Option<()> {
         let per_axis: Vec<_> = per_axis.iter().map(AxisSelection::patterns).collect();
         // Each combination of one pattern from every axis is a hyperslab.
@@ -98,10 +119,10 @@ impl Hdf5<'_> {
             }
             let [start, stride, count, block] = &hyperslab;
             let select = self.H5Sselect_hyperslab;
-            let status = select(space.id, how as c_int, start, Some(stride), count, Some(block));
-            (status >= 0).then_some(())?;
-            if how == Select::Replace {
-                how = Select::Add;
+            for &how in steps() {
+                let status =
+                    select(space.id, how as c_int, start, Some(stride), count, Some(block));
+                (status >= 0).then_some(())?;
             }
         }
         Some(())

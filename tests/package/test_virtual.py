@@ -1,5 +1,6 @@
 """Virtual datasets on the direct route, with plain h5py as the judge."""
 
+import itertools
 import os
 import shutil
 import sys
@@ -170,6 +171,23 @@ def test_random_layouts_read_as_in_hdf5(tmp_path, seeds):
                 plain.read_direct(wanted, dest_sel=part)
                 assert np.array_equal(read_on_route(plain, ..., out=found, part=part), wanted), seed
     assert not h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE)
+
+
+@pytest.mark.parametrize("step", [1, 2, 3])
+def test_interleaved_sources_that_are_left_to_hdf5(tmp_path, step):
+    """Older versions of HDF5 get some unions of strided hyperslabs wrong."""
+    data = np.arange(180, dtype="i2").reshape(3, 60)
+    for left in itertools.combinations(range(5), 2):
+        (folder := tmp_path / str(left)).mkdir()
+        layout = h5py.VirtualLayout(data.shape, "i2")
+        for part in range(5):
+            write(folder / str(part), data[:, part::5], **LZF if part in left else OURS)
+            layout[:, part::5] = h5py.VirtualSource(str(part), "x", (3, 12))
+        with h5py.File(folder / "all.h5", "w") as file:
+            file.create_virtual_dataset("x", layout)
+        with h5py.File(folder / "all.h5") as file:
+            for index in np.s_[:, 1::step], np.s_[:, 3:50:step]:
+                assert np.array_equal(read_on_route(file["x"], index), data[index]), left
 
 
 def test_only_selected_waveforms_are_decoded_and_damage_is_named(tmp_path, waveforms):

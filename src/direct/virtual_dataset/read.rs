@@ -22,7 +22,7 @@ use crate::direct::selection::Selection;
 use crate::direct::virtual_layout::VirtualDataset;
 use crate::direct::virtual_layout::geometry::{Share, are_congruent, batches, project, whole};
 use crate::direct::{Host, Transfer};
-use crate::hdf5::{AxisSelection, Dataset, Hdf5, OpenDataset, OwnedId, Select, SpaceSelection};
+use crate::hdf5::{AxisSelection, Dataset, Hdf5, OpenDataset, OwnedId, SpaceSelection};
 use crate::kernels::engine::Engine;
 
 /// A share with no more work than this is too small to divide among threads. Several such shares,
@@ -139,7 +139,7 @@ impl VirtualDataset {
             let gaps = hdf5.space_with(in_array).or_fall_back(BAD_ARGUMENTS)?;
             for share in &shares {
                 let mapped = project(&share.in_read, &in_file.per_axis, &in_array.per_axis)?;
-                hdf5.select(&gaps, Select::Remove, &mapped).or_fall_back(BAD_ARGUMENTS)?;
+                hdf5.deselect(&gaps, &mapped).or_fall_back(BAD_ARGUMENTS)?;
             }
             hdf5.fill(dataset, Some(&layout.fill), datatype, &gaps, &mut array)?;
         }
@@ -167,14 +167,12 @@ fn union(
     from: &SpaceSelection,
     to: &SpaceSelection,
 ) -> Outcome<Option<OwnedId>> {
-    let mut parts = positions.map(|each| project(&each, &from.per_axis, &to.per_axis));
-    let Some(per_axis) = parts.next().transpose()? else { return Ok(None) };
-    let space = hdf5.space_with(&SpaceSelection { shape: to.shape.clone(), per_axis });
-    let space = space.or_fall_back(BAD_ARGUMENTS)?;
-    for part in parts {
-        hdf5.select(&space, Select::Add, &part?).or_fall_back(BAD_ARGUMENTS)?;
+    let parts = positions.map(|each| project(&each, &from.per_axis, &to.per_axis));
+    let parts: Vec<_> = parts.collect::<Result<_>>()?;
+    if parts.is_empty() {
+        return Ok(None);
     }
-    Ok(Some(space))
+    hdf5.space_with_union(&to.shape, &parts).or_fall_back(BAD_ARGUMENTS).map(Some)
 }
 
 impl<'a> Reader<'a, '_> {
