@@ -158,8 +158,8 @@ def test_a_cut_keeps_the_chunks_before_it(tmp_path, libver, limits, filters):
     with h5py.File(tmp_path / "whole.h5", "w", libver=libver, rdcc_nbytes=0) as file:
         shape = {"maxshape": limits, "chunks": (1, 24)}
         dataset = file.create_dataset("x", data=ROWS[:5000], **shape, **filters)
-        ends = []
-        dataset.id.chunk_iter(lambda chunk: ends.append(chunk.byte_offset + chunk.size))
+        chunks = map(dataset.id.get_chunk_info, range(len(dataset)))
+        ends = [chunk.byte_offset + chunk.size for chunk in chunks]
     content = (tmp_path / "whole.h5").read_bytes()
     for size in np.linspace(0.3, 0.99, 5) * len(content):
         report, file = mended(tmp_path, content[: int(size)], salvage=True)
@@ -376,7 +376,10 @@ def test_an_attribute_whose_name_has_lost_its_final_zero(tmp_path):
     with h5py.File(tmp_path / "in.h5", "w") as file:
         file.create_group("g").attrs["name"] = 7
     content = (tmp_path / "in.h5").read_bytes().replace(b"name\0", b"name\4")
-    assert dict(mended(tmp_path, content)[1]["g"].attrs) == {"name": 7}
+    report, file = mended(tmp_path, content)
+    # HDF5 1.10 refuses such an attribute, and later versions read it.
+    is_read = h5py.version.hdf5_version_tuple >= (1, 12)
+    assert (dict(file["g"].attrs), report["complete"]) == ({"name": 7} if is_read else {}, is_read)
 
 
 def test_what_a_filter_prints_stays_out_of_the_json(cli, tmp_path):
