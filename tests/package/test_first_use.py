@@ -2,10 +2,7 @@
 
 import sys
 
-import h5py
 import pytest
-
-import deltarice
 
 WRITE = """if True:
     import h5py, numpy as np, deltarice

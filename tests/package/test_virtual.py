@@ -156,7 +156,9 @@ def test_random_layouts_read_as_in_hdf5(tmp_path, seeds):
         with h5py.File(folder / "all.h5") as file:
             plain = file["x"]
             # From a layout with no mapping, older versions of h5py make an ordinary dataset.
-            for _ in range(6 if plain.is_virtual else 0):
+            if not plain.is_virtual:
+                continue
+            for _ in range(6):
                 index = random_index(rng, plain.shape)
                 dtype = rng.choice(
                     [plain.dtype.str, "f4", "f8" if plain.dtype.kind != "f" else "f4"]

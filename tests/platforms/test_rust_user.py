@@ -12,6 +12,7 @@ import pytest
 def test_a_new_crate(run, root, tmp_path, linkage):
     shutil.copy(root / "examples/acquisition.rs", tmp_path / "main.rs")
     shutil.copy(root / "tests/hdf5_metno.rs", tmp_path / "typed.rs")
+    shutil.copytree(root / "tests/hdf5_metno", tmp_path / "hdf5_metno")
     shutil.copy(root / "Cargo.lock", tmp_path)
     (snippet,) = re.findall(r"```rust\n(.*?)```", (root / "README.md").read_text(), re.DOTALL)
     (tmp_path / "readme.rs").write_text(f"""
@@ -35,7 +36,7 @@ def test_a_new_crate(run, root, tmp_path, linkage):
         ndarray = "0.17"
     """)
     how = {"cwd": tmp_path, "CARGO_TARGET_DIR": root / "target/user", "HDF5_PLUGIN_PATH": tmp_path}
-    assert "3 passed" in run("cargo", "test", timeout=1500, **how).stdout
+    assert re.search(r"ok\. [1-9]\d* passed", run("cargo", "test", timeout=1500, **how).stdout)
     run("cargo", "run", "--example", "readme", **how)
     done = run("cargo", "run", "--quiet", DELTARICE_EXPLAIN=1, **how)
     assert (done.stdout.splitlines()[-1], done.stderr) == ("10 events pass the cut", "")

@@ -66,7 +66,10 @@ def test_a_level_that_hdf5_refuses_is_refused(stored, handled):
     path = stored(compression="gzip", compression_opts=7)
     content = path.read_bytes()
     path.write_bytes(content.replace(b"deflate\0\7", b"deflate\0\12"))
-    with uncached(path) as file, pytest.raises(OSError, match="filter returned failure|aggression"):
+    with (
+        uncached(path) as file,
+        pytest.raises(OSError, match=r"filter returned failure|aggression"),
+    ):
         fast(file["x"])[...]
     assert handled.reads == []
 
