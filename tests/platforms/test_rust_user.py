@@ -34,6 +34,10 @@ def test_a_new_crate(run, root, tmp_path, linkage):
         deltarice = {{ path = {json.dumps(str(root))}, features = ["hdf5"] }}
         hdf5-metno = {{ version = "0.15", features = {features} }}
         ndarray = "0.17"
+        [dev-dependencies]
+        bytemuck = "1"
+        fastrand = "2"
+        hdf5-sys = {{ package = "hdf5-metno-sys", version = "0.12" }}
     """)
     how = {"cwd": tmp_path, "CARGO_TARGET_DIR": root / "target/user", "HDF5_PLUGIN_PATH": tmp_path}
     assert re.search(r"ok\. [1-9]\d* passed", run("cargo", "test", timeout=1500, **how).stdout)
