@@ -24,7 +24,7 @@ def test_a_new_crate(run, root, tmp_path, linkage):
             Ok(())
         }}
     """)
-    features = json.dumps(["static"] * (linkage == "static"))
+    features = json.dumps(["static", "zlib"] * (linkage == "static"))
     (tmp_path / "Cargo.toml").write_text(f"""
         package = {{ name = "user", version = "0.1.0", edition = "2024" }}
         bin = [{{ name = "user", path = "main.rs" }}]
