@@ -59,6 +59,11 @@ impl Damage {
 /// Decodes the bytes of the foreign filter that has this place in the pipeline.
 pub(crate) type ForeignDecoder<'a> = &'a dyn Fn(usize, &[u8]) -> Result<Scratch>;
 
+/// A [`ForeignDecoder`] for a caller that cannot run other plugins.
+pub(crate) fn refuse_foreign(_: usize, _: &[u8]) -> Result<Scratch> {
+    Err(Error::input("the filter is not known here"))
+}
+
 /// A dataset's filters, in the order in which they are applied.
 #[derive(Clone, Debug)]
 pub(crate) struct Pipeline {
@@ -81,6 +86,11 @@ impl Stage {
 }
 
 impl Pipeline {
+    /// A limit on a chunk's size at any stage. No filter expands its input by nearly this much.
+    pub(crate) fn most_filtered_bytes(&self) -> usize {
+        self.chunk_bytes.saturating_mul(8).saturating_add(1 << 16)
+    }
+
     /// Gives `receive` what `stored` decodes to, whatever its size. `mask` has a bit for each filter
     /// that the chunk skipped.
     pub(crate) fn decode<R>(
@@ -91,8 +101,7 @@ impl Pipeline {
         foreign: ForeignDecoder<'_>,
         receive: impl FnOnce(&[u8]) -> R,
     ) -> std::result::Result<R, Damage> {
-        // No filter expands its input by nearly this much.
-        let limit = self.chunk_bytes.saturating_mul(8).saturating_add(1 << 16);
+        let limit = self.most_filtered_bytes();
         let (mut latest, mut len) = (None::<Scratch>, stored.len());
         for (at, stage) in self.stages.iter().enumerate().rev() {
             if mask >> at & 1 != 0 {
@@ -152,9 +161,10 @@ impl Pipeline {
             Stage::Deflate => inflate_exactly(data, out),
             _ => false,
         };
-        let refuse = &|_, _: &[u8]| Err(Error::input("a filter is foreign"));
         matches!(self.stages.first(), Some(Stage::Shuffle(_) | Stage::Deflate))
-            && self.decode(stored, ALL_BUT_THE_FIRST, engine, refuse, finish).unwrap_or(false)
+            && self
+                .decode(stored, ALL_BUT_THE_FIRST, engine, &refuse_foreign, finish)
+                .unwrap_or(false)
     }
 }
 

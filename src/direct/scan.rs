@@ -217,7 +217,7 @@ impl<'a> Scan<'a> {
         stored: &mut Scratch,
         start: usize,
     ) -> Result<(usize, u32)> {
-        let limit = self.pipeline.chunk_bytes.saturating_mul(8).saturating_add(1 << 16);
+        let limit = self.pipeline.most_filtered_bytes();
         let missing = || Error::damaged("its entry in the chunk index is missing or impossible");
         dataset.fetch_with_mask(&self.offset(place), limit, stored, start)?.ok_or_else(missing)
     }

@@ -7,8 +7,8 @@ use super::ranges::Ranges;
 use super::read::chunks::BAD_ENTRY;
 use super::read::dataset::{Chunks, Dataset, Entry, Trust};
 use super::read::image::{Allowance, Cause, Image};
-use crate::base::error::{Error, ErrorKind};
-use crate::chunk::pipeline::Stage;
+use crate::base::error::ErrorKind;
+use crate::chunk::pipeline::{Stage, refuse_foreign};
 use crate::kernels::engine::Engine;
 
 /// A larger chunk is left to the scan that follows, which every kept chunk must pass.
@@ -41,8 +41,8 @@ impl<'a> Judge<'a> {
         let stored = self.image.read_data(entry.address, entry.bytes);
         // Zeros pass fletcher32, and are also what a disk holds where nothing was written.
         let is_blank = stored.iter().all(|&byte| byte == 0);
-        let foreign = |_, _: &[u8]| Err(Error::input("the filter is not known here"));
-        match pipeline.decode(&stored, entry.mask, Engine::default(), &foreign, <[u8]>::len) {
+        match pipeline.decode(&stored, entry.mask, Engine::default(), &refuse_foreign, <[u8]>::len)
+        {
             Ok(bytes) if bytes == pipeline.chunk_bytes => {
                 Ok(chunks.is_checked(entry.mask) && !is_blank)
             }

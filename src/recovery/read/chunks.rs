@@ -209,9 +209,8 @@ impl Chunks {
     /// Whether an entry's size is one that a chunk can have.
     pub(crate) fn is_plausible(&self, entry: &Entry) -> bool {
         let plain = self.pipeline.chunk_bytes as u64;
-        // No filter expands its input by nearly this much.
-        let sizes =
-            if self.pipeline.stages.is_empty() { plain..=plain } else { 1..=8 * plain + (1 << 16) };
+        let most = self.pipeline.most_filtered_bytes() as u64;
+        let sizes = if self.pipeline.stages.is_empty() { plain..=plain } else { 1..=most };
         entry.address > 0 && sizes.contains(&entry.bytes)
     }
 

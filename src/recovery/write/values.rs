@@ -5,7 +5,8 @@ use std::ops::Range;
 
 use super::index::{PAGE_BITS, Writer};
 use super::output::Output;
-use crate::base::error::{Error, Result};
+use crate::base::error::Result;
+use crate::chunk::pipeline::refuse_foreign;
 use crate::kernels::engine::Engine;
 use crate::recovery::object::{Loss, Note, Object};
 use crate::recovery::read::dataset::{Chunks, Dataset, Entry, Index, Storage};
@@ -85,13 +86,12 @@ fn erase_in_chunks(
     });
     for entry in entries {
         let Some(spans) = spans.get(&Some(entry.number)) else { continue };
-        let foreign = |_, _: &[u8]| Err(Error::input("the filter is not known here"));
         let stored = image.read_data(entry.address, entry.bytes);
         let decoded = chunks.pipeline.decode(
             &stored,
             entry.mask,
             Engine::default(),
-            &foreign,
+            &refuse_foreign,
             <[u8]>::to_vec,
         );
         let mut values = decoded.map_err(|damage| damage.error)?;
