@@ -25,6 +25,14 @@ pub(crate) struct OpenDataset<'a> {
     pub(crate) pause: &'a dyn Fn() -> bool,
 }
 
+/// `bytes` of `buffer` from `at` on. If the buffer must grow, it keeps what lies before `at`.
+fn room_in(buffer: &mut Scratch, at: usize, bytes: usize) -> Result<&mut [u8]> {
+    if at + bytes > buffer.len() {
+        buffer.grow(2 * at + bytes, at)?;
+    }
+    Ok(&mut buffer[at..at + bytes])
+}
+
 impl OpenDataset<'_> {
     /// The datatype, and the dataspaces in memory and in the file, for a box that takes `bytes`.
     fn box_of(&self, first: &[usize], lengths: &[usize], bytes: usize) -> Result<[OwnedId; 3]> {
@@ -61,6 +69,14 @@ impl OpenDataset<'_> {
             .map(|()| mask)
     }
 
+    /// The size of a stored chunk, unless it is over `limit`.
+    fn stored_size(&self, offset: &[usize], limit: usize) -> Result<Option<usize>> {
+        Ok(match self.status(offset)? {
+            ChunkStatus::Stored(size) if size <= limit => Some(size),
+            _ => None,
+        })
+    }
+
     /// Like [`Dataset::fetch`], whatever filters the chunk skipped. It also gives the filter mask.
     pub(crate) fn fetch_with_mask(
         &self,
@@ -69,15 +85,10 @@ impl OpenDataset<'_> {
         buffer: &mut Scratch,
         at: usize,
     ) -> Result<Option<(usize, u32)>> {
-        let size = match self.status(offset)? {
-            ChunkStatus::Stored(size) if size <= limit => size,
-            _ => return Ok(None),
-        };
-        if at + size > buffer.len() {
-            buffer.grow(2 * at + size, at)?;
-        }
+        let Some(size) = self.stored_size(offset, limit)? else { return Ok(None) };
+        let out = room_in(buffer, at, size)?;
         // SAFETY: HDF5 has just given that size.
-        let mask = unsafe { self.read_chunk(offset, &mut buffer[at..at + size]) }?;
+        let mask = unsafe { self.read_chunk(offset, out) }?;
         Ok(Some((size, mask)))
     }
 
@@ -93,16 +104,11 @@ impl OpenDataset<'_> {
         buffer: &mut Scratch,
         at: usize,
     ) -> Result<Option<usize>> {
-        let size = match self.status(offset)? {
-            ChunkStatus::Stored(size) if size <= limit => size,
-            _ => return Ok(None),
-        };
+        let Some(size) = self.stored_size(offset, limit)? else { return Ok(None) };
         let room = if self.hdf5.has.H5Dread_chunk2 { size } else { limit };
-        if at + room > buffer.len() {
-            buffer.grow(2 * at + room, at)?;
-        }
+        let out = room_in(buffer, at, room)?;
         // SAFETY: either HDF5 checks the size, or no chunk is larger.
-        let mask = unsafe { self.read_chunk(offset, &mut buffer[at..at + room]) };
+        let mask = unsafe { self.read_chunk(offset, out) };
         if self.status(offset)? != ChunkStatus::Stored(size) {
             return Ok(None);
         }
