@@ -15,6 +15,11 @@ pub(crate) enum AxisSelection {
 }
 
 impl AxisSelection {
+    /// Every coordinate along each axis of `shape`.
+    pub(crate) fn whole(shape: &[usize]) -> Vec<Self> {
+        shape.iter().map(|&length| Self::run(0, length)).collect()
+    }
+
     pub(crate) fn run(start: usize, len: usize) -> Self {
         Self::Regular { start, stride: len, block: len, count: 1 }
     }

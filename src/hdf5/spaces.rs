@@ -60,7 +60,7 @@ impl Hdf5<'_> {
         let count =
             usize::try_from((self.H5Sget_select_npoints)(space)).ok().filter(|&count| count > 0)?;
         let per_axis = match (self.H5Sget_select_type)(space) {
-            ALL => shape.iter().map(|&length| AxisSelection::run(0, length)).collect(),
+            ALL => AxisSelection::whole(&shape),
             HYPERSLABS => self.hyperslabs(space, shape.len())?,
             _ => return None,
         };

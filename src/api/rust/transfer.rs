@@ -124,7 +124,7 @@ pub(super) fn read_whole_rows<T: H5Type>(
     let datatype = Datatype::from_type::<T>().map_err(from_metno)?;
     let first = || [&rows[..1], &vec![0; shape.len() - 1]].concat();
     require_conversion::<T>(hdf5, dataset, &datatype, first)?;
-    let mut per_axis: Vec<_> = shape.iter().map(|&length| AxisSelection::run(0, length)).collect();
+    let mut per_axis = AxisSelection::whole(shape);
     per_axis[0] = AxisSelection::union(rows.iter().map(|&row| row..row + 1))?;
     assert_eq!(slots.len(), per_axis.iter().map(AxisSelection::len).product());
     let selection = SpaceSelection { shape: shape.into(), per_axis };

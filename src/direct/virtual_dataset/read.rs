@@ -20,7 +20,7 @@ use crate::direct::read::{locate_all, read, work};
 use crate::direct::request::{Array, BAD_ARGUMENTS, Request, Selections};
 use crate::direct::selection::Selection;
 use crate::direct::virtual_layout::VirtualDataset;
-use crate::direct::virtual_layout::geometry::{Share, are_congruent, batches, project, whole};
+use crate::direct::virtual_layout::geometry::{Share, are_congruent, batches, project};
 use crate::direct::{Host, Transfer};
 use crate::hdf5::{AxisSelection, Dataset, Hdf5, OpenDataset, OwnedId, SpaceSelection};
 use crate::kernels::engine::Engine;
@@ -96,7 +96,7 @@ impl VirtualDataset {
             in_file.per_axis.iter().map(AxisSelection::len).collect(),
             in_memory.first_run(0..bytes),
         );
-        let packed = SpaceSelection { per_axis: whole(&shape), shape };
+        let packed = SpaceSelection { per_axis: AxisSelection::whole(&shape), shape };
         let (in_array, start) = match in_array {
             Some(in_array) if first.len() < bytes => (in_array, 0),
             _ => (&packed, first.start * Conversion::growth(conversion)),

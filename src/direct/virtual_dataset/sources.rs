@@ -23,10 +23,10 @@ use crate::direct::open_datasets::dataset_state;
 use crate::direct::outcome::{OrFallBack, Outcome, Unhandled, require};
 use crate::direct::request::Request;
 use crate::direct::selection::Selection;
-use crate::direct::virtual_layout::geometry::{Share, are_congruent, project, whole};
+use crate::direct::virtual_layout::geometry::{Share, are_congruent, project};
 use crate::direct::virtual_layout::{Experience, Source, VirtualDataset, VirtualLayout};
 use crate::direct::{Host, explain};
-use crate::hdf5::{Mapping, OpenFile, OwnedId};
+use crate::hdf5::{AxisSelection, Mapping, OpenFile, OwnedId};
 
 /// The descriptors that sources must leave to the rest of the program. If not all sources fit, as many
 /// again are left for those that only HDF5 can read.
@@ -78,7 +78,7 @@ pub(super) fn select<'a>(
     let Access::ReadOnly { shape, file } = &state.info.access else {
         return Err(Unhandled::Fallback("its file is open for writing, or for SWMR"));
     };
-    let (Mapping { target, source, .. }, all) = (share.mapping, whole(shape));
+    let (Mapping { target, source, .. }, all) = (share.mapping, AxisSelection::whole(shape));
     let mapped = source.as_ref().unwrap_or(&all);
     require(!shape.contains(&0) && are_congruent(target, mapped), OTHER_SHAPE)?;
     let per_axis = project(&share.in_target, target, mapped)?;

@@ -71,10 +71,6 @@ pub(crate) fn are_disjoint(mappings: &[Mapping], rank: usize) -> bool {
     pairs.enumerate().all(|(count, (a, b))| count < MOST_COMPARISONS && !overlap(a, b))
 }
 
-pub(crate) fn whole(shape: &[usize]) -> Vec<AxisSelection> {
-    shape.iter().map(|&length| AxisSelection::run(0, length)).collect()
-}
-
 /// Divides the positions of `rows` among calls of `H5Dread`.
 pub(crate) fn batches(rows: &AxisSelection) -> Vec<Range<usize>> {
     let starts: Vec<_> = match rows {
