@@ -17,6 +17,7 @@ use crate::kernels::engine::Engine;
 
 const FLAG_OPTIONAL: c_uint = 0x0001;
 const FLAG_REVERSE: c_uint = 0x0100;
+/// Up to this worst-case size, a chunk is encoded in scratch memory and then copied to HDF5.
 const MOST_COPIED_BYTES: usize = 4 << 20;
 
 /// # Safety
@@ -98,7 +99,7 @@ pub(super) unsafe extern "C" fn filter(
         let (output, written) = transform(options, flags, input, Heap::of(caller))?;
         // SAFETY: `input` is not used again. The heap is HDF5's own, if HDF5 exports its allocator or
         // shares our C library. Otherwise it is assumed to be, as every plugin that calls `free` does.
-        // The buffer has `nbytes`, which `encode` has compared with an output that is to be copied.
+        // `encode` asks for a copy only if the result fits in the `nbytes` of the input.
         unsafe { output.replace(&mut *buffer, &mut *capacity, written) };
         Ok(written)
     });
