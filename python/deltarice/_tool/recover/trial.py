@@ -22,7 +22,7 @@ from ..._hdf5 import DEFAULT, ObjectID
 from ..atomic import before_abandoning
 from ..failure import Failure, HDF5Failure, Unfaithful, caught
 from ..h5 import values
-from ..report import Progress, Report
+from ..report import Progress, Report, bytes_of
 from ..samples.scan import Cause, decode, missing_filter, scan
 from ..system import STOP_SIGNALS, cpu_count, end_when_stuck, is_under_nohup
 
@@ -92,7 +92,7 @@ class _Trial:
         for at, name in enumerate(self.task["attributes"]):
             attribute = None
             with self.trying(Kind.ATTRIBUTE, at) as failures:
-                attribute = h5a.open(item, name.encode(errors="surrogateescape"))
+                attribute = h5a.open(item, bytes_of(name))
                 datatype = attribute.get_type()
                 self.release(values.read_attribute(attribute, datatype), datatype)
             is_good &= not (
