@@ -196,9 +196,9 @@ def shapes_to_try(
     if h5py.h5i.get_file_id(dataset.id).get_create_plist().get_sizes()[1] == 2:
         shapes = [at_most(chunks, _SHORT_LENGTH_BYTES // element_bytes) for chunks in shapes]
         old = old if old and math.prod(old) * element_bytes <= _SHORT_LENGTH_BYTES else None
-    return shapes, nested_chunks(
-        dataset.shape, old, element_bytes
-    ) if old and asked != "auto" else None
+    if not old or asked == "auto":
+        return shapes, None
+    return shapes, nested_chunks(dataset.shape, old, element_bytes)
 
 
 def _is_surely_as_small(trial: Trial, kept: Choice, shapes: list[Shape]) -> bool:
