@@ -132,22 +132,18 @@ def decode(
     return losses
 
 
-def scan(
-    dataset: h5py.Dataset, progress: Progress = bool, offsets: Sequence[Shape] | None = None
-) -> list[Loss]:
-    """The bad chunks among `offsets`, or among all that were written. If a filter is missing, none
-    can be judged.
-    """
+def scan(dataset: h5py.Dataset, progress: Progress = bool) -> list[Loss]:
+    """The bad chunks among those that were written. If a filter is missing, none can be judged."""
     if not dataset.chunks or missing_filter(dataset):
         return []
     chunks, shape, datatype = dataset.chunks, dataset.shape, dataset.id.get_type()
     losses = odd_plain_chunks(dataset)
     progress(len(losses))
-    if offsets is None and not (losses or is_sparse(dataset)):
+    offsets = list(chunk_origins(dataset)) if losses or is_sparse(dataset) else None
+    if offsets is None:
         losses = decode(dataset, ((0,) * len(shape), shape), progress=progress)
     else:
         odd = {loss.block[0] for loss in losses}
-        offsets = list(chunk_origins(dataset) if offsets is None else offsets)
         losses += decode(dataset, None, [at for at in offsets if at not in odd], progress)
     # HDF5 may refuse the dataset's options, which one good chunk rules out. Only HDF5 can follow
     # values into the file's heap, or judge every other filter.
