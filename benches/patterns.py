@@ -82,16 +82,11 @@ def rows() -> list[list[str]]:
     return [["Pattern", "Classic", "Adaptive"], *body]
 
 
-def _each(indexes: Any) -> Callable[[h5py.Group], None]:
-    """Reads these indexes of each dataset in a group."""
-
-    def read(group: h5py.Group) -> None:
-        for name in group:
-            dataset = group[name]
-            for index in indexes:
-                dataset[index]
-
-    return read
+def _read_each(group: h5py.Group, indexes: Any) -> None:
+    for name in group:
+        dataset = group[name]
+        for index in indexes:
+            dataset[index]
 
 
 def _store_gzip(file: h5py.File, waveforms: Array) -> None:
@@ -157,7 +152,7 @@ def gzip_rows(waveforms: Array) -> list[list[str]]:
     def seconds(context: Callable[[], Any], group: str, indexes: Any) -> float:
         with context(), h5py.File(path, rdcc_nbytes=8 << 20) as file:
             start = time.perf_counter()
-            _each(indexes)(file[group])
+            _read_each(file[group], indexes)
             return time.perf_counter() - start
 
     table = [["Read", "h5py, ms", "Direct, ms", "Time over h5py's"]]
